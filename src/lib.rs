@@ -1,0 +1,1 @@
+//! A self-healing filesystem that stripes files over directories with the determinant code.
