@@ -1,0 +1,53 @@
+//! What the user may choose when opening a pool.
+
+use std::time::Duration;
+
+/// How far an open pool may be changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Access {
+    ReadWrite,
+    /// Nothing is written to any disk.
+    ReadOnly,
+    /// Read-only, from however few disks remain.
+    Salvage,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub(crate) access: Access,
+    /// Write even though no majority of the disks is present.
+    pub(crate) accept_minority: bool,
+    /// Keep access times, as `relatime` does.
+    pub(crate) atime: bool,
+    /// Size of the cache of file data.
+    pub(crate) cache_bytes: u64,
+    /// How long a deleted or emptied directory is left alone before it is rebuilt.
+    pub(crate) grace: Duration,
+    /// How long a disk may be away before its shards are rebuilt onto the others.
+    pub(crate) spare_after: Duration,
+    /// How long a disk may leave a request unanswered before it is set aside.
+    pub(crate) disk_timeout: Duration,
+    /// Time from one scheduled scrub to the next; `None` for no schedule.
+    pub(crate) scrub_every: Option<Duration>,
+    /// Bytes a second that background work may read; `None` for no limit.
+    pub(crate) rate_limit: Option<u64>,
+    /// How long to wait for another process to release the pool.
+    pub(crate) lock_wait: Duration,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            access: Access::ReadWrite,
+            accept_minority: false,
+            atime: true,
+            cache_bytes: 64 << 20,
+            grace: Duration::from_secs(5),
+            spare_after: Duration::from_secs(30 * 60),
+            disk_timeout: Duration::from_secs(30),
+            scrub_every: Some(Duration::from_secs(30 * 24 * 60 * 60)),
+            rate_limit: None,
+            lock_wait: Duration::ZERO,
+        }
+    }
+}
