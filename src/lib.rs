@@ -1,1 +1,4 @@
 //! A self-healing filesystem that stripes files over directories with the determinant code.
+
+pub mod code;
+mod gf;

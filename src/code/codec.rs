@@ -1,0 +1,162 @@
+//! The code for one geometry, as the stripe layer uses it: borrowed symbols and cached plans.
+//!
+//! All symbols of one call have the same length, and outputs are overwritten whole. A wrong count,
+//! length or slot is a bug in the caller and panics; `buffers` checks what comes from outside.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::sync::{Arc, LazyLock};
+
+use super::basis::Basis;
+use super::cache::Cache;
+use super::centre::Procedure;
+use super::elimination::{Damage, Elimination};
+use super::encoder::Encoder;
+use super::layout::Layout;
+use super::sets::NodeSet;
+use super::{Content, Geometry, Recipe, RepairPlan, Slot, repair};
+
+/// The budget of each of a code's caches.
+const CACHE_BYTES: usize = 8 << 20;
+/// How many geometries `Code::shared` keeps.
+const SHARED_CODES: usize = 8;
+
+/// A set of slots as one bit for each, to serve as a key.
+type Pattern = Vec<u64>;
+
+/// Encodes, recovers and repairs stripes of one [`Geometry`]. Threads may share it.
+pub struct Code {
+    pub(super) basis: Basis,
+    layout: Layout,
+    encoder: Encoder,
+    recipes: Cache<(Slot, Pattern), Recipe>,
+    eliminations: Cache<Pattern, Elimination>,
+    /// By failed nodes and helpers, each in order.
+    repairs: Cache<(Vec<usize>, Vec<usize>), RepairPlan>,
+}
+
+impl Code {
+    /// Prepares the code's tables.
+    pub fn new(geometry: Geometry) -> Code {
+        let basis = Basis::new(geometry);
+        let layout = Layout::new(&basis);
+        Code {
+            encoder: Encoder::new(&basis, &layout),
+            basis,
+            layout,
+            recipes: Cache::new(CACHE_BYTES),
+            eliminations: Cache::new(CACHE_BYTES),
+            repairs: Cache::new(CACHE_BYTES),
+        }
+    }
+
+    /// The geometry it was made for.
+    pub fn geometry(&self) -> Geometry {
+        self.basis.geometry
+    }
+
+    /// The process's one code for `geometry`, so that its plans are compiled once.
+    pub(crate) fn shared(geometry: Geometry) -> Arc<Code> {
+        // Each code is charged what its caches may grow to.
+        const CODE_BYTES: usize = 3 * CACHE_BYTES;
+        static CODES: LazyLock<Cache<Geometry, Code>> =
+            LazyLock::new(|| Cache::new(SHARED_CODES * CODE_BYTES));
+        CODES
+            .get(&geometry)
+            .unwrap_or_else(|| CODES.insert(geometry, CODE_BYTES, Code::new(geometry)))
+    }
+
+    /// Where one of the F user symbols is stored as it is.
+    pub(crate) fn data_slot(&self, user_symbol: usize) -> Slot {
+        self.layout.data_slot(user_symbol)
+    }
+
+    pub(crate) fn content(&self, slot: Slot) -> Content {
+        self.layout.content(slot)
+    }
+
+    /// Computes the nα − F parity symbols from the F user symbols.
+    pub(crate) fn encode_parity(&self, data: &[&[u8]], parity: &mut [&mut [u8]]) {
+        self.encoder.run(data, parity);
+    }
+
+    /// How to compute `wanted`, which is one of `lost`, from slots that are not. `None` if and only
+    /// if they do not determine it.
+    pub(crate) fn recipe(&self, wanted: Slot, lost: &BTreeSet<Slot>) -> Option<Arc<Recipe>> {
+        let Code { basis, layout, .. } = self;
+        // This is quicker to make than to look up.
+        if let Some(recipe) = Recipe::from_group(basis, layout, wanted, lost) {
+            return Some(Arc::new(recipe));
+        }
+        let key = (wanted, self.pattern(lost));
+        if let Some(recipe) = self.recipes.get(&key) {
+            return Some(recipe);
+        }
+        let recipe = Recipe::from_column(basis, wanted, lost).or_else(|| {
+            let damage = Damage {
+                basis,
+                layout,
+                lost,
+            };
+            self.elimination(damage, &key.1).recipe(damage, wanted)
+        })?;
+        let size_bytes = recipe.size_bytes() + size_of_val(&*key.1);
+        Some(self.recipes.insert(key, size_bytes, recipe))
+    }
+
+    fn elimination(&self, damage: Damage, pattern: &Pattern) -> Arc<Elimination> {
+        self.eliminations.get(pattern).unwrap_or_else(|| {
+            let solved = Elimination::new(damage);
+            let size_bytes = solved.size_bytes() + size_of_val(&**pattern);
+            self.eliminations
+                .insert(pattern.clone(), size_bytes, solved)
+        })
+    }
+
+    fn pattern(&self, lost: &BTreeSet<Slot>) -> Pattern {
+        let alpha = self.geometry().alpha();
+        let mut pattern = vec![0; (self.geometry().n() * alpha).div_ceil(64)];
+        for bit in lost.iter().map(|slot| slot.node * alpha + slot.symbol) {
+            pattern[bit / 64] |= 1 << (bit % 64);
+        }
+        pattern
+    }
+
+    /// The sequential repair of `failed` that reads least from disk. `rotation` turns the helpers
+    /// through their places. `None` if fewer than d `survivors` are not failed, or if a list names
+    /// a node that does not exist, or `failed` names one twice.
+    pub(crate) fn repair_plan(
+        &self,
+        failed: &[usize],
+        survivors: &[usize],
+        rotation: usize,
+    ) -> Option<Arc<RepairPlan>> {
+        let geometry = self.geometry();
+        let order = repair::cheapest_order(failed);
+        if failed
+            .iter()
+            .chain(survivors)
+            .any(|&node| node >= geometry.n())
+            || !order.is_sorted_by(|a, b| a < b)
+        {
+            return None;
+        }
+        let survivors: NodeSet = survivors
+            .iter()
+            .copied()
+            .filter(|node| !failed.contains(node))
+            .collect();
+        let helpers = repair::cheapest_helpers(geometry, &order, survivors, rotation)?;
+        let key = (failed.to_vec(), helpers);
+        Some(self.repairs.get(&key).unwrap_or_else(|| {
+            let plan = RepairPlan::new(&self.basis, Procedure::Sequential, &key.1, &order, failed);
+            self.repairs.insert(key, plan.size_bytes(), plan)
+        }))
+    }
+}
+
+impl fmt::Debug for Code {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "Code{}", self.geometry())
+    }
+}

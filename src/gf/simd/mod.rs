@@ -1,0 +1,145 @@
+//! The kernels, written once over a `Vector` that each instruction set supplies.
+//!
+//! A product is two 16-entry table look-ups, one for each half of the byte. A kernel handles whole
+//! vectors only and returns how many bytes that was. Everything here is inlined into the entry
+//! points, as only they are compiled with the instructions enabled.
+
+/// Declares the kernels' entry points for one instruction set.
+macro_rules! entry_points {
+    ($feature:literal, $vector:ty) => {
+        /// # Safety
+        /// The processor has these instructions, and every source is as long as `output`.
+        #[target_feature(enable = $feature)]
+        pub(in crate::gf) unsafe fn sum(
+            output: &mut [u8],
+            terms: &[crate::gf::Term],
+            keep: bool,
+        ) -> usize {
+            // SAFETY: the caller's promise is the one needed.
+            unsafe { super::sum::<$vector>(output, terms, keep) }
+        }
+    };
+}
+
+#[cfg(target_arch = "x86_64")]
+pub(super) mod avx2;
+#[cfg(target_arch = "aarch64")]
+pub(super) mod neon;
+#[cfg(target_arch = "x86_64")]
+pub(super) mod ssse3;
+
+use super::Term;
+use super::field::PRODUCTS;
+
+/// For each factor, its products with the 16 low halves and the 16 high halves of a byte.
+static HALF_PRODUCTS: [[[u8; 16]; 2]; 256] = {
+    let mut table = [[[0; 16]; 2]; 256];
+    let mut entry = 0;
+    while entry < 256 * 16 {
+        let (factor, half) = (entry / 16, entry % 16);
+        table[factor][0][half] = PRODUCTS[factor][half];
+        table[factor][1][half] = PRODUCTS[factor][half << 4];
+        entry += 1;
+    }
+    table
+};
+
+/// A register of bytes. Every method needs a processor with the implementer's instructions, and
+/// a pointer must be valid for `BYTES` bytes, at any alignment.
+trait Vector: Copy {
+    const BYTES: usize;
+    unsafe fn zero() -> Self;
+    unsafe fn load(from: *const u8) -> Self;
+    unsafe fn store(self, to: *mut u8);
+    unsafe fn xor(self, other: Self) -> Self;
+    /// A table in the form that `product` takes.
+    unsafe fn table(entries: &[u8; 16]) -> Self;
+    /// `low[byte & 15] ^ high[byte >> 4]` for each byte.
+    unsafe fn product(self, low: Self, high: Self) -> Self;
+}
+
+/// # Safety
+/// The processor has `V`'s instructions, and every source is as long as `output`.
+#[inline(always)]
+unsafe fn sum<V: Vector>(output: &mut [u8], terms: &[Term], keep: bool) -> usize {
+    let mut at = 0;
+    // SAFETY: each block ends within `output`, and so within every source.
+    unsafe {
+        while at + 4 * V::BYTES <= output.len() {
+            sum_block::<V, 4>(output, terms, keep, at);
+            at += 4 * V::BYTES;
+        }
+        while at + V::BYTES <= output.len() {
+            sum_block::<V, 1>(output, terms, keep, at);
+            at += V::BYTES;
+        }
+    }
+    at
+}
+
+/// # Safety
+/// The processor has `V`'s instructions, and every slice holds `N` vectors from `at` on.
+#[inline(always)]
+unsafe fn sum_block<V: Vector, const N: usize>(
+    output: &mut [u8],
+    terms: &[Term],
+    keep: bool,
+    at: usize,
+) {
+    // SAFETY: only the `N` vectors from `at` on are touched.
+    unsafe {
+        let mut sums = if keep {
+            load(output, at)
+        } else {
+            [V::zero(); N]
+        };
+        for term in terms {
+            add(&mut sums, load(term.source, at), term.factor);
+        }
+        store(sums, output, at);
+    }
+}
+
+/// # Safety
+/// The processor has `V`'s instructions.
+#[inline(always)]
+unsafe fn add<V: Vector, const N: usize>(sums: &mut [V; N], block: [V; N], factor: u8) {
+    // SAFETY: the instructions are there, and no pointer is involved.
+    unsafe {
+        if factor == 1 {
+            for lane in 0..N {
+                sums[lane] = sums[lane].xor(block[lane]);
+            }
+        } else {
+            let [low, high] = &HALF_PRODUCTS[usize::from(factor)];
+            let (low, high) = (V::table(low), V::table(high));
+            for lane in 0..N {
+                sums[lane] = sums[lane].xor(block[lane].product(low, high));
+            }
+        }
+    }
+}
+
+/// # Safety
+/// The processor has `V`'s instructions, and `from` holds `N` vectors from `at` on.
+#[inline(always)]
+unsafe fn load<V: Vector, const N: usize>(from: &[u8], at: usize) -> [V; N] {
+    // SAFETY: only the `N` vectors from `at` on are read.
+    unsafe {
+        let mut block = [V::zero(); N];
+        for (lane, vector) in block.iter_mut().enumerate() {
+            *vector = V::load(from.as_ptr().add(at + lane * V::BYTES));
+        }
+        block
+    }
+}
+
+/// # Safety
+/// The processor has `V`'s instructions, and `to` holds `N` vectors from `at` on.
+#[inline(always)]
+unsafe fn store<V: Vector, const N: usize>(block: [V; N], to: &mut [u8], at: usize) {
+    for (lane, vector) in block.iter().enumerate() {
+        // SAFETY: only the `N` vectors from `at` on are written.
+        unsafe { vector.store(to.as_mut_ptr().add(at + lane * V::BYTES)) };
+    }
+}
