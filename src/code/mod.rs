@@ -49,6 +49,8 @@ mod program;
 mod recipe;
 mod repair;
 mod sets;
+#[cfg(test)]
+mod tests;
 
 pub use codec::Code;
 pub use error::Error;

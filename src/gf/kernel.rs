@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 use super::simd;
-use super::{Term, scalar};
+use super::{GroupSums, Term, scalar};
 
 /// Sources read side by side in one pass. More would outrun the processor's prefetcher.
 const BATCH: usize = 12;
@@ -66,6 +66,29 @@ impl Kernel {
     /// Adds `factor` times `source` to `output`, which must have the same length.
     pub(crate) fn add(self, output: &mut [u8], source: &[u8], factor: u8) {
         self.sum_batch(output, &[Term { source, factor }], true);
+    }
+
+    /// Computes both sums. Every run must have the same length.
+    pub(crate) fn group_sums(self, mut sums: GroupSums) {
+        let length = sums.plain.len();
+        assert_eq!(sums.weighted.len(), length);
+        assert!(sums.terms.iter().all(|term| term.source.len() == length));
+        assert!(sums.addends.iter().all(|addend| addend.len() == length));
+        let done = match self.0 {
+            // SAFETY: `available` found AVX2, and the lengths were checked above.
+            #[cfg(target_arch = "x86_64")]
+            Instructions::Avx2 => unsafe { simd::avx2::group_sums(&mut sums) },
+            // SAFETY: `available` found SSSE3, and the lengths were checked above.
+            #[cfg(target_arch = "x86_64")]
+            Instructions::Ssse3 => unsafe { simd::ssse3::group_sums(&mut sums) },
+            // SAFETY: `available` found NEON, and the lengths were checked above.
+            #[cfg(target_arch = "aarch64")]
+            Instructions::Neon => unsafe { simd::neon::group_sums(&mut sums) },
+            Instructions::Scalar => 0,
+        };
+        if done < length {
+            scalar::group_sums(&mut sums, done);
+        }
     }
 
     fn sum_batch(self, output: &mut [u8], terms: &[Term], keep: bool) {

@@ -8,9 +8,26 @@ mod kernel;
 mod scalar;
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 mod simd;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use field::{divide, multiply};
 pub(crate) use kernel::Kernel;
+
+/// The two sums that encoding takes of a group, so that one pass over its data can give both.
+pub(crate) struct GroupSums<'a> {
+    pub(crate) terms: &'a [Term<'a>],
+    /// Added to `weighted` only.
+    pub(crate) addends: &'a [&'a [u8]],
+    /// Overwritten with the XOR of the terms' sources.
+    pub(crate) plain: &'a mut [u8],
+    /// Overwritten with the sum of the terms and the addends.
+    pub(crate) weighted: &'a mut [u8],
+    /// A hint that `plain` would leave the cache before it is read, and so should bypass it.
+    pub(crate) cold: bool,
+    /// A hint: the sources of the next call, whose first bytes are fetched as this one ends.
+    pub(crate) upcoming: &'a [&'a [u8]],
+}
 
 /// A run of bytes and the factor it is multiplied by.
 #[derive(Clone, Copy, Default)]

@@ -1,8 +1,8 @@
 //! The kernels one byte at a time: the reference for the SIMD kernels, and what finishes the bytes
 //! past their last whole vector. Each works on the positions from `start` on.
 
-use super::Term;
 use super::field::PRODUCTS;
+use super::{GroupSums, Term};
 
 pub(super) fn sum(output: &mut [u8], terms: &[Term], keep: bool, start: usize) {
     let output = &mut output[start..];
@@ -11,6 +11,18 @@ pub(super) fn sum(output: &mut [u8], terms: &[Term], keep: bool, start: usize) {
     }
     for term in terms {
         add(output, &term.source[start..], term.factor);
+    }
+}
+
+pub(super) fn group_sums(sums: &mut GroupSums, start: usize) {
+    sum(sums.weighted, sums.terms, false, start);
+    for addend in sums.addends {
+        add(&mut sums.weighted[start..], &addend[start..], 1);
+    }
+    let plain = &mut sums.plain[start..];
+    plain.fill(0);
+    for term in sums.terms {
+        add(plain, &term.source[start..], 1);
     }
 }
 

@@ -49,4 +49,22 @@ impl Vector for __m256i {
             _mm256_shuffle_epi8(low, lows).xor(_mm256_shuffle_epi8(high, highs))
         }
     }
+
+    #[inline(always)]
+    unsafe fn stream(self, to: *mut u8) {
+        // SAFETY: the caller promises AVX2, 32 valid and aligned bytes, and a fence.
+        unsafe { _mm256_stream_si256(to.cast(), self) }
+    }
+
+    #[inline(always)]
+    unsafe fn fence() {
+        // SAFETY: every x86-64 processor has this instruction.
+        unsafe { _mm_sfence() }
+    }
+
+    #[inline(always)]
+    unsafe fn prefetch(line: *const u8) {
+        // SAFETY: every x86-64 processor has this instruction, and it never faults.
+        unsafe { _mm_prefetch(line.cast(), _MM_HINT_T0) }
+    }
 }

@@ -18,6 +18,14 @@ macro_rules! entry_points {
             // SAFETY: the caller's promise is the one needed.
             unsafe { super::sum::<$vector>(output, terms, keep) }
         }
+
+        /// # Safety
+        /// The processor has these instructions, and every run has the same length.
+        #[target_feature(enable = $feature)]
+        pub(in crate::gf) unsafe fn group_sums(sums: &mut crate::gf::GroupSums) -> usize {
+            // SAFETY: the caller's promise is the one needed.
+            unsafe { super::group_sums::<$vector>(sums) }
+        }
     };
 }
 
@@ -28,8 +36,12 @@ pub(super) mod neon;
 #[cfg(target_arch = "x86_64")]
 pub(super) mod ssse3;
 
-use super::Term;
 use super::field::PRODUCTS;
+use super::{GroupSums, Term};
+
+const CACHE_LINE_BYTES: usize = 64;
+/// How far ahead encoding asks for memory. The processor's own prefetcher stops at every page.
+const AHEAD_BYTES: usize = 2048;
 
 /// For each factor, its products with the 16 low halves and the 16 high halves of a byte.
 static HALF_PRODUCTS: [[[u8; 16]; 2]; 256] = {
@@ -56,6 +68,12 @@ trait Vector: Copy {
     unsafe fn table(entries: &[u8; 16]) -> Self;
     /// `low[byte & 15] ^ high[byte >> 4]` for each byte.
     unsafe fn product(self, low: Self, high: Self) -> Self;
+    /// Stores past the cache. `to` must be aligned to `BYTES`, and `fence` must be called before
+    /// anything else touches those bytes.
+    unsafe fn stream(self, to: *mut u8);
+    unsafe fn fence();
+    /// Only a hint, so `line` may be any address.
+    unsafe fn prefetch(line: *const u8);
 }
 
 /// # Safety
@@ -97,6 +115,81 @@ unsafe fn sum_block<V: Vector, const N: usize>(
             add(&mut sums, load(term.source, at), term.factor);
         }
         store(sums, output, at);
+    }
+}
+
+/// # Safety
+/// The processor has `V`'s instructions, and every run has the same length.
+#[inline(always)]
+unsafe fn group_sums<V: Vector>(sums: &mut GroupSums) -> usize {
+    // Streaming part of a cache line is slower than not streaming.
+    sums.cold &= sums.plain.as_ptr().addr().is_multiple_of(CACHE_LINE_BYTES);
+    let length = sums.plain.len();
+    let mut at = 0;
+    // SAFETY: each block ends within `length`. A cold `plain` starts on a cache line and `at` is a
+    // multiple of the vector's size, so streams are aligned. Nothing reads them before the fence.
+    unsafe {
+        while at + 4 * V::BYTES <= length {
+            if at + AHEAD_BYTES < length {
+                for term in sums.terms {
+                    prefetch::<V, 4>(term.source, at + AHEAD_BYTES);
+                }
+                prefetch::<V, 4>(sums.weighted, at + AHEAD_BYTES);
+            } else {
+                for source in sums.upcoming {
+                    prefetch::<V, 4>(source, at - length.saturating_sub(AHEAD_BYTES));
+                }
+            }
+            group_block::<V, 4>(sums, at);
+            at += 4 * V::BYTES;
+        }
+        while at + V::BYTES <= length {
+            group_block::<V, 1>(sums, at);
+            at += V::BYTES;
+        }
+        if sums.cold {
+            V::fence();
+        }
+    }
+    at
+}
+
+/// # Safety
+/// As for `sum_block`, and if `sums` is cold, as for `Vector::stream` to `plain` at `at`.
+#[inline(always)]
+unsafe fn group_block<V: Vector, const N: usize>(sums: &mut GroupSums, at: usize) {
+    // SAFETY: only the `N` vectors from `at` on are touched.
+    unsafe {
+        let (mut plain, mut weighted) = ([V::zero(); N], [V::zero(); N]);
+        for term in sums.terms {
+            let block = load(term.source, at);
+            add(&mut plain, block, 1);
+            add(&mut weighted, block, term.factor);
+        }
+        for addend in sums.addends {
+            add(&mut weighted, load(addend, at), 1);
+        }
+        store(weighted, sums.weighted, at);
+        if sums.cold {
+            let to = sums.plain.as_mut_ptr().add(at);
+            for (lane, vector) in plain.iter().enumerate() {
+                vector.stream(to.add(lane * V::BYTES));
+            }
+        } else {
+            store(plain, sums.plain, at);
+        }
+    }
+}
+
+/// Asks for the `N` vectors from `at` on, which may lie past the end of `run`.
+///
+/// # Safety
+/// The processor has `V`'s instructions.
+#[inline(always)]
+unsafe fn prefetch<V: Vector, const N: usize>(run: &[u8], at: usize) {
+    for line in 0..N * V::BYTES / CACHE_LINE_BYTES {
+        // SAFETY: the instructions are there, and any address will do.
+        unsafe { V::prefetch(run.as_ptr().wrapping_add(at + line * CACHE_LINE_BYTES)) };
     }
 }
 

@@ -48,4 +48,18 @@ impl Vector for uint8x16_t {
             vqtbl1q_u8(low, lows).xor(vqtbl1q_u8(high, highs))
         }
     }
+
+    /// An ordinary store, as NEON has no intrinsic for anything else.
+    #[inline(always)]
+    unsafe fn stream(self, to: *mut u8) {
+        // SAFETY: the caller promises NEON and 16 valid bytes.
+        unsafe { self.store(to) }
+    }
+
+    #[inline(always)]
+    unsafe fn fence() {}
+
+    /// Left to the processor, as stable Rust has no intrinsic for it.
+    #[inline(always)]
+    unsafe fn prefetch(_line: *const u8) {}
 }

@@ -49,4 +49,22 @@ impl Vector for __m128i {
             _mm_shuffle_epi8(low, lows).xor(_mm_shuffle_epi8(high, highs))
         }
     }
+
+    #[inline(always)]
+    unsafe fn stream(self, to: *mut u8) {
+        // SAFETY: the caller promises SSSE3, 16 valid and aligned bytes, and a fence.
+        unsafe { _mm_stream_si128(to.cast(), self) }
+    }
+
+    #[inline(always)]
+    unsafe fn fence() {
+        // SAFETY: every x86-64 processor has this instruction.
+        unsafe { _mm_sfence() }
+    }
+
+    #[inline(always)]
+    unsafe fn prefetch(line: *const u8) {
+        // SAFETY: every x86-64 processor has this instruction, and it never faults.
+        unsafe { _mm_prefetch(line.cast(), _MM_HINT_T0) }
+    }
 }
