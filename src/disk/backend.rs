@@ -1,0 +1,87 @@
+//! All that detfs asks of the outside world, so that tests can put a faulty world in its place.
+//!
+//! Nothing here needs rename, hard links, extended attributes or stable inode numbers, which some
+//! network filesystems lack. Names are relative to a disk, and `""` is the disk itself.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+/// The filesystem a path stands on, or would stand on if it were made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Site {
+    /// Equal for paths that draw on the same free space.
+    pub(crate) device: u64,
+    /// How many levels the path lies below its mountpoint.
+    pub(crate) depth: u16,
+    /// Whether that mountpoint is other than `/`.
+    pub(crate) own_mount: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Space {
+    pub(crate) total: u64,
+    pub(crate) free: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Open {
+    Read,
+    /// Makes the file if there is none. Never truncates.
+    Write,
+}
+
+pub(crate) trait Machine: Send + Sync {
+    fn open_directory(&self, path: &Path) -> io::Result<Arc<dyn Directory>>;
+    /// Durably makes a private directory and its parents, if they are not there.
+    fn create_directory(&self, path: &Path) -> io::Result<()>;
+    fn site(&self, path: &Path) -> io::Result<Site>;
+    /// The one name of a path that may have several.
+    fn resolve(&self, path: &Path) -> PathBuf;
+    fn now(&self) -> SystemTime;
+    /// A clock that never goes back.
+    fn uptime(&self) -> Duration;
+    fn random(&self) -> u64;
+    /// If not, all I/O runs on the caller's thread, in an order that repeats.
+    fn threaded(&self) -> bool;
+}
+
+/// An open disk. It stays the same directory whatever becomes of its path, which is what keeps
+/// writes off a bare mountpoint.
+pub(crate) trait Directory: Send + Sync {
+    fn open(&self, name: &str, how: Open) -> io::Result<Arc<dyn File>>;
+    /// Like `open`, for file data: caching it and reading ahead are not wanted.
+    fn open_bulk(&self, name: &str, how: Open) -> io::Result<Arc<dyn File>>;
+    fn exists(&self, name: &str) -> io::Result<bool>;
+    fn list(&self, folder: &str) -> io::Result<Vec<String>>;
+    /// Succeeds if the folder is there already.
+    fn create_folder(&self, folder: &str) -> io::Result<()>;
+    /// Makes durable the names in a folder.
+    fn sync_folder(&self, folder: &str) -> io::Result<()>;
+    /// Succeeds if the file is gone already.
+    fn remove_file(&self, name: &str) -> io::Result<()>;
+    /// Succeeds if the folder is gone already; fails if it is not empty.
+    fn remove_folder(&self, folder: &str) -> io::Result<()>;
+    fn space(&self) -> io::Result<Space>;
+    /// Whether the path it was opened by still leads here.
+    fn is_in_place(&self) -> io::Result<bool>;
+    /// False if another process holds the lock. May be called again by the holder.
+    fn try_lock(&self) -> io::Result<bool>;
+    fn unlock(&self) -> io::Result<()>;
+}
+
+pub(crate) trait File: Send + Sync {
+    /// Fills `buffer` as far as the file goes, and returns how far that is.
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
+    /// Writes all of `parts`, one after another.
+    fn write_at(&self, parts: &[&[u8]], offset: u64) -> io::Result<()>;
+    /// Makes the content durable. Fails if the file was deleted, for then it is no copy.
+    fn sync(&self) -> io::Result<()>;
+    fn size(&self) -> io::Result<u64>;
+    fn resize(&self, size: u64) -> io::Result<()>;
+    /// Sets room aside for the first `size` bytes, where the filesystem can.
+    fn allocate(&self, size: u64) -> io::Result<()>;
+    /// Makes the next reads come from the medium.
+    fn drop_cache(&self) -> io::Result<()>;
+}

@@ -1,0 +1,139 @@
+//! Makes the disks of a new pool.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::backend::Machine;
+use super::examine::{Content, Found, check_distinct, examine, in_use};
+use super::label::{CheckpointId, DiskId, Epoch, MEMBERS_MAX, Member, PoolId, Roster};
+use super::paths::printable;
+use super::pool::Disks;
+use super::watch::Bay;
+use crate::code::Geometry;
+use crate::error::{Error, Result};
+
+pub(super) fn examine_or_fail(machine: &dyn Machine, path: &Path) -> Result<Found> {
+    examine(machine, path)
+        .map_err(|error| Error::io(format!("cannot use {} as a disk", printable(path)), error))
+}
+
+/// Whether any of the directories is a disk of some pool.
+pub(crate) fn holds_pool(machine: &dyn Machine, paths: &[PathBuf]) -> Result<bool> {
+    // One disk that cannot be read must not keep the others from being mounted.
+    let mut failure = None;
+    for path in paths {
+        match examine_or_fail(machine, path) {
+            Ok(Found {
+                content: Content::Disk { .. } | Content::Newer(_),
+                ..
+            }) => return Ok(true),
+            Ok(_) => {}
+            Err(error) => failure = Some(error),
+        }
+    }
+    failure.map_or(Ok(false), Err)
+}
+
+/// Refuses a directory that holds anything.
+pub(super) fn require_blank(path: &Path, found: &Found) -> Result<()> {
+    match &found.content {
+        Content::Blank => Ok(()),
+        other => Err(Error::Refused(format!(
+            "{} {}: give an empty directory",
+            printable(path),
+            other.describe()
+        ))),
+    }
+}
+
+/// Makes a directory if need be, and locks it while it is still blank.
+pub(super) fn claim(machine: &dyn Machine, path: &Path) -> Result<Found> {
+    let failed = |error| Error::io(format!("cannot make {} a disk", printable(path)), error);
+    machine.create_directory(path).map_err(failed)?;
+    let directory = machine.open_directory(path).map_err(failed)?;
+    if !directory.try_lock().map_err(failed)? {
+        return Err(in_use(path));
+    }
+    super::examine::examine_open(machine, path, Some(directory)).map_err(failed)
+}
+
+impl Disks {
+    /// Claims blank directories as the candidates of a new pool. Nothing is labelled yet.
+    pub(crate) fn create(
+        machine: Arc<dyn Machine>,
+        paths: &[PathBuf],
+        geometry: Geometry,
+        timeout: Duration,
+    ) -> Result<Self> {
+        if paths.len() < geometry.n() || paths.len() > MEMBERS_MAX {
+            return Err(Error::Invalid(format!(
+                "a pool of width {0} needs from {0} to {MEMBERS_MAX} directories, not {1}",
+                geometry.n(),
+                paths.len()
+            )));
+        }
+        let resolved: Vec<PathBuf> = paths.iter().map(|path| machine.resolve(path)).collect();
+        check_distinct(resolved.iter().map(PathBuf::as_path))?;
+        for path in paths {
+            require_blank(path, &examine_or_fail(&*machine, path)?)?;
+        }
+        let mut claimed = Vec::new();
+        for (number, path) in (0..).zip(paths) {
+            let found = claim(&*machine, path)?;
+            require_blank(path, &found)?;
+            claimed.push((Member::new(DiskId(number), path, found.site, true), found));
+        }
+        let roster = Roster {
+            pool: PoolId(machine.random()),
+            active: Epoch::default(),
+            history: vec![Epoch::default()],
+            floor: CheckpointId::default(),
+            geometry,
+            next_disk: DiskId(paths.len() as u16),
+            members: claimed.iter().map(|(member, _)| member.clone()).collect(),
+        };
+        let disks = Self::new(machine, roster, true, timeout);
+        for (member, found) in claimed {
+            disks.add_bay(&mut disks.bays.lock(), member.path(), member.id, found);
+        }
+        disks.warn_of_shared_devices();
+        Ok(disks)
+    }
+
+    /// Watches a claimed directory from now on, as the present form of a member.
+    pub(super) fn add_bay(&self, bays: &mut Vec<Bay>, path: &Path, id: DiskId, found: Found) {
+        let mut bay = Bay::new(path, &*self.machine, self.timeout);
+        bay.disk = found
+            .directory
+            .clone()
+            .map(|directory| self.seat(id, &bay, directory, &found));
+        bay.member = Some(id);
+        bays.retain(|other| other.path != path);
+        bays.push(bay);
+    }
+
+    /// Takes back a creation that failed, so that the directories are blank again.
+    pub(crate) fn erase_all(&self) {
+        for disk in self.present() {
+            self.erase(&disk);
+        }
+    }
+
+    pub(super) fn warn_of_shared_devices(&self) {
+        let mut by_device: BTreeMap<u64, Vec<String>> = BTreeMap::new();
+        for disk in self.present() {
+            by_device
+                .entry(disk.site.device)
+                .or_default()
+                .push(disk.name());
+        }
+        for names in by_device.values().filter(|names| names.len() > 1) {
+            log::warn!(
+                "{} share a device, and are lost together if it fails: give each disk a device of its own",
+                names.join(", ")
+            );
+        }
+    }
+}

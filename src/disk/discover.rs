@@ -1,0 +1,278 @@
+//! Opens the disks of a pool from paths in any order. Writes nothing.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::backend::Machine;
+use super::examine::{Content, Found, check_distinct, examine, examine_open, in_use};
+use super::label::{DiskId, Label, PoolId, Roster};
+use super::paths::printable;
+use super::pool::Disks;
+use super::watch::Bay;
+use crate::error::{Error, Result};
+
+/// On what terms a pool is opened.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Terms {
+    pub(crate) write: bool,
+    /// Open it however few disks there are.
+    pub(crate) salvage: bool,
+    pub(crate) accept_minority: bool,
+    pub(crate) timeout: Duration,
+}
+
+struct Probe {
+    bay: Bay,
+    resolved: PathBuf,
+    found: io::Result<Found>,
+}
+
+impl Probe {
+    fn disk_of(&self, wanted: PoolId) -> Option<DiskId> {
+        match self.found.as_ref().ok()?.content {
+            Content::Disk { pool, id, .. } if pool == wanted => Some(id),
+            _ => None,
+        }
+    }
+
+    fn label_of(&self, pool: PoolId) -> Option<&Label> {
+        self.found
+            .as_ref()
+            .ok()?
+            .label()
+            .filter(|label| label.roster.pool == pool)
+    }
+
+    fn name(&self) -> String {
+        printable(&self.bay.path)
+    }
+}
+
+impl Disks {
+    pub(crate) fn open(machine: Arc<dyn Machine>, paths: &[PathBuf], terms: Terms) -> Result<Self> {
+        let mut probes = probe(&machine, paths, terms.timeout);
+        check_distinct(probes.iter().map(|probe| probe.resolved.as_path()))?;
+        let pool = choose_pool(&probes)?;
+        lock(&machine, &mut probes, pool)?;
+
+        let unlisted = unlisted_paths(&choose_roster(&probes, pool)?, &probes);
+        let mut extra = probe(&machine, &unlisted, terms.timeout);
+        extra.retain(|new| probes.iter().all(|given| given.resolved != new.resolved));
+        lock(&machine, &mut extra, pool)?;
+        let given = probes.len();
+        probes.append(&mut extra);
+
+        let mut roster = choose_roster(&probes, pool)?;
+        check_clones(&probes, &roster)?;
+        for id in probes[..given]
+            .iter()
+            .filter_map(|probe| probe.disk_of(pool))
+        {
+            if let Some(member) = roster.member_mut(id) {
+                member.listed = true;
+            }
+        }
+        let is_present = |id| probes.iter().any(|probe| probe.disk_of(pool) == Some(id));
+        let majority = 2 * roster
+            .needed()
+            .filter(|member| is_present(member.id))
+            .count()
+            > roster.needed().count();
+        let disks = Self::new(
+            machine,
+            roster,
+            terms.write && (majority || terms.accept_minority),
+            terms.timeout,
+        );
+        disks.fill_bays(probes);
+        if !terms.salvage {
+            disks.require_quorum(|_| true)?;
+        }
+        if terms.write && !disks.writable {
+            log::warn!(
+                "no majority of the disks is present, so the pool is read-only: bring the others back, or give --accept-minority if they were not written without these"
+            );
+        }
+        Ok(disks)
+    }
+
+    fn fill_bays(&self, probes: Vec<Probe>) {
+        let mut bays = self.bays.lock();
+        for Probe { mut bay, found, .. } in probes {
+            self.take_note(&mut bay, found);
+            bays.push(bay);
+        }
+        self.assign_bays(&mut bays);
+        for bay in bays.iter().filter(|bay| bay.disk.is_none()) {
+            let (name, finding) = (printable(&bay.path), bay.finding.describe());
+            match bay.member {
+                Some(id) => log::warn!("disk {id} is away: {name} {finding}"),
+                None => log::warn!(
+                    "{name} {finding}, and the pool lacks no disk: drop it from the list, or use `detfs add`"
+                ),
+            }
+        }
+    }
+}
+
+/// Looks at all paths at once, so that several hung disks cost one timeout.
+fn probe(machine: &Arc<dyn Machine>, paths: &[PathBuf], timeout: Duration) -> Vec<Probe> {
+    let start = |path: &PathBuf| {
+        let bay = Bay::new(path, &**machine, timeout);
+        let (machine, path) = (Arc::clone(machine), path.clone());
+        let pending = bay
+            .runner
+            .start(move || Ok((machine.resolve(&path), examine(&*machine, &path))));
+        (bay, pending)
+    };
+    let started: Vec<_> = paths.iter().map(start).collect();
+    let finish = |(bay, pending): (Bay, super::Pending<_>)| {
+        let (resolved, found) = pending
+            .wait()
+            .unwrap_or_else(|error| (bay.path.clone(), Err(error)));
+        Probe {
+            bay,
+            resolved,
+            found,
+        }
+    };
+    started.into_iter().map(finish).collect()
+}
+
+/// The pool that most of the directories belong to.
+fn choose_pool(probes: &[Probe]) -> Result<PoolId> {
+    let mut pools: BTreeMap<PoolId, Vec<String>> = BTreeMap::new();
+    for probe in probes {
+        match probe.found.as_ref().map(|found| &found.content) {
+            Ok(newer @ Content::Newer(_)) => {
+                return Err(Error::Refused(format!(
+                    "{} {}: upgrade detfs",
+                    probe.name(),
+                    newer.describe()
+                )));
+            }
+            Ok(Content::Disk { pool, .. }) => pools.entry(*pool).or_default().push(probe.name()),
+            _ => {}
+        }
+    }
+    let mut ranked: Vec<_> = pools.into_iter().collect();
+    ranked.sort_by_key(|(_, names)| std::cmp::Reverse(names.len()));
+    match ranked.as_slice() {
+        [(_, one), (_, other), ..] if one.len() == other.len() => Err(Error::Refused(format!(
+            "{} and {} belong to different pools: give the directories of one",
+            one.join(", "),
+            other.join(", ")
+        ))),
+        [(pool, _), ..] => Ok(*pool),
+        [] => Err(Error::Refused(match probes.iter().find_map(|probe| Some((probe, probe.found.as_ref().err()?))) {
+            Some((probe, error)) => format!("no pool found, and {} cannot be read: {error}", probe.name()),
+            None => "these directories hold no pool: check that the disks are mounted, or make one with `detfs init` or `mount --create`".into(),
+        })),
+    }
+}
+
+/// Locks the pool's directories, and looks again, since the last holder may have changed them.
+fn lock(machine: &Arc<dyn Machine>, probes: &mut [Probe], pool: PoolId) -> Result<()> {
+    for probe in probes
+        .iter_mut()
+        .filter(|probe| probe.disk_of(pool).is_some())
+    {
+        let Some(directory) = probe
+            .found
+            .as_ref()
+            .ok()
+            .and_then(|found| found.directory.clone())
+        else {
+            continue;
+        };
+        let (machine, path) = (Arc::clone(machine), probe.bay.path.clone());
+        let locked = probe.bay.runner.start(move || {
+            directory
+                .try_lock()?
+                .then(|| examine_open(&*machine, &path, Some(directory)))
+                .transpose()
+        });
+        probe.found = locked
+            .wait()
+            .transpose()
+            .ok_or_else(|| in_use(&probe.bay.path))?;
+    }
+    Ok(())
+}
+
+/// The newest view of the pool, provided every label is part of its history.
+fn choose_roster(probes: &[Probe], pool: PoolId) -> Result<Roster> {
+    let labelled: Vec<(&Probe, &Label)> = probes
+        .iter()
+        .filter_map(|probe| Some((probe, probe.label_of(pool)?)))
+        .collect();
+    let newest = labelled
+        .iter()
+        .map(|(_, label)| &label.roster)
+        .max_by_key(|roster| roster.rank());
+    let mut roster = newest.cloned().ok_or_else(|| {
+        Error::Refused(
+            "no disk of the pool has a readable label: bring back another of its disks".into(),
+        )
+    })?;
+    for (_, label) in &labelled {
+        if label.roster.active == roster.active {
+            roster.learn_from(&label.roster);
+        }
+    }
+    let members = labelled
+        .iter()
+        .filter(|(_, label)| roster.member(label.disk).is_some());
+    let (ours, theirs): (Vec<_>, Vec<_>) =
+        members.partition(|(_, label)| roster.descends_from(label));
+    if !theirs.is_empty() {
+        let names = |side: &[&(&Probe, &Label)]| {
+            side.iter()
+                .map(|(probe, _)| probe.name())
+                .collect::<Vec<_>>()
+                .join(", ")
+        };
+        return Err(Error::Refused(format!(
+            "the pool's history has diverged: {} and {} were written apart and cannot be merged; mount each side alone with -o ro,salvage to copy what you need, then empty the directories of the side you give up",
+            names(&ours),
+            names(&theirs)
+        )));
+    }
+    for (_, label) in ours {
+        roster.learn_from(&label.roster);
+    }
+    Ok(roster)
+}
+
+/// Where to look for members that were added while mounted and that the user has not named since.
+fn unlisted_paths(roster: &Roster, probes: &[Probe]) -> Vec<PathBuf> {
+    let is_found = |id| {
+        probes
+            .iter()
+            .any(|probe| probe.disk_of(roster.pool) == Some(id))
+    };
+    let sought = roster
+        .members
+        .iter()
+        .filter(|member| !member.listed && !is_found(member.id));
+    sought.map(|member| Path::to_owned(member.path())).collect()
+}
+
+fn check_clones(probes: &[Probe], roster: &Roster) -> Result<()> {
+    for member in &roster.members {
+        let mut copies = probes
+            .iter()
+            .filter(|probe| probe.disk_of(roster.pool) == Some(member.id));
+        if let (Some(one), Some(other)) = (copies.next(), copies.next()) {
+            return Err(Error::Refused(format!(
+                "{} and {} are copies of the same disk: leave one of them out",
+                one.name(),
+                other.name()
+            )));
+        }
+    }
+    Ok(())
+}

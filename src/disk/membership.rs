@@ -1,0 +1,178 @@
+//! Changes to the roster. Each takes effect in memory, and is durable with the next epoch.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::backend::Space;
+use super::create::{claim, examine_or_fail, require_blank};
+use super::examine::{Content, Found, check_distinct};
+use super::label::{DiskId, MEMBERS_MAX, Member, Role};
+use super::names;
+use super::paths::printable;
+use super::pool::{Absence, Disks};
+use super::session::Disk;
+use crate::code::Geometry;
+use crate::error::{Error, Result};
+
+impl Disks {
+    /// Checks that a path can become a new disk, and tells how much room it would bring.
+    pub(crate) fn appraise(&self, path: &Path) -> Result<Space> {
+        let seats = self.seats();
+        let answering = seats
+            .iter()
+            .filter(|seat| seat.absence != Some(Absence::Hung))
+            .map(|seat| seat.path.as_path());
+        let resolved: Vec<PathBuf> = answering
+            .chain([path])
+            .map(|path| self.machine.resolve(path))
+            .collect();
+        if let Some((new, old)) = resolved.split_last()
+            && old.contains(new)
+        {
+            return Err(Error::Refused(format!(
+                "{} is a disk of this pool already",
+                printable(path)
+            )));
+        }
+        check_distinct(resolved.iter().map(PathBuf::as_path))?;
+        let found = examine_or_fail(&*self.machine, path)?;
+        self.require_unused(path, &found)?;
+        let nearest = path
+            .ancestors()
+            .find_map(|ancestor| self.machine.open_directory(ancestor).ok());
+        let space = nearest.map(|directory| directory.space()).transpose();
+        Ok(space
+            .map_err(|error| Error::io(format!("cannot measure {}", printable(path)), error))?
+            .unwrap_or_default())
+    }
+
+    /// A directory is unused if it is blank, or holds only the label of an `add` that was cut off.
+    fn require_unused(&self, path: &Path, found: &Found) -> Result<()> {
+        match found.content {
+            Content::Disk { pool, id, .. }
+                if pool == self.pool && id == self.state.read().roster.next_disk =>
+            {
+                Ok(())
+            }
+            _ => require_blank(path, found),
+        }
+    }
+
+    /// Makes a directory a new member, and a candidate for service.
+    pub(crate) fn enlist(&self, path: &Path, replaces: Option<DiskId>) -> Result<DiskId> {
+        let mut bays = self.bays.lock();
+        let (count, id) = {
+            let roster = &self.state.read().roster;
+            (roster.members.len(), roster.next_disk)
+        };
+        let next =
+            id.0.checked_add(1)
+                .filter(|_| count < MEMBERS_MAX + usize::from(replaces.is_some()));
+        let next = next.ok_or_else(|| {
+            Error::Refused(format!(
+                "a pool holds at most {MEMBERS_MAX} disks: remove one first"
+            ))
+        })?;
+        let found = claim(&*self.machine, path)?;
+        self.require_unused(path, &found)?;
+        let mut state = self.state.write();
+        state.roster.next_disk = DiskId(next);
+        state
+            .roster
+            .members
+            .push(Member::new(id, path, found.site, false));
+        if let Some(old) = replaces.and_then(|old| state.roster.member_mut(old)) {
+            old.role = Role::Leaving {
+                successor: Some(id),
+            };
+        }
+        drop(state);
+        self.add_bay(&mut bays, path, id, found);
+        self.warn_of_shared_devices();
+        Ok(id)
+    }
+
+    /// Takes the user's word that a blank directory is where a member that is away belongs, even
+    /// if it looks like a bare mountpoint.
+    pub(crate) fn rebuild_at(&self, id: DiskId, path: &Path) -> Result<()> {
+        let mut bays = self.bays.lock();
+        require_blank(path, &examine_or_fail(&*self.machine, path)?)?;
+        if self.get(id).is_some() {
+            return Ok(());
+        }
+        let found = claim(&*self.machine, path)?;
+        require_blank(path, &found)?;
+        self.add_bay(&mut bays, path, id, found);
+        Ok(())
+    }
+
+    pub(crate) fn set_role(&self, id: DiskId, role: Role) {
+        if let Some(member) = self.state.write().roster.member_mut(id) {
+            member.role = role;
+        }
+        self.changes.fetch_add(1, SeqCst);
+    }
+
+    pub(crate) fn set_geometry(&self, geometry: Geometry) {
+        self.state.write().roster.geometry = geometry;
+        self.changes.fetch_add(1, SeqCst);
+    }
+
+    /// Drops a member that no stripe names. Returns its disk, to be erased once that is durable.
+    pub(crate) fn dismiss(&self, id: DiskId) -> Option<Arc<Disk>> {
+        let mut bays = self.bays.lock();
+        bays.retain(|bay| bay.member != Some(id));
+        let mut state = self.state.write();
+        state.roster.members.retain(|member| member.id != id);
+        state.away.remove(&id);
+        let disk = state
+            .present
+            .remove(&id)
+            .inspect(|disk| disk.in_service.store(false, SeqCst));
+        self.changes.fetch_add(1, SeqCst);
+        disk
+    }
+
+    /// Deletes what detfs put on a disk that is no member. The labels go last, so that until then
+    /// the directory says what it is.
+    pub(crate) fn erase(&self, disk: &Arc<Disk>) {
+        let erased = (|| {
+            let top = disk.shards.clone();
+            let folders = disk.write(move |directory| {
+                if directory.exists(&top)? {
+                    directory.list(&top)
+                } else {
+                    Ok(Vec::new())
+                }
+            });
+            for folder in folders.wait()? {
+                let folder = format!("{}/{folder}", disk.shards);
+                let emptied = disk.write(move |directory| {
+                    directory
+                        .list(&folder)?
+                        .iter()
+                        .try_for_each(|name| directory.remove_file(&format!("{folder}/{name}")))?;
+                    directory.remove_folder(&folder)
+                });
+                emptied.wait()?;
+            }
+            let top = disk.shards.clone();
+            let rest = disk.write(move |directory| {
+                directory.unlock()?;
+                directory.remove_folder(&top)?;
+                names::FILES
+                    .iter()
+                    .try_for_each(|name| directory.remove_file(name))?;
+                directory.sync_folder("")
+            });
+            rest.wait()
+        })();
+        if let Err(error) = erased {
+            log::warn!(
+                "{} is no longer in the pool, but could not be emptied: {error}",
+                disk.name()
+            );
+        }
+    }
+}

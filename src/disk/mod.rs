@@ -1,0 +1,32 @@
+//! Backing directories: the traits all I/O crosses, labels, membership and health.
+
+mod backend;
+mod buffer;
+mod create;
+mod discover;
+mod epoch;
+mod examine;
+mod label;
+mod membership;
+pub(crate) mod names;
+mod os;
+mod paths;
+mod pool;
+mod runner;
+mod session;
+mod watch;
+
+#[cfg(test)]
+pub(crate) use backend::Site;
+pub(crate) use backend::{Directory, File, Machine, Open, Space};
+pub(crate) use buffer::{Buffer, PAGE_BYTES};
+pub(crate) use create::holds_pool;
+pub(crate) use discover::Terms;
+#[cfg(any(test, fuzzing))]
+pub(crate) use label::Label;
+pub(crate) use label::{CheckpointId, DiskId, Generation, Member, PoolId, Role};
+pub(crate) use os::Os;
+pub(crate) use paths::{mount_table, printable, resolve};
+pub(crate) use pool::{Absence, Disks, Seat};
+pub(crate) use runner::Pending;
+pub(crate) use session::{Disk, Errors, Handle, is_full};

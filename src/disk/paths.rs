@@ -1,0 +1,134 @@
+//! Paths: showing them, resolving them, and finding the mounts they stand on.
+
+use std::ffi::OsString;
+use std::fmt::Write;
+use std::io;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Component, Path, PathBuf};
+
+/// A path as text that is safe on a terminal, in a log line and in JSON. No two paths look alike:
+/// a backslash is doubled, and each byte of a control character or of invalid UTF-8 is `\xNN`.
+pub(crate) fn printable(path: &Path) -> String {
+    fn escape(text: &mut String, bytes: &[u8]) {
+        for byte in bytes {
+            write!(text, "\\x{byte:02x}").expect("a string takes any text");
+        }
+    }
+    let mut text = String::new();
+    for chunk in path.as_os_str().as_bytes().utf8_chunks() {
+        for letter in chunk.valid().chars() {
+            let reorders = matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+            if letter == '\\' {
+                text.push_str("\\\\");
+            } else if letter.is_control() || reorders {
+                escape(&mut text, letter.encode_utf8(&mut [0; 4]).as_bytes());
+            } else {
+                text.push(letter);
+            }
+        }
+        escape(&mut text, chunk.invalid());
+    }
+    text
+}
+
+/// The absolute form of a path, with symbolic links followed as far as they exist. A dangling link
+/// is followed too, since it may point into a disk that is unplugged.
+pub(crate) fn resolve(path: &Path) -> PathBuf {
+    fn follow(resolved: &mut PathBuf, path: &Path, links_left: &mut u32) {
+        for component in path.components() {
+            if component == Component::ParentDir {
+                resolved.pop();
+            } else if component != Component::CurDir {
+                resolved.push(component);
+                if *links_left > 0
+                    && let Ok(target) = resolved.read_link()
+                {
+                    *links_left -= 1;
+                    resolved.pop();
+                    follow(resolved, &target, links_left);
+                }
+            }
+        }
+    }
+    let mut resolved = PathBuf::new();
+    follow(
+        &mut resolved,
+        &std::path::absolute(path).unwrap_or_else(|_| path.to_owned()),
+        &mut 40,
+    );
+    resolved
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct MountEntry {
+    pub(crate) id: u64,
+    pub(crate) device: u64,
+    pub(crate) point: PathBuf,
+    pub(crate) kind: String,
+    pub(crate) source: String,
+}
+
+/// The mounts this process sees, oldest first.
+pub(crate) fn mount_table() -> io::Result<Vec<MountEntry>> {
+    let table = std::fs::read("/proc/self/mountinfo")?;
+    Ok(table
+        .split(|&byte| byte == b'\n')
+        .filter_map(parse_mount)
+        .collect())
+}
+
+fn parse_mount(line: &[u8]) -> Option<MountEntry> {
+    let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+    let text = |at: usize| Some(String::from_utf8_lossy(&unescape(fields.get(at)?)).into_owned());
+    let dash = fields.iter().rposition(|field| *field == b"-")?;
+    let device = text(2)?;
+    let (major, minor) = device.split_once(':')?;
+    Some(MountEntry {
+        id: text(0)?.parse().ok()?,
+        device: rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?),
+        point: OsString::from_vec(unescape(fields.get(4)?)).into(),
+        kind: text(dash + 1)?,
+        source: text(dash + 2)?,
+    })
+}
+
+/// Undoes the kernel's `\ooo` escapes.
+fn unescape(mut field: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    while let Some((&first, rest)) = field.split_first() {
+        let octal = || u8::from_str_radix(str::from_utf8(rest.get(..3)?).ok()?, 8).ok();
+        let escaped = (first == b'\\').then(octal).flatten();
+        bytes.push(escaped.unwrap_or(first));
+        field = if escaped.is_some() { &rest[3..] } else { rest };
+    }
+    bytes
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_stay_text() {
+        let path = PathBuf::from(OsString::from_vec(
+            b"/caf\xc3\xa9 \x1b[2J\n\xff\\x".to_vec(),
+        ));
+        assert_eq!(printable(&path), "/café \\x1b[2J\\x0a\\xff\\\\x");
+    }
+
+    #[test]
+    fn mount_lines_are_unescaped() {
+        let entry =
+            parse_mount(b"36 35 8:1 / /mnt/my\\040disk rw shared:1 - ext4 /dev/sda1 rw").unwrap();
+        assert_eq!((entry.id, entry.kind.as_str()), (36, "ext4"));
+        assert_eq!(entry.point, Path::new("/mnt/my disk"));
+    }
+
+    #[test]
+    fn dangling_links_are_followed() {
+        let folder = tempfile::tempdir().unwrap();
+        let top = folder.path().canonicalize().unwrap();
+        std::os::unix::fs::symlink("gone/disk", top.join("link")).unwrap();
+        assert_eq!(resolve(&top.join("a/../link/")), top.join("gone/disk"));
+    }
+}

@@ -1,0 +1,385 @@
+//! Watches the paths of a pool for disks that go and come.
+//!
+//! Watching a healthy disk asks only what the kernel has cached, so an idle disk can sleep. The
+//! watcher writes nothing but a new directory, and that only where the member's filesystem still
+//! is; whatever it finds becomes a candidate, which the metadata layer brings into service.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use super::backend::{Machine, Site};
+use super::create::claim;
+use super::examine::{Content, Found, examine, examine_open};
+use super::label::{DiskId, Member};
+use super::names;
+use super::paths::printable;
+use super::pool::{Absence, Disks};
+use super::runner::{Pending, Runner};
+use super::session::Disk;
+
+/// How long one round waits for a slow disk before it moves on to the others.
+const ROUND_PATIENCE: Duration = Duration::from_millis(500);
+const BACKOFF_MAX: Duration = Duration::from_secs(300);
+
+/// What was last seen at a path that holds no disk of ours.
+pub(super) enum Finding {
+    Blank(Site),
+    Unreachable(io::Error),
+    Foreign(String),
+}
+
+impl Finding {
+    pub(super) fn describe(&self) -> String {
+        match self {
+            Self::Blank(_) => "is empty or gone".into(),
+            Self::Unreachable(error) => format!("cannot be read: {error}"),
+            Self::Foreign(what) => format!("{what}, and is left untouched"),
+        }
+    }
+}
+
+enum Sight {
+    /// The disk is where it was, with all its files.
+    Unchanged,
+    /// The disk is where it was, but this file of it is gone.
+    Lacks(String),
+    Examined(Found),
+}
+
+/// A path that is watched.
+pub(super) struct Bay {
+    pub(super) path: PathBuf,
+    pub(super) runner: Arc<Runner>,
+    pub(super) disk: Option<Arc<Disk>>,
+    /// The member that is here, or that would be rebuilt here.
+    pub(super) member: Option<DiskId>,
+    pub(super) finding: Finding,
+    look: Option<Pending<Sight>>,
+    /// Since when the disk has been out of service, or the path blank.
+    waiting_since: Option<Duration>,
+    /// How often in a row the disk was let back in, and when last.
+    retries: (u32, Duration),
+}
+
+impl Bay {
+    pub(super) fn new(path: &Path, machine: &dyn Machine, timeout: Duration) -> Self {
+        Self {
+            path: path.to_owned(),
+            runner: Arc::new(Runner::new(machine.threaded(), timeout)),
+            disk: None,
+            member: None,
+            finding: Finding::Unreachable(io::ErrorKind::NotFound.into()),
+            look: None,
+            waiting_since: None,
+            retries: (0, Duration::ZERO),
+        }
+    }
+
+    /// Whether the grace period, doubled for each recent retry, has passed.
+    fn is_due(&mut self, now: Duration, grace: Duration) -> bool {
+        if now.saturating_sub(self.retries.1) > 2 * BACKOFF_MAX {
+            self.retries.0 = 0;
+        }
+        let wait = grace
+            .saturating_mul(1 << self.retries.0.min(16))
+            .min(BACKOFF_MAX.max(grace));
+        now.saturating_sub(*self.waiting_since.get_or_insert(now)) >= wait
+    }
+}
+
+impl Disks {
+    /// Looks at every path once. A directory that is blank, and a disk that failed, are taken up
+    /// again once `grace` has passed. Returns whether there are candidates.
+    pub(crate) fn watch(&self, grace: Duration) -> bool {
+        let mut bays = self.bays.lock();
+        let now = self.machine.uptime();
+        // While writes fail there is nothing to lose by trying a failed disk again at once.
+        let retry_after = if self.require_quorum(Disk::is_wanted).is_ok() {
+            grace
+        } else {
+            Duration::ZERO
+        };
+        for bay in bays.iter_mut().filter(|bay| bay.look.is_none()) {
+            let failed = self.writable && bay.disk.as_ref().is_some_and(|disk| !disk.is_wanted());
+            let retry = failed && bay.is_due(now, retry_after);
+            bay.look = Some(self.start_look(bay, retry));
+        }
+        for bay in bays.iter_mut() {
+            // A caller that allows no grace wants the truth now, however long that takes.
+            match bay.look.take().map(|look| {
+                if grace.is_zero() {
+                    Ok(look.wait())
+                } else {
+                    look.wait_for(ROUND_PATIENCE)
+                }
+            }) {
+                Some(Ok(sight)) => self.act_on(bay, sight),
+                Some(Err(look)) => bay.look = Some(look),
+                None => {}
+            }
+        }
+        self.assign_bays(&mut bays);
+        // Past the limit nothing could be rebuilt, and a directory that was only moved away would
+        // find its place taken.
+        if self.writable && self.require_quorum(|_| true).is_ok() {
+            for bay in bays.iter_mut() {
+                self.recreate_if_due(bay, now, grace);
+            }
+        }
+        self.present().iter().any(|disk| disk.is_candidate())
+    }
+
+    fn start_look(&self, bay: &Bay, retry: bool) -> Pending<Sight> {
+        let (machine, path, disk) = (
+            Arc::clone(&self.machine),
+            bay.path.clone(),
+            bay.disk.clone(),
+        );
+        bay.runner.start(move || {
+            let Some(disk) = disk.filter(|disk| disk.directory.is_in_place().unwrap_or(false))
+            else {
+                return examine(&*machine, &path).map(Sight::Examined);
+            };
+            *disk.space.lock() = disk.directory.space()?;
+            let has_label = disk.directory.exists(names::LABELS[0])?
+                || disk.directory.exists(names::LABELS[1])?;
+            if retry
+                || !(has_label || disk.is_candidate() || disk.directory.exists(&disk.shards)?)
+            {
+                return examine_open(&*machine, &path, Some(Arc::clone(&disk.directory)))
+                    .map(Sight::Examined);
+            }
+            if disk.is_in_service() {
+                for name in names::FILES
+                    .into_iter()
+                    .filter(|name| *name != names::BALLAST)
+                    .chain([disk.shards.as_str()])
+                {
+                    if !disk.directory.exists(name)? {
+                        return Ok(Sight::Lacks(name.to_owned()));
+                    }
+                }
+                disk.lay_ballast().unwrap_or_else(|error| disk.fail(&error));
+            }
+            Ok(Sight::Unchanged)
+        })
+    }
+
+    fn act_on(&self, bay: &mut Bay, sight: io::Result<Sight>) {
+        let found = match sight {
+            Ok(Sight::Unchanged) => return,
+            Ok(Sight::Lacks(name)) => {
+                if let Some(disk) = &bay.disk {
+                    disk.blame(1, &name);
+                    disk.set_aside(format!("{name} was deleted"));
+                }
+                return;
+            }
+            Ok(Sight::Examined(found)) => Ok(found),
+            Err(error) => Err(error),
+        };
+        if let Some(disk) = bay.disk.take() {
+            if !disk.is_wanted()
+                && found
+                    .as_ref()
+                    .is_ok_and(|found| matches!(found.content, Content::Disk { .. }))
+            {
+                bay.retries = (bay.retries.0 + 1, self.machine.uptime());
+            }
+            bay.waiting_since = None;
+            self.leave(&disk, &found);
+        }
+        self.take_note(bay, found);
+    }
+
+    /// Ends the presence of a disk, whatever has taken its place.
+    fn leave(&self, disk: &Arc<Disk>, found: &io::Result<Found>) {
+        let same = |found: &Found| {
+            found
+                .directory
+                .as_ref()
+                .is_some_and(|open| Arc::ptr_eq(open, &disk.directory))
+        };
+        if found
+            .as_ref()
+            .is_ok_and(|found| same(found) && self.admissible(found, Some(disk.id)) == Ok(disk.id))
+        {
+            // It is about to be seated anew; readers keep the old seat until then.
+            disk.in_service.store(false, SeqCst);
+            disk.candidate.store(false, SeqCst);
+            return;
+        }
+        log::warn!("disk {} at {} is lost", disk.id, disk.name());
+        if let Err(error) = self.unseat(disk).wait() {
+            log::debug!("cannot unlock {}: {error}", disk.name());
+        }
+    }
+
+    /// The member that `found` is, or why it must be left alone. `own` is the bay's last member.
+    fn admissible(&self, found: &Found, own: Option<DiskId>) -> Result<DiskId, String> {
+        let state = self.state.read();
+        match found.content {
+            Content::Disk { pool, id, .. } if pool == self.pool => {
+                if state.roster.member(id).is_none() {
+                    Err("holds a disk that is no longer in this pool".into())
+                } else if own != Some(id) && state.present.contains_key(&id) {
+                    Err(format!("holds a second copy of disk {id}"))
+                } else if found
+                    .label()
+                    .is_some_and(|label| !state.roster.descends_from(label))
+                {
+                    Err("holds a disk whose history has diverged from the pool's (empty it to rebuild it)".into())
+                } else {
+                    Ok(id)
+                }
+            }
+            _ => Err(found.content.describe()),
+        }
+    }
+
+    /// Records what is at a path that has no disk, and seats it if it is a member.
+    pub(super) fn take_note(&self, bay: &mut Bay, found: io::Result<Found>) {
+        let own = bay
+            .member
+            .filter(|id| self.get(*id).is_some_and(|disk| disk.path == bay.path));
+        let finding = match found {
+            Err(error) => Finding::Unreachable(error),
+            Ok(Found {
+                content: Content::Blank,
+                site,
+                ..
+            }) => Finding::Blank(site),
+            Ok(found) => match self
+                .admissible(&found, own)
+                .and_then(|id| self.admit(bay, id, found))
+            {
+                Ok(()) => return,
+                Err(what) => Finding::Foreign(what),
+            },
+        };
+        if let Some(stale) = own.and_then(|id| self.get(id)) {
+            drop(self.unseat(&stale));
+        }
+        if !matches!((&bay.finding, &finding), (Finding::Blank(before), Finding::Blank(now)) if before == now)
+        {
+            bay.waiting_since = None;
+        }
+        bay.finding = finding;
+    }
+
+    fn admit(&self, bay: &mut Bay, id: DiskId, found: Found) -> Result<(), String> {
+        let directory = found.directory.clone().ok_or("is gone")?;
+        let locker = Arc::clone(&directory);
+        if !bay
+            .runner
+            .start(move || locker.try_lock())
+            .wait()
+            .map_err(|error| format!("cannot be locked: {error}"))?
+        {
+            return Err("is in use by another process".into());
+        }
+        if let Some(label) = found.label() {
+            self.state.write().roster.learn_from(&label.roster);
+        }
+        let disk = self.seat(id, bay, directory, &found);
+        if let Content::Disk { bad_labels, .. } = found.content {
+            disk.blame(bad_labels, "a label");
+        }
+        (bay.disk, bay.member, bay.waiting_since) = (Some(disk), Some(id), None);
+        Ok(())
+    }
+
+    /// Pairs the members that are away with the paths that hold no disk: first by where each was
+    /// last seen, then in order.
+    pub(super) fn assign_bays(&self, bays: &mut [Bay]) {
+        let mut state = self.state.write();
+        let mut away: Vec<Member> = state
+            .roster
+            .members
+            .iter()
+            .filter(|member| !state.present.contains_key(&member.id))
+            .cloned()
+            .collect();
+        let mut vacant: Vec<&mut Bay> = bays.iter_mut().filter(|bay| bay.disk.is_none()).collect();
+        state.away.clear();
+        for exact in [true, false] {
+            let unpaired = away.clone();
+            vacant.retain_mut(|bay| {
+                let at = away
+                    .iter()
+                    .position(|member| !exact || member.path() == bay.path);
+                let member = at.map(|at| away.remove(at));
+                bay.member = member.as_ref().map(|member| member.id);
+                let Some(member) = member else { return true };
+                // A path that may be any of several members' is bare if it is for any of them.
+                let suspects = if exact {
+                    std::slice::from_ref(&member)
+                } else {
+                    &unpaired
+                };
+                state.away.insert(
+                    member.id,
+                    (bay.path.clone(), absence(&bay.finding, suspects)),
+                );
+                false
+            });
+        }
+    }
+
+    fn recreate_if_due(&self, bay: &mut Bay, now: Duration, grace: Duration) {
+        let (None, Some(id), &Finding::Blank(site)) = (&bay.disk, bay.member, &bay.finding) else {
+            return;
+        };
+        let state = self.state.read();
+        let deleted = state
+            .away
+            .get(&id)
+            .is_some_and(|(_, absence)| *absence == Absence::Missing);
+        let leaving = state
+            .roster
+            .member(id)
+            .is_none_or(|member| matches!(member.role, super::Role::Leaving { .. }));
+        drop(state);
+        if !deleted || leaving || bay.look.is_some() || !bay.is_due(now, grace) {
+            return;
+        }
+        let (machine, path) = (Arc::clone(&self.machine), bay.path.clone());
+        let claimed = bay.runner.start(move || {
+            if machine.site(&path)? != site {
+                return Ok(None);
+            }
+            let found = claim(&*machine, &path).map_err(io::Error::other)?;
+            Ok((matches!(found.content, Content::Blank) && found.site == site).then_some(found))
+        });
+        let outcome = match claimed.wait() {
+            Ok(Some(found)) => self.admit(bay, id, found),
+            Ok(None) => Err("changed just now".into()),
+            Err(error) => Err(error.to_string()),
+        };
+        match outcome {
+            Ok(()) => log::info!("rebuilding disk {id} at {}", printable(&bay.path)),
+            Err(why) => {
+                log::warn!(
+                    "cannot rebuild disk {id} at {}: {why}",
+                    printable(&bay.path)
+                );
+                (bay.retries, bay.waiting_since) = ((bay.retries.0 + 1, now), None);
+            }
+        }
+    }
+}
+
+fn absence(finding: &Finding, suspects: &[Member]) -> Absence {
+    match finding {
+        Finding::Blank(site) if suspects.iter().any(|member| member.is_unplugged_at(*site)) => {
+            Absence::Unplugged("its filesystem is not mounted".into())
+        }
+        Finding::Blank(_) => Absence::Missing,
+        Finding::Unreachable(error) if error.kind() == io::ErrorKind::TimedOut => Absence::Hung,
+        Finding::Unreachable(error) => Absence::Unplugged(error.to_string()),
+        Finding::Foreign(_) => Absence::Foreign(format!("it {}", finding.describe())),
+    }
+}

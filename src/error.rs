@@ -1,0 +1,61 @@
+//! The one error type of the layers from `disk` up. Each message is a single line that names the
+//! cause and, where there is one, the way out.
+
+use std::io;
+
+use rustix::io::Errno;
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    /// An answer that POSIX prescribes, such as "no such file".
+    #[error("{0}")]
+    Posix(#[from] Errno),
+    #[error("the pool is full: delete files, free space on its disks, or add a disk")]
+    NoSpace,
+    #[error("the pool is open read-only")]
+    ReadOnly,
+    #[error("the pool is closed")]
+    Closed,
+    /// Stored bytes are beyond what the redundancy can restore.
+    #[error("{0}")]
+    Unreadable(String),
+    #[error("{0}")]
+    TooFewDisks(String),
+    #[error("{0}")]
+    InUse(String),
+    /// The request makes no sense, whatever the state of the pool.
+    #[error("{0}")]
+    Invalid(String),
+    /// The request would be unsafe or cannot be met, and nothing was changed.
+    #[error("{0}")]
+    Refused(String),
+    #[error("{context}: {source}")]
+    Io { context: String, source: io::Error },
+}
+
+impl Error {
+    pub(crate) fn io(context: impl Into<String>, source: io::Error) -> Self {
+        Self::Io {
+            context: context.into(),
+            source,
+        }
+    }
+
+    /// What a program is told. This is the only place where errors become numbers.
+    pub(crate) fn errno(&self) -> Errno {
+        match self {
+            Self::Posix(errno) => *errno,
+            Self::NoSpace => Errno::NOSPC,
+            Self::ReadOnly => Errno::ROFS,
+            Self::InUse(_) => Errno::BUSY,
+            Self::Invalid(_) => Errno::INVAL,
+            Self::Closed
+            | Self::Unreadable(_)
+            | Self::TooFewDisks(_)
+            | Self::Refused(_)
+            | Self::Io { .. } => Errno::IO,
+        }
+    }
+}
