@@ -1,0 +1,212 @@
+//! Reads verified bytes of shards, from all disks at once and in runs as long as possible.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::Store;
+use super::cache::Chunk;
+use super::files::ShardName;
+use super::record::Stripe;
+use super::shard::{Run, Shard};
+use crate::disk::{Buffer, Disk, Handle, Open, Pending};
+
+/// Each takes two descriptors and its table's memory.
+const OPEN_SHARDS_MAX: NonZeroUsize = NonZeroUsize::new(384).unwrap();
+
+/// Part of a node's payload.
+#[derive(Clone, Debug)]
+pub(super) struct Span {
+    pub(super) node: usize,
+    pub(super) bytes: Range<usize>,
+}
+
+/// Why a span could not be had.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Miss {
+    /// None of the shard can.
+    Shard,
+    Blocks,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// For a file: keep the shard open, and cache what is read.
+    User,
+    /// For repair: leave the caches to users, and count the reads as repair traffic.
+    Repair,
+    /// For moving a shard: like repair, but not counted.
+    Move,
+}
+
+struct OpenShard {
+    disk: Arc<Disk>,
+    handle: Handle,
+    table: Option<Buffer>,
+}
+
+pub(super) struct OpenShards(Mutex<LruCache<ShardName, Arc<OpenShard>>>);
+
+impl OpenShards {
+    pub(super) fn new() -> Self {
+        Self(Mutex::new(LruCache::new(OPEN_SHARDS_MAX)))
+    }
+
+    pub(super) fn close(&self, name: ShardName) {
+        self.0.lock().pop(&name);
+    }
+}
+
+impl Store {
+    /// Closes all shard files, so that none keeps a lost disk's filesystem busy.
+    pub(crate) fn close_shards(&self) {
+        self.open_shards.0.lock().clear();
+    }
+
+    pub(super) fn shard(&self, stripe: &Stripe, node: usize) -> Shard {
+        Shard::new(self.disks.pool, stripe, node)
+    }
+
+    /// Reads spans, none of them empty, from the disks.
+    pub(super) fn fetch(
+        &self,
+        stripe: &Stripe,
+        spans: &[Span],
+        purpose: Purpose,
+    ) -> Vec<Result<Chunk, Miss>> {
+        let layout = stripe.layout();
+        let mut wanted: BTreeMap<usize, Vec<Range<usize>>> = BTreeMap::new();
+        for span in spans {
+            wanted
+                .entry(span.node)
+                .or_default()
+                .push(layout.blocks_of(&span.bytes));
+        }
+        let start = |(node, blocks)| {
+            let disk = self.disks.get(stripe.record.disks[node])?;
+            Some((
+                node,
+                self.start_runs(&disk, self.shard(stripe, node), coalesce(blocks), purpose),
+                disk,
+            ))
+        };
+        let started: Vec<_> = wanted.into_iter().filter_map(start).collect();
+        let mut runs: BTreeMap<usize, Vec<Run>> = BTreeMap::new();
+        for (node, pending, disk) in started {
+            match pending.wait() {
+                Ok((open, read)) => {
+                    self.account(stripe, node, open, &read, purpose);
+                    runs.insert(node, read);
+                }
+                Err(_) if stripe.record.missing.contains(node) => {}
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                    disk.wants_survey.store(true, SeqCst)
+                }
+                Err(error) if error.kind() == io::ErrorKind::TimedOut => disk.fail(&error),
+                Err(_) => self.suspect(stripe.id),
+            }
+        }
+        let pick = |span: &Span| {
+            let first = layout.blocks_of(&span.bytes).start;
+            let run = runs
+                .get(&span.node)
+                .and_then(|runs| runs.iter().find(|run| run.blocks.contains(&first)));
+            run.ok_or(Miss::Shard)?
+                .verified(&span.bytes)
+                .ok_or(Miss::Blocks)
+        };
+        spans.iter().map(pick).collect()
+    }
+
+    fn start_runs(
+        &self,
+        disk: &Arc<Disk>,
+        shard: Shard,
+        runs: Vec<Range<usize>>,
+        purpose: Purpose,
+    ) -> Pending<(Arc<OpenShard>, Vec<Run>)> {
+        let kept = (purpose == Purpose::User)
+            .then(|| self.open_shards.0.lock().get(&shard.name).cloned())
+            .flatten();
+        let kept = kept.filter(|open| Arc::ptr_eq(&open.disk, disk));
+        let owner = Arc::clone(disk);
+        disk.read(move |directory| {
+            let open = match kept {
+                Some(open) => open,
+                None => {
+                    let file = directory.open_bulk(&shard.name.path(&owner), Open::Read)?;
+                    let table = shard.read_table(&owner, &*file, 0);
+                    Arc::new(OpenShard {
+                        handle: owner.hold(file),
+                        disk: owner,
+                        table,
+                    })
+                }
+            };
+            let file = open.handle.file();
+            let read = runs
+                .into_iter()
+                .map(|blocks| shard.read_run(&open.disk, &*file, open.table.as_deref(), blocks))
+                .collect();
+            Ok((open, read))
+        })
+    }
+
+    /// Caches what was good, and reports what was not.
+    fn account(
+        &self,
+        stripe: &Stripe,
+        node: usize,
+        open: Arc<OpenShard>,
+        runs: &[Run],
+        purpose: Purpose,
+    ) {
+        let name = stripe.shard_name(node);
+        for run in runs {
+            let bytes = stripe.layout().bytes_of(&run.blocks);
+            if purpose == Purpose::Repair {
+                self.traffic.lock().count_read(bytes.len());
+            } else if purpose == Purpose::User
+                && let Some(chunk) = run.verified(&bytes)
+            {
+                self.cache.insert(name, bytes.start, chunk);
+            }
+        }
+        if runs
+            .iter()
+            .any(|run| run.table_is_bad || !run.bad.is_empty())
+        {
+            self.open_shards.close(name);
+            // Errors are counted when the stripe is mended, once, however often it is read. Only
+            // where nothing may be mended are they counted here.
+            if !self.disks.is_writable() {
+                open.disk
+                    .blame(runs.iter().map(|run| run.wrong).sum(), "a shard");
+            }
+            if !stripe.record.missing.contains(node) && !stripe.record.damaged {
+                self.suspect(stripe.id);
+            }
+        } else if purpose == Purpose::User {
+            self.open_shards.0.lock().put(name, open);
+        }
+    }
+}
+
+/// Sorts ranges and joins those that touch.
+pub(crate) fn coalesce(mut ranges: Vec<Range<usize>>) -> Vec<Range<usize>> {
+    ranges.sort_unstable_by_key(|range| range.start);
+    ranges.dedup_by(|next, kept| {
+        let touches = next.start <= kept.end;
+        if touches {
+            kept.end = kept.end.max(next.end);
+        }
+        touches
+    });
+    ranges
+}

@@ -1,0 +1,237 @@
+//! Verifies every byte of a stripe, and heals bad blocks one byte position at a time.
+//!
+//! This bears damage spread over any number of shards, and is also the last resort of a repair
+//! that finds fewer than d whole helpers. A block that cannot be decoded is never overwritten.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::sync::Arc;
+
+use super::Store;
+use super::cache::Chunk;
+use super::files::Folder;
+use super::rebuild::Target;
+use super::record::{NodeSet, Stripe};
+use super::shard::Run;
+use crate::code::{Code, Slot};
+use crate::disk::{Buffer, Disk, Open, Pending};
+
+#[derive(Debug, Default)]
+pub(crate) struct Mended {
+    /// Symbol bytes read and checked.
+    pub(crate) checked: u64,
+    pub(crate) healed: u64,
+    /// Targets that are now whole.
+    pub(crate) written: NodeSet,
+    /// Shards that are gone, or bad and not writable: to be marked missing.
+    pub(crate) failed: NodeSet,
+    /// Some block is beyond repair.
+    pub(crate) damaged: bool,
+}
+
+struct Inspected {
+    run: Run,
+    /// How many of the two tables are wrong, or the file's size.
+    bad_tables: u64,
+}
+
+/// Blocks that were decoded, by node and block.
+type Decoded = BTreeMap<(usize, usize), Chunk>;
+
+impl Store {
+    /// Checks and heals the shards that are there, and writes those of `targets` afresh.
+    pub(crate) fn mend(&self, stripe: &Stripe, targets: &[Target]) -> Mended {
+        let mut mended = Mended::default();
+        let present = stripe
+            .nodes()
+            .filter_map(|node| Some((node, self.disks.get(stripe.record.disks[node])?)));
+        let started: Vec<_> = present
+            .map(|(node, disk)| (node, self.inspect(stripe, node, &disk), disk))
+            .collect();
+        let mut shards = BTreeMap::new();
+        // The shards to heal where they are.
+        let mut sick = Vec::new();
+        for (node, pending, disk) in started {
+            let expected = !stripe.record.missing.contains(node)
+                && targets.iter().all(|target| target.node != node);
+            match pending.wait() {
+                Ok(shard) => {
+                    mended.checked += stripe.record.shard_bytes();
+                    if !targets.is_empty() {
+                        self.traffic
+                            .lock()
+                            .count_read(stripe.layout().payload_bytes());
+                    }
+                    if expected && (shard.bad_tables > 0 || !shard.run.bad.is_empty()) {
+                        disk.blame(
+                            if stripe.record.damaged {
+                                0
+                            } else {
+                                shard.run.wrong + shard.bad_tables
+                            },
+                            "a shard",
+                        );
+                        sick.push(Target { node, disk });
+                    }
+                    shards.insert(node, shard);
+                }
+                Err(error) if error.kind() == io::ErrorKind::TimedOut => disk.fail(&error),
+                Err(error) if expected => {
+                    disk.blame(
+                        u64::from(error.kind() == io::ErrorKind::NotFound),
+                        "a shard",
+                    );
+                    mended.failed.insert(node);
+                }
+                Err(_) => {}
+            }
+        }
+
+        let decoded = decode(
+            stripe,
+            &shards,
+            sick.iter()
+                .chain(targets)
+                .map(|target| target.node)
+                .collect(),
+        );
+        mended.damaged = shards.len() < stripe.record.geometry.d();
+        // One shard at a time, so that a power cut cannot tear the same place in several.
+        for (target, afresh) in sick
+            .iter()
+            .map(|target| (target, false))
+            .chain(targets.iter().map(|target| (target, true)))
+        {
+            let (node, shard) = (target.node, shards.get(&target.node));
+            let block = |block| {
+                block_of(stripe, &shards, node, block)
+                    .or_else(|| decoded.get(&(node, block)).cloned())
+            };
+            let payload: Option<Vec<Chunk>> = (0..stripe.layout().blocks()).map(block).collect();
+            let patches: Vec<_> = decoded
+                .range((node, 0)..(node + 1, 0))
+                .map(|(key, bytes)| (key.1, bytes.clone()))
+                .collect();
+            let healed = patches.len() as u64 + shard.map_or(0, |shard| shard.bad_tables);
+            mended.damaged |= payload.is_none();
+            let done = target.disk.is_in_service()
+                && match payload {
+                    Some(payload) if afresh => self
+                        .write_shards(stripe, std::slice::from_ref(target), |_| {
+                            vec![Chunk::join(&payload)]
+                        })
+                        .contains(node),
+                    None if afresh => false,
+                    payload => self.patch(stripe, target, patches, payload).is_ok(),
+                };
+            match (afresh, done) {
+                (true, true) => mended.written.insert(node),
+                (true, false) => {}
+                (false, true) => mended.healed += healed,
+                (false, false) => mended.failed.insert(node),
+            }
+        }
+        if !targets.is_empty() {
+            let mut traffic = self.traffic.lock();
+            traffic.collected += mended.checked;
+            traffic.count_rebuilt(stripe, mended.written.count());
+        }
+        mended
+    }
+
+    fn inspect(&self, stripe: &Stripe, node: usize, disk: &Arc<Disk>) -> Pending<Inspected> {
+        let (shard, owner) = (self.shard(stripe, node), Arc::clone(disk));
+        disk.read(move |directory| {
+            let file = directory.open_bulk(&shard.name.path(&owner), Open::Read)?;
+            file.drop_cache()?;
+            let first = shard.read_table(&owner, &*file, 0);
+            let run = shard.read_run(&owner, &*file, first.as_deref(), 0..shard.layout.blocks());
+            let mut bad_tables = 0;
+            if let Some(payload) = run.verified(&(0..shard.layout.payload_bytes())) {
+                let right = shard.table(&[payload]);
+                let tables = [first, shard.read_table(&owner, &*file, 1)];
+                let wrong = tables
+                    .iter()
+                    .filter(|table| table.as_deref() != Some(&right))
+                    .count() as u64;
+                bad_tables = wrong.max(u64::from(file.size()? != shard.layout.file_bytes()));
+            }
+            Ok(Inspected { run, bad_tables })
+        })
+    }
+
+    /// Writes decoded blocks into a shard, and its tables too if the whole payload is known.
+    fn patch(
+        &self,
+        stripe: &Stripe,
+        target: &Target,
+        blocks: Vec<(usize, Chunk)>,
+        payload: Option<Vec<Chunk>>,
+    ) -> io::Result<()> {
+        let (shard, owner) = (self.shard(stripe, target.node), Arc::clone(&target.disk));
+        self.open_shards.close(shard.name);
+        target.disk.settle(target.disk.write(move |directory| {
+            let file = directory.open(&shard.name.path(&owner), Open::Write)?;
+            blocks
+                .iter()
+                .try_for_each(|(block, bytes)| shard.write_block(&*file, *block, bytes))?;
+            if let Some(payload) = payload {
+                // The tables in turn, for the same reason as the shards.
+                let table = shard.table(&payload);
+                for offset in shard.layout.table_offsets() {
+                    file.write_at(&[&table], offset)?;
+                    file.sync()?;
+                }
+                file.resize(shard.layout.file_bytes())?;
+            }
+            file.sync()?;
+            directory.sync_folder(&Folder::of(shard.name.stripe).path(&owner))
+        }))
+    }
+}
+
+fn block_of(
+    stripe: &Stripe,
+    shards: &BTreeMap<usize, Inspected>,
+    node: usize,
+    block: usize,
+) -> Option<Chunk> {
+    shards
+        .get(&node)?
+        .run
+        .verified(&stripe.layout().block(block))
+}
+
+/// Decodes what can be of the blocks that the `wanted` nodes lack.
+fn decode(stripe: &Stripe, shards: &BTreeMap<usize, Inspected>, wanted: NodeSet) -> Decoded {
+    let mut decoded = Decoded::new();
+    if wanted.count() == 0 {
+        return decoded;
+    }
+    let (code, layout) = (Code::shared(stripe.record.geometry), stripe.layout());
+    for position in 0..layout.blocks_per_symbol() {
+        let block = |slot: Slot| slot.symbol * layout.blocks_per_symbol() + position;
+        let stored = |slot: Slot| block_of(stripe, shards, slot.node, block(slot));
+        let slots = stripe
+            .nodes()
+            .flat_map(|node| (0..layout.symbols).map(move |symbol| Slot { node, symbol }));
+        let lost: BTreeSet<Slot> = slots.filter(|&slot| stored(slot).is_none()).collect();
+        for &slot in lost.iter().filter(|slot| wanted.contains(slot.node)) {
+            let Some(recipe) = code.recipe(slot, &lost) else {
+                continue;
+            };
+            let inputs: Vec<Chunk> = recipe
+                .inputs()
+                .iter()
+                .filter_map(|&input| stored(input))
+                .collect();
+            let mut output = vec![0; layout.block(block(slot)).len()];
+            recipe.apply(
+                &inputs.iter().map(|input| &**input).collect::<Vec<_>>(),
+                &mut output,
+            );
+            decoded.insert((slot.node, block(slot)), Buffer::from(output).into());
+        }
+    }
+    decoded
+}

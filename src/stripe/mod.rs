@@ -1,0 +1,84 @@
+//! Stripes: placing, writing, reading and repairing their shard files.
+//!
+//! A sealed stripe never changes, so the bytes that belong in a shard are known for good. That is
+//! why shards are healed in place: writing the right bytes can spoil no good ones.
+
+mod cache;
+mod fetch;
+mod files;
+mod layout;
+mod mend;
+mod placement;
+mod read;
+mod rebuild;
+mod record;
+mod shard;
+mod staging;
+mod write;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use parking_lot::Mutex;
+
+pub(crate) use cache::Chunk;
+pub(crate) use fetch::coalesce;
+pub(crate) use files::{Folder, ShardName};
+pub(crate) use mend::Mended;
+pub(crate) use placement::{Claim, Placement, stripe_capacity, stripe_level};
+pub(crate) use rebuild::{Target, Traffic};
+pub(crate) use record::{NodeSet, STRIPE_MAX_BYTES, Stripe, StripeId, StripeOffset, StripeRecord};
+pub(crate) use staging::Staging;
+
+use crate::disk::Disks;
+
+/// How many stripes may wait to be healed before a whole scrub is asked for instead.
+const SUSPECTS_MAX: usize = 4096;
+
+/// Stripes in which a read met a bad block.
+#[derive(Default)]
+pub(crate) struct Suspects {
+    pub(crate) stripes: BTreeSet<StripeId>,
+    /// There were more than are listed.
+    pub(crate) overflowed: bool,
+}
+
+/// The sealed stripes of a pool.
+pub(crate) struct Store {
+    disks: Arc<Disks>,
+    cache: cache::Cache,
+    open_shards: fetch::OpenShards,
+    /// The most user data a new stripe may hold.
+    stripe_bytes: usize,
+    /// The size of the index, for which every disk keeps room to be rewritten.
+    pub(crate) index_bytes: AtomicU64,
+    /// Set when a stripe that lacks shards is sealed or freed, so that they must be counted again.
+    pub(crate) recount: AtomicBool,
+    pub(crate) suspects: Mutex<Suspects>,
+    pub(crate) traffic: Mutex<Traffic>,
+}
+
+impl Store {
+    pub(crate) fn new(disks: Arc<Disks>, cache_bytes: u64, stripe_bytes: usize) -> Self {
+        Self {
+            disks,
+            cache: cache::Cache::new(usize::try_from(cache_bytes).unwrap_or(usize::MAX)),
+            open_shards: fetch::OpenShards::new(),
+            stripe_bytes,
+            index_bytes: AtomicU64::new(0),
+            recount: AtomicBool::new(false),
+            suspects: Mutex::default(),
+            traffic: Mutex::default(),
+        }
+    }
+
+    fn suspect(&self, id: StripeId) {
+        let mut suspects = self.suspects.lock();
+        if suspects.stripes.len() < SUSPECTS_MAX {
+            suspects.stripes.insert(id);
+        } else {
+            suspects.overflowed = true;
+        }
+    }
+}

@@ -1,0 +1,292 @@
+//! Chooses the disks of a stripe, and says how much room the pool has.
+//!
+//! A stripe's files are allocated before any data is accepted into it, so that a full disk is
+//! reported to the writer at once and what was accepted can always be sealed. Each disk keeps a
+//! reserve: compaction may use half of it, and the rest is for metadata.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Store;
+use super::files::{Folder, ShardName};
+use super::layout::{Layout, full_symbol_bytes, short_symbol_bytes};
+use super::record::{Stripe, StripeId};
+use crate::code::Geometry;
+use crate::disk::{Disk, DiskId, Open, PAGE_BYTES, Role, Seat, Space, is_full};
+use crate::error::{Error, Result};
+
+const RESERVE_MIN_BYTES: u64 = 1 << 20;
+const RESERVE_MAX_BYTES: u64 = 1 << 30;
+/// A checkpoint copies the pages it changes: at most the index, and seldom more than this.
+const INDEX_HEADROOM_MAX_BYTES: u64 = 64 << 20;
+/// All the shards of a stripe together, which bounds the memory to seal or mend one.
+const ENCODED_MAX_BYTES: usize = 48 << 20;
+/// Two checksums of 8 bytes for every 4 KiB, and the tables' padding.
+const TABLE_OVERHEAD: f64 = 1.005;
+
+/// On whose behalf room is taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Claim {
+    User,
+    /// Compaction and repair, which must go on when the pool is full.
+    Upkeep,
+}
+
+/// Where an unsealed stripe will go.
+#[derive(Clone, Debug)]
+pub(crate) struct Placement {
+    pub(super) geometry: Geometry,
+    /// The largest symbols that the allocated files can take.
+    pub(super) symbol_bytes: usize,
+    pub(super) salt: u32,
+    pub(super) disks: Vec<DiskId>,
+    pub(super) claim: Claim,
+}
+
+impl Placement {
+    pub(super) fn capacity(&self) -> usize {
+        self.geometry.data_symbols() * self.symbol_bytes
+    }
+
+    pub(super) fn shard_name(&self, stripe: StripeId, node: usize) -> ShardName {
+        ShardName {
+            stripe,
+            salt: self.salt,
+            node,
+        }
+    }
+}
+
+/// The most that stripes of a width can put on any one of these disks.
+pub(crate) fn stripe_level(sizes: &[u64], width: usize) -> u64 {
+    let mut sizes = sizes.to_vec();
+    sizes.sort_unstable_by_key(|&size| Reverse(size));
+    // A stripe has one shard a disk, so a disk larger than the level only fills to the level.
+    let level_without = |largest: usize| {
+        sizes
+            .iter()
+            .skip(largest)
+            .map(|&size| u128::from(size))
+            .sum::<u128>()
+            / (width - largest) as u128
+    };
+    (0..width)
+        .map(level_without)
+        .min()
+        .map_or(0, |level| u64::try_from(level).unwrap_or(u64::MAX))
+}
+
+/// The raw bytes of disks of these sizes that stripes of a width can fill.
+pub(crate) fn stripe_capacity(sizes: &[u64], width: usize) -> u64 {
+    stripe_level(sizes, width).saturating_mul(width as u64)
+}
+
+fn base_reserve(space: Space) -> u64 {
+    (space.total / 32).clamp(RESERVE_MIN_BYTES.min(space.total / 4), RESERVE_MAX_BYTES)
+}
+
+/// The disk of a member that takes new shards.
+fn taker(seat: &Seat) -> Option<&Arc<Disk>> {
+    seat.disk
+        .as_ref()
+        .filter(|disk| disk.is_in_service() && seat.member.role == Role::Serving)
+}
+
+impl Store {
+    /// What is left of a disk's space for shards.
+    pub(crate) fn room(&self, space: Space, claim: Claim) -> Space {
+        let base = if claim == Claim::User {
+            base_reserve(space)
+        } else {
+            base_reserve(space) / 2
+        };
+        let reserve = base + self.index_bytes.load(Relaxed).min(INDEX_HEADROOM_MAX_BYTES);
+        Space {
+            total: space.total.saturating_sub(reserve),
+            free: space.free.saturating_sub(reserve),
+        }
+    }
+
+    /// The reserve of the smallest disk, which the journal must stay well inside.
+    pub(crate) fn least_reserve(&self) -> u64 {
+        self.disks
+            .seats()
+            .iter()
+            .filter(|seat| seat.space.total > 0)
+            .map(|seat| base_reserve(seat.space))
+            .min()
+            .unwrap_or(RESERVE_MAX_BYTES)
+    }
+
+    /// The user bytes that shards of a geometry can hold in the given raw bytes.
+    pub(crate) fn user_bytes(raw: &[u64], geometry: Geometry) -> u64 {
+        // While fewer disks are present than the width, stripes are written short of shards.
+        let level = stripe_level(raw, geometry.n().min(raw.len()));
+        (level as f64 * geometry.n() as f64 / geometry.space_factor() / TABLE_OVERHEAD) as u64
+    }
+
+    /// The pool's size and free space in user bytes, as last measured.
+    pub(crate) fn usable(&self) -> Space {
+        let seats = self.disks.seats();
+        let counted = seats
+            .iter()
+            .filter(|seat| seat.disk.is_some() && seat.member.role == Role::Serving);
+        let (totals, frees): (Vec<u64>, Vec<u64>) = counted
+            .map(|seat| self.room(seat.space, Claim::User))
+            .map(|room| (room.total, room.free))
+            .unzip();
+        let geometry = self.disks.geometry();
+        Space {
+            total: Self::user_bytes(&totals, geometry),
+            free: Self::user_bytes(&frees, geometry),
+        }
+    }
+
+    /// The disks that take new shards and have room for one of this size, emptiest first.
+    pub(crate) fn takers(&self, shard_bytes: u64, claim: Claim) -> Vec<(Arc<Disk>, Space)> {
+        let seats = self.disks.seats();
+        let roomy = seats
+            .iter()
+            .filter(|seat| self.room(seat.space, claim).free >= shard_bytes);
+        let mut takers: Vec<_> = roomy
+            .filter_map(|seat| Some((Arc::clone(taker(seat)?), seat.space)))
+            .collect();
+        takers.sort_by_key(|(_, space)| Reverse(self.room(*space, claim).free));
+        takers
+    }
+
+    /// Whether a stripe of user data could be placed, as last measured.
+    pub(crate) fn has_room(&self) -> bool {
+        self.choose(Claim::User, None, &[]).is_ok()
+    }
+
+    /// Places a stripe and allocates its files: for `length` bytes, or else as large as fits.
+    /// `rotation` decides which disk takes which role.
+    pub(crate) fn place(
+        &self,
+        id: StripeId,
+        rotation: usize,
+        claim: Claim,
+        length: Option<usize>,
+    ) -> Result<Placement> {
+        let mut full = Vec::new();
+        loop {
+            self.disks.measure();
+            self.disks.require_quorum(Disk::is_in_service)?;
+            let mut placement = self.choose(claim, length, &full)?;
+            placement.salt = self.disks.machine.random() as u32;
+            placement.disks.sort_unstable();
+            placement
+                .disks
+                .rotate_left(rotation % placement.geometry.n());
+            let refused = self.allocate(id, &placement);
+            if refused.is_empty() {
+                return Ok(placement);
+            }
+            self.abandon(id, &placement);
+            full.extend(refused);
+        }
+    }
+
+    fn choose(&self, claim: Claim, length: Option<usize>, full: &[DiskId]) -> Result<Placement> {
+        let geometry = self.disks.geometry();
+        let least = Layout::new(
+            geometry,
+            length.map_or(1, |length| short_symbol_bytes(geometry, length)),
+        );
+        let mut takers = self.takers(least.file_bytes() + 2 * PAGE_BYTES as u64, claim);
+        takers.retain(|(disk, _)| !full.contains(&disk.id));
+        takers.truncate(geometry.n());
+        // A stripe is short of shards only for disks that are away, never for disks that are full.
+        let seats = self.disks.seats();
+        let away = seats
+            .iter()
+            .filter(|seat| seat.member.role == Role::Serving && taker(seat).is_none())
+            .map(|seat| seat.member.id);
+        let mut disks: Vec<DiskId> = takers.iter().map(|(disk, _)| disk.id).collect();
+        disks.extend(away.filter(|id| takers.iter().all(|(disk, _)| disk.id != *id)));
+        disks.truncate(geometry.n());
+        if disks.len() < geometry.n() || takers.len() < geometry.d() {
+            return Err(Error::NoSpace);
+        }
+        // Small enough that compaction can write two stripes in its half of the reserve.
+        let limit = |(_, space): &(Arc<Disk>, Space)| {
+            self.room(*space, claim).free.min(base_reserve(*space) / 4)
+        };
+        let shard_max = takers.iter().map(limit).min().unwrap_or(0) as usize;
+        let shard_max = shard_max.min(ENCODED_MAX_BYTES / geometry.n());
+        let symbol_bytes = if length.is_some() {
+            least.symbol_bytes
+        } else {
+            full_symbol_bytes(geometry, self.stripe_bytes, shard_max).max(1)
+        };
+        Ok(Placement {
+            geometry,
+            symbol_bytes,
+            salt: 0,
+            disks,
+            claim,
+        })
+    }
+
+    /// Returns the disks that turned out to be full.
+    fn allocate(&self, id: StripeId, placement: &Placement) -> Vec<DiskId> {
+        let size = Layout::new(placement.geometry, placement.symbol_bytes).file_bytes();
+        let start = |(node, disk): (usize, &DiskId)| {
+            let disk = self.disks.get(*disk).filter(|disk| disk.is_in_service())?;
+            let (owner, name) = (Arc::clone(&disk), placement.shard_name(id, node));
+            let pending = disk.write(move |directory| {
+                owner.ensure_folder(&Folder::of(id).path(&owner))?;
+                directory
+                    .open(&name.path(&owner), Open::Write)?
+                    .allocate(size)
+            });
+            Some((disk, pending))
+        };
+        let started: Vec<_> = placement
+            .disks
+            .iter()
+            .enumerate()
+            .filter_map(start)
+            .collect();
+        started
+            .into_iter()
+            .filter_map(|(disk, pending)| {
+                disk.settle(pending)
+                    .is_err_and(|error| is_full(&error))
+                    .then_some(disk.id)
+            })
+            .collect()
+    }
+
+    /// Whether a stripe is so far short of full that it is worth merging with others.
+    pub(crate) fn is_short(&self, stripe: &Stripe) -> bool {
+        let geometry = stripe.record.geometry;
+        let shard_max = (self.least_reserve() as usize / 4).min(ENCODED_MAX_BYTES / geometry.n());
+        (stripe.record.length as usize)
+            < full_symbol_bytes(geometry, self.stripe_bytes, shard_max) * geometry.data_symbols()
+                / 4
+    }
+
+    /// Deletes the files of a placement that will not be used.
+    pub(crate) fn abandon(&self, id: StripeId, placement: &Placement) {
+        let shards = placement.disks.iter().enumerate();
+        self.delete(shards.filter_map(|(node, disk)| {
+            Some((self.disks.get(*disk)?, placement.shard_name(id, node)))
+        }));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn capacity_is_bounded_by_one_shard_a_disk() {
+        assert_eq!(stripe_capacity(&[1, 1, 2, 2, 4, 4, 4, 4], 6), 18);
+        assert_eq!(stripe_capacity(&[10, 10, 10, 10, 10, 1], 6), 6);
+        assert_eq!(stripe_capacity(&[6; 7], 6), 42);
+        assert_eq!(stripe_capacity(&[6; 5], 6), 0);
+    }
+}

@@ -1,0 +1,192 @@
+//! Reads user data from a sealed stripe, decoding only what the disks cannot give.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use super::Store;
+use super::cache::Chunk;
+use super::fetch::{Miss, Purpose, Span};
+use super::layout::BLOCK_BYTES;
+use super::record::{NodeSet, Stripe, StripeOffset};
+use crate::code::{Code, Slot};
+use crate::disk::Buffer;
+use crate::error::{Error, Result};
+
+impl Store {
+    /// The bytes in order, exactly as they were written, or an error.
+    pub(crate) fn read(
+        &self,
+        stripe: &Stripe,
+        offset: StripeOffset,
+        length: usize,
+    ) -> Result<Vec<Chunk>> {
+        let (mut at, end) = (offset.index(), offset.index() + length);
+        if end > stripe.record.length as usize {
+            return Err(Error::Unreadable(format!(
+                "an extent points past the end of stripe {}",
+                stripe.id
+            )));
+        }
+        let (code, size) = (
+            Code::shared(stripe.record.geometry),
+            stripe.layout().symbol_bytes,
+        );
+        let mut pieces = Vec::new();
+        while at < end {
+            let part = at % size..size.min(at % size + (end - at));
+            pieces.push((code.data_slot(at / size), part.clone()));
+            at += part.len();
+        }
+        let lost = self.absent_nodes(stripe).union(stripe.record.missing);
+        let read = self.gather(stripe, &pieces, lost);
+        let complete = |((slot, part), read): ((Slot, Range<usize>), Result<Chunk, Miss>)| {
+            let lost = if matches!(read, Err(Miss::Shard)) {
+                lost.union([slot.node].into_iter().collect())
+            } else {
+                lost
+            };
+            read.or_else(|_| self.restore(&code, stripe, slot, part, lost))
+        };
+        pieces.into_iter().zip(read).map(complete).collect()
+    }
+
+    /// The nodes whose disks are not there to be read.
+    pub(crate) fn absent_nodes(&self, stripe: &Stripe) -> NodeSet {
+        stripe
+            .nodes()
+            .filter(|&node| self.disks.get(stripe.record.disks[node]).is_none())
+            .collect()
+    }
+
+    /// Parts of symbols from the cache, or else from the disks of the nodes that are not `lost`.
+    fn gather(
+        &self,
+        stripe: &Stripe,
+        pieces: &[(Slot, Range<usize>)],
+        lost: NodeSet,
+    ) -> Vec<Result<Chunk, Miss>> {
+        let mut wanted = Vec::new();
+        let from_cache = |(slot, part): &(Slot, Range<usize>)| {
+            let mut bytes = stripe.layout().in_symbol(slot.symbol, part.clone());
+            let mut cached = Vec::new();
+            while !bytes.is_empty()
+                && let Some(chunk) = self.cache.prefix(stripe.shard_name(slot.node), &bytes)
+            {
+                bytes.start += chunk.len();
+                cached.push(chunk);
+            }
+            if bytes.is_empty() {
+                Ok((cached, None))
+            } else if lost.contains(slot.node) {
+                Err(Miss::Shard)
+            } else {
+                wanted.push(Span {
+                    node: slot.node,
+                    bytes,
+                });
+                Ok((cached, Some(wanted.len() - 1)))
+            }
+        };
+        let begun: Vec<_> = pieces.iter().map(from_cache).collect();
+        let fetched = self.fetch(stripe, &wanted, Purpose::User);
+        let finish = |begun: Result<(Vec<Chunk>, Option<usize>), Miss>| {
+            let (mut chunks, rest) = begun?;
+            chunks.extend(rest.map(|rest| fetched[rest].clone()).transpose()?);
+            Ok(Chunk::join(&chunks))
+        };
+        begun.into_iter().map(finish).collect()
+    }
+
+    /// Gets part of a symbol that a plain read could not.
+    fn restore(
+        &self,
+        code: &Code,
+        stripe: &Stripe,
+        slot: Slot,
+        part: Range<usize>,
+        lost: NodeSet,
+    ) -> Result<Chunk> {
+        match self.decode(code, stripe, slot, &part, lost) {
+            Some(chunk) => Ok(chunk),
+            None => self.salvage(code, stripe, slot, part),
+        }
+    }
+
+    /// The slow way: damage that is too much taken together may be bearable block by block, and a
+    /// shard that is marked missing may still hold good blocks.
+    fn salvage(
+        &self,
+        code: &Code,
+        stripe: &Stripe,
+        slot: Slot,
+        part: Range<usize>,
+    ) -> Result<Chunk> {
+        let absent = self.absent_nodes(stripe);
+        let stored = self
+            .gather(stripe, &[(slot, part.clone())], absent)
+            .pop()
+            .and_then(Result::ok);
+        if let Some(chunk) = stored.or_else(|| self.decode(code, stripe, slot, &part, absent)) {
+            return Ok(chunk);
+        }
+        let blocks = part.start / BLOCK_BYTES..part.end.div_ceil(BLOCK_BYTES);
+        if blocks.len() == 1 {
+            return Err(Error::Unreadable(format!(
+                "stripe {} has lost more than its code can bear",
+                stripe.id
+            )));
+        }
+        let middle = blocks.start.midpoint(blocks.end) * BLOCK_BYTES;
+        let halves = [
+            self.salvage(code, stripe, slot, part.start..middle)?,
+            self.salvage(code, stripe, slot, middle..part.end)?,
+        ];
+        Ok(Chunk::join(&halves))
+    }
+
+    /// Computes part of a symbol from the same part of others, passing over those that fail too.
+    fn decode(
+        &self,
+        code: &Code,
+        stripe: &Stripe,
+        wanted: Slot,
+        part: &Range<usize>,
+        lost_nodes: NodeSet,
+    ) -> Option<Chunk> {
+        let slots_of =
+            |node| (0..stripe.record.geometry.alpha()).map(move |symbol| Slot { node, symbol });
+        let mut lost: BTreeSet<Slot> = lost_nodes
+            .iter()
+            .flat_map(slots_of)
+            .chain([wanted])
+            .collect();
+        loop {
+            let recipe = code.recipe(wanted, &lost)?;
+            let pieces: Vec<_> = recipe
+                .inputs()
+                .iter()
+                .map(|&slot| (slot, part.clone()))
+                .collect();
+            let read = self.gather(stripe, &pieces, lost_nodes);
+            let mut inputs: Vec<&[u8]> = Vec::new();
+            for (&slot, read) in recipe.inputs().iter().zip(&read) {
+                match read {
+                    Ok(chunk) => inputs.push(chunk),
+                    Err(Miss::Shard) => lost.extend(slots_of(slot.node)),
+                    Err(Miss::Blocks) => lost.extend([slot]),
+                }
+            }
+            if inputs.len() == pieces.len() {
+                let mut output = Buffer::zeroed(part.len());
+                recipe.apply(&inputs, &mut output);
+                let chunk = Chunk::from(output);
+                self.cache.insert(
+                    stripe.shard_name(wanted.node),
+                    stripe.layout().in_symbol(wanted.symbol, part.clone()).start,
+                    chunk.clone(),
+                );
+                return Some(chunk);
+            }
+        }
+    }
+}

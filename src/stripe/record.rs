@@ -1,0 +1,137 @@
+//! What the metadata knows of a sealed stripe: all that is needed to find and decode it.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::layout::Layout;
+use crate::code::Geometry;
+use crate::disk::{DiskId, Generation};
+use crate::encoding;
+
+/// No stripe holds more user data.
+pub(crate) const STRIPE_MAX_BYTES: usize = 32 << 20;
+
+/// The mount that made a stripe, then a count. No number is ever used twice, even after a crash.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize,
+)]
+pub(crate) struct StripeId(pub(crate) u64);
+
+impl StripeId {
+    pub(crate) fn first_of(mount: Generation) -> Self {
+        Self(u64::from(mount.0) << 32)
+    }
+
+    pub(crate) fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+}
+
+impl fmt::Display for StripeId {
+    fn fmt(&self, to: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(to, "{:016x}", self.0)
+    }
+}
+
+/// A position in a stripe's user data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct StripeOffset(pub(crate) u32);
+
+impl StripeOffset {
+    pub(crate) fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct NodeSet(u64);
+
+impl NodeSet {
+    pub(crate) fn contains(self, node: usize) -> bool {
+        self.0 >> node & 1 == 1
+    }
+
+    pub(crate) fn insert(&mut self, node: usize) {
+        self.0 |= 1 << node;
+    }
+
+    pub(crate) fn remove(&mut self, node: usize) {
+        self.0 &= !(1 << node);
+    }
+
+    pub(crate) fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub(crate) fn count(self) -> usize {
+        self.0.count_ones() as usize
+    }
+
+    pub(crate) fn iter(self) -> impl Iterator<Item = usize> {
+        (0..u64::BITS as usize).filter(move |&node| self.contains(node))
+    }
+}
+
+impl FromIterator<usize> for NodeSet {
+    fn from_iter<I: IntoIterator<Item = usize>>(nodes: I) -> Self {
+        Self(nodes.into_iter().fold(0, |bits, node| bits | 1 << node))
+    }
+}
+
+/// How symbols are arranged in shards.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum LayoutTag {
+    /// The storage basis: core nodes hold groups, extra nodes hold the paper's rows.
+    Grouped,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct StripeRecord {
+    pub(super) tag: LayoutTag,
+    #[serde(with = "encoding::geometry_bytes")]
+    pub(crate) geometry: Geometry,
+    pub(super) symbol_bytes: u32,
+    /// User bytes; the rest of the last symbols is zeros.
+    pub(crate) length: u32,
+    /// Tells these shards from those of an attempt to seal that a crash cut off.
+    pub(super) salt: u32,
+    /// The disk of each node.
+    pub(crate) disks: Vec<DiskId>,
+    /// Nodes whose shard is known not to be whole on its disk.
+    pub(crate) missing: NodeSet,
+    /// Some block was beyond repair when it was last tried.
+    pub(crate) damaged: bool,
+}
+
+impl StripeRecord {
+    /// Whether the fields agree, so that arithmetic on them is safe.
+    pub(crate) fn is_sound(&self) -> bool {
+        let capacity = self.geometry.data_symbols() as u64 * u64::from(self.symbol_bytes);
+        self.disks.len() == self.geometry.n()
+            && self.missing.iter().all(|node| node < self.geometry.n())
+            && (1..=2 * STRIPE_MAX_BYTES as u64).contains(&capacity)
+            && u64::from(self.length) <= capacity
+    }
+
+    /// The symbol bytes of one shard.
+    pub(crate) fn shard_bytes(&self) -> u64 {
+        self.geometry.alpha() as u64 * u64::from(self.symbol_bytes)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Stripe {
+    pub(crate) id: StripeId,
+    pub(crate) record: StripeRecord,
+}
+
+impl Stripe {
+    pub(crate) fn nodes(&self) -> std::ops::Range<usize> {
+        0..self.record.geometry.n()
+    }
+
+    pub(super) fn layout(&self) -> Layout {
+        Layout::new(self.record.geometry, self.record.symbol_bytes as usize)
+    }
+}

@@ -1,0 +1,217 @@
+//! One shard file: its header and checksums, and reading and writing it inside a disk's job.
+
+use std::io;
+use std::ops::Range;
+
+use super::cache::Chunk;
+use super::files::ShardName;
+use super::layout::{HEADER_BYTES, Layout, SUM_BYTES, sum_offset};
+use super::record::Stripe;
+use crate::disk::{Buffer, Disk, File, PoolId};
+use crate::encoding::Place;
+
+const MAGIC: &[u8; 8] = b"detshard";
+/// A read gives up on a run after this many failed blocks in a row, as each may take seconds.
+const FAILURES_MAX: usize = 8;
+
+/// All that decides the bytes of a shard, but for its symbols.
+#[derive(Clone, Copy)]
+pub(super) struct Shard {
+    pub(super) name: ShardName,
+    pub(super) layout: Layout,
+    place: Place,
+    header: [u8; HEADER_BYTES],
+}
+
+/// Consecutive blocks as read from a disk. The bytes of a bad block are not to be had.
+pub(super) struct Run {
+    pub(super) blocks: Range<usize>,
+    /// Ascending.
+    pub(super) bad: Vec<usize>,
+    /// How many of the bad blocks were read without error, and were wrong or not there.
+    pub(super) wrong: u64,
+    /// Whether a good block had a bad checksum in the first table.
+    pub(super) table_is_bad: bool,
+    bytes: Chunk,
+    layout: Layout,
+}
+
+impl Run {
+    /// Payload bytes within the run, if all their blocks passed their checksums.
+    pub(super) fn verified(&self, bytes: &Range<usize>) -> Option<Chunk> {
+        let (blocks, start) = (
+            self.layout.blocks_of(bytes),
+            self.layout.bytes_of(&self.blocks).start,
+        );
+        let next_bad = self
+            .bad
+            .get(self.bad.partition_point(|&bad| bad < blocks.start));
+        next_bad
+            .is_none_or(|&bad| bad >= blocks.end)
+            .then(|| self.bytes.part(bytes.start - start..bytes.end - start))
+    }
+}
+
+impl Shard {
+    pub(super) fn new(pool: PoolId, stripe: &Stripe, node: usize) -> Self {
+        let record = &stripe.record;
+        let place = pool
+            .place()
+            .at(stripe.id.0)
+            .at(record.salt.into())
+            .at(node as u64);
+        let geometry = record.geometry;
+        let fields = [
+            MAGIC.as_slice(),
+            &pool.0.to_le_bytes(),
+            &stripe.id.0.to_le_bytes(),
+            &record.salt.to_le_bytes(),
+            &record.symbol_bytes.to_le_bytes(),
+            &record.length.to_le_bytes(),
+            &[
+                record.tag as usize,
+                geometry.n(),
+                geometry.d(),
+                geometry.m(),
+                node,
+            ]
+            .map(|value| value as u8),
+        ]
+        .concat();
+        let mut header = [0; HEADER_BYTES];
+        header[SUM_BYTES..SUM_BYTES + fields.len()].copy_from_slice(&fields);
+        place.stamp(&mut header);
+        Self {
+            name: stripe.shard_name(node),
+            layout: stripe.layout(),
+            place,
+            header,
+        }
+    }
+
+    fn sum(&self, block: usize, bytes: &[u8]) -> [u8; SUM_BYTES] {
+        self.place.at(block as u64).checksum(bytes).to_le_bytes()
+    }
+
+    /// The table of a payload that is given in parts of whole blocks.
+    pub(super) fn table(&self, payload: &[Chunk]) -> Buffer {
+        let mut table = Buffer::zeroed(self.layout.table_bytes());
+        table[..HEADER_BYTES].copy_from_slice(&self.header);
+        let mut block = 0;
+        for mut rest in payload.iter().map(|part| &**part) {
+            while !rest.is_empty() {
+                let (bytes, more) = rest.split_at(self.layout.block(block).len());
+                table[sum_offset(block)..sum_offset(block + 1)]
+                    .copy_from_slice(&self.sum(block, bytes));
+                (rest, block) = (more, block + 1);
+            }
+        }
+        assert_eq!(block, self.layout.blocks());
+        table
+    }
+
+    /// Writes the whole file and makes its content durable.
+    pub(super) fn write(&self, file: &dyn File, payload: &[Chunk]) -> io::Result<()> {
+        let table = self.table(payload);
+        let parts: Vec<&[u8]> = [&*table]
+            .into_iter()
+            .chain(payload.iter().map(|part| &**part))
+            .chain([&*table])
+            .collect();
+        file.write_at(&parts, 0)?;
+        if file.size()? != self.layout.file_bytes() {
+            file.resize(self.layout.file_bytes())?;
+        }
+        file.sync()
+    }
+
+    /// Writes one block and its two checksums.
+    pub(super) fn write_block(
+        &self,
+        file: &dyn File,
+        block: usize,
+        bytes: &[u8],
+    ) -> io::Result<()> {
+        file.write_at(
+            &[bytes],
+            self.layout.file_offset(self.layout.block(block).start),
+        )?;
+        let sum = self.sum(block, bytes);
+        self.layout
+            .table_offsets()
+            .iter()
+            .try_for_each(|table| file.write_at(&[&sum], table + sum_offset(block) as u64))
+    }
+
+    /// One of the two tables, or `None` if it cannot be read. What the file lacks of it is zeros.
+    pub(super) fn read_table(&self, disk: &Disk, file: &dyn File, copy: usize) -> Option<Buffer> {
+        let mut table = Buffer::zeroed(self.layout.table_bytes());
+        let read = file.read_at(&mut table, self.layout.table_offsets()[copy]);
+        read.inspect_err(|error| disk.count_read_error(error))
+            .ok()
+            .map(|_| table)
+    }
+
+    /// Reads blocks and checks them against `table`, or failing that against the second table.
+    pub(super) fn read_run(
+        &self,
+        disk: &Disk,
+        file: &dyn File,
+        table: Option<&[u8]>,
+        blocks: Range<usize>,
+    ) -> Run {
+        let span = self.layout.bytes_of(&blocks);
+        let within = |block| {
+            self.layout.block(block).start - span.start..self.layout.block(block).end - span.start
+        };
+        let mut bytes = Buffer::zeroed(span.len());
+        let whole = file
+            .read_at(&mut bytes, self.layout.file_offset(span.start))
+            .inspect_err(|error| disk.count_read_error(error));
+        let (mut bad, mut wrong, mut table_is_bad, mut failures) = (Vec::new(), 0, false, 0);
+        let mut second = None;
+        for block in blocks.clone() {
+            let part = within(block);
+            // After an error the blocks are read one by one, to lose no more than the bad sector.
+            let filled = match &whole {
+                Ok(count) => Some(*count >= part.end),
+                Err(_) if failures >= FAILURES_MAX => None,
+                Err(_) => {
+                    let read = file.read_at(
+                        &mut bytes[part.clone()],
+                        self.layout.file_offset(span.start + part.start),
+                    );
+                    failures = if read.is_ok() { 0 } else { failures + 1 };
+                    read.ok().map(|count| count == part.len())
+                }
+            };
+            let sum = self.sum(block, &bytes[part]);
+            let agrees = |table: Option<&[u8]>| {
+                table.is_some_and(|table| table[sum_offset(block)..sum_offset(block + 1)] == sum)
+            };
+            if filled == Some(true) && agrees(table) {
+                continue;
+            }
+            if filled == Some(true)
+                && agrees(
+                    second
+                        .get_or_insert_with(|| self.read_table(disk, file, 1))
+                        .as_deref(),
+                )
+            {
+                table_is_bad = true;
+            } else {
+                bad.push(block);
+                wrong += u64::from(filled.is_some());
+            }
+        }
+        Run {
+            blocks,
+            bad,
+            wrong,
+            table_is_bad,
+            bytes: bytes.into(),
+            layout: self.layout,
+        }
+    }
+}

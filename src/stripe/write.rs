@@ -1,0 +1,142 @@
+//! Seals a stripe: encodes it and makes its shards durable.
+
+use std::sync::Arc;
+
+use super::Store;
+use super::cache::Chunk;
+use super::files::Folder;
+use super::layout::short_symbol_bytes;
+use super::placement::{Claim, Placement};
+use super::rebuild::Target;
+use super::record::{LayoutTag, NodeSet, Stripe, StripeId, StripeRecord};
+use crate::code::{Code, Content, Slot};
+use crate::disk::{Buffer, Disk, Open};
+use crate::error::{Error, Result};
+
+impl Placement {
+    /// The symbol size that `length` bytes are sealed with.
+    pub(super) fn symbol_bytes_for(&self, length: usize) -> usize {
+        short_symbol_bytes(self.geometry, length).min(self.symbol_bytes)
+    }
+
+    pub(super) fn parity_symbols(&self) -> usize {
+        self.geometry.n() * self.geometry.alpha() - self.geometry.data_symbols()
+    }
+}
+
+impl Store {
+    /// Writes the shards of `length` bytes of `data`, which is zeros from there to the end of the
+    /// last symbol. `parity` is memory to work in, and is not shared when this is called.
+    pub(super) fn seal(
+        &self,
+        id: StripeId,
+        placement: &Placement,
+        data: &Chunk,
+        length: usize,
+        parity: &mut Arc<Buffer>,
+    ) -> Result<Stripe> {
+        let (geometry, size) = (placement.geometry, placement.symbol_bytes_for(length));
+        let code = Code::shared(geometry);
+        let inputs: Vec<&[u8]> = data
+            .chunks_exact(size)
+            .take(geometry.data_symbols())
+            .collect();
+        let memory = Arc::get_mut(parity).expect("the parity buffer is not shared");
+        code.encode_parity(
+            &inputs,
+            &mut memory
+                .chunks_exact_mut(size)
+                .take(placement.parity_symbols())
+                .collect::<Vec<_>>(),
+        );
+        let parity = Chunk::of(Arc::clone(parity));
+        let payload = |node| {
+            let symbol = |symbol| match code.content(Slot { node, symbol }) {
+                Content::Data(index) => data.part(index * size..(index + 1) * size),
+                Content::Parity(index) => parity.part(index * size..(index + 1) * size),
+            };
+            (0..geometry.alpha()).map(symbol).collect()
+        };
+
+        let record = StripeRecord {
+            tag: LayoutTag::Grouped,
+            geometry,
+            symbol_bytes: size as u32,
+            length: length as u32,
+            salt: placement.salt,
+            disks: placement.disks.clone(),
+            missing: (0..geometry.n()).collect(),
+            damaged: false,
+        };
+        let mut stripe = Stripe { id, record };
+        let placed = stripe.nodes().filter_map(|node| {
+            Some(Target {
+                node,
+                disk: self.disks.get(placement.disks[node])?,
+            })
+        });
+        let mut targets: Vec<Target> = placed
+            .filter(|target| target.disk.is_in_service())
+            .collect();
+        for _placed_then_substitutes in 0..2 {
+            let written = self.write_shards(&stripe, &targets, payload);
+            stripe.adopt(&targets, written);
+            if stripe.record.missing.count() == 0 {
+                return Ok(stripe);
+            }
+            let spares = self
+                .takers(stripe.layout().file_bytes(), Claim::Upkeep)
+                .into_iter()
+                .map(|(disk, _)| disk);
+            let spares = spares.filter(|disk| !placement.disks.contains(&disk.id));
+            targets = stripe
+                .record
+                .missing
+                .iter()
+                .zip(spares)
+                .map(|(node, disk)| Target { node, disk })
+                .collect();
+        }
+        if stripe.record.missing.count() > geometry.parity() {
+            self.disks.require_quorum(Disk::is_in_service)?;
+            return Err(Error::NoSpace);
+        }
+        Ok(stripe)
+    }
+
+    /// Writes whole shards to all their targets at once. Returns the nodes that are now durable.
+    pub(super) fn write_shards(
+        &self,
+        stripe: &Stripe,
+        targets: &[Target],
+        payload: impl Fn(usize) -> Vec<Chunk>,
+    ) -> NodeSet {
+        let start = |target: &Target| {
+            let (shard, payload, owner) = (
+                self.shard(stripe, target.node),
+                payload(target.node),
+                Arc::clone(&target.disk),
+            );
+            self.open_shards.close(shard.name);
+            target.disk.write(move |directory| {
+                let folder = Folder::of(shard.name.stripe).path(&owner);
+                owner.ensure_folder(&folder)?;
+                shard.write(
+                    &*directory.open_bulk(&shard.name.path(&owner), Open::Write)?,
+                    &payload,
+                )?;
+                directory.sync_folder(&folder)
+            })
+        };
+        let started: Vec<_> = targets
+            .iter()
+            .map(|target| (target, start(target)))
+            .collect();
+        started
+            .into_iter()
+            .filter_map(|(target, pending)| {
+                target.disk.settle(pending).is_ok().then_some(target.node)
+            })
+            .collect()
+    }
+}
