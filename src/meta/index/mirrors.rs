@@ -1,0 +1,139 @@
+//! Reads pages from whichever disk has them right, and caches them.
+
+use std::io;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::page::{INDEX_PAGE_BYTES, Page, Pointer, page_place};
+use super::tree::{Pages, nonsense};
+use crate::disk::{Disk, Disks, Handle, Open, names};
+use crate::error::{Error, Result};
+
+/// 32 MiB of pages.
+const CACHED_PAGES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
+
+/// One present disk's copy of the index.
+pub(crate) struct Mirror {
+    pub(crate) disk: Arc<Disk>,
+    handle: Mutex<Option<Handle>>,
+    /// Whether it is believed to hold every page.
+    complete: AtomicBool,
+}
+
+impl Mirror {
+    pub(crate) fn is_complete(&self) -> bool {
+        self.complete.load(SeqCst)
+    }
+
+    pub(crate) fn set_complete(&self, complete: bool) {
+        self.complete.store(complete, SeqCst);
+    }
+
+    /// What the file lacks of the page is zeros.
+    fn read(self: &Arc<Self>, pointer: Pointer) -> io::Result<Vec<u8>> {
+        let mirror = Arc::clone(self);
+        let read = self.disk.read(move |directory| {
+            let kept = mirror.handle.lock().as_ref().map(Handle::file);
+            let file = kept.map_or_else(|| directory.open(names::INDEX, Open::Read), Ok)?;
+            mirror
+                .handle
+                .lock()
+                .get_or_insert_with(|| mirror.disk.hold(Arc::clone(&file)));
+            let mut bytes = vec![0; INDEX_PAGE_BYTES];
+            file.read_at(&mut bytes, pointer.page.offset())
+                .map(|_| bytes)
+        });
+        read.wait()
+    }
+}
+
+pub(crate) struct Mirrors {
+    disks: Arc<Disks>,
+    known: Mutex<Vec<Arc<Mirror>>>,
+    cache: Mutex<LruCache<Pointer, Arc<Page>>>,
+}
+
+impl Mirrors {
+    pub(crate) fn new(disks: Arc<Disks>) -> Self {
+        Self {
+            disks,
+            known: Mutex::default(),
+            cache: Mutex::new(LruCache::new(CACHED_PAGES)),
+        }
+    }
+
+    /// A mirror for each present disk. That of a disk seen for the first time is incomplete.
+    pub(crate) fn current(&self) -> Vec<Arc<Mirror>> {
+        let mut known = self.known.lock();
+        let mirror =
+            |disk: Arc<Disk>| match known.iter().find(|mirror| Arc::ptr_eq(&mirror.disk, &disk)) {
+                Some(mirror) => Arc::clone(mirror),
+                None => Arc::new(Mirror {
+                    disk,
+                    handle: Mutex::new(None),
+                    complete: AtomicBool::new(false),
+                }),
+            };
+        *known = self.disks.present().into_iter().map(mirror).collect();
+        known.clone()
+    }
+
+    pub(crate) fn is_right(&self, pointer: Pointer, bytes: &[u8]) -> bool {
+        page_place(self.disks.pool, pointer.page).checksum(bytes) == pointer.checksum
+    }
+
+    /// A page's verified bytes, past the cache. A mirror that fails is left to be checked whole.
+    pub(crate) fn fetch(
+        &self,
+        pointer: Pointer,
+        known_bad: Option<&Arc<Mirror>>,
+    ) -> Result<Vec<u8>> {
+        let mut mirrors = self.current();
+        mirrors.retain(|mirror| known_bad.is_none_or(|bad| !Arc::ptr_eq(mirror, bad)));
+        mirrors.sort_by_key(|mirror| (!mirror.is_complete(), !mirror.disk.is_in_service()));
+        for mirror in mirrors {
+            match mirror.read(pointer) {
+                Ok(bytes) if self.is_right(pointer, &bytes) => return Ok(bytes),
+                // A disk out of service misses checkpoints through no new fault.
+                Ok(_)
+                    if mirror.is_complete()
+                        && (mirror.disk.is_wanted() || !self.disks.is_writable()) =>
+                {
+                    mirror.disk.blame(1, "the index")
+                }
+                Err(error) if error.kind() == io::ErrorKind::TimedOut => mirror.disk.fail(&error),
+                _ => {}
+            }
+            mirror.set_complete(false);
+            *mirror.handle.lock() = None;
+        }
+        Err(Error::Unreadable(format!(
+            "no disk has a good copy of page {} of the index: bring back the disks that are away",
+            pointer.page.0
+        )))
+    }
+
+    /// Caches a page of the tree that was just written or fetched.
+    pub(crate) fn remember(&self, pointer: Pointer, bytes: Vec<u8>) -> Option<Arc<Page>> {
+        let page = Arc::new(Page::parse(bytes)?);
+        self.cache.lock().put(pointer, Arc::clone(&page));
+        Some(page)
+    }
+}
+
+impl Pages for Mirrors {
+    fn load(&self, pointer: Pointer) -> Result<Arc<Page>> {
+        let cached = self.cache.lock().get(&pointer).cloned();
+        cached.map_or_else(
+            || {
+                self.remember(pointer, self.fetch(pointer, None)?)
+                    .ok_or_else(nonsense)
+            },
+            Ok,
+        )
+    }
+}

@@ -1,0 +1,164 @@
+//! The bytes of the journal.
+//!
+//! A journal is a row of 4 KiB pages, the same on every disk. Each page has its own checksum, so
+//! damage in different places on different disks costs nothing, and no page is written twice, so a
+//! torn write cannot reach back into what was acknowledged. A frame is a run of pages.
+
+use serde::{Deserialize, Serialize};
+
+use super::records::PART_BYTES;
+use crate::disk::{CheckpointId, Generation, PAGE_BYTES, PoolId};
+use crate::encoding::{self, Place};
+use crate::stripe::{StripeId, StripeOffset};
+
+const HEADER_BYTES: usize = 24;
+const PAYLOAD_BYTES: usize = PAGE_BYTES - HEADER_BYTES;
+
+/// Each is followed by as many raw bytes as its lengths say.
+#[derive(Serialize, Deserialize)]
+enum ItemHeader {
+    Put {
+        key: u16,
+        value: u16,
+    },
+    Delete {
+        key: u16,
+    },
+    Data {
+        stripe: StripeId,
+        offset: StripeOffset,
+        length: u32,
+    },
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Item<'a> {
+    /// A record's new value, or `None` if it is deleted.
+    Change(&'a [u8], Option<&'a [u8]>),
+    /// User data of a stripe that is not sealed yet.
+    Data(StripeId, StripeOffset, &'a [u8]),
+}
+
+/// Items that count together or not at all.
+#[derive(Default)]
+pub(crate) struct Frame(Vec<u8>);
+
+fn place(pool: PoolId, page: usize) -> Place {
+    pool.place().at(u64::from(b'J')).at(page as u64)
+}
+
+impl Frame {
+    pub(crate) fn add_data(&mut self, stripe: StripeId, offset: StripeOffset, bytes: &[u8]) {
+        encoding::encode_into(
+            &ItemHeader::Data {
+                stripe,
+                offset,
+                length: bytes.len() as u32,
+            },
+            &mut self.0,
+        );
+        self.0.extend(bytes);
+    }
+
+    pub(super) fn add_change(&mut self, key: &[u8], value: Option<&[u8]>) {
+        let length = key.len() as u16;
+        let header = value.map_or(ItemHeader::Delete { key: length }, |value| {
+            ItemHeader::Put {
+                key: length,
+                value: value.len() as u16,
+            }
+        });
+        encoding::encode_into(&header, &mut self.0);
+        self.0.extend(key);
+        self.0.extend(value.unwrap_or_default());
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// At least one page, to stand from page `start` on in a journal with `durable` pages durable.
+    pub(super) fn to_pages(
+        &self,
+        pool: PoolId,
+        journal: CheckpointId,
+        start: usize,
+        durable: usize,
+    ) -> Vec<u8> {
+        let count = self.0.len().div_ceil(PAYLOAD_BYTES).max(1);
+        let mut pages = vec![0; count * PAGE_BYTES];
+        let mut payloads = self.0.chunks(PAYLOAD_BYTES);
+        for (at, page) in pages.chunks_exact_mut(PAGE_BYTES).enumerate() {
+            let payload = payloads.next().unwrap_or_default();
+            let length_and_last = payload.len() as u32 | u32::from(at + 1 == count) << 16;
+            let fields = [
+                journal.mount.0,
+                journal.count,
+                durable as u32,
+                length_and_last,
+            ]
+            .map(u32::to_le_bytes);
+            page[8..HEADER_BYTES].copy_from_slice(fields.as_flattened());
+            page[HEADER_BYTES..][..payload.len()].copy_from_slice(payload);
+            place(pool, start + at).stamp(page);
+        }
+        pages
+    }
+}
+
+/// A page that passed its checksum.
+pub(super) struct JournalPage<'a> {
+    pub(super) journal: CheckpointId,
+    /// How many pages were durable when this one was made: those cannot be merely torn.
+    pub(super) durable: usize,
+    pub(super) ends_frame: bool,
+    pub(super) payload: &'a [u8],
+}
+
+impl<'a> JournalPage<'a> {
+    pub(super) fn parse(pool: PoolId, number: usize, bytes: &'a [u8]) -> Option<Self> {
+        let (header, rest) = place(pool, number)
+            .verify(bytes)?
+            .split_first_chunk::<{ HEADER_BYTES - 8 }>()?;
+        let field = |at: usize| u32::from_le_bytes(header.as_chunks().0[at]);
+        Some(Self {
+            journal: CheckpointId {
+                mount: Generation(field(0)),
+                count: field(1),
+            },
+            durable: field(2) as usize,
+            ends_frame: field(3) >> 16 != 0,
+            payload: rest.get(..(field(3) & 0xffff) as usize)?,
+        })
+    }
+}
+
+/// The next item of a frame's payload, or `None` if it makes no sense.
+pub(super) fn next_item<'a>(bytes: &mut &'a [u8]) -> Option<Item<'a>> {
+    Some(match encoding::decode_next(bytes)? {
+        ItemHeader::Put { key, value } => Item::Change(
+            bytes.split_off(..key.into())?,
+            Some(bytes.split_off(..value.into())?),
+        ),
+        ItemHeader::Delete { key } => Item::Change(bytes.split_off(..key.into())?, None),
+        ItemHeader::Data {
+            stripe,
+            offset,
+            length,
+        } => Item::Data(stripe, offset, bytes.split_off(..length as usize)?),
+    })
+}
+
+impl Item<'_> {
+    /// Whether a change is small enough for a page of the index to hold several.
+    pub(super) fn is_sound(&self) -> bool {
+        const KEY_MAX_BYTES: usize = 512;
+        match self {
+            Self::Change(key, value) => {
+                key.len() <= KEY_MAX_BYTES
+                    && value.is_none_or(|value| value.len() <= PART_BYTES + KEY_MAX_BYTES)
+            }
+            Self::Data(..) => true,
+        }
+    }
+}

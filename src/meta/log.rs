@@ -1,0 +1,409 @@
+//! Makes changes durable: commits, checkpoints, and bringing disks into service.
+//!
+//! Every disk in service has the current root, and gets every page written after it. The current
+//! journal is also kept in memory, so that any disk can be brought up to date from there.
+
+use std::sync::Arc;
+
+use parking_lot::MutexGuard;
+
+use super::Meta;
+use super::index::{Allocator, INDEX_PAGE_BYTES, PageNumber, Pointer, Update, page_place};
+use super::journal::Frame;
+use super::overlay::Changes;
+use super::replica::{Pages, Replica};
+use super::root::Checkpoint;
+use crate::disk::{CheckpointId, Disk, Generation, PAGE_BYTES, Pending, is_full};
+use crate::error::{Error, Result};
+
+/// How many pages a checkpoint gathers before it writes them.
+const BATCH_PAGES: usize = 512;
+
+/// How many disks a commit goes to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Reach {
+    /// One more than the pool may lose.
+    Enough,
+    All,
+}
+
+#[derive(Default)]
+pub(super) struct LogState {
+    pub(super) checkpoint: Checkpoint,
+    /// The last id given out, also to a checkpoint that failed.
+    pub(super) last_id: CheckpointId,
+    pub(super) allocator: Allocator,
+    pub(super) frames: Vec<Pages>,
+    pub(super) pages: usize,
+    durable_pages: usize,
+    /// The last transaction that is in a frame, and the last that is durable.
+    cut_sequence: u64,
+    durable_sequence: u64,
+    pub(super) replicas: Vec<Replica>,
+}
+
+pub(crate) struct Log<'a> {
+    pub(super) meta: &'a Meta,
+    pub(super) state: MutexGuard<'a, LogState>,
+}
+
+impl<'a> Log<'a> {
+    pub(super) fn new(meta: &'a Meta) -> Self {
+        let mut log = Self {
+            meta,
+            state: meta.log.lock(),
+        };
+        log.drop_failed();
+        log
+    }
+
+    pub(super) fn drop_failed(&mut self) {
+        self.state
+            .replicas
+            .retain(|replica| replica.disk().is_in_service());
+    }
+
+    pub(crate) fn journal_bytes(&self) -> usize {
+        self.state.pages * PAGE_BYTES
+    }
+
+    pub(crate) fn index_bytes(&self) -> u64 {
+        self.state.checkpoint.end.offset()
+    }
+
+    pub(crate) fn is_durable(&self, sequence: u64) -> bool {
+        self.state.durable_sequence >= sequence
+    }
+
+    /// Whether a disk in service lacks part of the journal.
+    pub(crate) fn is_behind(&self) -> bool {
+        self.state
+            .replicas
+            .iter()
+            .any(|replica| replica.frames < self.state.frames.len())
+    }
+
+    /// Whether a checkpoint is worth making even with no changes: to record that a mirror is now
+    /// complete, or to shrink the index.
+    pub(crate) fn is_untidy(&self) -> bool {
+        self.state.frames.len() > 1
+            || self.vacate_from().is_some()
+            || self
+                .state
+                .replicas
+                .iter()
+                .any(|replica| replica.recorded_complete != replica.mirror.is_complete())
+    }
+
+    fn vacate_from(&self) -> Option<PageNumber> {
+        let used = self.state.allocator.used_pages();
+        (self.state.checkpoint.end.0 > used + used / 2 + 64)
+            .then_some(PageNumber(used + used / 8 + 16))
+    }
+
+    /// Starts this mount's first journal with what was recovered, and brings the disks into
+    /// service. The recovered root may be on one disk only, so it is spread before any page of
+    /// the tree before it can be overwritten. Returns the mount's generation.
+    pub(crate) fn begin(&mut self, mut staged: Frame) -> Result<Generation> {
+        self.meta.disks.begin_epoch()?;
+        let mount = self.meta.disks.generation();
+        let mut state = self.meta.state.write();
+        state
+            .active
+            .take_dirty(|key, value| staged.add_change(key, value));
+        drop(state);
+        self.state.last_id = CheckpointId { mount, count: 0 };
+        (self.state.checkpoint.id, self.state.checkpoint.clean) = (self.state.last_id, false);
+        self.start_journal(
+            staged
+                .to_pages(self.meta.disks.pool, self.state.last_id, 0, 0)
+                .into(),
+        );
+        self.admit_candidates();
+        self.flush(Reach::All).map(|()| mount)
+    }
+
+    fn start_journal(&mut self, first: Pages) {
+        (self.state.pages, self.state.durable_pages) = (first.len() / PAGE_BYTES, 0);
+        self.state.frames = vec![first];
+    }
+
+    /// Brings the disks that the watcher has found into service, and records the roster.
+    pub(crate) fn attach(&mut self) -> Result<()> {
+        // A blank disk will count as a witness of the journal, so first let the others have it all.
+        if self.meta.disks.require_quorum(Disk::is_in_service).is_ok()
+            && let Err(error) = self.flush(Reach::All)
+        {
+            log::debug!("cannot spread the journal before a disk enters service: {error}");
+        }
+        self.meta.disks.begin_epoch()?;
+        self.admit_candidates();
+        self.flush(Reach::All)
+    }
+
+    fn admit_candidates(&mut self) {
+        let disks = &self.meta.disks;
+        let mirrors = self
+            .meta
+            .mirrors
+            .current()
+            .into_iter()
+            .filter(|mirror| disks.is_in_epoch(&mirror.disk) && mirror.disk.is_candidate());
+        let opened: Vec<_> = mirrors
+            .map(|mirror| (Replica::open(disks.pool, &mirror), mirror))
+            .collect();
+        let opened = opened.into_iter().filter_map(|(pending, mirror)| {
+            pending
+                .wait()
+                .inspect_err(|error| mirror.disk.fail(error))
+                .ok()
+        });
+        let mut entering: Vec<Replica> = opened.collect();
+        keep_if_done(&mut entering, |replica| replica.prepare(&self.state.frames));
+        keep_if_done(&mut entering, |replica| {
+            replica.publish(disks.pool, &self.state.checkpoint, self.state.frames.len())
+        });
+        for replica in entering {
+            disks.enter_service(replica.disk());
+            self.state.replicas.push(replica);
+        }
+        self.drop_failed();
+    }
+
+    /// Ends the current frame: `data`, and all changes up to now. With `freeze`, sets those
+    /// changes aside for the `checkpoint` that must follow.
+    pub(crate) fn cut(&mut self, mut frame: Frame, freeze: bool) {
+        let mut state = self.meta.state.write();
+        state
+            .active
+            .take_dirty(|key, value| frame.add_change(key, value));
+        self.state.cut_sequence = state.sequence;
+        if freeze {
+            state.frozen = Arc::new(std::mem::take(&mut state.active).changes);
+        }
+        drop(state);
+        if !frame.is_empty() {
+            let pages = frame.to_pages(
+                self.meta.disks.pool,
+                self.state.checkpoint.id,
+                self.state.pages,
+                self.state.durable_pages,
+            );
+            self.state.pages += pages.len() / PAGE_BYTES;
+            self.state.frames.push(pages.into());
+        }
+    }
+
+    /// Makes every frame durable, so that it outlives the loss of as many disks as the pool may lose.
+    pub(crate) fn flush(&mut self, reach: Reach) -> Result<()> {
+        let count = self.state.frames.len();
+        let mut full = Vec::new();
+        loop {
+            self.meta.disks.confirm_epoch()?;
+            self.drop_failed();
+            let LogState {
+                replicas, frames, ..
+            } = &mut *self.state;
+            let needed = replicas.len().min(self.meta.disks.geometry().parity() + 1);
+            let have = replicas
+                .iter()
+                .filter(|replica| replica.frames == count)
+                .count();
+            // Those that are least behind go first, so that a run of commits stays on the same disks.
+            let mut behind: Vec<&mut Replica> = replicas
+                .iter_mut()
+                .filter(|replica| replica.frames < count && !full.contains(&replica.disk().id))
+                .collect();
+            behind.sort_by_key(|replica| count - replica.frames);
+            if reach == Reach::Enough {
+                behind.truncate(needed.saturating_sub(have));
+            }
+            if behind.is_empty() && have < needed {
+                return Err(Error::NoSpace);
+            } else if behind.is_empty() {
+                // Disks may have failed since the check above, and none at all may be left.
+                self.meta.disks.confirm_epoch()?;
+                break;
+            }
+            let start = |replica: &Replica| {
+                let (held, lacking) = frames.split_at(replica.frames);
+                replica.append(
+                    lacking.to_vec(),
+                    held.iter().map(|frame| frame.len() as u64).sum(),
+                )
+            };
+            let started: Vec<_> = behind.iter().map(|replica| start(replica)).collect();
+            for (replica, pending) in behind.into_iter().zip(started) {
+                match replica.disk().settle(pending) {
+                    Ok(()) => replica.frames = count,
+                    Err(error) if is_full(&error) => full.push(replica.disk().id),
+                    Err(_) => {}
+                }
+            }
+        }
+        (self.state.durable_pages, self.state.durable_sequence) =
+            (self.state.pages, self.state.cut_sequence);
+        self.meta.disks.raise_floor(self.state.checkpoint.id);
+        Ok(())
+    }
+
+    /// Folds the frozen changes into the index and starts a new journal with `staged`, which makes
+    /// them durable. If it fails they are still in the old journal, in memory at least.
+    pub(crate) fn checkpoint(&mut self, staged: &Frame, tidy: bool, closing: bool) -> Result<()> {
+        let frozen = Arc::clone(&self.meta.state.read().frozen);
+        let prepared = self.prepare(&frozen, staged, tidy);
+        drop(frozen);
+        let mut state = self.meta.state.write();
+        let frozen = std::mem::take(&mut state.frozen);
+        let (mut checkpoint, allocator, first) = match prepared {
+            Ok(prepared) => prepared,
+            Err(error) => {
+                state.active.take_back(Arc::unwrap_or_clone(frozen));
+                return Err(error);
+            }
+        };
+        // From here there is no way back, since any disk may come to hold the new root.
+        state.tree = checkpoint.tree;
+        drop(state);
+        drop(frozen);
+        checkpoint.clean = closing && staged.is_empty();
+        let pool = self.meta.disks.pool;
+        keep_if_done(&mut self.state.replicas, |replica| {
+            replica.publish(pool, &checkpoint, 1)
+        });
+        (self.state.checkpoint, self.state.allocator) = (checkpoint, allocator);
+        self.start_journal(first);
+        self.flush(Reach::All)?;
+        if tidy {
+            let (end, journal_bytes) = (self.state.checkpoint.end, self.journal_bytes() as u64);
+            keep_if_done(&mut self.state.replicas, |replica| {
+                replica.trim(end, journal_bytes)
+            });
+        }
+        Ok(())
+    }
+
+    /// Writes all that a new root points to, and touches nothing the current one does.
+    fn prepare(
+        &mut self,
+        changes: &Changes,
+        staged: &Frame,
+        tidy: bool,
+    ) -> Result<(Checkpoint, Allocator, Pages)> {
+        let (meta, vacate_from) = (self.meta, self.vacate_from().filter(|_| tidy));
+        meta.disks.confirm_epoch()?;
+        self.state.last_id.count = self
+            .state
+            .last_id
+            .count
+            .checked_add(1)
+            .ok_or_else(|| Error::Refused("the pool must be mounted anew".into()))?;
+        let LogState {
+            checkpoint,
+            allocator,
+            replicas,
+            last_id,
+            ..
+        } = &*self.state;
+
+        let mut full = Vec::new();
+        let mut on_all = |start: &dyn Fn(&Replica) -> Pending<()>| {
+            let able = replicas.iter().filter(|replica| {
+                replica.disk().is_in_service()
+                    && !full.iter().any(|(id, _)| *id == replica.disk().id)
+            });
+            let started: Vec<_> = able
+                .map(|replica| (replica.disk(), start(replica)))
+                .collect();
+            full.extend(started.into_iter().filter_map(|(disk, pending)| {
+                Some((disk.id, disk.settle(pending).err().filter(is_full)?))
+            }));
+            meta.disks.require_quorum(Disk::is_in_service)?;
+            meta.disks
+                .require_quorum(|disk| {
+                    disk.is_in_service() && full.iter().all(|(id, _)| *id != disk.id)
+                })
+                .map_err(|_| Error::NoSpace)
+        };
+        let mut batch = Vec::new();
+        let mut write = |page, bytes: Vec<u8>| {
+            let pointer = Pointer {
+                page,
+                checksum: page_place(meta.disks.pool, page).checksum(&bytes),
+            };
+            if page.holds_entries() {
+                meta.mirrors.remember(pointer, bytes.clone());
+            }
+            batch.push((page, bytes));
+            if batch.len() == BATCH_PAGES {
+                let pages = Arc::new(std::mem::take(&mut batch));
+                on_all(&|replica| replica.write_pages(&pages))?;
+            }
+            Ok(pointer)
+        };
+        let changes: Vec<_> = changes
+            .iter()
+            .map(|(key, change)| (&**key, change.value.as_deref()))
+            .collect();
+        let update = Update {
+            pages: &meta.mirrors,
+            write: &mut write,
+            allocator: allocator.clone(),
+            vacate_from,
+        };
+        let (tree, bitmaps, allocator) =
+            update.apply(checkpoint.tree, &checkpoint.bitmaps, &changes)?;
+        let pages = Arc::new(batch);
+        on_all(&|replica| replica.write_pages(&pages))?;
+        let first = [Arc::new(staged.to_pages(meta.disks.pool, *last_id, 0, 0))];
+        on_all(&|replica| replica.prepare(&first))?;
+
+        // The few disks that are full cannot follow, and must catch up once they have room.
+        for (disk, error) in full
+            .iter()
+            .filter_map(|(id, error)| Some((meta.disks.get(*id)?, error)))
+        {
+            disk.fail(error);
+        }
+        let checkpoint = Checkpoint {
+            id: *last_id,
+            tree,
+            bitmaps,
+            end: allocator.end(),
+            clean: false,
+        };
+        self.drop_failed();
+        let [first] = first;
+        Ok((checkpoint, allocator, first))
+    }
+
+    /// Closes the files of every disk.
+    pub(crate) fn release(&mut self) {
+        self.state.replicas.clear();
+    }
+}
+
+/// Does a step on all replicas at once. Those on which it fails, for whatever reason, are dropped.
+pub(super) fn keep_if_done(
+    replicas: &mut Vec<Replica>,
+    start: impl FnMut(&mut Replica) -> Pending<()>,
+) {
+    let mut started = replicas
+        .iter_mut()
+        .map(start)
+        .collect::<Vec<_>>()
+        .into_iter();
+    replicas.retain(|replica| {
+        started.next().is_some_and(|pending| {
+            pending
+                .wait()
+                .inspect_err(|error| replica.disk().fail(error))
+                .is_ok()
+        })
+    });
+}
+
+const _: () = assert!(
+    INDEX_PAGE_BYTES == 2 * PAGE_BYTES,
+    "page 0 holds exactly the two roots"
+);

@@ -1,0 +1,294 @@
+//! Finds the newest metadata on the disks that are present. Writes nothing.
+//!
+//! It refuses to go on wherever there are signs that something newer was acknowledged and is now
+//! lost, because a pool that silently went back in time would then sweep away the newer data.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+
+use super::Meta;
+use super::index::{Allocator, Mirror, Mirrors};
+use super::journal::{Item, JournalPage, next_item};
+use super::log::LogState;
+use super::root::{Checkpoint, Root};
+use super::view::State;
+use crate::disk::{CheckpointId, Directory, Disks, Open, PAGE_BYTES, PoolId, names};
+use crate::error::{Error, Result};
+use crate::stripe::{STRIPE_MAX_BYTES, StripeId};
+
+const READ_BYTES: usize = 1 << 20;
+/// Far more than any journal holds.
+const JOURNAL_MAX_BYTES: u64 = 1 << 30;
+
+/// The data of the stripes that were not sealed when it was journalled.
+pub(crate) type Unsealed = BTreeMap<StripeId, Vec<u8>>;
+
+/// The pages of one journal, from whichever disks have them.
+#[derive(Default)]
+struct Gathered {
+    /// Each page's payload, and whether it ends a frame.
+    pages: BTreeMap<usize, (Vec<u8>, bool)>,
+    /// How many pages are known to have been durable.
+    durable: usize,
+    /// Whether a later journal was in use, so that its root must have been lost.
+    superseded: bool,
+}
+
+/// How much of the journal one disk has.
+#[derive(Default)]
+struct Held {
+    first_page: bool,
+    /// A page is bad although a later one was written here, or the file is gone.
+    damaged: bool,
+}
+
+fn damaged(what: &str) -> Error {
+    Error::Unreadable(format!(
+        "{what}: bring back the disks that are away, or read what is left with -o ro,salvage"
+    ))
+}
+
+impl Meta {
+    /// Metadata with no records, for a new pool.
+    pub(crate) fn empty(disks: Arc<Disks>) -> Self {
+        let meta = Self {
+            mirrors: Mirrors::new(Arc::clone(&disks)),
+            disks,
+            state: RwLock::new(State::default()),
+            log: Mutex::new(LogState::default()),
+        };
+        meta.mirrors
+            .current()
+            .iter()
+            .for_each(|mirror| mirror.set_complete(true));
+        meta
+    }
+
+    /// With `salvage`, takes the newest state that can be had, even if a newer one was lost.
+    pub(crate) fn recover(disks: Arc<Disks>, salvage: bool) -> Result<(Self, Unsealed)> {
+        let meta = Self::empty(disks);
+        let mirrors = meta.mirrors.current();
+        let roots = read_roots(meta.disks.pool, &mirrors);
+        let newest = roots
+            .iter()
+            .flatten()
+            .map(|root| &root.checkpoint)
+            .max_by_key(|checkpoint| checkpoint.id);
+        let checkpoint = newest.cloned().ok_or_else(|| {
+            Error::Unreadable(
+                "no disk has a readable index: bring back another of the pool's disks".into(),
+            )
+        })?;
+
+        let (gathered, witnesses) = meta.gather(&checkpoint, &mirrors, &roots);
+        let (unsealed, replayed) = meta.replay(&gathered)?;
+        let lost = if checkpoint.id < meta.disks.floor() || gathered.superseded {
+            Some("the newest index is lost, and only an older one is left")
+        } else if replayed < gathered.durable.max(usize::from(!checkpoint.clean)) {
+            Some("part of the journal is damaged on every disk")
+        } else if !checkpoint.clean
+            && meta
+                .disks
+                .require_quorum(|disk| witnesses.contains(&disk.id))
+                .is_err()
+        {
+            Some("too few disks have kept their journal to tell what was last written")
+        } else {
+            None
+        };
+        match lost {
+            Some(what) if salvage => log::warn!("{what}: the latest changes may be missing"),
+            Some(what) => return Err(damaged(what)),
+            None => {}
+        }
+
+        for (mirror, root) in mirrors.iter().zip(&roots) {
+            let same = |other: &Checkpoint| {
+                (other.tree, &other.bitmaps) == (checkpoint.tree, &checkpoint.bitmaps)
+            };
+            mirror.set_complete(
+                root.as_ref()
+                    .is_some_and(|root| root.complete && same(&root.checkpoint)),
+            );
+        }
+        meta.state.write().tree = checkpoint.tree;
+        let mut log = meta.log.lock();
+        if meta.disks.is_writable() {
+            let bitmaps = checkpoint
+                .bitmaps
+                .iter()
+                .enumerate()
+                .map(|(group, bitmap)| meta.mirrors.fetch(bitmap.pointer(group), None));
+            log.allocator = Allocator::from_bitmaps(bitmaps.collect::<Result<Vec<_>>>()?.concat());
+        }
+        log.checkpoint = checkpoint;
+        drop(log);
+        Ok((meta, unsealed))
+    }
+
+    /// Reads the checkpoint's journal from all disks. Also returns the disks that can speak for
+    /// how far it went: those with its first page, or whose root shows that they never had it.
+    fn gather(
+        &self,
+        checkpoint: &Checkpoint,
+        mirrors: &[Arc<Mirror>],
+        roots: &[Option<Root>],
+    ) -> (Gathered, Vec<crate::disk::DiskId>) {
+        let gathered = Arc::new(Mutex::new(Gathered::default()));
+        let (pool, id) = (self.disks.pool, checkpoint.id);
+        let start = |mirror: &Arc<Mirror>| {
+            let gathered = Arc::clone(&gathered);
+            mirror.disk.read(move |directory| {
+                let [one, other] =
+                    names::JOURNALS.map(|name| read_journal(directory, name, pool, id, &gathered));
+                match (one, other) {
+                    (Ok(one), Ok(other)) => Ok(Held {
+                        first_page: one.first_page || other.first_page,
+                        damaged: one.damaged || other.damaged,
+                    }),
+                    (Err(error), _) | (_, Err(error)) => Err(error),
+                }
+            })
+        };
+        let started: Vec<_> = mirrors.iter().map(start).collect();
+        let mut witnesses = Vec::new();
+        for ((mirror, root), pending) in mirrors.iter().zip(roots).zip(started) {
+            let Ok(held) = pending.wait() else { continue };
+            let current = root.as_ref().is_some_and(|root| root.checkpoint.id == id);
+            mirror.disk.blame(
+                u64::from(root.is_some() && held.damaged || current && !held.first_page),
+                "the journal",
+            );
+            if held.first_page || root.is_some() {
+                witnesses.push(mirror.disk.id);
+            }
+        }
+        let gathered = std::mem::take(&mut *gathered.lock());
+        (gathered, witnesses)
+    }
+
+    /// Applies the frames that are whole. Also returns how many pages they are.
+    fn replay(&self, gathered: &Gathered) -> Result<(Unsealed, usize)> {
+        let nonsense =
+            || Error::Unreadable("the journal makes no sense: the metadata is damaged".into());
+        let mut state = self.state.write();
+        let (mut unsealed, mut frame, mut replayed) = (Unsealed::new(), Vec::new(), 0);
+        for (number, (payload, ends_frame)) in
+            (0..).map_while(|number| Some((number, gathered.pages.get(&number)?)))
+        {
+            frame.extend(payload);
+            if !ends_frame {
+                continue;
+            }
+            let mut items = frame.as_slice();
+            while !items.is_empty() {
+                match next_item(&mut items)
+                    .filter(Item::is_sound)
+                    .ok_or_else(nonsense)?
+                {
+                    Item::Change(key, value) => drop(state.active.set(key, value.map(Into::into))),
+                    Item::Data(stripe, offset, bytes) => {
+                        let data = unsealed.entry(stripe).or_default();
+                        if offset.index() != data.len()
+                            || data.len() + bytes.len() > STRIPE_MAX_BYTES
+                        {
+                            return Err(nonsense());
+                        }
+                        data.extend(bytes);
+                    }
+                }
+            }
+            frame.clear();
+            replayed = number + 1;
+        }
+        Ok((unsealed, replayed))
+    }
+}
+
+/// Each disk's newest root. One whose file is too short for its tree does not count as complete.
+fn read_roots(pool: PoolId, mirrors: &[Arc<Mirror>]) -> Vec<Option<Root>> {
+    let start = |mirror: &Arc<Mirror>| {
+        let disk = Arc::clone(&mirror.disk);
+        mirror.disk.read(move |directory| {
+            let index = directory.open(names::INDEX, Open::Read)?;
+            let copies = Root::read_both(pool, &*index)?;
+            let mut bad = copies.iter().filter(|copy| copy.is_none()).count() as u64;
+            let mut root = Root::newest(copies);
+            if let Some(root) = root
+                .as_mut()
+                .filter(|root| root.complete && root.checkpoint.tree != Default::default())
+                && index.size()? < root.checkpoint.end.offset()
+            {
+                (root.complete, bad) = (false, bad + 1);
+            }
+            root.iter_mut().for_each(|root| root.complete &= bad == 0);
+            disk.blame(bad, "the index");
+            Ok(root)
+        })
+    };
+    let started: Vec<_> = mirrors
+        .iter()
+        .map(|mirror| (mirror, start(mirror)))
+        .collect();
+    let finish = |(mirror, pending): (&Arc<Mirror>, crate::disk::Pending<Option<Root>>)| {
+        pending.wait().unwrap_or_else(|error| {
+            mirror.disk.blame(
+                u64::from(error.kind() == io::ErrorKind::NotFound),
+                "the index",
+            );
+            None
+        })
+    };
+    started.into_iter().map(finish).collect()
+}
+
+fn read_journal(
+    directory: &dyn Directory,
+    name: &str,
+    pool: PoolId,
+    id: CheckpointId,
+    gathered: &Mutex<Gathered>,
+) -> io::Result<Held> {
+    let file = match directory.open(name, Open::Read) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            return Ok(Held {
+                first_page: false,
+                damaged: true,
+            });
+        }
+        other => other?,
+    };
+    let (mut held, mut in_a_row, mut failure) = (Held::default(), 0, None);
+    let mut buffer = vec![0; READ_BYTES];
+    for start in (0..file.size()?.min(JOURNAL_MAX_BYTES)).step_by(READ_BYTES) {
+        let whole = file.read_at(&mut buffer, start);
+        let pages = buffer[..*whole.as_ref().unwrap_or(&READ_BYTES)].chunks_exact_mut(PAGE_BYTES);
+        for (number, bytes) in (start as usize / PAGE_BYTES..).zip(pages) {
+            // After an error the pages are read one by one, to lose no more than the bad sector.
+            if whole.is_err()
+                && let Err(error) = file.read_at(bytes, (number * PAGE_BYTES) as u64)
+            {
+                failure = Some(error);
+            }
+            let Some(page) = JournalPage::parse(pool, number, bytes) else {
+                continue;
+            };
+            let mut gathered = gathered.lock();
+            gathered.superseded |= page.journal > id && page.durable > 0;
+            if page.journal == id {
+                in_a_row += usize::from(number == in_a_row);
+                held.first_page |= number == 0;
+                held.damaged |= in_a_row < page.durable.min(number);
+                gathered.durable = gathered.durable.max(page.durable);
+                gathered
+                    .pages
+                    .entry(number)
+                    .or_insert_with(|| (page.payload.to_vec(), page.ends_frame));
+            }
+        }
+    }
+    failure.map_or(Ok(held), Err)
+}

@@ -1,0 +1,193 @@
+//! Writes one disk's journal and index.
+//!
+//! Whatever is being written, the disk keeps one root with the journal that goes with it: a new
+//! journal goes into the file that the disk's newest root does not name.
+
+use std::io;
+use std::sync::Arc;
+
+use super::index::{Mirror, PageNumber};
+use super::root::{Checkpoint, Root};
+use crate::disk::{Disk, File, Handle, Open, Pending, PoolId, is_full, names};
+
+/// The journal file grows ahead in steps of at most this size, because a sync that must record a
+/// new length takes about twice as long.
+const GROWTH_BYTES: u64 = 256 << 10;
+
+/// The pages of one frame.
+pub(super) type Pages = Arc<Vec<u8>>;
+
+pub(super) struct Replica {
+    pub(super) mirror: Arc<Mirror>,
+    index: Handle,
+    journals: [Handle; 2],
+    /// Which journal file the newest root names.
+    second_journal: bool,
+    /// How many frames of the current journal are durable here.
+    pub(super) frames: usize,
+    /// What the root here says of the mirror.
+    pub(super) recorded_complete: bool,
+}
+
+fn write_frames(journal: &dyn File, frames: &[Pages], offset: u64) -> io::Result<()> {
+    let parts: Vec<&[u8]> = frames.iter().map(|frame| frame.as_slice()).collect();
+    journal.write_at(&parts, offset)?;
+    let end = offset + parts.iter().map(|part| part.len() as u64).sum::<u64>();
+    if offset > 0 && end - offset < GROWTH_BYTES / 8 && journal.size()? <= end {
+        match journal.write_at(&[&vec![0; end.min(GROWTH_BYTES) as usize]], end) {
+            Err(error) if !is_full(&error) => return Err(error),
+            _ => {}
+        }
+    }
+    journal.sync()
+}
+
+impl Replica {
+    pub(super) fn disk(&self) -> &Arc<Disk> {
+        &self.mirror.disk
+    }
+
+    /// Opens the files of a disk that is entering service.
+    pub(super) fn open(pool: PoolId, mirror: &Arc<Mirror>) -> Pending<Self> {
+        let (disk, mirror) = (Arc::clone(&mirror.disk), Arc::clone(mirror));
+        disk.write_vital(move |directory| {
+            let open = |name| directory.open(name, Open::Write);
+            let (index, journals) = (
+                open(names::INDEX)?,
+                [open(names::JOURNALS[0])?, open(names::JOURNALS[1])?],
+            );
+            // A process that was killed may have left a root that is visible but not yet durable.
+            index.sync()?;
+            index.drop_cache()?;
+            directory.sync_folder("")?;
+            let second_journal = Root::newest(Root::read_both(pool, &*index)?)
+                .is_none_or(|root| root.second_journal);
+            let hold = |file| mirror.disk.hold(file);
+            Ok(Self {
+                mirror: Arc::clone(&mirror),
+                index: hold(index),
+                journals: journals.map(hold),
+                second_journal,
+                frames: 0,
+                recorded_complete: false,
+            })
+        })
+    }
+
+    /// Starts to add frames to the current journal, from byte `offset` on, and to sync them.
+    pub(super) fn append(&self, frames: Vec<Pages>, offset: u64) -> Pending<()> {
+        let journal = self.journals[usize::from(self.second_journal)].file();
+        self.disk()
+            .write_vital(move |_| write_frames(&*journal, &frames, offset))
+    }
+
+    /// Starts to write pages of the index, without a sync.
+    pub(super) fn write_pages(&self, pages: &Arc<Vec<(PageNumber, Vec<u8>)>>) -> Pending<()> {
+        let (index, pages) = (self.index.file(), Arc::clone(pages));
+        self.disk().write_vital(move |_| {
+            for run in pages.chunk_by(|one, next| one.0.0 + 1 == next.0.0) {
+                index.write_at(
+                    &run.iter()
+                        .map(|(_, bytes)| bytes.as_slice())
+                        .collect::<Vec<_>>(),
+                    run[0].0.offset(),
+                )?;
+            }
+            Ok(())
+        })
+    }
+
+    pub(super) fn sync_index(&self) -> Pending<()> {
+        let index = self.index.file();
+        self.disk().write(move |_| index.sync())
+    }
+
+    /// Starts to make durable all that a new root will point to.
+    pub(super) fn prepare(&self, frames: &[Pages]) -> Pending<()> {
+        let (index, journal, frames) = (
+            self.index.file(),
+            self.journals[usize::from(!self.second_journal)].file(),
+            frames.to_vec(),
+        );
+        self.disk()
+            .write_vital(move |_| write_frames(&*journal, &frames, 0).and_then(|()| index.sync()))
+    }
+
+    /// Starts to write the root, after `prepare` has stored this many frames. If that fails the
+    /// replica must be dropped.
+    pub(super) fn publish(
+        &mut self,
+        pool: PoolId,
+        checkpoint: &Checkpoint,
+        frames: usize,
+    ) -> Pending<()> {
+        self.second_journal = !self.second_journal;
+        self.frames = frames;
+        self.recorded_complete = self.mirror.is_complete();
+        let root = Root {
+            checkpoint: checkpoint.clone(),
+            second_journal: self.second_journal,
+            complete: self.recorded_complete,
+        };
+        let index = self.index.file();
+        self.disk().write_vital(move |_| root.write(pool, &*index))
+    }
+
+    /// Starts to cut off what the published root does not need.
+    pub(super) fn trim(&self, end: PageNumber, journal_bytes: u64) -> Pending<()> {
+        let [current, old] = [self.second_journal, !self.second_journal]
+            .map(|second| self.journals[usize::from(second)].file());
+        let cuts = [
+            (self.index.file(), end.offset()),
+            (current, journal_bytes),
+            (old, 0),
+        ];
+        self.disk().write(move |_| {
+            for (file, size) in cuts {
+                if file.size()? > size {
+                    file.resize(size)?;
+                }
+            }
+            Ok(())
+        })
+    }
+
+    /// Starts to count the root copies and the frames that are not what they should be.
+    pub(super) fn verify(
+        &self,
+        pool: PoolId,
+        checkpoint: &Checkpoint,
+        frames: &[Pages],
+    ) -> Pending<u64> {
+        let (name, checkpoint, frames) = (
+            names::JOURNALS[usize::from(self.second_journal)],
+            checkpoint.clone(),
+            frames[..self.frames].to_vec(),
+        );
+        self.disk().read(move |directory| {
+            let (index, journal) = (
+                directory.open(names::INDEX, Open::Read)?,
+                directory.open(name, Open::Read)?,
+            );
+            index.drop_cache()?;
+            journal.drop_cache()?;
+            let roots = Root::read_both(pool, &*index)?;
+            let mut bad = roots
+                .iter()
+                .filter(|root| {
+                    root.as_ref()
+                        .is_none_or(|root| root.checkpoint != checkpoint)
+                })
+                .count() as u64;
+            let mut offset = 0;
+            for frame in frames {
+                let mut stored = vec![0; frame.len()];
+                offset += journal
+                    .read_at(&mut stored, offset)
+                    .map(|_| frame.len() as u64)?;
+                bad += u64::from(stored != *frame);
+            }
+            Ok(bad)
+        })
+    }
+}

@@ -1,0 +1,81 @@
+//! The root: which tree and which journal make up a disk's view of the metadata.
+//!
+//! It stands twice at the start of the index file. The copies are overwritten in turn, the worse
+//! one first, and only after all that the new root points to is durable on that disk.
+
+use std::io;
+
+use serde::{Deserialize, Serialize};
+
+use super::index::{Bitmap, PageNumber, Tree};
+use crate::disk::{CheckpointId, File, PAGE_BYTES, PoolId};
+use crate::encoding::{self, Place};
+
+/// What is the same in the root on every disk.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Checkpoint {
+    pub(super) id: CheckpointId,
+    pub(super) tree: Tree,
+    pub(super) bitmaps: Vec<Bitmap>,
+    /// The length of the index file.
+    pub(super) end: PageNumber,
+    /// The pool was closed with an empty journal, whose loss therefore costs nothing.
+    pub(super) clean: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Root {
+    pub(super) checkpoint: Checkpoint,
+    /// Which of this disk's two journal files goes with it.
+    pub(super) second_journal: bool,
+    /// Whether this disk held every page of the tree.
+    pub(super) complete: bool,
+}
+
+fn place(pool: PoolId, slot: usize) -> Place {
+    pool.place().at(u64::from(b'R')).at(slot as u64)
+}
+
+impl Root {
+    pub(super) fn parse(pool: PoolId, slot: usize, bytes: &[u8]) -> Option<Self> {
+        encoding::decode_next(&mut place(pool, slot).verify(bytes)?)
+    }
+
+    /// Both copies, each `None` if it is bad. Fails only if neither can be read.
+    pub(super) fn read_both(pool: PoolId, index: &dyn File) -> io::Result<[Option<Self>; 2]> {
+        let read = |slot| {
+            let mut bytes = [0; PAGE_BYTES];
+            index
+                .read_at(&mut bytes, (slot * PAGE_BYTES) as u64)
+                .map(|_| Self::parse(pool, slot, &bytes))
+        };
+        match [read(0), read(1)] {
+            [Err(error), Err(_)] => Err(error),
+            copies => Ok(copies.map(|copy| copy.ok().flatten())),
+        }
+    }
+
+    pub(super) fn newest(copies: [Option<Self>; 2]) -> Option<Self> {
+        copies
+            .into_iter()
+            .flatten()
+            .max_by_key(|root| (root.checkpoint.id, !root.complete))
+    }
+
+    pub(super) fn write(&self, pool: PoolId, index: &dyn File) -> io::Result<()> {
+        let ids = Self::read_both(pool, index)?.map(|copy| copy.map(|root| root.checkpoint.id));
+        for slot in if ids[0] <= ids[1] { [0, 1] } else { [1, 0] } {
+            let mut bytes = vec![0; 8];
+            encoding::encode_into(self, &mut bytes);
+            assert!(
+                bytes.len() <= PAGE_BYTES,
+                "the allocator bounds the bitmaps"
+            );
+            bytes.resize(PAGE_BYTES, 0);
+            place(pool, slot).stamp(&mut bytes);
+            index.write_at(&[&bytes], (slot * PAGE_BYTES) as u64)?;
+            index.sync()?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,157 @@
+//! Checks the disks' copies of the metadata, and writes into each what it lacks. The same walk
+//! scrubs a good disk, catches up a stale one, and seeds a blank one.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::index::{INDEX_PAGE_BYTES, Mirror, Pointer};
+use super::log::{Log, keep_if_done};
+use crate::disk::{Open, names};
+
+/// A walk over the index that is under way. Checkpoints may come between its steps: they write
+/// their new pages to every disk in service, and the old ones keep their place in the key order.
+pub(crate) struct IndexCheck {
+    /// Each with whether it was believed complete, in which case a bad page is its fault.
+    targets: Vec<(Arc<Mirror>, bool)>,
+    next: Vec<u8>,
+    pub(crate) healed: u64,
+    /// Some page is bad on every disk that is present.
+    pub(crate) damaged: bool,
+}
+
+impl Log<'_> {
+    /// Begins a walk for the disks in service: all of them, or only those that are incomplete.
+    pub(crate) fn begin_check(&self, all: bool) -> IndexCheck {
+        let mirrors = self
+            .state
+            .replicas
+            .iter()
+            .map(|replica| (Arc::clone(&replica.mirror), replica.mirror.is_complete()));
+        IndexCheck {
+            targets: mirrors.filter(|(_, complete)| all || !complete).collect(),
+            next: Vec::new(),
+            healed: 0,
+            damaged: false,
+        }
+    }
+
+    /// Checks a few hundred pages. Returns whether the walk has ended.
+    pub(crate) fn continue_check(&mut self, check: &mut IndexCheck) -> bool {
+        let checkpoint = &self.state.checkpoint;
+        let (mut pointers, next, walked) = checkpoint
+            .tree
+            .pages_around(&self.meta.mirrors, &check.next);
+        check.damaged |= walked.is_err();
+        if next.is_none() {
+            pointers.extend(
+                checkpoint
+                    .bitmaps
+                    .iter()
+                    .enumerate()
+                    .map(|(group, bitmap)| bitmap.pointer(group)),
+            );
+        }
+        pointers.sort_unstable_by_key(|pointer| pointer.page);
+        self.heal(check, &pointers);
+        if let Some(next) = next {
+            check.next = next;
+            return false;
+        }
+        keep_if_done(&mut self.state.replicas, |replica| replica.sync_index());
+        for (mirror, was_complete) in &check.targets {
+            if !was_complete && !check.damaged && mirror.disk.is_in_service() {
+                mirror.set_complete(true);
+            }
+        }
+        true
+    }
+
+    fn heal(&mut self, check: &mut IndexCheck, pointers: &[Pointer]) {
+        let mirrors = &self.meta.mirrors;
+        let start = |mirror: &Mirror| {
+            let pages: Vec<_> = pointers.iter().map(|pointer| pointer.page).collect();
+            mirror.disk.read(move |directory| {
+                let index = directory.open_bulk(names::INDEX, Open::Read)?;
+                index.drop_cache()?;
+                let read = |page: super::index::PageNumber| {
+                    let mut bytes = vec![0; INDEX_PAGE_BYTES];
+                    index.read_at(&mut bytes, page.offset()).ok().map(|_| bytes)
+                };
+                Ok(pages.into_iter().map(read).collect::<Vec<_>>())
+            })
+        };
+        // One disk at a time, so that memory does not grow with the number of disks.
+        let mut lost = BTreeSet::new();
+        for (mirror, was_complete) in check
+            .targets
+            .iter()
+            .filter(|(mirror, _)| mirror.disk.is_in_service())
+        {
+            let stored = match start(mirror).wait() {
+                Ok(stored) => stored,
+                Err(error) => {
+                    mirror.disk.fail(&error);
+                    continue;
+                }
+            };
+            let bad = pointers.iter().zip(stored).filter(|(pointer, bytes)| {
+                !bytes
+                    .as_ref()
+                    .is_some_and(|bytes| mirrors.is_right(**pointer, bytes))
+            });
+            let bad: Vec<Pointer> = bad.map(|(pointer, _)| *pointer).collect();
+            let mut good = Vec::new();
+            for pointer in bad
+                .iter()
+                .filter(|pointer| !lost.contains(&pointer.page))
+                .collect::<Vec<_>>()
+            {
+                match mirrors.fetch(*pointer, Some(mirror)) {
+                    Ok(bytes) => good.push((pointer.page, bytes)),
+                    Err(_) => drop(lost.insert(pointer.page)),
+                }
+            }
+            if *was_complete {
+                mirror.disk.blame(bad.len() as u64, "the index");
+            }
+            let replica = self
+                .state
+                .replicas
+                .iter()
+                .find(|replica| Arc::ptr_eq(&replica.mirror, mirror));
+            if let Some(replica) = replica.filter(|_| !good.is_empty()) {
+                let count = good.len() as u64;
+                match replica.write_pages(&Arc::new(good)).wait() {
+                    Ok(()) => check.healed += if *was_complete { count } else { 0 },
+                    Err(error) => mirror.disk.fail(&error),
+                }
+            }
+        }
+        check.damaged |= !lost.is_empty();
+        self.drop_failed();
+    }
+
+    /// Counts the bad copies of the root and of the journal's frames. A checkpoint heals them.
+    pub(crate) fn verify_journal(&self) -> u64 {
+        let state = &*self.state;
+        let started: Vec<_> = state
+            .replicas
+            .iter()
+            .map(|replica| {
+                (
+                    replica.disk(),
+                    replica.verify(self.meta.disks.pool, &state.checkpoint, &state.frames),
+                )
+            })
+            .collect();
+        started
+            .into_iter()
+            .map(|(disk, pending)| {
+                pending
+                    .wait()
+                    .inspect(|&bad| disk.blame(bad, "the journal or root"))
+                    .unwrap_or(1)
+            })
+            .sum()
+    }
+}
