@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::stripe::STRIPE_MAX_BYTES;
+
 /// How far an open pool may be changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Access {
@@ -33,6 +35,17 @@ pub(crate) struct Settings {
     pub(crate) rate_limit: Option<u64>,
     /// How long to wait for another process to release the pool.
     pub(crate) lock_wait: Duration,
+    pub(crate) limits: Limits,
+}
+
+/// Sizes that only tests change, to reach every path with little data.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Limits {
+    pub(crate) stripe_bytes: usize,
+    /// A journal longer than this is ended by a checkpoint, which bounds the time to mount.
+    pub(crate) journal_bytes: usize,
+    /// Writers wait for a checkpoint when the changes in memory take more than this.
+    pub(crate) overlay_bytes: usize,
 }
 
 impl Default for Settings {
@@ -48,6 +61,11 @@ impl Default for Settings {
             scrub_every: Some(Duration::from_secs(30 * 24 * 60 * 60)),
             rate_limit: None,
             lock_wait: Duration::ZERO,
+            limits: Limits {
+                stripe_bytes: STRIPE_MAX_BYTES,
+                journal_bytes: 16 << 20,
+                overlay_bytes: 24 << 20,
+            },
         }
     }
 }

@@ -1,0 +1,233 @@
+//! Making, opening and closing a volume.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::{Access, Commit, Settings, Volume};
+use crate::code::Geometry;
+use crate::disk::{Disk, Disks, Generation, Machine, Terms};
+use crate::error::{Error, Result};
+use crate::meta::{Frame, InodeId, Meta, Reach, Totals, Upkeep};
+use crate::stripe::{Staging, Store, StripeId, StripeRecord};
+
+const LOCK_POLL: Duration = Duration::from_millis(50);
+
+impl Volume {
+    /// Makes an empty pool. If that fails the directories are left blank.
+    pub(crate) fn create(
+        machine: Arc<dyn Machine>,
+        paths: &[PathBuf],
+        geometry: Geometry,
+    ) -> Result<()> {
+        let settings = Settings::default();
+        let disks = Arc::new(Disks::create(
+            machine,
+            paths,
+            geometry,
+            settings.disk_timeout,
+        )?);
+        let mut volume = Self::new(
+            Arc::clone(&disks),
+            Meta::empty(Arc::clone(&disks)),
+            settings,
+        );
+        let root = volume.root_inode();
+        let made = volume.update(|transaction| {
+            transaction.put(&InodeId::ROOT, &root);
+            transaction.put(
+                &(),
+                &Totals {
+                    last_inode: InodeId::ROOT,
+                    inodes: 1,
+                    ..Totals::default()
+                },
+            );
+            transaction.put(
+                &(),
+                &Upkeep {
+                    created: root.changed,
+                    ..Upkeep::default()
+                },
+            );
+            Ok(())
+        });
+        let made = made
+            .and_then(|()| volume.begin())
+            .and_then(|()| volume.commit(Commit::Close));
+        let failed = disks
+            .seats()
+            .into_iter()
+            .find_map(|seat| match (seat.disk, seat.absence) {
+                (Some(disk), Some(crate::disk::Absence::Faulted(why))) if !disk.is_candidate() => {
+                    Some(Error::Refused(format!(
+                        "cannot write to {}: {why}",
+                        disk.name()
+                    )))
+                }
+                _ => None,
+            });
+        if let Some(error) = failed.or(made.err()) {
+            volume.meta.log().release();
+            disks.erase_all();
+            return Err(error);
+        }
+        volume.close()
+    }
+
+    pub(crate) fn open(
+        machine: Arc<dyn Machine>,
+        paths: &[PathBuf],
+        settings: Settings,
+    ) -> Result<Self> {
+        let salvage = settings.access == Access::Salvage;
+        let terms = Terms {
+            write: settings.access == Access::ReadWrite,
+            salvage,
+            accept_minority: settings.accept_minority,
+            timeout: settings.disk_timeout,
+        };
+        let deadline = machine.uptime() + settings.lock_wait;
+        let disks = loop {
+            match Disks::open(Arc::clone(&machine), paths, terms) {
+                Err(Error::InUse(_)) if machine.uptime() < deadline => {
+                    std::thread::sleep(LOCK_POLL)
+                }
+                other => break Arc::new(other?),
+            }
+        };
+        Self::recover(Arc::clone(&disks), settings).inspect_err(|_| disks.release())
+    }
+
+    fn recover(disks: Arc<Disks>, settings: Settings) -> Result<Self> {
+        let (meta, unsealed) =
+            Meta::recover(Arc::clone(&disks), settings.access == Access::Salvage)?;
+        let mut volume = Self::new(disks, meta, settings);
+        for (id, data) in unsealed {
+            if volume
+                .meta
+                .read(|view| view.get::<StripeRecord>(&id))?
+                .is_none()
+            {
+                volume.staging.recover(id, data);
+            }
+        }
+        if volume.disks.is_writable() {
+            volume.begin()?;
+        }
+        Ok(volume)
+    }
+
+    fn new(disks: Arc<Disks>, meta: Meta, settings: Settings) -> Self {
+        Self {
+            store: Store::new(
+                Arc::clone(&disks),
+                settings.cache_bytes,
+                settings.limits.stripe_bytes,
+            ),
+            disks,
+            meta,
+            settings,
+            staging: Staging::default(),
+            mount: Generation::default(),
+            appender: Mutex::new(0),
+            next_stripe: AtomicU64::new(0),
+            holds: super::holds::Holds::default(),
+            readers: Mutex::default(),
+            doomed: Mutex::default(),
+            freeing: Mutex::default(),
+            compacting: Mutex::default(),
+            full: AtomicBool::new(false),
+            least_reserve: AtomicU64::new(u64::MAX),
+            closed: AtomicBool::new(false),
+            changes_seen: AtomicU64::new(0),
+            reads: AtomicU64::new(0),
+            writes: AtomicU64::new(0),
+        }
+    }
+
+    /// Brings the disks into service.
+    fn begin(&mut self) -> Result<()> {
+        *self.appender.get_mut() = self.totals()?.stripes_sealed as usize;
+        let mut staged = Frame::default();
+        self.staging
+            .for_each(|stripe, offset, bytes| staged.add_data(stripe, offset, bytes));
+        let mut log = self.meta.log();
+        self.mount = log.begin(staged)?;
+        self.store.index_bytes.store(log.index_bytes(), SeqCst);
+        drop(log);
+        self.next_stripe
+            .store(StripeId::first_of(self.mount).0, SeqCst);
+        self.measure();
+        Ok(())
+    }
+
+    /// Looks for disks that have gone or come, and brings the latter into service.
+    pub(crate) fn watch(&self, grace: Duration) -> Result<()> {
+        let candidates = self.disks.watch(grace);
+        let ready =
+            candidates && !self.is_closed() && self.disks.require_quorum(Disk::is_wanted).is_ok();
+        let attached = if ready {
+            self.meta.log().attach()
+        } else {
+            Ok(())
+        };
+        let changes = self.disks.changes();
+        if self.changes_seen.swap(changes, SeqCst) != changes {
+            // No open file may keep the filesystem of a lost disk busy.
+            self.store.close_shards();
+            self.meta.forget_lost_disks();
+        }
+        self.note_space();
+        attached
+    }
+
+    /// Changes the roster and makes the change durable.
+    pub(crate) fn reconfigure<T>(&self, change: impl FnOnce(&Disks) -> Result<T>) -> Result<T> {
+        self.require_writable()?;
+        let mut log = self.meta.log();
+        // The change may raise the parity or drop a disk, and the journal must be ready for either.
+        log.flush(Reach::All)?;
+        let result = change(&self.disks)?;
+        log.attach()?;
+        drop(log);
+        self.measure();
+        Ok(result)
+    }
+
+    /// Makes everything durable and lets go of the disks, which it does even if the first fails.
+    pub(crate) fn close(&self) -> Result<()> {
+        if self.closed.swap(true, SeqCst) {
+            return Ok(());
+        }
+        let flushed = if self.disks.is_writable() {
+            self.flush_for_good()
+        } else {
+            Ok(())
+        };
+        let mut log = self.meta.log();
+        log.release();
+        self.store.close_shards();
+        self.disks.release();
+        self.meta.forget_lost_disks();
+        flushed
+    }
+
+    fn flush_for_good(&self) -> Result<()> {
+        if let Err(error) = self.commit(Commit::Close) {
+            log::warn!("cannot make a last checkpoint: {error}");
+            return self
+                .commit(Commit::Periodic)
+                .or_else(|_| self.commit(Commit::Sync));
+        }
+        // The labels now name the last checkpoint, so that no older one can pass for it.
+        let _log = self.meta.log();
+        self.disks.begin_epoch().or_else(|error| {
+            log::warn!("all is durable, but the labels could not be updated: {error}");
+            Ok(())
+        })
+    }
+}
