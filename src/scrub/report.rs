@@ -159,8 +159,17 @@ pub(crate) struct ScrubReport {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Event {
     /// Also sent at start for each disk that is away.
-    DiskLost { path: String, state: DiskState },
-    DiskReturned { path: String },
-    RepairFinished { traffic: RepairTraffic },
-    DataDamaged { files: Vec<String> },
+    DiskLost {
+        path: String,
+        state: DiskState,
+    },
+    DiskReturned {
+        path: String,
+    },
+    RepairFinished {
+        traffic: RepairTraffic,
+    },
+    DataDamaged {
+        files: Vec<String>,
+    },
 }

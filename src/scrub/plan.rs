@@ -1,0 +1,130 @@
+//! Decides where each of a stripe's shards should be. Does no I/O.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crate::code::Geometry;
+use crate::disk::{Disk, DiskId, Role};
+use crate::stripe::{Claim, NodeSet, Stripe, Target};
+use crate::volume::Volume;
+
+/// What matters of one member to the work on stripes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Standing {
+    pub(super) role: Role,
+    pub(super) present: bool,
+    /// In service, or in a pool that is only read, present.
+    pub(super) serving: bool,
+    /// Out of service for so long that its shards belong elsewhere.
+    pub(super) overdue: bool,
+}
+
+/// All that a census depends on beside the stripes. When this changes, it is out of date.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Situation {
+    pub(super) members: BTreeMap<DiskId, Standing>,
+    pub(super) geometry: Geometry,
+}
+
+impl Situation {
+    pub(super) fn is_whole(&self) -> bool {
+        self.members
+            .values()
+            .all(|standing| standing.serving || standing.role == Role::Vacated)
+    }
+
+    /// The nodes of a stripe that cannot be read.
+    pub(super) fn lost(&self, stripe: &Stripe) -> NodeSet {
+        let present = |node: usize| {
+            self.members
+                .get(&stripe.record.disks[node])
+                .is_some_and(|standing| standing.present)
+        };
+        stripe
+            .nodes()
+            .filter(|&node| !present(node))
+            .collect::<NodeSet>()
+            .union(stripe.record.missing)
+    }
+
+    /// How many more shards a stripe may lose.
+    pub(super) fn margin(&self, stripe: &Stripe) -> i32 {
+        stripe.record.geometry.parity() as i32 - self.lost(stripe).count() as i32
+    }
+
+    pub(super) fn is_damaged(&self, stripe: &Stripe) -> bool {
+        stripe.record.damaged || self.margin(stripe) < 0
+    }
+
+    pub(super) fn is_leaving(&self, disk: DiskId) -> bool {
+        self.members
+            .get(&disk)
+            .is_none_or(|standing| matches!(standing.role, Role::Leaving { .. }))
+    }
+}
+
+/// Hands out room on the disks that take shards, keeping count of what it has promised.
+pub(super) struct Planner<'a> {
+    situation: &'a Situation,
+    room: BTreeMap<DiskId, (Arc<Disk>, u64)>,
+}
+
+impl<'a> Planner<'a> {
+    pub(super) fn new(volume: &Volume, situation: &'a Situation, claim: Claim) -> Self {
+        let takers = volume.store.takers(0, claim).into_iter();
+        Self {
+            situation,
+            room: takers
+                .map(|(disk, space)| (disk.id, (disk, volume.store.room(space, claim).free)))
+                .collect(),
+        }
+    }
+
+    /// Promises room on a disk, if it has that much.
+    pub(super) fn take(&mut self, disk: DiskId, bytes: u64) -> Option<Arc<Disk>> {
+        let (disk, free) = self.room.get_mut(&disk)?;
+        *free = free.checked_sub(bytes)?;
+        Some(Arc::clone(disk))
+    }
+
+    /// Where to write the shards that are missing, or on a disk that is leaving or overdue.
+    pub(super) fn targets(&mut self, stripe: &Stripe) -> Vec<Target> {
+        let (mut targets, bytes) = (Vec::<Target>::new(), stripe.record.shard_bytes());
+        for node in stripe.nodes() {
+            let home = stripe.record.disks[node];
+            let first_choice = match self.situation.members.get(&home) {
+                Some(Standing {
+                    role: Role::Leaving { successor },
+                    ..
+                }) => *successor,
+                Some(Standing { serving: true, .. }) if stripe.record.missing.contains(node) => {
+                    Some(home)
+                }
+                Some(Standing { overdue: false, .. }) => continue,
+                _ => None,
+            };
+            let is_free = |disk: &DiskId| {
+                !stripe.record.disks.contains(disk)
+                    && targets.iter().all(|target| target.disk.id != *disk)
+            };
+            let emptiest = self
+                .room
+                .iter()
+                .filter(|(disk, _)| is_free(disk))
+                .max_by_key(|(_, (_, free))| *free)
+                .map(|(disk, _)| *disk);
+            let choices = [
+                first_choice.filter(|disk| *disk == home || is_free(disk)),
+                emptiest,
+            ];
+            targets.extend(
+                choices
+                    .into_iter()
+                    .flatten()
+                    .find_map(|disk| self.take(disk, bytes))
+                    .map(|disk| Target { node, disk }),
+            );
+        }
+        targets
+    }
+}

@@ -1,0 +1,236 @@
+//! Changes to the pool: `add`, `remove`, `replace` and `convert`.
+//!
+//! Each checks that the data will fit, and records the wish. The scrubber does the rest.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::board::Board;
+use super::census::Census;
+use super::service::Service;
+use super::shape::Shape;
+use crate::disk::{DiskId, Role, Seat, Space, printable};
+use crate::error::{Error, Result};
+use crate::meta::Upkeep;
+use crate::stripe::{Claim, Store, stripe_capacity};
+use crate::volume::{Commit, Volume};
+
+fn size(bytes: u64) -> String {
+    format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20))
+}
+
+/// For each disk that would stay in use: the shards it holds and could still take, in bytes.
+fn sizes_without(volume: &Volume, census: &Census, leaving: Option<DiskId>) -> Vec<u64> {
+    volume.measure();
+    let staying = volume
+        .store
+        .takers(0, Claim::User)
+        .into_iter()
+        .filter(|(disk, _)| Some(disk.id) != leaving);
+    staying
+        .map(|(disk, space)| {
+            census.load(disk.id).bytes + volume.store.room(space, Claim::User).free
+        })
+        .collect()
+}
+
+fn require_room_without(census: &Census, sizes: &[u64], name: &str) -> Result<()> {
+    let width = census.widest.max(census.situation.geometry.n());
+    let (needed, available) = (census.shard_bytes(), stripe_capacity(sizes, width));
+    if sizes.len() < width {
+        Err(Error::Refused(format!(
+            "without {name} there would be {} working disks, and stripes are {width} wide: use `detfs replace`, or `detfs convert --width` first",
+            sizes.len()
+        )))
+    } else if needed > available {
+        Err(Error::Refused(format!(
+            "the pool's shards take {}, and without {name} there is room for {}: add a disk or delete files first",
+            size(needed),
+            size(available)
+        )))
+    } else {
+        Ok(())
+    }
+}
+
+impl Service {
+    /// Makes a change while the scrubber stands still, with a census of every stripe there is.
+    fn reshape(&self, change: impl FnOnce(&Volume, &Census) -> Result<()>) -> Result<()> {
+        let volume = &*self.board.volume;
+        self.watch(volume.settings.grace)?;
+        volume.require_writable()?;
+        let mut scrubber = self.scrubber();
+        volume.seal_all()?;
+        while volume.free_stripes()? {}
+        change(
+            volume,
+            &*scrubber.take_census(&self.board, self.board.situation())?,
+        )?;
+        // Stripes that were placed before the change must be among those the next census sees.
+        volume.seal_all()?;
+        drop(scrubber);
+        self.wake();
+        Ok(())
+    }
+
+    pub(crate) fn add(&self, path: &Path) -> Result<()> {
+        self.reshape(|volume, _| {
+            volume.disks.appraise(path)?;
+            volume.maintain(|transaction| {
+                transaction.modify(&(), |upkeep: &mut Upkeep| upkeep.rebalance = true)
+            })?;
+            volume.commit(Commit::Sync)?;
+            enlist(volume, path, None)
+        })
+    }
+
+    pub(crate) fn remove(&self, path: &Path) -> Result<()> {
+        self.reshape(|volume, census| {
+            let id = volume.disks.member_at(path)?.member.id;
+            require_room_without(
+                census,
+                &sizes_without(volume, census, Some(id)),
+                &printable(path),
+            )?;
+            volume.reconfigure(|disks| {
+                disks.set_role(id, Role::Leaving { successor: None });
+                Ok(())
+            })
+        })
+    }
+
+    pub(crate) fn replace(&self, old: &Path, new: &Path) -> Result<()> {
+        self.reshape(|volume, census| {
+            let Seat { member, disk, .. } = volume.disks.member_at(old)?;
+            if disk.is_none()
+                && volume
+                    .disks
+                    .member_at(new)
+                    .is_ok_and(|seat| seat.member.id == member.id)
+            {
+                return volume.reconfigure(|disks| disks.rebuild_at(member.id, new));
+            }
+            let space: Space = volume.disks.appraise(new)?;
+            let (needed, room) = (
+                census.load(member.id).bytes,
+                volume.store.room(space, Claim::User).free,
+            );
+            let sizes = [sizes_without(volume, census, Some(member.id)), vec![room]].concat();
+            if needed > room && require_room_without(census, &sizes, "").is_err() {
+                return Err(Error::Refused(format!(
+                    "{} holds {} of shards, and {} has room for {}: give a larger disk",
+                    printable(old),
+                    size(needed),
+                    printable(new),
+                    size(room)
+                )));
+            }
+            enlist(volume, new, Some(&member))
+        })
+    }
+
+    pub(crate) fn convert(&self, shape: Shape) -> Result<()> {
+        self.reshape(|volume, census| {
+            if !census.situation.is_whole() {
+                return Err(Error::Refused("a disk is away, and converted stripes would be short of a shard: bring it back, replace it or remove it first".into()));
+            }
+            let sizes = sizes_without(volume, census, None);
+            let geometry = shape.applied_to(census.situation.geometry, sizes.len())?;
+            let (needed, available) = (volume.totals()?.live, Store::user_bytes(&sizes, geometry));
+            if needed > available {
+                return Err(Error::Refused(format!("the pool holds {}, and at {geometry} has room for {}: add a disk or delete files first", size(needed), size(available))));
+            }
+            volume.reconfigure(|disks| {
+                disks.set_geometry(geometry);
+                Ok(())
+            })
+        })
+    }
+}
+
+/// Takes in a new disk, and takes that back if the disk turns out not to work.
+fn enlist(volume: &Volume, path: &Path, replaces: Option<&crate::disk::Member>) -> Result<()> {
+    let id = volume.reconfigure(|disks| disks.enlist(path, replaces.map(|old| old.id)))?;
+    if volume
+        .disks
+        .get(id)
+        .is_some_and(|disk| disk.is_in_service())
+    {
+        return Ok(());
+    }
+    dismiss(volume, id, replaces)?;
+    Err(Error::Refused(format!(
+        "cannot write to {}: check that it is writable and has room",
+        printable(path)
+    )))
+}
+
+/// Drops a member for good. `reinstate` is one whose role goes back to what it was.
+fn dismiss(volume: &Volume, id: DiskId, reinstate: Option<&crate::disk::Member>) -> Result<()> {
+    let disk = volume.reconfigure(|disks| {
+        reinstate
+            .into_iter()
+            .for_each(|old| disks.set_role(old.id, old.role));
+        Ok(disks.dismiss(id))
+    })?;
+    volume.store.close_shards();
+    volume.meta.forget_lost_disks();
+    disk.iter()
+        .for_each(|disk: &Arc<_>| volume.disks.erase(disk));
+    Ok(())
+}
+
+/// Dismisses a leaving disk, or writes off an overdue one, once no stripe names it. Returns whether
+/// there was such a disk.
+pub(super) fn retire_empty_disks(board: &Board, census: &Census) -> Result<bool> {
+    let (volume, situation) = (&*board.volume, &census.situation);
+    let serving = situation
+        .members
+        .values()
+        .filter(|standing| standing.serving && standing.role == Role::Serving)
+        .count();
+    let retirable = |id: DiskId, standing: &super::plan::Standing| {
+        situation.is_leaving(id)
+            || (standing.overdue
+                && standing.role == Role::Serving
+                && serving >= situation.geometry.n())
+    };
+    let empty = situation
+        .members
+        .iter()
+        .find(|(id, standing)| retirable(**id, standing) && census.load(**id).bytes == 0);
+    // Its copy of the index is given up with it.
+    let Some((&id, _)) = empty.filter(|_| {
+        volume
+            .meta
+            .incomplete_mirrors()
+            .iter()
+            .all(|disk| !disk.is_in_service())
+    }) else {
+        return Ok(false);
+    };
+    volume.seal_all()?;
+    if Census::take(volume, situation.clone(), &[], &board.stopping)?
+        .load(id)
+        .bytes
+        > 0
+    {
+        volume
+            .store
+            .recount
+            .store(true, std::sync::atomic::Ordering::SeqCst);
+        return Ok(false);
+    }
+    volume.commit(Commit::Periodic)?;
+    if situation.is_leaving(id) {
+        dismiss(volume, id, None)?;
+        log::info!("disk {id} has left the pool");
+    } else {
+        volume.reconfigure(|disks| {
+            disks.set_role(id, Role::Vacated);
+            Ok(())
+        })?;
+        log::info!("the shards of disk {id} are now on the other disks");
+    }
+    Ok(true)
+}

@@ -1,0 +1,107 @@
+//! The threads of a mounted pool. Each only calls, again and again, what tests call by hand.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use super::events::Listener;
+use super::scrubber::Scope;
+use super::service::Service;
+use crate::error::{Error, Result};
+
+const TICK_EVERY: Duration = Duration::from_millis(250);
+const WATCH_EVERY: Duration = Duration::from_millis(500);
+const IDLE_POLL: Duration = Duration::from_millis(500);
+const SEAL_PATIENCE: Duration = Duration::from_millis(100);
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
+/// One encodes while the other waits for the disks.
+const SEALERS: usize = 2;
+
+impl Service {
+    pub(crate) fn start(self: &Arc<Self>, listener: Listener) -> Result<()> {
+        let mut herald = self.herald.lock();
+        herald.listener = Some(listener);
+        herald.note_disks(&self.board);
+        drop(herald);
+        self.started.store(true, SeqCst);
+        self.spawn("commit", |service| service.tick().map(|()| TICK_EVERY))?;
+        self.spawn("watch", |service| {
+            service
+                .watch(service.board.volume.settings.grace)
+                .map(|()| WATCH_EVERY)
+        })?;
+        self.spawn("scrub", |service| {
+            service
+                .step(Scope::All)
+                .map(|worked| if worked { Duration::ZERO } else { IDLE_POLL })
+        })?;
+        for _ in 0..if self.read_only() { 0 } else { SEALERS } {
+            self.spawn("seal", |service| {
+                service
+                    .board
+                    .volume
+                    .seal_next(SEAL_PATIENCE)
+                    .map(|()| Duration::ZERO)
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Runs `round` until the pool is closed, resting after each for as long as it says.
+    fn spawn(
+        self: &Arc<Self>,
+        name: &'static str,
+        round: fn(&Self) -> Result<Duration>,
+    ) -> Result<()> {
+        let service = Arc::clone(self);
+        let run = move || {
+            let mut last_failure = None;
+            loop {
+                let outcome = round(&service);
+                let failure = outcome
+                    .as_ref()
+                    .err()
+                    .filter(|error| !matches!(error, Error::Closed))
+                    .map(Error::to_string);
+                if let Some(failure) = failure.as_ref().filter(|_| failure != last_failure) {
+                    log::warn!("cannot {name} at present: {failure}");
+                }
+                last_failure = failure;
+                if !service.nap(outcome.unwrap_or(PAUSE_AFTER_FAILURE)) {
+                    return;
+                }
+            }
+        };
+        let thread = std::thread::Builder::new()
+            .name(format!("detfs-{name}"))
+            .spawn(run);
+        self.threads
+            .lock()
+            .push(thread.map_err(|error| Error::io("cannot start a thread", error))?);
+        Ok(())
+    }
+
+    /// Sleeps for at most this long. False if the pool is being closed.
+    pub(super) fn nap(&self, time: Duration) -> bool {
+        let mut guard = self.alarm.0.lock();
+        if !time.is_zero() && !self.board.stopping.load(SeqCst) {
+            self.alarm.1.wait_for(&mut guard, time);
+        }
+        !self.board.stopping.load(SeqCst)
+    }
+
+    pub(super) fn wake(&self) {
+        let _guard = self.alarm.0.lock();
+        self.alarm.1.notify_all();
+    }
+
+    pub(super) fn stop_threads(&self) {
+        self.board.stopping.store(true, SeqCst);
+        self.wake();
+        for thread in self.threads.lock().drain(..) {
+            if thread.join().is_err() {
+                log::error!("a background thread panicked");
+            }
+        }
+    }
+}
