@@ -1,4 +1,18 @@
 //! A self-healing filesystem that stripes files over directories with the determinant code.
+//!
+//! The `detfs` command mounts it. This library offers the [`code`] by itself, and a [`Pool`] for
+//! reading and writing a pool's files without mounting it.
 
 pub mod code;
+mod disk;
+mod encoding;
+mod error;
+mod fuse;
 mod gf;
+mod meta;
+mod pool;
+mod scrub;
+mod stripe;
+mod volume;
+
+pub use pool::Pool;

@@ -1,0 +1,66 @@
+//! What is remembered of open files and directories.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use fuser::{FileHandle, INodeNo};
+use parking_lot::Mutex;
+
+use crate::meta::Cookie;
+
+/// The handle of a file opened for reading and writing, which is what a shared mapping needs.
+const MAPPABLE: FileHandle = FileHandle(1);
+
+#[derive(Default)]
+pub(super) struct Handles {
+    last_directory: AtomicU64,
+    /// Where each listing ends. Entries made after it began are left out, or a program that
+    /// renames each entry it reads would never be done.
+    listing_ends: Mutex<HashMap<u64, Cookie>>,
+    mappable: Mutex<HashMap<INodeNo, u64>>,
+}
+
+impl Handles {
+    pub(super) fn open_file(&self, inode: INodeNo, flags: i32) -> FileHandle {
+        if flags & libc::O_ACCMODE != libc::O_RDWR {
+            return FileHandle(0);
+        }
+        *self.mappable.lock().entry(inode).or_default() += 1;
+        MAPPABLE
+    }
+
+    pub(super) fn close_file(&self, inode: INodeNo, handle: FileHandle) {
+        if handle == MAPPABLE
+            && let Entry::Occupied(mut open) = self.mappable.lock().entry(inode)
+        {
+            *open.get_mut() -= 1;
+            if *open.get() == 0 {
+                open.remove();
+            }
+        }
+    }
+
+    /// Whether the kernel may hold changes to a file that it has not told us of.
+    pub(super) fn may_be_mapped(&self, inode: INodeNo) -> bool {
+        self.mappable.lock().contains_key(&inode)
+    }
+
+    pub(super) fn open_directory(&self) -> FileHandle {
+        FileHandle(self.last_directory.fetch_add(1, Relaxed))
+    }
+
+    /// The last cookie a listing shows, which is `latest` as of when it was begun or rewound.
+    pub(super) fn listing_end(&self, handle: FileHandle, rewound: bool, latest: Cookie) -> Cookie {
+        let mut ends = self.listing_ends.lock();
+        let end = ends.entry(handle.0).or_insert(latest);
+        if rewound {
+            *end = latest;
+        }
+        *end
+    }
+
+    pub(super) fn close_directory(&self, handle: FileHandle) {
+        self.listing_ends.lock().remove(&handle.0);
+    }
+}
