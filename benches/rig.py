@@ -1,0 +1,224 @@
+"""Sets up each filesystem in a scratch directory, and takes it down even on failure."""
+
+import json
+import os
+import shutil
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+MIB = 1 << 20
+GIB = 1 << 30
+TIMEOUT_SECONDS = 1800
+
+
+@dataclass
+class Bench:
+    detfs: Path
+    scratch: Path
+    rounds: int
+
+    @contextmanager
+    def folder(self) -> Iterator[Path]:
+        with tempfile.TemporaryDirectory(dir=self.scratch) as folder:
+            (Path(folder) / "mnt").mkdir()
+            yield Path(folder)
+
+
+def run(*command: object) -> str:
+    done = subprocess.run([str(word) for word in command], capture_output=True, text=True, timeout=TIMEOUT_SECONDS)
+    if done.returncode != 0:
+        raise RuntimeError(f"{command} failed with {done.returncode}: {done.stderr}{done.stdout}")
+    return done.stdout
+
+
+def drop_caches() -> None:
+    os.sync()
+    Path("/proc/sys/vm/drop_caches").write_text("3")
+
+
+def is_mounted(point: Path) -> bool:
+    return f" {point} " in Path("/proc/self/mounts").read_text()
+
+
+def detach(point: Path) -> None:
+    if is_mounted(point):
+        run("umount", "--lazy", "--no-canonicalize", point)
+
+
+def fio(file: Path, direction: str, *options: str) -> dict[str, Any]:
+    """Runs one job on fio's incompressible buffers. Adds `seconds`, which includes a last fsync."""
+    fixed = ["--name=job", f"--filename={file}", "--ioengine=psync", "--fallocate=none", "--output-format=json"]
+    job = json.loads(run("fio", *fixed, *options))["jobs"][0][direction]
+    return job | {"seconds": job["runtime"] / 1000}
+
+
+def write_file(file: Path, size: int) -> float:
+    """MiB a second."""
+    return size / MIB / fio(file, "write", "--rw=write", "--bs=1M", f"--size={size}", "--end_fsync=1")["seconds"]
+
+
+def read_file(file: Path) -> float:
+    """MiB a second."""
+    job = fio(file, "read", "--rw=read", "--bs=1M", "--readonly")
+    return job["io_bytes"] / MIB / job["seconds"]
+
+
+def sync_directory(directory: Path) -> None:
+    descriptor = os.open(directory, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    for row in [header, ["---"] * len(header), *rows]:
+        print("| " + " | ".join(row) + " |")
+
+
+@contextmanager
+def loop_devices(folder: Path, count: int, size: int) -> Iterator[list[str]]:
+    """Loop devices that do direct I/O, so that nothing is cached twice."""
+    with ExitStack() as stack:
+        devices = []
+        for number in range(count):
+            image = folder / f"image{number}"
+            run("truncate", "-s", size, image)
+            devices.append(run("losetup", "--find", "--show", "--direct-io=on", image).strip())
+            stack.callback(run, "losetup", "--detach", devices[-1])
+        yield devices
+
+
+class Filesystem:
+    """A plain directory, and the base of the others."""
+
+    def __init__(self, folder: Path) -> None:
+        self.mnt = folder / "mnt"
+
+    def make_cold(self) -> None:
+        drop_caches()
+
+    def lose_disk(self) -> bool:
+        """False if it cannot bear that."""
+        return False
+
+
+@contextmanager
+def ext4(bench: Bench) -> Iterator[Filesystem]:
+    with bench.folder() as folder:
+        yield Filesystem(folder)
+
+
+@contextmanager
+def mergerfs(bench: Bench) -> Iterator[Filesystem]:
+    with bench.folder() as folder:
+        branches = [folder / f"d{number}" for number in range(6)]
+        for branch in branches:
+            branch.mkdir()
+        run("mergerfs", "-o", "cache.files=auto-full,cache.writeback=true", ":".join(map(str, branches)), folder / "mnt")
+        try:
+            yield Filesystem(folder)
+        finally:
+            detach(folder / "mnt")
+
+
+class Btrfs(Filesystem):
+    def __init__(self, folder: Path, devices: list[str]) -> None:
+        super().__init__(folder)
+        *self.devices, self.spare = devices
+        run("mkfs.btrfs", "--quiet", "--force", "--data", "raid6", "--metadata", "raid6", *self.devices)
+        self.mount("defaults")
+
+    def mount(self, options: str) -> None:
+        run("mount", "-t", "btrfs", "-o", ",".join([options, *(f"device={device}" for device in self.devices)]), self.devices[0], self.mnt)
+
+    def lose_disk(self) -> bool:
+        """Loses device number 6."""
+        run("umount", self.mnt)
+        lost = self.devices.pop()
+        run("wipefs", "--all", lost)
+        run("btrfs", "device", "scan", "--forget", lost)
+        self.mount("degraded")
+        return True
+
+
+@contextmanager
+def btrfs(bench: Bench) -> Iterator[Btrfs]:
+    with bench.folder() as folder, loop_devices(folder, 7, 4 * GIB) as devices:
+        try:
+            yield Btrfs(folder, devices)
+        finally:
+            detach(folder / "mnt")
+
+
+class Detfs(Filesystem):
+    def __init__(self, binary: Path, folder: Path, disks: list[Path]) -> None:
+        super().__init__(folder)
+        self.binary, self.disks = binary, disks
+        self.daemon: subprocess.Popen[bytes] | None = None
+        self.peak_memory = 0
+        self.seconds_after_kill = 0.0
+
+    def mount(self, options: str = "defaults") -> float:
+        """Returns the seconds until the mount answers."""
+        start = time.monotonic()
+        command = [self.binary, "mount", "--foreground", "-o", options, *self.disks, self.mnt]
+        self.daemon = subprocess.Popen(command, env=os.environ | {"RUST_LOG": "error"})
+        while not self.answers():
+            if self.daemon.poll() is not None or time.monotonic() > start + TIMEOUT_SECONDS:
+                raise RuntimeError("detfs did not mount")
+            time.sleep(0.005)
+        return time.monotonic() - start
+
+    def answers(self) -> bool:
+        try:
+            return is_mounted(self.mnt) and os.statvfs(self.mnt).f_blocks > 0
+        except OSError:
+            return False
+
+    def counter(self, file: str, key: str) -> int:
+        """A figure of the daemon's from /proc."""
+        assert self.daemon
+        lines = Path(f"/proc/{self.daemon.pid}/{file}").read_text().splitlines()
+        return next(int(line.split()[1]) for line in lines if line.startswith(key + ":"))
+
+    def stop(self, kill: bool = False) -> None:
+        if self.daemon and self.daemon.poll() is None:
+            self.peak_memory = max(self.peak_memory, self.counter("status", "VmHWM") * 1024)
+            if kill:
+                self.daemon.kill()
+            else:
+                run(self.binary, "unmount", self.mnt)
+            self.daemon.wait(TIMEOUT_SECONDS)
+
+    def make_cold(self) -> None:
+        """The daemon's own caches go too."""
+        self.stop()
+        drop_caches()
+        self.mount()
+
+    def lose_disk(self) -> bool:
+        """With no path to rebuild it at, it stays lost."""
+        self.stop()
+        shutil.rmtree(self.disks.pop())
+        self.mount()
+        return True
+
+
+@contextmanager
+def detfs(bench: Bench, count: int = 6, mode: int | None = None, disks: list[Path] | None = None) -> Iterator[Detfs]:
+    with bench.folder() as folder:
+        pool = Detfs(bench.detfs, folder, disks or [folder / f"d{number}" for number in range(count)])
+        run(bench.detfs, "init", *(["--mode", mode] if mode else []), *pool.disks)
+        try:
+            pool.mount()
+            yield pool
+        finally:
+            pool.stop(kill=True)
+            detach(pool.mnt)
