@@ -4,17 +4,20 @@ use std::time::{Duration, SystemTime};
 
 use fuser::{
     Errno, FileAttr, FileType, Generation, INodeNo, Owner, ReplyAttr, ReplyEmpty, ReplyEntry,
-    ReplyXattr,
+    ReplyStatfs, ReplyXattr, TimeOrNow,
 };
 
+use crate::disk::Space;
 use crate::error::{Error, Result};
-use crate::meta::InodeId;
-use crate::volume::{Attributes, Kind, NewFile};
+use crate::meta::{InodeId, Time, Totals};
+use crate::volume::{Attributes, Kind, NAME_MAX_BYTES, NewFile};
 
 pub(super) const CACHE_FOR: Duration = Duration::from_secs(24 * 60 * 60);
-pub(super) const BLOCK_BYTES: u32 = 4096;
+const BLOCK_BYTES: u32 = 4096;
 /// The size of I/O that programs are advised to use: each write is a trip to the daemon.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
+/// What a file's records take, roughly, to tell how many more would fit.
+const INODE_BYTES: u64 = 1024;
 
 pub(super) fn id(inode: INodeNo) -> InodeId {
     InodeId(inode.0)
@@ -25,6 +28,13 @@ pub(super) fn errno(error: &Error) -> Errno {
         log::warn!("{error}");
     }
     Errno::from_i32(error.errno().raw_os_error())
+}
+
+pub(super) fn time_of(time: TimeOrNow, now: Time) -> Time {
+    match time {
+        TimeOrNow::SpecificTime(time) => time.into(),
+        TimeOrNow::Now => now,
+    }
 }
 
 pub(super) fn new_file(mode: u32, umask: u32, owner: Owner) -> NewFile<'static> {
@@ -133,6 +143,24 @@ pub(super) fn send_xattr(reply: ReplyXattr, size: u32, result: Result<Vec<u8>>) 
         Ok(bytes) if size == 0 => reply.size(bytes.len() as u32),
         Ok(bytes) if bytes.len() > size as usize => reply.error(Errno::ERANGE),
         Ok(bytes) => reply.data(&bytes),
+        Err(error) => reply.error(errno(&error)),
+    }
+}
+
+pub(super) fn send_statfs(reply: ReplyStatfs, space: Space, totals: Result<Totals>) {
+    let block = u64::from(BLOCK_BYTES);
+    let (free, free_inodes) = (space.free / block, space.free / INODE_BYTES);
+    match totals {
+        Ok(totals) => reply.statfs(
+            space.total / block,
+            free,
+            free,
+            totals.inodes.saturating_add(free_inodes),
+            free_inodes,
+            BLOCK_BYTES,
+            NAME_MAX_BYTES as u32,
+            BLOCK_BYTES,
+        ),
         Err(error) => reply.error(errno(&error)),
     }
 }

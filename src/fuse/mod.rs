@@ -7,7 +7,10 @@
 mod caller;
 mod convert;
 mod handles;
+mod listing;
 mod requests;
+mod seek;
+mod terms;
 
 use std::sync::{Arc, OnceLock};
 

@@ -4,52 +4,37 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
-    InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
 use super::convert::{
-    BLOCK_BYTES, CACHE_FOR, errno, file_attr, file_type, generation, id, new_file, send_attr,
-    send_empty, send_entry, send_no_entry, send_xattr,
+    CACHE_FOR, errno, file_attr, generation, id, new_file, send_attr, send_empty, send_entry,
+    send_no_entry, send_statfs, send_xattr, time_of,
 };
+use super::terms::negotiate;
 use super::{Adapter, caller};
 use crate::error::{Error, Result};
-use crate::meta::{Cookie, FileOffset, Listing};
+use crate::meta::{Cookie, FileOffset};
 use crate::volume::{
-    Allocate, Attributes, Changes, Commit, InGroup, Kind, NAME_MAX_BYTES, NewFile, Replace, Seek,
-    SetXattr,
+    Allocate, Attributes, Changes, Commit, InGroup, NewFile, Replace, Seek, SetXattr,
 };
 
-const CAPABILITIES: [InitFlags; 9] = [
-    InitFlags::FUSE_POSIX_ACL,
-    InitFlags::FUSE_DONT_MASK,
-    InitFlags::FUSE_HANDLE_KILLPRIV_V2,
-    InitFlags::FUSE_EXPORT_SUPPORT,
-    InitFlags::FUSE_PARALLEL_DIROPS,
-    InitFlags::FUSE_DO_READDIRPLUS,
-    InitFlags::FUSE_READDIRPLUS_AUTO,
-    InitFlags::FUSE_CACHE_SYMLINKS,
-    InitFlags::FUSE_ASYNC_DIO,
-];
-const WRITE_MAX_BYTES: u32 = 1 << 20;
-const BACKGROUND_REQUESTS: u16 = 64;
 /// Every write has been answered by the time of `close`, so there is nothing to flush.
 const OPEN: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
-/// The least room an entry takes in a reply to `readdir`, and to `readdirplus`.
-const ENTRY_BYTES: usize = 32;
-const ENTRY_PLUS_BYTES: usize = 160;
 /// The most that a reply to `copy_file_range` can count.
 const COPY_MAX_BYTES: u64 = 1 << 30;
-/// What a file's records take, roughly, to tell how many more would fit.
-const INODE_BYTES: u64 = 1024;
 
 impl Adapter {
+    fn make(&self, parent: INodeNo, name: Option<&OsStr>, new: NewFile<'_>) -> Result<Attributes> {
+        self.volume.make(id(parent), name.map(OsStr::as_bytes), new)
+    }
+
     fn send_created(&self, reply: ReplyCreate, flags: i32, made: Result<Attributes>) {
         match made {
             Ok(made) => reply.created(
@@ -62,38 +47,11 @@ impl Adapter {
             Err(error) => reply.error(errno(&error)),
         }
     }
-
-    fn entries(
-        &self,
-        inode: INodeNo,
-        handle: FileHandle,
-        after: u64,
-        limit: usize,
-    ) -> Result<Vec<(Cookie, Listing)>> {
-        let end = self.handles.listing_end(
-            handle,
-            after == 0,
-            self.volume.attributes(id(inode))?.inode.last_cookie,
-        );
-        let mut entries = self.volume.list(id(inode), Cookie(after), limit.max(1))?;
-        entries.retain(|(cookie, _)| *cookie <= end);
-        Ok(entries)
-    }
 }
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        for capability in CAPABILITIES {
-            if config.add_capabilities(capability).is_err() {
-                log::warn!("this kernel lacks {capability:?}");
-            }
-        }
-        let refused = |_| io::Error::other("FUSE refuses the size of writes or of its queue");
-        config.set_max_write(WRITE_MAX_BYTES).map_err(refused)?;
-        config
-            .set_max_background(BACKGROUND_REQUESTS)
-            .map(drop)
-            .map_err(|limit| refused(limit.into()))
+        negotiate(config)
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -131,36 +89,23 @@ impl Filesystem for Adapter {
         reply: ReplyAttr,
     ) {
         let now = self.volume.now();
-        let [accessed, modified] = [accessed, modified].map(|time| {
-            time.map(|time| {
-                if let TimeOrNow::SpecificTime(time) = time {
-                    time.into()
-                } else {
-                    now
-                }
-            })
-        });
+        let [accessed, modified] = [accessed, modified].map(|time| Some(time_of(time?, now)));
         // The kernel sends a request with no change in it where it wants the bits gone and has no
         // way to say so: for chown(-1, -1), fallocate and copy_file_range.
         let empty =
             mode.or(uid).or(gid).is_none() && size.is_none() && accessed.or(modified).is_none();
         let in_group = |gid| caller::is_in_group(request, gid);
         let strip = (strip || empty).then_some(&in_group as InGroup<'_>);
-        send_attr(
-            reply,
-            self.volume.set_attributes(
-                id(inode),
-                Changes {
-                    mode,
-                    uid,
-                    gid,
-                    size,
-                    accessed,
-                    modified,
-                    strip,
-                },
-            ),
-        );
+        let changes = Changes {
+            mode,
+            uid,
+            gid,
+            size,
+            accessed,
+            modified,
+            strip,
+        };
+        send_attr(reply, self.volume.set_attributes(id(inode), changes));
     }
 
     fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
@@ -181,17 +126,11 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        send_entry(
-            reply,
-            self.volume.make(
-                id(parent),
-                Some(name.as_bytes()),
-                NewFile {
-                    device,
-                    ..new_file(mode, umask, owner)
-                },
-            ),
-        );
+        let new = NewFile {
+            device,
+            ..new_file(mode, umask, owner)
+        };
+        send_entry(reply, self.make(parent, Some(name), new));
     }
 
     fn mkdir(
@@ -204,14 +143,8 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        send_entry(
-            reply,
-            self.volume.make(
-                id(parent),
-                Some(name.as_bytes()),
-                new_file(libc::S_IFDIR | mode & 0o7777, umask, owner),
-            ),
-        );
+        let new = new_file(libc::S_IFDIR | mode & 0o7777, umask, owner);
+        send_entry(reply, self.make(parent, Some(name), new));
     }
 
     fn symlink(
@@ -227,10 +160,7 @@ impl Filesystem for Adapter {
             target: target.as_os_str().as_bytes(),
             ..new_file(libc::S_IFLNK | 0o777, 0, owner)
         };
-        send_entry(
-            reply,
-            self.volume.make(id(parent), Some(name.as_bytes()), new),
-        );
+        send_entry(reply, self.make(parent, Some(name), new));
     }
 
     fn create(
@@ -245,15 +175,8 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.send_created(
-            reply,
-            flags,
-            self.volume.make(
-                id(parent),
-                Some(name.as_bytes()),
-                new_file(mode, umask, owner),
-            ),
-        );
+        let made = self.make(parent, Some(name), new_file(mode, umask, owner));
+        self.send_created(reply, flags, made);
     }
 
     fn tmpfile(
@@ -267,12 +190,8 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.send_created(
-            reply,
-            flags,
-            self.volume
-                .make(id(parent), None, new_file(mode, umask, owner)),
-        );
+        let made = self.make(parent, None, new_file(mode, umask, owner));
+        self.send_created(reply, flags, made);
     }
 
     fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -310,14 +229,9 @@ impl Filesystem for Adapter {
             libc::RENAME_EXCHANGE => Replace::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        send_empty(
-            reply,
-            self.volume.rename(
-                (id(parent), name.as_bytes()),
-                (id(new_parent), new_name.as_bytes()),
-                replace,
-            ),
-        );
+        let from = (id(parent), name.as_bytes());
+        let to = (id(new_parent), new_name.as_bytes());
+        send_empty(reply, self.volume.rename(from, to, replace));
     }
 
     fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -378,28 +292,16 @@ impl Filesystem for Adapter {
         let strip = how
             .contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
             .then_some(&in_group as InGroup<'_>);
-        let mut written = self
-            .volume
-            .write(id(inode), FileOffset(offset), data, strip);
         // The kernel takes a short write of mapped pages for a whole one, so there the rest must
         // be written or the error told.
-        while how.contains(WriteFlags::FUSE_WRITE_CACHE)
-            && let Ok(done) = written
-            && done < data.len()
-        {
-            written = self
-                .volume
-                .write(
-                    id(inode),
-                    FileOffset(offset + done as u64),
-                    &data[done..],
-                    strip,
-                )
-                .map(|more| done + more);
-        }
-        match written {
-            Ok(count) => reply.written(count as u32),
-            Err(error) => reply.error(errno(&error)),
+        let (mapped, mut done) = (how.contains(WriteFlags::FUSE_WRITE_CACHE), 0);
+        loop {
+            let at = FileOffset(offset + done as u64);
+            match self.volume.write(id(inode), at, &data[done..], strip) {
+                Ok(count) if mapped && done + count < data.len() => done += count,
+                Ok(count) => return reply.written((done + count) as u32),
+                Err(error) => return reply.error(errno(&error)),
+            }
         }
     }
 
@@ -437,18 +339,9 @@ impl Filesystem for Adapter {
             libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => true,
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
-        send_empty(
-            reply,
-            self.volume.allocate(
-                id(inode),
-                FileOffset(offset),
-                length,
-                Allocate {
-                    punch,
-                    keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0,
-                },
-            ),
-        );
+        let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
+        let (start, how) = (FileOffset(offset), Allocate { punch, keep_size });
+        send_empty(reply, self.volume.allocate(id(inode), start, length, how));
     }
 
     fn lseek(
@@ -460,51 +353,11 @@ impl Filesystem for Adapter {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let (Ok(start), libc::SEEK_DATA | libc::SEEK_HOLE) = (u64::try_from(offset), whence) else {
-            return reply.error(if offset < 0 {
-                Errno::ENXIO
-            } else {
-                Errno::EINVAL
-            });
-        };
-        let volume = Arc::clone(&self.volume);
-        let answer = move || match volume.seek(
-            id(inode),
-            FileOffset(start),
-            if whence == libc::SEEK_DATA {
-                Seek::Data
-            } else {
-                Seek::Hole
-            },
-        ) {
-            Ok(found) => reply.offset(found.0 as i64),
-            Err(error) => reply.error(errno(&error)),
-        };
-        let sparse = || {
-            self.volume
-                .attributes(id(inode))
-                .is_ok_and(|file| file.inode.stored < file.inode.size)
-        };
-        let Some(notifier) = self
-            .notifier
-            .get()
-            .filter(|_| self.handles.may_be_mapped(inode) && sparse())
-            .cloned()
-        else {
-            return answer();
-        };
-        // What looks like a hole may have been written through a mapping. Dropping the kernel's
-        // pages makes it send them first, so this must not take up a thread that serves requests.
-        let flush_then_answer = move || match notifier.inval_inode(inode, offset, 0) {
-            Ok(()) => answer(),
-            Err(error) => log::warn!("cannot flush mapped pages to look for holes: {error}"),
-        };
-        // A reply that is dropped tells the caller EIO.
-        if let Err(error) = std::thread::Builder::new()
-            .name("detfs-seek".into())
-            .spawn(flush_then_answer)
-        {
-            log::warn!("cannot start a thread: {error}");
+        match (u64::try_from(offset).map(FileOffset), whence) {
+            (Ok(start), libc::SEEK_DATA) => self.seek(inode, start, Seek::Data, reply),
+            (Ok(start), libc::SEEK_HOLE) => self.seek(inode, start, Seek::Hole, reply),
+            (Ok(_), _) => reply.error(Errno::EINVAL),
+            (Err(_), _) => reply.error(Errno::ENXIO),
         }
     }
 
@@ -553,29 +406,9 @@ impl Filesystem for Adapter {
         inode: INodeNo,
         handle: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectory,
+        reply: ReplyDirectory,
     ) {
-        match self.entries(
-            inode,
-            handle,
-            offset,
-            reply.remaining_capacity() / ENTRY_BYTES,
-        ) {
-            Ok(entries) => {
-                for (cookie, entry) in entries {
-                    if reply.add(
-                        INodeNo(entry.inode.0),
-                        cookie.0,
-                        file_type(Kind::of(u32::from(entry.kind) << 12)),
-                        OsStr::from_bytes(&entry.name),
-                    ) {
-                        break;
-                    }
-                }
-                reply.ok();
-            }
-            Err(error) => reply.error(errno(&error)),
-        }
+        self.list(inode, handle, Cookie(offset), reply);
     }
 
     fn readdirplus(
@@ -584,59 +417,13 @@ impl Filesystem for Adapter {
         inode: INodeNo,
         handle: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectoryPlus,
+        reply: ReplyDirectoryPlus,
     ) {
-        let entries = match self.entries(
-            inode,
-            handle,
-            offset,
-            reply.remaining_capacity() / ENTRY_PLUS_BYTES,
-        ) {
-            Ok(entries) => entries,
-            Err(error) => return reply.error(errno(&error)),
-        };
-        for (added, (cookie, entry)) in entries.into_iter().enumerate() {
-            let child = match self.volume.lookup(entry.inode, b".") {
-                Ok(child) => child,
-                Err(error) if added == 0 => return reply.error(errno(&error)),
-                // The next request starts with this entry, and gets the error.
-                Err(_) => break,
-            };
-            let full = reply.add(
-                INodeNo(child.id.0),
-                cookie.0,
-                OsStr::from_bytes(&entry.name),
-                &CACHE_FOR,
-                &file_attr(&child),
-                generation(&child),
-            );
-            // The kernel holds only the entries it receives, and not `.` and `..`.
-            if full || matches!(entry.name.as_slice(), b"." | b"..") {
-                self.volume.forget(child.id, 1);
-            }
-            if full {
-                break;
-            }
-        }
-        reply.ok();
+        self.list_with_attributes(inode, handle, Cookie(offset), reply);
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let (space, block) = (self.volume.space(), u64::from(BLOCK_BYTES));
-        let (free, free_inodes) = (space.free / block, space.free / INODE_BYTES);
-        match self.volume.totals() {
-            Ok(totals) => reply.statfs(
-                space.total / block,
-                free,
-                free,
-                totals.inodes.saturating_add(free_inodes),
-                free_inodes,
-                BLOCK_BYTES,
-                NAME_MAX_BYTES as u32,
-                BLOCK_BYTES,
-            ),
-            Err(error) => reply.error(errno(&error)),
-        }
+        send_statfs(reply, self.volume.space(), self.volume.totals());
     }
 
     fn setxattr(
@@ -655,13 +442,11 @@ impl Filesystem for Adapter {
             libc::XATTR_REPLACE => SetXattr::Replace,
             _ => return reply.error(Errno::EINVAL),
         };
-        send_empty(
-            reply,
-            self.volume
-                .set_xattr(id(inode), name.as_bytes(), value, how, &|gid| {
-                    caller::is_in_group(request, gid)
-                }),
-        );
+        let (name, in_group) = (name.as_bytes(), |gid| caller::is_in_group(request, gid));
+        let set = self
+            .volume
+            .set_xattr(id(inode), name, value, how, &in_group);
+        send_empty(reply, set);
     }
 
     fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
