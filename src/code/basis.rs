@@ -6,7 +6,7 @@
 //! of the core, and an extra node's is 0..d.
 //!
 //! Node h stores W_h(S) for every m-subset S of its frame, in lexicographic order. S is the
-//! symbol's *label*. Everything else in this module's parent is a change of frame.
+//! symbol's *label*. Decoding and repair are changes of frame.
 
 use std::collections::BTreeMap;
 

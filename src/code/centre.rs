@@ -5,7 +5,7 @@
 //!
 //! 1. restore each helper's column J of Ψ_h·D·Ξ^f, which is W_h(J ∪ {f}), from the basis it sent;
 //! 2. multiply by the inverse of the helpers' rows of Ψ, which gives the repair space R;
-//! 3. add up: the symbol labelled I is the sum of R[x, I ∖ {x}] over x in I.
+//! 3. add up: the symbol labelled I is the sum of `R[x, I ∖ {x}]` over x in I.
 //!
 //! Only the entries that step 3 needs are computed.
 

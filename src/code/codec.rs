@@ -18,8 +18,8 @@ use super::{Content, Geometry, Recipe, RepairPlan, Slot, repair};
 
 /// The budget of each of a code's caches.
 const CACHE_BYTES: usize = 8 << 20;
-/// How many geometries `Code::shared` keeps.
-const SHARED_CODES: usize = 8;
+/// The budget of all the codes that `Code::shared` keeps, were all their caches full.
+const SHARED_BYTES: usize = 200 << 20;
 
 /// A set of slots as one bit for each, to serve as a key.
 type Pattern = Vec<u64>;
@@ -59,8 +59,7 @@ impl Code {
     pub(crate) fn shared(geometry: Geometry) -> Arc<Code> {
         // Each code is charged what its caches may grow to.
         const CODE_BYTES: usize = 3 * CACHE_BYTES;
-        static CODES: LazyLock<Cache<Geometry, Code>> =
-            LazyLock::new(|| Cache::new(SHARED_CODES * CODE_BYTES));
+        static CODES: LazyLock<Cache<Geometry, Code>> = LazyLock::new(|| Cache::new(SHARED_BYTES));
         CODES
             .get(&geometry)
             .unwrap_or_else(|| CODES.insert(geometry, CODE_BYTES, Code::new(geometry)))

@@ -1,6 +1,6 @@
 //! Computes a stripe's parity, group by group.
 //!
-//! For an extra node q, a group T has the *share* s\[T\] = Σ ψ\[q\]\[h\]·c\[h,T\], and the node's
+//! For an extra node q, a group T has the *share* `s[T] = Σ ψ[q][h]·c[h,T]`, and the node's
 //! symbol labelled I is the XOR of the shares of the groups that contain I. As the last member of a
 //! group is the XOR of the others, a share takes one multiplication for each byte of user data.
 //!
@@ -18,7 +18,7 @@ use crate::gf::{GroupSums, Kernel, Term};
 const CACHE_LINE_BYTES: usize = 64;
 const PAGE_BYTES: usize = 4096;
 /// Longer slices gain nothing more from prefetching.
-const MAX_SLICE_BYTES: usize = 32 << 10;
+const MAX_SLICE_BYTES: usize = 64 << 10;
 /// Slices shrink, down to a page, so that the kept shares fit in this.
 const SCRATCH_BYTES: usize = 4 << 20;
 /// With this much data, the first parity has left the cache before the last is written.
@@ -63,7 +63,9 @@ impl Encoder {
         let (d, m) = (geometry.d(), geometry.m());
         let keepers = basis.frame(d).subsets(m + 1);
         let groups = layout.groups().map(|members| {
-            let (Content::Parity(xor) | Content::Data(xor)) = layout.content(members[m]);
+            let Content::Parity(xor) = layout.content(members[m]) else {
+                unreachable!("the last member of a group holds its XOR")
+            };
             if members[m].node != d {
                 return Group {
                     xor,

@@ -7,8 +7,10 @@ use std::ops::Range;
 
 use crate::gf::{Kernel, Term};
 
-/// The symbols' slices of one pass should fit in this much cache together.
-const CACHE_BYTES: usize = 256 << 10;
+/// The symbols' slices of one pass should fit in this much of the last-level cache together.
+const CACHE_BYTES: usize = 8 << 20;
+/// Keeps the few slices that one step touches in the nearer caches.
+const MAX_SLICE_BYTES: usize = 32 << 10;
 /// Shorter slices cost more in set-up and in prefetching than they save in cache.
 const PAGE_BYTES: usize = 4096;
 
@@ -89,7 +91,7 @@ impl Program {
         let values = self.inputs + self.outputs + self.scratch;
         let slice_bytes = (CACHE_BYTES / values.max(1))
             .next_multiple_of(PAGE_BYTES)
-            .max(PAGE_BYTES);
+            .clamp(PAGE_BYTES, MAX_SLICE_BYTES);
         let mut scratch = vec![0; self.scratch * slice_bytes.min(length)];
         for start in (0..length).step_by(slice_bytes) {
             let slice = start..length.min(start + slice_bytes);
