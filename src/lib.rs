@@ -8,6 +8,10 @@ mod disk;
 mod encoding;
 mod error;
 mod fuse;
+#[cfg(fuzzing)]
+pub mod fuzz;
+#[cfg(all(test, not(fuzzing)))]
+mod fuzz;
 mod gf;
 mod meta;
 mod pool;

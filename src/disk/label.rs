@@ -20,7 +20,7 @@ pub(super) const FORMAT_VERSION: u32 = 1;
 pub(super) const MEMBERS_MAX: usize = 64;
 /// How many epochs a label remembers.
 pub(super) const HISTORY_MAX: usize = 256;
-const MAGIC: &[u8; 8] = b"detfs\0\r\n";
+pub(super) const MAGIC: &[u8; 8] = b"detfs\0\r\n";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct PoolId(pub(crate) u64);
@@ -188,26 +188,26 @@ impl Roster {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Label {
+pub(super) struct Label {
     pub(super) disk: DiskId,
     pub(super) roster: Roster,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum BadLabel {
+pub(super) enum BadLabel {
     Damaged,
     Newer(u32),
 }
 
 impl Label {
-    fn to_bytes(&self) -> Vec<u8> {
+    pub(super) fn to_bytes(&self) -> Vec<u8> {
         let mut bytes = [MAGIC.as_slice(), &[0; 8], &FORMAT_VERSION.to_le_bytes()].concat();
         encoding::encode_into(self, &mut bytes);
         Place::TOP.stamp(&mut bytes[MAGIC.len()..]);
         bytes
     }
 
-    pub(crate) fn parse(bytes: &[u8]) -> Result<Self, BadLabel> {
+    pub(super) fn parse(bytes: &[u8]) -> Result<Self, BadLabel> {
         let verified = bytes
             .strip_prefix(MAGIC)
             .and_then(|rest| Place::TOP.verify(rest));

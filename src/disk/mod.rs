@@ -6,6 +6,8 @@ mod create;
 mod discover;
 mod epoch;
 mod examine;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod label;
 mod membership;
 pub(crate) mod names;
@@ -22,8 +24,6 @@ pub(crate) use backend::{Directory, File, Machine, Open, Space};
 pub(crate) use buffer::{Buffer, PAGE_BYTES};
 pub(crate) use create::holds_pool;
 pub(crate) use discover::Terms;
-#[cfg(any(test, fuzzing))]
-pub(crate) use label::Label;
 pub(crate) use label::{CheckpointId, DiskId, Generation, Member, PoolId, Role};
 pub(crate) use os::Os;
 pub(crate) use paths::{mount_table, printable, resolve};

@@ -43,7 +43,7 @@ pub(super) enum Item<'a> {
 #[derive(Default)]
 pub(crate) struct Frame(Vec<u8>);
 
-fn place(pool: PoolId, page: usize) -> Place {
+pub(super) fn place(pool: PoolId, page: usize) -> Place {
     pool.place().at(u64::from(b'J')).at(page as u64)
 }
 

@@ -6,6 +6,8 @@
 //!
 //! Locks are taken in this order: the log, then whatever the layer above holds, then the state.
 
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod index;
 mod journal;
 mod key;

@@ -32,7 +32,7 @@ pub(super) struct Root {
     pub(super) complete: bool,
 }
 
-fn place(pool: PoolId, slot: usize) -> Place {
+pub(super) fn place(pool: PoolId, slot: usize) -> Place {
     pool.place().at(u64::from(b'R')).at(slot as u64)
 }
 

@@ -137,14 +137,15 @@ impl Store {
         let kept = kept.filter(|open| Arc::ptr_eq(&open.disk, disk));
         let owner = Arc::clone(disk);
         disk.read(move |directory| {
+            let failed = |error: &io::Error| owner.count_read_error(error);
             let open = match kept {
                 Some(open) => open,
                 None => {
                     let file = directory.open_bulk(&shard.name.path(&owner), Open::Read)?;
-                    let table = shard.read_table(&owner, &*file, 0);
+                    let table = shard.read_table(&failed, &*file, 0);
                     Arc::new(OpenShard {
                         handle: owner.hold(file),
-                        disk: owner,
+                        disk: Arc::clone(&owner),
                         table,
                     })
                 }
@@ -152,7 +153,7 @@ impl Store {
             let file = open.handle.file();
             let read = runs
                 .into_iter()
-                .map(|blocks| shard.read_run(&open.disk, &*file, open.table.as_deref(), blocks))
+                .map(|blocks| shard.read_run(&failed, &*file, open.table.as_deref(), blocks))
                 .collect();
             Ok((open, read))
         })

@@ -144,12 +144,13 @@ impl Store {
         disk.read(move |directory| {
             let file = directory.open_bulk(&shard.name.path(&owner), Open::Read)?;
             file.drop_cache()?;
-            let first = shard.read_table(&owner, &*file, 0);
-            let run = shard.read_run(&owner, &*file, first.as_deref(), 0..shard.layout.blocks());
+            let failed = |error: &io::Error| owner.count_read_error(error);
+            let first = shard.read_table(&failed, &*file, 0);
+            let run = shard.read_run(&failed, &*file, first.as_deref(), 0..shard.layout.blocks());
             let mut bad_tables = 0;
             if let Some(payload) = run.verified(&(0..shard.layout.payload_bytes())) {
                 let right = shard.table(&[payload]);
-                let tables = [first, shard.read_table(&owner, &*file, 1)];
+                let tables = [first, shard.read_table(&failed, &*file, 1)];
                 let wrong = tables
                     .iter()
                     .filter(|table| table.as_deref() != Some(&right))

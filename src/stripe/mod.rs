@@ -6,6 +6,8 @@
 mod cache;
 mod fetch;
 mod files;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod layout;
 mod mend;
 mod placement;

@@ -7,12 +7,15 @@ use super::cache::Chunk;
 use super::files::ShardName;
 use super::layout::{HEADER_BYTES, Layout, SUM_BYTES, sum_offset};
 use super::record::Stripe;
-use crate::disk::{Buffer, Disk, File, PoolId};
+use crate::disk::{Buffer, File, PoolId};
 use crate::encoding::Place;
 
 const MAGIC: &[u8; 8] = b"detshard";
 /// A read gives up on a run after this many failed blocks in a row, as each may take seconds.
 const FAILURES_MAX: usize = 8;
+
+/// Is told of the failed reads that a job goes on after.
+pub(super) type OnError<'a> = &'a dyn Fn(&io::Error);
 
 /// All that decides the bytes of a shard, but for its symbols.
 #[derive(Clone, Copy)]
@@ -144,18 +147,21 @@ impl Shard {
     }
 
     /// One of the two tables, or `None` if it cannot be read. What the file lacks of it is zeros.
-    pub(super) fn read_table(&self, disk: &Disk, file: &dyn File, copy: usize) -> Option<Buffer> {
+    pub(super) fn read_table(
+        &self,
+        on_error: OnError<'_>,
+        file: &dyn File,
+        copy: usize,
+    ) -> Option<Buffer> {
         let mut table = Buffer::zeroed(self.layout.table_bytes());
         let read = file.read_at(&mut table, self.layout.table_offsets()[copy]);
-        read.inspect_err(|error| disk.count_read_error(error))
-            .ok()
-            .map(|_| table)
+        read.inspect_err(on_error).ok().map(|_| table)
     }
 
     /// Reads blocks and checks them against `table`, or failing that against the second table.
     pub(super) fn read_run(
         &self,
-        disk: &Disk,
+        on_error: OnError<'_>,
         file: &dyn File,
         table: Option<&[u8]>,
         blocks: Range<usize>,
@@ -167,7 +173,7 @@ impl Shard {
         let mut bytes = Buffer::zeroed(span.len());
         let whole = file
             .read_at(&mut bytes, self.layout.file_offset(span.start))
-            .inspect_err(|error| disk.count_read_error(error));
+            .inspect_err(on_error);
         let (mut bad, mut wrong, mut table_is_bad, mut failures) = (Vec::new(), 0, false, 0);
         let mut second = None;
         for block in blocks.clone() {
@@ -195,7 +201,7 @@ impl Shard {
             if filled == Some(true)
                 && agrees(
                     second
-                        .get_or_insert_with(|| self.read_table(disk, file, 1))
+                        .get_or_insert_with(|| self.read_table(on_error, file, 1))
                         .as_deref(),
                 )
             {

@@ -1,0 +1,101 @@
+//! Feeds the reader of shards an arbitrary record, and a file with arbitrary damage.
+
+use std::io;
+
+use parking_lot::Mutex;
+
+use super::cache::Chunk;
+use super::record::{Stripe, StripeId, StripeRecord};
+use super::shard::Shard;
+use crate::disk::{Buffer, File, PoolId};
+use crate::encoding;
+
+/// Larger shards would only make each run slower.
+const SHARD_MAX_BYTES: u64 = 64 << 10;
+
+#[derive(Default)]
+struct Memory(Mutex<Vec<u8>>);
+
+impl File for Memory {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        io::Read::read(
+            &mut self.0.lock().get(offset as usize..).unwrap_or_default(),
+            buffer,
+        )
+    }
+
+    fn write_at(&self, parts: &[&[u8]], offset: u64) -> io::Result<()> {
+        let mut bytes = self.0.lock();
+        let mut cursor = io::Cursor::new(&mut *bytes);
+        cursor.set_position(offset);
+        io::Write::write_all(&mut cursor, &parts.concat())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.0.lock().len() as u64)
+    }
+
+    fn resize(&self, size: u64) -> io::Result<()> {
+        self.0.lock().resize(size as usize, 0);
+        Ok(())
+    }
+
+    fn allocate(&self, _: u64) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn drop_cache(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// The bytes are a record, then four for each blow: where, and what to XOR there or 0 to cut the
+/// file short. Returns whether the record made sense.
+pub(crate) fn shard(mut bytes: &[u8]) -> bool {
+    let record = encoding::decode_next(&mut bytes).filter(StripeRecord::is_sound);
+    let Some(record) = record.filter(|record| record.shard_bytes() <= SHARD_MAX_BYTES) else {
+        return false;
+    };
+    let shard = Shard::new(
+        PoolId(1),
+        &Stripe {
+            id: StripeId(1),
+            record,
+        },
+        0,
+    );
+    let (layout, file) = (shard.layout, Memory::default());
+    let mut payload = vec![0; layout.payload_bytes()];
+    fastrand::Rng::with_seed(1).fill(&mut payload);
+    shard
+        .write(&file, &[Chunk::from(Buffer::from(payload.clone()))])
+        .expect("memory takes any write");
+    for &[low, middle, high, mask] in bytes.as_chunks().0 {
+        let (mut stored, at) = (
+            file.0.lock(),
+            u32::from_le_bytes([low, middle, high, 0]) as usize % layout.file_bytes() as usize,
+        );
+        match stored.get_mut(at) {
+            Some(byte) if mask != 0 => *byte ^= mask,
+            _ => stored.truncate(at),
+        }
+    }
+    let table = shard.read_table(&|_| {}, &file, 0);
+    let run = shard.read_run(&|_| {}, &file, table.as_deref(), 0..layout.blocks());
+    assert!(
+        bytes.len() >= 4 || run.bad.is_empty(),
+        "an undamaged shard must read"
+    );
+    for bytes in (0..layout.blocks()).map(|block| layout.block(block)) {
+        assert!(
+            run.verified(&bytes)
+                .is_none_or(|read| *read == payload[bytes]),
+            "wrong bytes passed their checksum"
+        );
+    }
+    true
+}
