@@ -3,7 +3,9 @@
 //! The `detfs` command mounts it. This library offers the [`code`] by itself, and a [`Pool`] for
 //! reading and writing a pool's files without mounting it.
 
+mod cli;
 pub mod code;
+mod daemon;
 mod disk;
 mod encoding;
 mod error;
@@ -19,4 +21,6 @@ mod scrub;
 mod stripe;
 mod volume;
 
+#[doc(hidden)]
+pub use cli::run;
 pub use pool::Pool;

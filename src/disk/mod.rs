@@ -26,7 +26,7 @@ pub(crate) use create::holds_pool;
 pub(crate) use discover::Terms;
 pub(crate) use label::{CheckpointId, DiskId, Generation, Member, PoolId, Role};
 pub(crate) use os::Os;
-pub(crate) use paths::{mount_table, printable, resolve};
+pub(crate) use paths::{MountEntry, mount_table, printable, resolve};
 pub(crate) use pool::{Absence, Disks, Seat};
 pub(crate) use runner::Pending;
 pub(crate) use session::{Disk, Errors, Handle, is_full};

@@ -66,6 +66,8 @@ pub(crate) struct MountEntry {
     pub(crate) point: PathBuf,
     pub(crate) kind: String,
     pub(crate) source: String,
+    /// The filesystem's own options, separated by commas.
+    pub(crate) options: String,
 }
 
 /// The mounts this process sees, oldest first.
@@ -89,6 +91,7 @@ fn parse_mount(line: &[u8]) -> Option<MountEntry> {
         point: OsString::from_vec(unescape(fields.get(4)?)).into(),
         kind: text(dash + 1)?,
         source: text(dash + 2)?,
+        options: text(dash + 3)?,
     })
 }
 

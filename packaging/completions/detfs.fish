@@ -1,0 +1,94 @@
+# Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
+function __fish_detfs_global_optspecs
+    string join \n c/config= h/help V/version
+end
+
+function __fish_detfs_needs_command
+    # Figure out if the current invocation already has a command.
+    set -l cmd (commandline -opc)
+    set -e cmd[1]
+    argparse -s (__fish_detfs_global_optspecs) -- $cmd 2>/dev/null
+    or return
+    if set -q argv[1]
+        # Also print the command, so this can be used to figure out what it is.
+        echo $argv[1]
+        return 1
+    end
+    return 0
+end
+
+function __fish_detfs_using_subcommand
+    set -l cmd (__fish_detfs_needs_command)
+    test -z "$cmd"
+    and return 1
+    contains -- $cmd[1] $argv
+end
+
+complete -c detfs -n "__fish_detfs_needs_command" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_needs_command" -s h -l help -d 'Print help'
+complete -c detfs -n "__fish_detfs_needs_command" -s V -l version -d 'Print version'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "plan" -d 'Show each mode\'s space and rebuild cost beside Reed-Solomon'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "init" -d 'Make a pool in empty directories'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "mount" -d 'Mount a pool, and go into the background once the mount answers'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "unmount" -d 'Unmount, and wait until everything is durable and the pool is released'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "status" -d 'Show the state of the pool and its disks, and what to do next'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "repair" -d 'Rebuild all that is missing, and wait'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "scrub" -d 'Verify every byte, heal what is wrong, and wait'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "add" -d 'Add a disk, and spread the data over it'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "remove" -d 'Move a disk\'s data to the others and drop it, dead or alive'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "replace" -d 'Put a new disk in an old one\'s place, dead or alive'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "convert" -d 'Change parity, mode or width, for new data at once and for old data in the background'
+complete -c detfs -n "__fish_detfs_using_subcommand plan" -l disks -d 'Number of disks' -r
+complete -c detfs -n "__fish_detfs_using_subcommand plan" -l sizes -d 'Size of each disk, to predict the usable space' -r
+complete -c detfs -n "__fish_detfs_using_subcommand plan" -l parity -d 'How many disks may fail [new pools: 2, or 1 below four disks]' -r
+complete -c detfs -n "__fish_detfs_using_subcommand plan" -l mode -d 'A lower mode rebuilds with fewer reads and takes more space; see `detfs plan`' -r
+complete -c detfs -n "__fish_detfs_using_subcommand plan" -l width -d 'How many disks a stripe spans [new pools: all, at most 12]' -r
+complete -c detfs -n "__fish_detfs_using_subcommand plan" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand plan" -s h -l help -d 'Print help'
+complete -c detfs -n "__fish_detfs_using_subcommand init" -l parity -d 'How many disks may fail [new pools: 2, or 1 below four disks]' -r
+complete -c detfs -n "__fish_detfs_using_subcommand init" -l mode -d 'A lower mode rebuilds with fewer reads and takes more space; see `detfs plan`' -r
+complete -c detfs -n "__fish_detfs_using_subcommand init" -l width -d 'How many disks a stripe spans [new pools: all, at most 12]' -r
+complete -c detfs -n "__fish_detfs_using_subcommand init" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand init" -s h -l help -d 'Print help'
+complete -c detfs -n "__fish_detfs_using_subcommand mount" -l parity -d 'How many disks may fail [new pools: 2, or 1 below four disks]' -r
+complete -c detfs -n "__fish_detfs_using_subcommand mount" -l mode -d 'A lower mode rebuilds with fewer reads and takes more space; see `detfs plan`' -r
+complete -c detfs -n "__fish_detfs_using_subcommand mount" -l width -d 'How many disks a stripe spans [new pools: all, at most 12]' -r
+complete -c detfs -n "__fish_detfs_using_subcommand mount" -s o -l options -d 'Mount options, separated by commas; they override the config file' -r
+complete -c detfs -n "__fish_detfs_using_subcommand mount" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand mount" -s f -l foreground -d 'Stay in the foreground and log to standard error'
+complete -c detfs -n "__fish_detfs_using_subcommand mount" -l create -d 'First make the pool, if the directories hold none, and the mountpoint'
+complete -c detfs -n "__fish_detfs_using_subcommand mount" -l accept-minority -d 'Write without a majority of the disks; the others must never be written on their own'
+complete -c detfs -n "__fish_detfs_using_subcommand mount" -s h -l help -d 'Print help'
+complete -c detfs -n "__fish_detfs_using_subcommand unmount" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand unmount" -s h -l help -d 'Print help'
+complete -c detfs -n "__fish_detfs_using_subcommand status" -s o -l options -d 'Mount options, separated by commas; they override the config file' -r
+complete -c detfs -n "__fish_detfs_using_subcommand status" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand status" -l prometheus -d 'Print metrics for node_exporter\'s textfile collector'
+complete -c detfs -n "__fish_detfs_using_subcommand status" -l json -d 'Print JSON'
+complete -c detfs -n "__fish_detfs_using_subcommand status" -l accept-minority -d 'Write without a majority of the disks; the others must never be written on their own'
+complete -c detfs -n "__fish_detfs_using_subcommand status" -s h -l help -d 'Print help'
+complete -c detfs -n "__fish_detfs_using_subcommand repair" -s o -l options -d 'Mount options, separated by commas; they override the config file' -r
+complete -c detfs -n "__fish_detfs_using_subcommand repair" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand repair" -l json -d 'Print JSON'
+complete -c detfs -n "__fish_detfs_using_subcommand repair" -l accept-minority -d 'Write without a majority of the disks; the others must never be written on their own'
+complete -c detfs -n "__fish_detfs_using_subcommand repair" -s h -l help -d 'Print help'
+complete -c detfs -n "__fish_detfs_using_subcommand scrub" -s o -l options -d 'Mount options, separated by commas; they override the config file' -r
+complete -c detfs -n "__fish_detfs_using_subcommand scrub" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand scrub" -l json -d 'Print JSON'
+complete -c detfs -n "__fish_detfs_using_subcommand scrub" -l accept-minority -d 'Write without a majority of the disks; the others must never be written on their own'
+complete -c detfs -n "__fish_detfs_using_subcommand scrub" -s h -l help -d 'Print help'
+complete -c detfs -n "__fish_detfs_using_subcommand add" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand add" -l no-wait -d 'Return once the change is recorded; the work goes on in the daemon either way'
+complete -c detfs -n "__fish_detfs_using_subcommand add" -s h -l help -d 'Print help'
+complete -c detfs -n "__fish_detfs_using_subcommand remove" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand remove" -l no-wait -d 'Return once the change is recorded; the work goes on in the daemon either way'
+complete -c detfs -n "__fish_detfs_using_subcommand remove" -s h -l help -d 'Print help'
+complete -c detfs -n "__fish_detfs_using_subcommand replace" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand replace" -l no-wait -d 'Return once the change is recorded; the work goes on in the daemon either way'
+complete -c detfs -n "__fish_detfs_using_subcommand replace" -s h -l help -d 'Print help'
+complete -c detfs -n "__fish_detfs_using_subcommand convert" -l parity -d 'How many disks may fail [new pools: 2, or 1 below four disks]' -r
+complete -c detfs -n "__fish_detfs_using_subcommand convert" -l mode -d 'A lower mode rebuilds with fewer reads and takes more space; see `detfs plan`' -r
+complete -c detfs -n "__fish_detfs_using_subcommand convert" -l width -d 'How many disks a stripe spans [new pools: all, at most 12]' -r
+complete -c detfs -n "__fish_detfs_using_subcommand convert" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand convert" -l no-wait -d 'Return once the change is recorded; the work goes on in the daemon either way'
+complete -c detfs -n "__fish_detfs_using_subcommand convert" -s h -l help -d 'Print help'

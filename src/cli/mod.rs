@@ -1,0 +1,71 @@
+//! The command line: arguments, the config file, output for people and programs, exit codes.
+//!
+//! Results go to standard output and everything else to standard error. A failure is one line.
+
+mod args;
+mod commands;
+mod config;
+mod generator;
+#[cfg(test)]
+mod manual;
+mod metrics;
+mod options;
+mod output;
+mod plan;
+mod status;
+mod target;
+mod units;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use self::args::{Cli, Command, MountHelper};
+use crate::daemon::{errand, logging};
+use crate::error::Error;
+use crate::scrub::PoolState;
+
+const DONE: u8 = 0;
+const FAILED: u8 = 1;
+const USAGE: u8 = 2;
+
+fn exit_code(state: PoolState) -> u8 {
+    match state {
+        PoolState::Healthy => DONE,
+        PoolState::Repairing | PoolState::Degraded => 3,
+        PoolState::Damaged => 4,
+    }
+}
+
+/// The whole `detfs` command. It takes over the process, and is not meant for other programs.
+pub fn run() -> ExitCode {
+    logging::abort_on_panic();
+    let arguments: Vec<OsString> = std::env::args_os().collect();
+    let result = match arguments.get(1) {
+        Some(first) if first == errand::FLAG => return errand::main(&arguments[2..]),
+        Some(first) if first == generator::FLAG => {
+            logging::init(false);
+            generator::run(&arguments[2..])
+        }
+        // No command starts with a slash, and every source in fstab does.
+        Some(first) if first.as_encoded_bytes().starts_with(b"/") => {
+            let helper = MountHelper::parse_from(arguments);
+            logging::init(true);
+            commands::mount_for_fstab(helper)
+        }
+        _ => {
+            let Cli { config, command } = Cli::parse_from(arguments);
+            logging::init(matches!(command, Command::Mount { .. }));
+            commands::run(command, config.as_deref())
+        }
+    };
+    ExitCode::from(result.unwrap_or_else(|error| {
+        log::error!("{error}");
+        if matches!(error, Error::Invalid(_)) {
+            USAGE
+        } else {
+            FAILED
+        }
+    }))
+}

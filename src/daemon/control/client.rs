@@ -1,0 +1,177 @@
+//! A command's end of the control socket.
+
+use std::io::{self, BufReader};
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+
+use super::address;
+use super::message::{REPLY_BYTES, Reply, Request, receive, send};
+use crate::daemon::{Job, Outcome, mountpoint};
+use crate::disk::{MountEntry, printable};
+use crate::error::{Error, Result};
+use crate::scrub::Progress;
+
+/// A working daemon speaks several times a second.
+const SILENCE: Duration = Duration::from_secs(30);
+/// The kernel's list of sockets can skip an entry while it changes.
+const SEARCHES: usize = 3;
+const EXIT_WAIT: Timespec = Timespec {
+    tv_sec: 2,
+    tv_nsec: 0,
+};
+
+pub(crate) struct Client {
+    reader: BufReader<UnixStream>,
+    daemon: Option<Pid>,
+    mountpoint: String,
+}
+
+impl Client {
+    pub(crate) fn connect(mount: &MountEntry) -> Result<Self> {
+        let name = printable(&mount.point);
+        for _ in 0..SEARCHES {
+            let sockets = address::list(&address::of_device(mount.device))
+                .map_err(|error| Error::io("cannot list sockets", error))?;
+            for socket in sockets {
+                match Self::greet(&socket, mount) {
+                    Ok(client) => return Ok(client),
+                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                        return Err(lost(&name, error));
+                    }
+                    Err(error) => log::debug!("{socket} is not the daemon: {error}"),
+                }
+            }
+        }
+        Err(Error::Refused(if mountpoint::is_dead(&mount.point) {
+            format!("the daemon of {name} has died: mount the pool again")
+        } else {
+            format!(
+                "cannot reach the daemon of {name}: it may be starting, busy, or in another container"
+            )
+        }))
+    }
+
+    fn greet(socket: &str, mount: &MountEntry) -> io::Result<Self> {
+        let stream = address::connect(socket).map_err(io::Error::other)?;
+        let peer = super::peer(&stream)?;
+        if peer.uid != 0 && Some(peer.uid) != owner(mount) {
+            return Err(io::Error::other(format!("it belongs to user {}", peer.uid)));
+        }
+        stream.set_read_timeout(Some(SILENCE))?;
+        let mut reader = BufReader::new(stream);
+        match receive(&mut reader, REPLY_BYTES)? {
+            Reply::Hello => Ok(Self {
+                reader,
+                daemon: Pid::from_raw(peer.pid),
+                mountpoint: printable(&mount.point),
+            }),
+            _ => Err(io::ErrorKind::InvalidData.into()),
+        }
+    }
+
+    pub(crate) fn run(
+        mut self,
+        job: Job,
+        mut on_progress: impl FnMut(Option<Progress>),
+    ) -> Result<Outcome> {
+        self.send(&Request::Run(job))?;
+        loop {
+            match self.receive()? {
+                Reply::Progress(progress) => on_progress(progress),
+                Reply::Done(outcome) => return Ok(*outcome),
+                _ => return Err(self.out_of_turn()),
+            }
+        }
+    }
+
+    /// Calls `unmount` and, if that works, waits until the daemon has closed the pool.
+    pub(in crate::daemon) fn stop_after(
+        mut self,
+        unmount: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        self.send(&Request::Watch)?;
+        let Reply::Watching = self.receive()? else {
+            return Err(self.out_of_turn());
+        };
+        let process = self
+            .daemon
+            .and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
+        unmount()?;
+        // A copy of the mount in another namespace would keep the daemon going. Usually there is
+        // none, and the daemon may have answered and gone already.
+        if let Err(error) = self.send(&Request::Stop) {
+            log::debug!("{error}");
+        }
+        // The daemon limits the time that closing takes.
+        self.reader
+            .get_ref()
+            .set_read_timeout(None)
+            .map_err(|error| lost(&self.mountpoint, error))?;
+        let Reply::Closed = self.receive()? else {
+            return Err(self.out_of_turn());
+        };
+        // The disks can be unmounted only once the process is gone, but a hung one can hold it.
+        if let Some(process) = process {
+            poll(
+                &mut [PollFd::new(&process, PollFlags::IN)],
+                Some(&EXIT_WAIT),
+            )
+            .map_err(|error| lost(&self.mountpoint, error.into()))?;
+        }
+        Ok(())
+    }
+
+    fn send(&self, request: &Request) -> Result<()> {
+        send(self.reader.get_ref(), request).map_err(|error| lost(&self.mountpoint, error))
+    }
+
+    fn receive(&mut self) -> Result<Reply> {
+        match receive(&mut self.reader, REPLY_BYTES)
+            .map_err(|error| lost(&self.mountpoint, error))?
+        {
+            Reply::Failed {
+                usage: true,
+                message,
+            } => Err(Error::Invalid(message)),
+            Reply::Failed {
+                usage: false,
+                message,
+            } => Err(Error::Refused(message)),
+            reply => Ok(reply),
+        }
+    }
+
+    fn out_of_turn(&self) -> Error {
+        lost(
+            &self.mountpoint,
+            io::Error::new(io::ErrorKind::InvalidData, "a reply out of turn"),
+        )
+    }
+}
+
+/// The user who mounted, as the kernel recorded it.
+fn owner(mount: &MountEntry) -> Option<u32> {
+    mount
+        .options
+        .split(',')
+        .find_map(|option| option.strip_prefix("user_id=")?.parse().ok())
+}
+
+fn lost(mountpoint: &str, error: io::Error) -> Error {
+    Error::Refused(match error.kind() {
+        io::ErrorKind::WouldBlock => {
+            format!("the daemon of {mountpoint} does not answer: is its process stopped?")
+        }
+        io::ErrorKind::InvalidData => {
+            format!(
+                "cannot understand the daemon of {mountpoint} ({error}): is it another version of detfs?"
+            )
+        }
+        _ => format!(
+            "the daemon of {mountpoint} ended before it had answered ({error}): see its log"
+        ),
+    })
+}

@@ -1,0 +1,170 @@
+//! The messages: one line of JSON each, never longer than the reader's limit.
+
+use std::io::{self, BufRead, Read, Write};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::daemon::{Job, Outcome};
+use crate::error::Error;
+use crate::scrub::Progress;
+
+/// Room for two paths of the greatest length, spelled as numbers.
+pub(super) const REQUEST_BYTES: u64 = 64 << 10;
+/// Room for a long list of damaged files.
+pub(super) const REPLY_BYTES: u64 = 256 << 20;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Request {
+    Run(Job),
+    /// Asks to be told how the daemon ends. `Stop` may follow.
+    Watch,
+    Stop,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Reply {
+    /// The daemon's first word, said only while it still serves its mount.
+    Hello,
+    /// Sent while a job runs, also as a sign of life.
+    Progress(Option<Progress>),
+    Done(Box<Outcome>),
+    Watching,
+    /// Everything is durable and the pool is released.
+    Closed,
+    Failed {
+        usage: bool,
+        message: String,
+    },
+}
+
+impl From<&Error> for Reply {
+    fn from(error: &Error) -> Self {
+        Self::Failed {
+            usage: matches!(error, Error::Invalid(_)),
+            message: error.to_string(),
+        }
+    }
+}
+
+pub(super) fn send(mut stream: impl Write, message: &impl Serialize) -> io::Result<()> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    stream.write_all(&line)
+}
+
+pub(super) fn receive<T: DeserializeOwned>(stream: &mut impl BufRead, limit: u64) -> io::Result<T> {
+    let mut line = Vec::new();
+    stream.take(limit).read_until(b'\n', &mut line)?;
+    match line.last() {
+        Some(b'\n') => serde_json::from_slice(&line)
+            .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error)),
+        _ if line.len() as u64 == limit => Err(io::Error::new(
+            io::ErrorKind::InvalidData,
+            "the message is too long",
+        )),
+        _ => Err(io::ErrorKind::UnexpectedEof.into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ffi::OsString;
+    use std::os::unix::ffi::OsStringExt;
+
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::daemon::Change;
+    use crate::scrub::Shape;
+
+    fn requests() -> impl Strategy<Value = Request> {
+        let path = || vec(any::<u8>(), 0..60).prop_map(OsString::from_vec);
+        let change = prop_oneof![
+            path().prop_map(Change::Add),
+            path().prop_map(Change::Remove),
+            (path(), path()).prop_map(|(old, new)| Change::Replace { old, new }),
+            any::<[Option<usize>; 3]>().prop_map(|[parity, mode, width]| Change::Convert(Shape {
+                parity,
+                mode,
+                width
+            })),
+        ];
+        prop_oneof![
+            change.prop_map(|change| Request::Run(Job::Change(change))),
+            proptest::sample::select(vec![Job::Status, Job::Repair, Job::Scrub, Job::Settle])
+                .prop_map(Request::Run),
+            any::<bool>().prop_map(|stop| if stop { Request::Stop } else { Request::Watch }),
+        ]
+    }
+
+    fn encode(request: &Request) -> Vec<u8> {
+        let mut line = Vec::new();
+        send(&mut line, request).unwrap();
+        line
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            cases: 2000,
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn requests_come_back_as_sent(sent in vec(requests(), 1..4)) {
+            let stream: Vec<u8> = sent.iter().flat_map(encode).collect();
+            let mut stream = stream.as_slice();
+            for request in &sent {
+                let received: Request = receive(&mut stream, REQUEST_BYTES).unwrap();
+                prop_assert_eq!(format!("{received:?}"), format!("{request:?}"));
+            }
+            prop_assert!(stream.is_empty());
+        }
+
+        #[test]
+        fn a_request_cut_short_is_refused(request in requests(), cut: prop::sample::Index) {
+            let line = encode(&request);
+            prop_assert!(receive::<Request>(&mut &line[..cut.index(line.len())], REQUEST_BYTES).is_err());
+        }
+
+        #[test]
+        fn damage_never_reads_past_the_limit(
+            request in requests(),
+            damage in vec(any::<(prop::sample::Index, u8)>(), 1..6),
+            noise in vec(any::<u8>(), 0..200),
+            limit in 1..400_usize,
+        ) {
+            let mut line = encode(&request);
+            for (place, byte) in damage {
+                *place.get_mut(&mut line) = byte;
+            }
+            for bytes in [line, noise] {
+                let (mut as_request, mut as_reply) = (bytes.as_slice(), bytes.as_slice());
+                drop(receive::<Request>(&mut as_request, limit as u64));
+                drop(receive::<Reply>(&mut as_reply, limit as u64));
+                prop_assert!(bytes.len() - as_request.len().min(as_reply.len()) <= limit);
+            }
+        }
+    }
+
+    #[test]
+    fn an_endless_line_is_refused() {
+        let error = receive::<Request>(&mut io::BufReader::new(io::repeat(b'[')), REQUEST_BYTES)
+            .unwrap_err();
+        assert_eq!(error.to_string(), "the message is too long");
+    }
+
+    #[test]
+    fn the_longest_paths_fit() {
+        let path = || OsString::from_vec(vec![255; 4096]);
+        let line = encode(&Request::Run(Job::Change(Change::Replace {
+            old: path(),
+            new: path(),
+        })));
+        assert!(receive::<Request>(&mut line.as_slice(), REQUEST_BYTES).is_ok());
+    }
+}

@@ -1,0 +1,147 @@
+//! The daemon's end: one thread and one request a connection.
+
+use std::io::{self, BufReader};
+use std::os::unix::net::UnixStream;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::address;
+use super::message::{REQUEST_BYTES, Reply, Request, receive, send};
+use crate::daemon::session::Mounted;
+use crate::daemon::{Change, Job, Outcome, check_apart, spawn};
+use crate::error::{Error, Result};
+use crate::scrub::Service;
+
+/// Connections at once from other users, who must not be able to use up threads.
+const GUESTS: usize = 8;
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+pub(in crate::daemon) struct Server {
+    service: Arc<Service>,
+    mounted: Arc<Mounted>,
+    stop: Box<dyn Fn() + Send + Sync>,
+    /// Connections that wait to hear how the daemon ends.
+    watchers: Mutex<Vec<Weak<UnixStream>>>,
+}
+
+impl Server {
+    pub(in crate::daemon) fn start(
+        service: Arc<Service>,
+        mounted: Arc<Mounted>,
+        stop: impl Fn() + Send + Sync + 'static,
+    ) -> Result<Arc<Self>> {
+        let listener = address::bind(&address::of_device(mounted.device))
+            .map_err(|error| Error::io("cannot open the control socket", error))?;
+        let server = Arc::new(Self {
+            service,
+            mounted,
+            stop: Box::new(stop),
+            watchers: Mutex::default(),
+        });
+        let accepting = server.clone();
+        spawn("control", move || {
+            // Each guest's thread holds a clone.
+            let seats = Arc::new(());
+            for stream in listener.incoming() {
+                if let Err(error) = stream.and_then(|stream| accepting.admit(stream, &seats)) {
+                    log::warn!("cannot accept a control connection: {error}");
+                    std::thread::sleep(Duration::from_secs(1));
+                }
+            }
+        })?;
+        Ok(server)
+    }
+
+    pub(in crate::daemon) fn announce_end(&self, result: &Result<()>) {
+        let reply = result.as_ref().map_or_else(Reply::from, |()| Reply::Closed);
+        for watcher in self.watchers.lock().iter().filter_map(Weak::upgrade) {
+            if let Err(error) = send(&*watcher, &reply) {
+                log::debug!("the command that asked to unmount is gone: {error}");
+            }
+        }
+    }
+
+    fn admit(self: &Arc<Self>, stream: UnixStream, seats: &Arc<()>) -> io::Result<()> {
+        let user = super::peer(&stream)?.uid;
+        let trusted = user == 0 || user == rustix::process::geteuid().as_raw();
+        if !self.mounted.is_connected() || (!trusted && Arc::strong_count(seats) > GUESTS) {
+            return Ok(());
+        }
+        let (server, seat) = (self.clone(), (!trusted).then(|| seats.clone()));
+        std::thread::Builder::new()
+            .name("control".into())
+            .spawn(move || {
+                if let Err(error) = server.converse(&Arc::new(stream), trusted) {
+                    log::debug!("a control connection ended early: {error}");
+                }
+                drop(seat);
+            })?;
+        Ok(())
+    }
+
+    fn converse(&self, connection: &Arc<UnixStream>, trusted: bool) -> io::Result<()> {
+        let stream = &**connection;
+        stream.set_read_timeout(Some(TIMEOUT))?;
+        stream.set_write_timeout(Some(TIMEOUT))?;
+        send(stream, &Reply::Hello)?;
+        let mut reader = BufReader::new(stream);
+        let refuse = |message: String| {
+            send(
+                stream,
+                &Reply::Failed {
+                    usage: false,
+                    message,
+                },
+            )
+        };
+        match receive(&mut reader, REQUEST_BYTES) {
+            Err(error) => refuse(format!(
+                "the daemon cannot read the request ({error}): is it another version of detfs?"
+            )),
+            Ok(Request::Run(job)) if trusted || matches!(job, Job::Status) => {
+                let reply = match self.run(&job, stream, trusted) {
+                    Ok(outcome) => Reply::Done(Box::new(outcome)),
+                    Err(error) => Reply::from(&error),
+                };
+                send(stream, &reply)
+            }
+            Ok(Request::Watch) if trusted => {
+                let mut watchers = self.watchers.lock();
+                watchers.retain(|watcher| watcher.strong_count() > 0);
+                watchers.push(Arc::downgrade(connection));
+                send(stream, &Reply::Watching)?;
+                drop(watchers);
+                stream.set_read_timeout(None)?;
+                // Reading on keeps the connection among the watchers until the client leaves.
+                while let Request::Stop = receive(&mut reader, REQUEST_BYTES)? {
+                    (self.stop)();
+                }
+                Ok(())
+            }
+            Ok(_) => refuse("only the pool's owner and root may do that".into()),
+        }
+    }
+
+    fn run(&self, job: &Job, stream: &UnixStream, trusted: bool) -> Result<Outcome> {
+        if let Job::Change(Change::Add(new) | Change::Replace { new, .. }) = job {
+            // Bind mounts lead into the pool just as the mountpoint does.
+            for entry in crate::daemon::mountpoint::table()?
+                .iter()
+                .filter(|entry| entry.device == self.mounted.device)
+            {
+                check_apart(&[new.into()], &entry.point)?;
+            }
+        }
+        // The job goes on without a client that has left or stopped reading.
+        let mut listening = true;
+        let mut outcome = job.run(&self.service, |progress| {
+            listening = listening && send(stream, &Reply::Progress(progress)).is_ok();
+        })?;
+        if let (Outcome::Status(status), false) = (&mut outcome, trusted) {
+            status.damaged_files.clear();
+        }
+        Ok(outcome)
+    }
+}

@@ -1,0 +1,42 @@
+//! The process that serves a mount: start-up, signals, systemd, alerts and the control socket.
+//!
+//! The daemon never touches its own mount. A thread waiting there for an answer would outlive
+//! `kill -9` and keep the dead mount connected for ever, so such work goes to `errand`.
+
+mod alerts;
+mod background;
+mod control;
+pub(crate) mod errand;
+mod job;
+pub(crate) mod logging;
+mod mountpoint;
+mod notify;
+mod open;
+mod serve;
+mod session;
+
+pub(crate) use background::{Started, is_background, start_in_background};
+pub(crate) use control::Client;
+pub(crate) use job::{Change, Job, Outcome};
+pub(crate) use mountpoint::{check_apart, mount_at, unmount};
+pub(crate) use open::open_pool;
+pub(crate) use serve::{MountRequest, serve};
+pub(crate) use session::MountFlags;
+
+use crate::error::{Error, Result};
+
+/// Starts a thread that nobody joins.
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
+    match std::thread::Builder::new().name(name.into()).spawn(work) {
+        Ok(_) => Ok(()),
+        Err(error) => Err(Error::io(format!("cannot start the {name} thread"), error)),
+    }
+}
+
+/// The word that JSON uses for a state or a task.
+pub(crate) fn word(value: impl serde::Serialize) -> String {
+    match serde_json::to_value(value) {
+        Ok(serde_json::Value::String(word)) => word,
+        other => unreachable!("not a plain enum: {other:?}"),
+    }
+}

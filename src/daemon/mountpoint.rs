@@ -1,0 +1,145 @@
+//! Finding, checking and clearing mountpoints. All paths here are already resolved.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rustix::mount::UnmountFlags;
+
+use super::Client;
+use super::errand::{self, Errand};
+use crate::disk::{MountEntry, mount_table, printable};
+use crate::error::{Error, Result};
+use crate::scrub::Service;
+
+const KIND: &str = "fuse.detfs";
+const PROBE_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub(super) fn table() -> Result<Vec<MountEntry>> {
+    mount_table().map_err(|error| Error::io("cannot read the mount table", error))
+}
+
+/// The detfs mount that is uppermost at `point`, dead or alive.
+pub(crate) fn mount_at(point: &Path) -> Result<Option<MountEntry>> {
+    Ok(table()?
+        .into_iter()
+        .rfind(|entry| entry.point == point)
+        .filter(|entry| entry.kind == KIND))
+}
+
+/// Whether the kernel says that the mount's daemon is gone.
+pub(super) fn is_dead(point: &Path) -> bool {
+    Errand::Probe.run(point, PROBE_TIMEOUT).is_err_and(|error| {
+        matches!(
+            error.kind(),
+            ErrorKind::NotConnected | ErrorKind::ConnectionAborted
+        )
+    })
+}
+
+pub(super) fn clear_dead(point: &Path) -> Result<()> {
+    errand::unmount(point, UnmountFlags::DETACH).map_err(|error| {
+        Error::io(
+            format!("cannot clear the dead mount at {}", printable(point)),
+            error,
+        )
+    })?;
+    log::warn!(
+        "cleared the mount that a dead daemon left at {}",
+        printable(point)
+    );
+    Ok(())
+}
+
+/// A pool that stored itself in its own mount would wait for itself for ever.
+pub(crate) fn check_apart(disks: &[PathBuf], point: &Path) -> Result<()> {
+    for disk in disks {
+        let (disk_name, point_name) = (printable(disk), printable(point));
+        let problem = if disk == point {
+            format!("{disk_name} is both a disk and the mountpoint")
+        } else if disk.starts_with(point) {
+            format!("the disk {disk_name} is inside the mountpoint {point_name}")
+        } else if point.starts_with(disk) {
+            format!("the mountpoint {point_name} is inside the disk {disk_name}")
+        } else {
+            continue;
+        };
+        return Err(Error::Refused(format!(
+            "{problem}: keep the disks and the mountpoint apart"
+        )));
+    }
+    Ok(())
+}
+
+/// What has to be done to a mountpoint before mounting on it.
+#[derive(PartialEq)]
+pub(super) enum Preparation {
+    Nothing,
+    Create,
+    ClearDead,
+}
+
+/// Refuses a mountpoint that cannot work, and changes nothing.
+pub(super) fn inspect(point: &Path, may_create: bool) -> Result<Preparation> {
+    let name = printable(point);
+    let refuse = |message| Err(Error::Refused(message));
+    if mount_at(point)?.is_some() {
+        if is_dead(point) {
+            return Ok(Preparation::ClearDead);
+        }
+        return refuse(format!("{name} is in use: a pool is already mounted there"));
+    }
+    match std::fs::metadata(point) {
+        Ok(metadata) if !metadata.is_dir() => {
+            refuse(format!("the mountpoint {name} is not a directory"))
+        }
+        // The likely cause is a forgotten last argument.
+        Ok(_) if matches!(Service::holds_pool(&[point.to_owned()]), Ok(true)) => refuse(format!(
+            "{name} is a disk of a pool: give the mountpoint after the disks"
+        )),
+        Ok(_) => Ok(Preparation::Nothing),
+        Err(error) if error.kind() != ErrorKind::NotFound => Err(Error::io(
+            format!("cannot use the mountpoint {name}"),
+            error,
+        )),
+        Err(_) if may_create => Ok(Preparation::Create),
+        Err(_) => refuse(format!(
+            "the mountpoint {name} does not exist: make the directory first"
+        )),
+    }
+}
+
+/// Unmounts, and returns once the daemon has made everything durable and released the pool.
+pub(crate) fn unmount(point: &Path) -> Result<()> {
+    let name = printable(point);
+    let Some(mount) = mount_at(point)? else {
+        return Err(Error::Refused(format!("no pool is mounted at {name}")));
+    };
+    let client = match Client::connect(&mount) {
+        Ok(client) => client,
+        Err(_) if is_dead(point) => return clear_dead(point),
+        Err(error) => return Err(error),
+    };
+    let mut others = table()?;
+    others.retain(|entry| entry.device == mount.device && entry.id != mount.id);
+    client.stop_after(|| {
+        errand::unmount(point, UnmountFlags::empty()).map_err(|error| match error.kind() {
+            ErrorKind::ResourceBusy => Error::Refused(format!(
+                "{name} is busy: close the files open in it (`fuser -vm` lists who has them)"
+            )),
+            _ => Error::io(format!("cannot unmount {name}"), error),
+        })?;
+        let remains = |entry: &MountEntry| {
+            others
+                .iter()
+                .any(|other| other.id == entry.id && other.point == entry.point)
+        };
+        match table()?.into_iter().find(remains) {
+            Some(other) => Err(Error::Refused(format!(
+                "unmounted {name}, but the pool is still mounted at {}: unmount that too",
+                printable(&other.point)
+            ))),
+            None => Ok(()),
+        }
+    })
+}

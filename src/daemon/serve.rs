@@ -1,0 +1,213 @@
+//! The daemon's life, from the checks to the last flush.
+//!
+//! Everything that can be refused is refused before anything is changed. Once the pool is open,
+//! every way out closes it.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::Duration;
+
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+use super::alerts::Alerts;
+use super::control::Server;
+use super::errand::Errand;
+use super::mountpoint::{self, Preparation};
+use super::open::{close_timeout, open_pool, show_closing};
+use super::session::{self, MountFlags, Mounted};
+use super::{background, notify, spawn};
+use crate::disk::printable;
+use crate::error::{Error, Result};
+use crate::scrub::{Service, Shape};
+use crate::volume::Settings;
+
+/// How often to look for an unmount that the FUSE threads are too stuck to report.
+const TICK: Duration = Duration::from_millis(500);
+
+pub(crate) struct MountRequest {
+    pub(crate) disks: Vec<PathBuf>,
+    pub(crate) mountpoint: PathBuf,
+    pub(crate) settings: Settings,
+    pub(crate) flags: MountFlags,
+    pub(crate) alert_command: Option<String>,
+    /// The pool to make if the disks hold none.
+    pub(crate) create: Option<Shape>,
+}
+
+/// A reason to stop: an error if the FUSE session broke.
+type Stop = std::io::Result<()>;
+
+/// Serves the pool until it is unmounted or a signal arrives.
+pub(crate) fn serve(request: &MountRequest) -> Result<()> {
+    let point = &request.mountpoint;
+    mountpoint::check_apart(&request.disks, point)?;
+    session::check_system(&request.flags)?;
+    let preparation = mountpoint::inspect(point, request.create.is_some())?;
+    let new_pool = match request.create {
+        Some(shape) if !Service::holds_pool(&request.disks)? => Some(shape),
+        _ => None,
+    };
+    if let Some(shape) = new_pool {
+        Service::init(&request.disks, shape)?;
+    }
+    if preparation == Preparation::Create {
+        std::fs::create_dir_all(point).map_err(|error| {
+            Error::io(
+                format!("cannot make the mountpoint {}", printable(point)),
+                error,
+            )
+        })?;
+    }
+    std::env::set_current_dir("/")
+        .map_err(|error| Error::io("cannot change to the root directory", error))?;
+
+    let service = open_pool(&request.disks, &request.settings)?;
+    let mut daemon = Daemon {
+        request,
+        service,
+        alerts: None,
+        mounted: None,
+        server: None,
+    };
+    let served = daemon
+        .start(preparation)
+        .and_then(|stops| daemon.wait(&stops));
+    let stopped = daemon.stop();
+    if let (Err(_), Err(error)) = (&served, &stopped) {
+        log::error!("{error}");
+    }
+    served.and(stopped)
+}
+
+/// The parts are `None` until start-up has got that far.
+struct Daemon<'a> {
+    request: &'a MountRequest,
+    service: Arc<Service>,
+    alerts: Option<Alerts>,
+    mounted: Option<Arc<Mounted>>,
+    server: Option<Arc<Server>>,
+}
+
+impl Daemon<'_> {
+    fn start(&mut self, preparation: Preparation) -> Result<Receiver<Stop>> {
+        let MountRequest {
+            mountpoint: point,
+            settings,
+            flags,
+            ..
+        } = self.request;
+        let (stop, stops) = mpsc::channel();
+        watch_signals(stop.clone())?;
+
+        if let Some(command) = &self.request.alert_command {
+            self.alerts = Some(Alerts::start(command.clone(), point, self.service.clone())?);
+        }
+        self.service.start(
+            self.alerts
+                .as_ref()
+                .map_or_else(|| Box::new(drop) as _, Alerts::listener),
+        )?;
+
+        // Left until now, so that programs meet errors rather than a bare directory meanwhile.
+        if preparation == Preparation::ClearDead {
+            mountpoint::clear_dead(point)?;
+        }
+        let ended = stop.clone();
+        let (mounted, session) = Mounted::new(&self.service, point, flags, settings.atime)?;
+        let mounted = self.mounted.insert(Arc::new(mounted));
+        self.server = Some(Server::start(
+            self.service.clone(),
+            mounted.clone(),
+            move || drop(stop.send(Ok(()))),
+        )?);
+        // In this order, a mount that answers always has its control socket.
+        spawn("fuse", move || drop(ended.send(session.run())))?;
+        Errand::Probe
+            .run(point, close_timeout(settings))
+            .map_err(|error| {
+                Error::io(
+                    format!("the mount at {} does not answer", printable(point)),
+                    error,
+                )
+            })?;
+        mounted.raise_read_ahead();
+
+        if background::is_background() {
+            background::detach()
+                .map_err(|error| Error::io("cannot go into the background", error))?;
+        }
+        log::info!(
+            "mounted at {}{}",
+            printable(point),
+            if self.service.read_only() {
+                ", read-only"
+            } else {
+                ""
+            }
+        );
+        notify::ready(&self.service, settings.disk_timeout)?;
+        Ok(stops)
+    }
+
+    fn wait(&self, stops: &Receiver<Stop>) -> Result<()> {
+        while self
+            .mounted
+            .as_ref()
+            .is_some_and(|mounted| mounted.is_connected())
+        {
+            if let Ok(stop) = stops.recv_timeout(TICK) {
+                return stop
+                    .map_err(|error| Error::io("the connection to the kernel failed", error));
+            }
+        }
+        Ok(())
+    }
+
+    fn stop(self) -> Result<()> {
+        let timeout = close_timeout(&self.request.settings);
+        let _sign = show_closing()
+            .inspect_err(|error| log::warn!("the next mount may not wait for this one: {error}"));
+        notify::stopping(timeout * 3);
+        let withdrawn = self
+            .mounted
+            .as_ref()
+            .map_or(Ok(()), |mounted| mounted.withdraw(timeout));
+        let result = close(self.service, timeout).and(withdrawn);
+        if result.is_ok() && self.mounted.is_some() {
+            log::info!(
+                "unmounted {}; everything is on disk",
+                printable(&self.request.mountpoint)
+            );
+        }
+        if let Some(server) = self.server {
+            server.announce_end(&result);
+        }
+        if let Some(alerts) = self.alerts {
+            alerts.finish();
+        }
+        result
+    }
+}
+
+fn close(service: Arc<Service>, timeout: Duration) -> Result<()> {
+    let (done, closed) = mpsc::channel();
+    spawn("close", move || drop(done.send(service.close())))?;
+    closed.recv_timeout(timeout).unwrap_or_else(|_| {
+        Err(Error::Refused(format!(
+            "gave up on closing the pool after {} s: writes that were not synced may be lost; check the disks",
+            timeout.as_secs()
+        )))
+    })
+}
+
+fn watch_signals(stop: Sender<Stop>) -> Result<()> {
+    let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP])
+        .map_err(|error| Error::io("cannot catch signals", error))?;
+    spawn("signals", move || {
+        // SIGHUP is caught only so that a closed terminal does not end the mount.
+        for _ in signals.forever().filter(|signal| *signal != SIGHUP) {
+            drop(stop.send(Ok(())));
+        }
+    })
+}

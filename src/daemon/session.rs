@@ -1,0 +1,166 @@
+//! The kernel's side of a mount.
+
+use std::fs::File;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::Path;
+use std::time::Duration;
+
+use fuser::{MountOption, Session, SessionACL};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use super::errand::Errand;
+use super::mountpoint;
+use crate::disk::printable;
+use crate::error::{Error, Result};
+use crate::fuse::Adapter;
+use crate::scrub::Service;
+
+const THREADS: usize = 8;
+const READ_AHEAD_KIB: &str = "4096";
+
+/// The mount options that the kernel acts on.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct MountFlags {
+    pub(crate) allow_other: bool,
+    pub(crate) suid: bool,
+    pub(crate) dev: bool,
+    pub(crate) no_exec: bool,
+    pub(crate) sync: bool,
+    /// What the mount table shows as the source.
+    pub(crate) source: Option<String>,
+}
+
+/// Refuses a mount that the system would refuse, before anything is changed.
+pub(super) fn check_system(flags: &MountFlags) -> Result<()> {
+    if let Err(error) = File::options().read(true).write(true).open("/dev/fuse") {
+        let way_out = match error.kind() {
+            std::io::ErrorKind::PermissionDenied => "give this user access to it",
+            _ => "run `modprobe fuse`, or pass the device to the container",
+        };
+        return Err(Error::Refused(format!(
+            "cannot open /dev/fuse: {error}: {way_out}"
+        )));
+    }
+    if flags.allow_other && !rustix::process::geteuid().is_root() {
+        let allowed = |text: String| {
+            text.lines()
+                .any(|line| line.trim_start().starts_with("user_allow_other"))
+        };
+        if std::fs::read_to_string("/etc/fuse.conf").is_ok_and(|text| !allowed(text)) {
+            return Err(Error::Refused(
+                "allow_other needs root, or user_allow_other in /etc/fuse.conf".into(),
+            ));
+        }
+    }
+    Ok(())
+}
+
+/// A mount that is being served.
+pub(super) struct Mounted {
+    pub(super) device: u64,
+    connection: OwnedFd,
+}
+
+impl Mounted {
+    /// Mounts. The mount answers once the session is run.
+    pub(super) fn new(
+        service: &Service,
+        point: &Path,
+        flags: &MountFlags,
+        atime: bool,
+    ) -> Result<(Self, Session<Adapter>)> {
+        let mut config = fuser::Config::default();
+        config.n_threads = Some(THREADS);
+        config.acl = if flags.allow_other {
+            SessionACL::All
+        } else {
+            SessionACL::Owner
+        };
+        config.mount_options = vec![
+            MountOption::DefaultPermissions,
+            MountOption::FSName(flags.source.clone().unwrap_or_else(|| "detfs".into())),
+            // `MountOption::Subtype` reaches only fusermount3; this form reaches the kernel too.
+            MountOption::CUSTOM("subtype=detfs".into()),
+        ];
+        let switches = [
+            (service.read_only(), MountOption::RO),
+            (!atime, MountOption::NoAtime),
+            (flags.suid, MountOption::Suid),
+            (flags.dev, MountOption::Dev),
+            (flags.no_exec, MountOption::NoExec),
+            (flags.sync, MountOption::Sync),
+        ];
+        config.mount_options.extend(
+            switches
+                .into_iter()
+                .filter_map(|(on, option)| on.then_some(option)),
+        );
+
+        let failed = |error: std::io::Error| {
+            Error::Refused(format!(
+                "cannot mount at {}: {}",
+                printable(point),
+                error.to_string().trim()
+            ))
+        };
+        let session =
+            Session::new(Adapter::new(service.volume()), point, &config).map_err(failed)?;
+        let connection = session.as_fd().try_clone_to_owned().map_err(failed)?;
+        let entry = mountpoint::mount_at(point)?
+            .ok_or_else(|| failed(std::io::Error::other("it is not in the mount table")))?;
+        Ok((
+            Self {
+                device: entry.device,
+                connection,
+            },
+            session,
+        ))
+    }
+
+    /// Whether the kernel still uses this mount. Once it does not, the device number and the
+    /// mountpoint may be somebody else's.
+    pub(super) fn is_connected(&self) -> bool {
+        let mut watched = [PollFd::new(&self.connection, PollFlags::empty())];
+        poll(&mut watched, Some(&Timespec::default())).is_err()
+            || !watched[0].revents().contains(PollFlags::ERR)
+    }
+
+    /// The kernel's default of 128 KiB keeps only one disk busy, and only root may raise it.
+    pub(super) fn raise_read_ahead(&self) {
+        let (major, minor) = (
+            rustix::fs::major(self.device),
+            rustix::fs::minor(self.device),
+        );
+        if let Err(error) = std::fs::write(
+            format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"),
+            READ_AHEAD_KIB,
+        ) {
+            log::debug!("read-ahead stays at the kernel's default: {error}");
+        }
+    }
+
+    /// Writes back what the kernel holds and leaves the tree, whether or not files are open.
+    pub(super) fn withdraw(&self, timeout: Duration) -> Result<()> {
+        let Some(entry) = mountpoint::table()?
+            .into_iter()
+            .find(|entry| entry.device == self.device)
+        else {
+            return Ok(());
+        };
+        let uppermost =
+            mountpoint::mount_at(&entry.point)?.is_some_and(|top| top.device == self.device);
+        if !uppermost || !self.is_connected() {
+            return Ok(());
+        }
+        let name = printable(&entry.point);
+        let flushed = Errand::Flush.run(&entry.point, timeout);
+        let detached = Errand::Detach.run(&entry.point, timeout);
+        flushed.map_err(|error| {
+            Error::io(
+                format!("cannot write back the mapped files of {name}"),
+                error,
+            )
+        })?;
+        detached.map_err(|error| Error::io(format!("cannot unmount {name}"), error))
+    }
+}

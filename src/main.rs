@@ -1,0 +1,5 @@
+//! The `detfs` command.
+
+fn main() -> std::process::ExitCode {
+    detfs::run()
+}
