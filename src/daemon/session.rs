@@ -103,8 +103,10 @@ impl Mounted {
                 error.to_string().trim()
             ))
         };
-        let session =
-            Session::new(Adapter::new(service.volume()), point, &config).map_err(failed)?;
+        let adapter = Adapter::new(service.volume());
+        let notifier = adapter.notifier_slot();
+        let session = Session::new(adapter, point, &config).map_err(failed)?;
+        notifier.get_or_init(|| session.notifier());
         let connection = session.as_fd().try_clone_to_owned().map_err(failed)?;
         let entry = mountpoint::mount_at(point)?
             .ok_or_else(|| failed(std::io::Error::other("it is not in the mount table")))?;
