@@ -310,6 +310,13 @@ impl Rig {
         assert_eq!(self.wait(), Some(0));
     }
 
+    /// For a daemon that cannot end while one of its disks hangs. It is reaped once it has.
+    pub(crate) fn unmount_and_leave_daemon(&self) {
+        succeed(command(DETFS).arg("unmount").arg(&self.mnt));
+        let mut daemon = self.daemon.lock().unwrap().take().unwrap();
+        std::thread::spawn(move || daemon.wait());
+    }
+
     pub(crate) fn remount(&self, options: &str) {
         self.unmount();
         self.mount(options);

@@ -1,0 +1,74 @@
+//! What a repair moves, against the figures of the code. Each pool holds equal stripes in whole
+//! rotations, so that the lost disk has played every role equally often.
+
+use serde_json::Value;
+
+use crate::common::Rig;
+use crate::stock::{BLOCK, DISK_MIB, FILE_BYTES, number, shard_prints, write_stripes};
+use crate::stock::{SHARD_BYTES, empty};
+
+const STRIPES: usize = 12;
+
+/// Bytes that the kernel has handed to the daemon's `read` calls.
+fn bytes_read_by(rig: &Rig) -> u64 {
+    let counts = std::fs::read_to_string(format!("/proc/{}/io", rig.pid())).unwrap();
+    let count = counts.lines().find_map(|line| line.strip_prefix("rchar: "));
+    count.unwrap().parse().unwrap()
+}
+
+fn repair(disks: usize, file_bytes: usize, lost: &[usize]) -> Value {
+    let rig = Rig::on_tmpfs(&vec![DISK_MIB; disks]);
+    rig.init(&[]);
+    rig.mount("");
+    write_stripes(&rig, 0..STRIPES, file_bytes);
+    rig.remount("grace=1h");
+    rig.wait_state("healthy");
+    let shards = shard_prints(&rig);
+    lost.iter().for_each(|disk| empty(&rig.disks[*disk]));
+    let before = bytes_read_by(&rig);
+    let (code, report) = rig.json("repair");
+    let by_kernel = bytes_read_by(&rig) - before;
+    assert_eq!(code, 0, "{report:#}");
+    assert_eq!(shard_prints(&rig), shards);
+    // The kernel also counts the checksums and the metadata.
+    let claimed = number(&report["bytes_read"]);
+    assert!(
+        (claimed..claimed + claimed / 10).contains(&by_kernel),
+        "{by_kernel} bytes were read: {report:#}"
+    );
+    assert_eq!(report["bytes_read_reed_solomon"], STRIPES * file_bytes);
+    println!("{disks} disks, {lost:?} lost, {by_kernel} bytes by the kernel: {report}");
+    report
+}
+
+fn per_byte_rebuilt(report: &Value, key: &str) -> f64 {
+    number(&report[key]) as f64 / number(&report["bytes_rebuilt"]) as f64
+}
+
+#[test]
+fn one_of_six_collects_two_bytes_a_byte() {
+    let report = repair(6, FILE_BYTES, &[2]);
+    assert_eq!(report["bytes_rebuilt"], STRIPES as u64 * SHARD_BYTES);
+    assert_eq!(per_byte_rebuilt(&report, "bytes_collected"), 2.0);
+    let read = per_byte_rebuilt(&report, "bytes_read");
+    assert!((read - 2.33).abs() < 0.01, "{read}");
+}
+
+#[test]
+fn two_of_six_collect_one_and_a_half() {
+    for lost in [[0, 1], [0, 2], [1, 4]] {
+        let report = repair(6, FILE_BYTES, &lost);
+        assert_eq!(report["bytes_rebuilt"], 2 * STRIPES as u64 * SHARD_BYTES);
+        assert_eq!(per_byte_rebuilt(&report, "bytes_collected"), 1.5);
+    }
+}
+
+#[test]
+fn one_of_twelve_collects_three() {
+    // At (12,10,3) a stripe has 990 symbols of data, and a shard 120 symbols.
+    let report = repair(12, 990 * BLOCK, &[7]);
+    assert_eq!(report["bytes_rebuilt"], STRIPES * 120 * BLOCK);
+    assert_eq!(per_byte_rebuilt(&report, "bytes_collected"), 3.0);
+    let read = per_byte_rebuilt(&report, "bytes_read");
+    assert!((read - 3.58).abs() < 0.01, "{read}");
+}
