@@ -249,7 +249,8 @@ impl Rig {
         let mut exited = false;
         wait_until("the mount answers", || {
             exited = child.try_wait().unwrap().is_some();
-            exited || (self.is_mounted() && rustix::fs::statfs(&self.mnt).is_ok())
+            // Until it says so, the daemon's own look at the mount keeps that busy.
+            exited || self.log().contains("mounted at ")
         });
         if exited {
             return Err(self.log());
