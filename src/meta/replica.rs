@@ -182,10 +182,9 @@ impl Replica {
             let mut offset = 0;
             for frame in frames {
                 let mut stored = vec![0; frame.len()];
-                offset += journal
-                    .read_at(&mut stored, offset)
-                    .map(|_| frame.len() as u64)?;
-                bad += u64::from(stored != *frame);
+                let length = journal.read_at(&mut stored, offset)?;
+                offset += frame.len() as u64;
+                bad += u64::from(stored[..length] != **frame);
             }
             Ok(bad)
         })

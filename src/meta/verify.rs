@@ -75,7 +75,8 @@ impl Log<'_> {
                 index.drop_cache()?;
                 let read = |page: super::index::PageNumber| {
                     let mut bytes = vec![0; INDEX_PAGE_BYTES];
-                    index.read_at(&mut bytes, page.offset()).ok().map(|_| bytes)
+                    let length = index.read_at(&mut bytes, page.offset()).ok()?;
+                    (length == INDEX_PAGE_BYTES).then_some(bytes)
                 };
                 Ok(pages.into_iter().map(read).collect::<Vec<_>>())
             })
