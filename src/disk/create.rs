@@ -1,6 +1,7 @@
 //! Makes the disks of a new pool.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,27 +11,40 @@ use super::examine::{Content, Found, check_distinct, examine, in_use};
 use super::label::{CheckpointId, DiskId, Epoch, MEMBERS_MAX, Member, PoolId, Roster};
 use super::paths::printable;
 use super::pool::Disks;
+use super::runner::Runner;
 use super::watch::Bay;
 use crate::code::Geometry;
 use crate::error::{Error, Result};
 
-pub(super) fn examine_or_fail(machine: &dyn Machine, path: &Path) -> Result<Found> {
-    examine(machine, path)
-        .map_err(|error| Error::io(format!("cannot use {} as a disk", printable(path)), error))
+fn unusable(path: &Path, error: io::Error) -> Error {
+    Error::io(format!("cannot use {} as a disk", printable(path)), error)
 }
 
-/// Whether any of the directories is a disk of some pool.
-pub(crate) fn holds_pool(machine: &dyn Machine, paths: &[PathBuf]) -> Result<bool> {
-    // One disk that cannot be read must not keep the others from being mounted.
+pub(super) fn examine_or_fail(machine: &dyn Machine, path: &Path) -> Result<Found> {
+    examine(machine, path).map_err(|error| unusable(path, error))
+}
+
+/// Whether any of the directories is a disk of some pool. One that hangs or cannot be read must
+/// not keep the others from being mounted, so the first to say yes decides.
+pub(crate) fn holds_pool(
+    machine: Arc<dyn Machine>,
+    paths: &[PathBuf],
+    timeout: Duration,
+) -> Result<bool> {
+    const TURN: Duration = Duration::from_millis(10);
+    let start = |path: &PathBuf| {
+        let runner = Runner::new(machine.threaded(), timeout);
+        let (machine, path) = (Arc::clone(&machine), path.clone());
+        runner.start(move || examine(&*machine, &path).map(|found| found.content))
+    };
+    let mut waiting: VecDeque<_> = paths.iter().map(|path| (path, start(path))).collect();
     let mut failure = None;
-    for path in paths {
-        match examine_or_fail(machine, path) {
-            Ok(Found {
-                content: Content::Disk { .. } | Content::Newer(_),
-                ..
-            }) => return Ok(true),
-            Ok(_) => {}
-            Err(error) => failure = Some(error),
+    while let Some((path, pending)) = waiting.pop_front() {
+        match pending.wait_for(TURN) {
+            Ok(Ok(Content::Disk { .. } | Content::Newer(_))) => return Ok(true),
+            Ok(Ok(_)) => {}
+            Ok(Err(error)) => failure = Some(unusable(path, error)),
+            Err(pending) => waiting.push_back((path, pending)),
         }
     }
     failure.map_or(Ok(false), Err)

@@ -33,7 +33,7 @@ impl Machine for Os {
     }
 
     fn create_directory(&self, path: &Path) -> io::Result<()> {
-        let path = paths::resolve(path);
+        let path = paths::follow_links(path);
         let absent = path
             .ancestors()
             .take_while(|ancestor| !ancestor.exists())
@@ -51,7 +51,7 @@ impl Machine for Os {
     }
 
     fn site(&self, path: &Path) -> io::Result<Site> {
-        let path = paths::resolve(path);
+        let path = paths::follow_links(path);
         let table = paths::mount_table()?;
         // An automounter's trigger is what is left of a disk that is away, not a filesystem.
         let mount = table
@@ -67,7 +67,7 @@ impl Machine for Os {
     }
 
     fn resolve(&self, path: &Path) -> PathBuf {
-        paths::resolve(path)
+        paths::follow_links(path)
     }
 
     fn now(&self) -> SystemTime {

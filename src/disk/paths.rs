@@ -5,6 +5,12 @@ use std::fmt::Write;
 use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Component, Path, PathBuf};
+use std::time::Duration;
+
+use super::runner::Runner;
+
+/// Long enough for a sleeping disk to spin up.
+const RESOLVE_PATIENCE: Duration = Duration::from_secs(10);
 
 /// A path as text that is safe on a terminal, in a log line and in JSON. No two paths look alike:
 /// a backslash is doubled, and each byte of a control character or of invalid UTF-8 is `\xNN`.
@@ -31,9 +37,24 @@ pub(crate) fn printable(path: &Path) -> String {
     text
 }
 
+/// Like `follow_links`, for a caller that a hung disk must not take with it: a path that gives no
+/// answer in time is only made absolute.
+pub(crate) fn resolve(path: &Path) -> PathBuf {
+    let owned = path.to_owned();
+    let resolved = Runner::new(true, RESOLVE_PATIENCE).start(move || Ok(follow_links(&owned)));
+    resolved.wait().unwrap_or_else(|error| {
+        log::warn!("cannot look up {}: {error}", printable(path));
+        absolute(path).components().collect()
+    })
+}
+
+fn absolute(path: &Path) -> PathBuf {
+    std::path::absolute(path).unwrap_or_else(|_| path.to_owned())
+}
+
 /// The absolute form of a path, with symbolic links followed as far as they exist. A dangling link
 /// is followed too, since it may point into a disk that is unplugged.
-pub(crate) fn resolve(path: &Path) -> PathBuf {
+pub(super) fn follow_links(path: &Path) -> PathBuf {
     fn follow(resolved: &mut PathBuf, path: &Path, links_left: &mut u32) {
         for component in path.components() {
             if component == Component::ParentDir {
@@ -51,11 +72,7 @@ pub(crate) fn resolve(path: &Path) -> PathBuf {
         }
     }
     let mut resolved = PathBuf::new();
-    follow(
-        &mut resolved,
-        &std::path::absolute(path).unwrap_or_else(|_| path.to_owned()),
-        &mut 40,
-    );
+    follow(&mut resolved, &absolute(path), &mut 40);
     resolved
 }
 

@@ -45,7 +45,7 @@ impl Service {
     }
 
     pub(crate) fn holds_pool(dirs: &[PathBuf]) -> Result<bool> {
-        disk::holds_pool(&Os, dirs)
+        disk::holds_pool(Arc::new(Os), dirs, Settings::default().disk_timeout)
     }
 
     pub(crate) fn open(dirs: &[PathBuf], settings: Settings) -> Result<Arc<Self>> {
