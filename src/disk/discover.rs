@@ -14,6 +14,11 @@ use super::pool::Disks;
 use super::watch::Bay;
 use crate::error::{Error, Result};
 
+/// How often, and how far apart, a few locks that are taken are tried again: their holder may be
+/// only just letting go.
+const LOCK_TRIES: usize = 20;
+const LOCK_POLL: Duration = Duration::from_millis(50);
+
 /// On what terms a pool is opened.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Terms {
@@ -28,6 +33,8 @@ struct Probe {
     bay: Bay,
     resolved: PathBuf,
     found: io::Result<Found>,
+    /// Another process holds its lock.
+    taken: bool,
 }
 
 impl Probe {
@@ -61,9 +68,10 @@ impl Disks {
         let unlisted = unlisted_paths(&choose_roster(&probes, pool)?, &probes);
         let mut extra = probe(&machine, &unlisted, terms.timeout);
         extra.retain(|new| probes.iter().all(|given| given.resolved != new.resolved));
-        lock(&machine, &mut extra, pool)?;
         let given = probes.len();
         probes.append(&mut extra);
+        lock_each(&machine, &mut probes[given..], pool, |_| true);
+        check_taken(&probes, pool)?;
 
         let mut roster = choose_roster(&probes, pool)?;
         check_clones(&probes, &roster)?;
@@ -75,12 +83,7 @@ impl Disks {
                 member.listed = true;
             }
         }
-        let is_present = |id| probes.iter().any(|probe| probe.disk_of(pool) == Some(id));
-        let majority = 2 * roster
-            .needed()
-            .filter(|member| is_present(member.id))
-            .count()
-            > roster.needed().count();
+        let majority = 2 * count_locked(&probes, &roster) > roster.needed().count();
         let disks = Self::new(
             machine,
             roster,
@@ -137,6 +140,7 @@ fn probe(machine: &Arc<dyn Machine>, paths: &[PathBuf], timeout: Duration) -> Ve
             bay,
             resolved,
             found,
+            taken: false,
         }
     };
     started.into_iter().map(finish).collect()
@@ -174,11 +178,29 @@ fn choose_pool(probes: &[Probe]) -> Result<PoolId> {
     }
 }
 
-/// Locks the pool's directories, and looks again, since the last holder may have changed them.
+/// Locks the pool's directories, or so many that the rest do not matter.
 fn lock(machine: &Arc<dyn Machine>, probes: &mut [Probe], pool: PoolId) -> Result<()> {
+    lock_each(machine, probes, pool, |_| true);
+    check_taken(probes, pool)?;
+    for _ in 0..LOCK_TRIES {
+        if machine.threaded() && probes.iter().any(|probe| probe.taken) {
+            std::thread::sleep(LOCK_POLL);
+            lock_each(machine, probes, pool, |probe| probe.taken);
+        }
+    }
+    Ok(())
+}
+
+/// Looks again at each directory that it locks, since the last holder may have changed it.
+fn lock_each(
+    machine: &Arc<dyn Machine>,
+    probes: &mut [Probe],
+    pool: PoolId,
+    wanted: fn(&Probe) -> bool,
+) {
     for probe in probes
         .iter_mut()
-        .filter(|probe| probe.disk_of(pool).is_some())
+        .filter(|probe| probe.disk_of(pool).is_some() && wanted(probe))
     {
         let Some(directory) = probe
             .found
@@ -195,12 +217,44 @@ fn lock(machine: &Arc<dyn Machine>, probes: &mut [Probe], pool: PoolId) -> Resul
                 .then(|| examine_open(&*machine, &path, Some(directory)))
                 .transpose()
         });
-        probe.found = locked
-            .wait()
-            .transpose()
-            .ok_or_else(|| in_use(&probe.bay.path))?;
+        let found = locked.wait().transpose();
+        probe.taken = found.is_none();
+        if let Some(found) = found {
+            probe.found = found;
+        }
     }
-    Ok(())
+}
+
+/// How many of the members that matter are ours to use.
+fn count_locked(probes: &[Probe], roster: &Roster) -> usize {
+    let is_locked = |id| {
+        probes
+            .iter()
+            .any(|probe| !probe.taken && probe.disk_of(roster.pool) == Some(id))
+    };
+    roster
+        .needed()
+        .filter(|member| is_locked(member.id))
+        .count()
+}
+
+/// A daemon whose disk hangs cannot end, and keeps that disk's lock. Such disks count as away,
+/// provided that we hold enough to write and so many that their holder cannot.
+fn check_taken(probes: &[Probe], pool: PoolId) -> Result<()> {
+    let Some(taken) = probes.iter().find(|probe| probe.taken) else {
+        return Ok(());
+    };
+    let labels = probes.iter().filter_map(|probe| probe.label_of(pool));
+    let newest = labels.max_by_key(|label| label.roster.rank());
+    let suffices = newest.is_some_and(|Label { roster, .. }| {
+        let (locked, parity) = (count_locked(probes, roster), roster.geometry.parity());
+        locked > parity && locked + parity >= roster.needed().count()
+    });
+    if suffices {
+        Ok(())
+    } else {
+        Err(in_use(&taken.bay.path))
+    }
 }
 
 /// The newest view of the pool, provided every label is part of its history.
