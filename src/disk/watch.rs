@@ -78,6 +78,12 @@ impl Bay {
         }
     }
 
+    /// Looks at a path that is known to hang would only pile up behind the one that is stuck.
+    fn wants_look(&self) -> bool {
+        let written_off = self.disk.is_none() && matches!(self.finding, Finding::Unreachable(_));
+        self.look.is_none() && !(written_off && self.runner.is_stuck())
+    }
+
     /// Whether the grace period, doubled for each recent retry, has passed.
     fn is_due(&mut self, now: Duration, grace: Duration) -> bool {
         if now.saturating_sub(self.retries.1) > 2 * BACKOFF_MAX {
@@ -102,7 +108,7 @@ impl Disks {
         } else {
             Duration::ZERO
         };
-        for bay in bays.iter_mut().filter(|bay| bay.look.is_none()) {
+        for bay in bays.iter_mut().filter(|bay| bay.wants_look()) {
             let failed = self.writable && bay.disk.as_ref().is_some_and(|disk| !disk.is_wanted());
             let retry = failed && bay.is_due(now, retry_after);
             bay.look = Some(self.start_look(bay, retry));
