@@ -35,13 +35,19 @@ impl Client {
         for _ in 0..SEARCHES {
             let sockets = address::list(&address::of_device(mount.device))
                 .map_err(|error| Error::io("cannot list sockets", error))?;
-            for socket in sockets {
-                match Self::greet(&socket, mount) {
-                    Ok(client) => return Ok(client),
-                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                        return Err(lost(&name, error));
-                    }
-                    Err(error) => log::debug!("{socket} is not the daemon: {error}"),
+            let dial = |socket: &String| {
+                Self::dial(socket, mount)
+                    .inspect_err(|error| log::debug!("{socket} is not the daemon: {error}"))
+                    .ok()
+            };
+            let mut candidates: Vec<Self> = sockets.iter().filter_map(dial).collect();
+            while !candidates.is_empty() {
+                let speaker = first_to_speak(&candidates).map_err(|error| lost(&name, error))?;
+                let mut client = candidates.swap_remove(speaker);
+                match receive(&mut client.reader, REPLY_BYTES) {
+                    Ok(Reply::Hello) => return Ok(client),
+                    Ok(_) => log::debug!("a socket did not greet as the daemon does"),
+                    Err(error) => log::debug!("a socket is not the daemon's: {error}"),
                 }
             }
         }
@@ -54,22 +60,18 @@ impl Client {
         }))
     }
 
-    fn greet(socket: &str, mount: &MountEntry) -> io::Result<Self> {
+    fn dial(socket: &str, mount: &MountEntry) -> io::Result<Self> {
         let stream = address::connect(socket).map_err(io::Error::other)?;
         let peer = super::peer(&stream)?;
         if peer.uid != 0 && Some(peer.uid) != owner(mount) {
             return Err(io::Error::other(format!("it belongs to user {}", peer.uid)));
         }
         stream.set_read_timeout(Some(SILENCE))?;
-        let mut reader = BufReader::new(stream);
-        match receive(&mut reader, REPLY_BYTES)? {
-            Reply::Hello => Ok(Self {
-                reader,
-                daemon: Pid::from_raw(peer.pid),
-                mountpoint: printable(&mount.point),
-            }),
-            _ => Err(io::ErrorKind::InvalidData.into()),
-        }
+        Ok(Self {
+            reader: BufReader::new(stream),
+            daemon: Pid::from_raw(peer.pid),
+            mountpoint: printable(&mount.point),
+        })
     }
 
     pub(crate) fn run(
@@ -158,6 +160,21 @@ fn owner(mount: &MountEntry) -> Option<u32> {
         .options
         .split(',')
         .find_map(|option| option.strip_prefix("user_id=")?.parse().ok())
+}
+
+/// Device numbers are reused, and an earlier daemon that a hung disk keeps from ending still has a
+/// socket under this one, which accepts connections and never speaks.
+fn first_to_speak(clients: &[Client]) -> io::Result<usize> {
+    let sockets = clients.iter().map(|client| client.reader.get_ref());
+    let mut sockets: Vec<_> = sockets
+        .map(|socket| PollFd::new(socket, PollFlags::IN))
+        .collect();
+    let silence = Timespec::try_from(SILENCE).map_err(io::Error::other)?;
+    rustix::io::retry_on_intr(|| poll(&mut sockets, Some(&silence)))?;
+    let speaker = sockets
+        .iter()
+        .position(|socket| !socket.revents().is_empty());
+    speaker.ok_or(io::ErrorKind::WouldBlock.into())
 }
 
 fn lost(mountpoint: &str, error: io::Error) -> Error {
