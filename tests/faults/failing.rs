@@ -1,0 +1,190 @@
+//! A disk that is there but goes read-only, throws errors or hangs; and one that wants to sleep.
+
+use std::fs;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use crate::common::{Rig, command, mount_tmpfs, sh, shards_of, succeed, wait_until, write_noise};
+use crate::faulty_disk::{FaultyDisk, Mood};
+use crate::stock::*;
+
+const IMPATIENT: &str = "cache_size=0,noatime,disk_timeout=3s";
+
+/// Disk 0 is a folder on a faulty filesystem. The fields are dropped in this order.
+struct Bench {
+    faulty: FaultyDisk,
+    rig: Rig,
+}
+
+fn bench(files: usize) -> Bench {
+    let mut rig = Rig::on_tmpfs(&[DISK_MIB; 6]);
+    let front = rig.top.join("faulty");
+    fs::create_dir(&front).unwrap();
+    let faulty = FaultyDisk::mount(&rig.disks[0], &front);
+    rig.disks[0] = front.join("pool");
+    let bench = Bench { faulty, rig };
+    bench.rig.init(&[]);
+    stock(&bench.rig, files);
+    bench.rig.remount(IMPATIENT);
+    bench
+}
+
+fn write_file(rig: &Rig, number: usize) {
+    write_noise(&file(rig, number), number as u64, FILE_BYTES);
+}
+
+#[test]
+fn a_disk_that_goes_read_only_is_set_aside_and_catches_up() {
+    let Bench { faulty, rig } = &bench(2);
+    faulty.set(Mood::ReadOnly);
+    write_file(rig, 2);
+    let status = wait_disk(rig, 0, "faulted");
+    assert_ne!(status["state"], "healthy");
+    assert!(errors(rig)[0] > 0);
+    assert_files(rig, 0..3);
+
+    rig.remount(IMPATIENT);
+    write_file(rig, 3);
+    wait_disk(rig, 0, "faulted");
+    faulty.set(Mood::Well);
+    rig.wait_state("healthy");
+    assert_eq!(errors(rig)[1..], [0; 5]);
+    assert_disk_carries(rig, 0, 0..4);
+}
+
+#[test]
+fn a_read_only_disk_is_still_read() {
+    let rig = stocked(3);
+    rig.unmount();
+    sh(&rig.top, "mount -o remount,ro d0");
+    empty(&rig.disks[1]);
+    fs::remove_file(&shards_of(&rig.disks[2])[1]).unwrap();
+    rig.mount("grace=1h");
+    wait_disk(&rig, 0, "faulted");
+    assert_files(&rig, 0..3);
+}
+
+#[test]
+fn errors_now_and_then_reach_no_program() {
+    let Bench { faulty, rig } = &bench(3);
+    faulty.set(Mood::Erratic(5));
+    wait_until("reads have met errors", || {
+        assert_files(rig, 0..3);
+        faulty.failures() >= 10
+    });
+    // Now seldom enough that the disk gets back into service, and fails at ever other steps.
+    faulty.set(Mood::Erratic(40));
+    for number in 3..11 {
+        write_file(rig, number);
+        assert_files(rig, [number]);
+        assert!(matches!(rig.json("repair").0, 0 | 3));
+        if number % 2 == 0 {
+            rig.remount(IMPATIENT);
+        }
+    }
+    let counted = errors(rig);
+    assert!(counted[0] > 0);
+    assert_eq!(counted[1..], [0; 5]);
+
+    faulty.set(Mood::Well);
+    rig.wait_state("healthy");
+    assert_disk_carries(rig, 0, 0..11);
+}
+
+#[test]
+fn a_hung_disk_is_set_aside_and_rejoins() {
+    let Bench { faulty, rig } = &bench(3);
+    faulty.set(Mood::Hung);
+    assert_files(rig, 0..3);
+    write_file(rig, 3);
+    wait_disk(rig, 0, "hung");
+    rig.wait_state("degraded");
+    faulty.set(Mood::Well);
+    rig.wait_state("healthy");
+    assert_disk_carries(rig, 0, 0..4);
+}
+
+#[test]
+fn a_disk_that_hangs_from_the_start_does_not_keep_the_pool_from_mounting() {
+    let Bench { faulty, rig } = &bench(2);
+    rig.unmount();
+    faulty.set(Mood::Hung);
+    rig.try_mount(&rig.disks, &["--create"], IMPATIENT).unwrap();
+    wait_disk(rig, 0, "hung");
+    write_file(rig, 2);
+    faulty.set(Mood::Well);
+    rig.wait_state("healthy");
+    assert_disk_carries(rig, 0, 0..3);
+}
+
+#[test]
+fn unmount_ends_while_a_disk_hangs() {
+    let Bench { faulty, rig } = &bench(2);
+    fs::write(rig.path("unsynced"), "last words").unwrap();
+    faulty.set(Mood::Hung);
+    rig.unmount_and_leave_daemon();
+    rig.mount(IMPATIENT);
+    assert_eq!(fs::read(rig.path("unsynced")).unwrap(), b"last words");
+    assert_files(rig, 0..2);
+    wait_disk(rig, 0, "hung");
+}
+
+/// A filesystem on which every write sleeps in the kernel, where no signal can end it.
+struct Frozen(PathBuf);
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        let thawed = command("fsfreeze").arg("--unfreeze").arg(&self.0).status();
+        assert!(thawed.is_ok_and(|status| status.success()) || std::thread::panicking());
+    }
+}
+
+#[test]
+fn a_frozen_disk_holds_up_neither_writes_nor_unmount_nor_the_next_mount() {
+    let rig = Rig::blank(6);
+    rig.disks[1..]
+        .iter()
+        .for_each(|disk| mount_tmpfs(disk, DISK_MIB));
+    sh(
+        &rig.top,
+        "truncate -s 1G image; mkfs.ext4 -q -O ^has_journal image; mount -o loop image d0",
+    );
+    rig.init(&[]);
+    stock(&rig, 2);
+    rig.remount(IMPATIENT);
+
+    succeed(command("fsfreeze").arg("--freeze").arg(&rig.disks[0]));
+    let frozen = Frozen(rig.disks[0].clone());
+    write_file(&rig, 2);
+    wait_disk(&rig, 0, "hung");
+    // The old daemon cannot end, nor let go of that disk, until its write returns.
+    rig.unmount_and_leave_daemon();
+    rig.mount(IMPATIENT);
+    write_file(&rig, 3);
+    assert_files(&rig, 0..4);
+    assert_ne!(rig.status()["state"], "healthy");
+
+    drop(frozen);
+    rig.wait_state("healthy");
+    assert_disk_carries(&rig, 0, 0..4);
+}
+
+#[test]
+fn an_idle_pool_does_no_disk_io_even_when_asked_for_its_status() {
+    /// Twice as long as any delay between a change and its last write.
+    const QUIET: Duration = Duration::from_secs(10);
+    let Bench { faulty, rig } = &bench(1);
+    rig.remount("");
+    fs::write(rig.path("small"), "text").unwrap();
+    assert_files(rig, [0]);
+    let mut last = (0, Instant::now());
+    wait_until("the disk is left alone", || {
+        if faulty.transfers() != last.0 {
+            last = (faulty.transfers(), Instant::now());
+        }
+        assert!(rig.status()["last_scrub"].is_null());
+        std::thread::sleep(QUIET / 20);
+        faulty.transfers() == last.0 && last.1.elapsed() > QUIET
+    });
+    assert!(last.0 > 0, "the disk counts its transfers");
+}

@@ -1,0 +1,15 @@
+//! What happens to people's disks, done to the disks of a real mount. docs/failures.md describes
+//! each case.
+
+#[path = "../common/mod.rs"]
+mod common;
+#[path = "../common/stock.rs"]
+mod stock;
+
+mod crashes;
+mod damage;
+mod failing;
+mod faulty_disk;
+mod identity;
+mod past_the_limit;
+mod unplugging;

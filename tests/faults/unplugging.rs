@@ -1,0 +1,121 @@
+//! A disk's filesystem goes away and leaves a bare mountpoint.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use crate::common::{Rig, command, detach, mount_tmpfs, succeed};
+use crate::stock::*;
+
+/// Moves a disk's filesystem to a shelf, as it is, with its files still open.
+pub(crate) fn unplug(disk: &Path) {
+    fs::create_dir_all(shelf(disk)).unwrap();
+    bind(disk, &shelf(disk));
+    detach(disk);
+}
+
+pub(crate) fn plug(disk: &Path) {
+    plug_at(disk, disk);
+}
+
+/// Puts the filesystem that was unplugged from one place at another.
+pub(crate) fn plug_at(from: &Path, to: &Path) {
+    bind(&shelf(from), to);
+    detach(&shelf(from));
+}
+
+fn shelf(disk: &Path) -> PathBuf {
+    disk.with_extension("shelf")
+}
+
+fn bind(from: &Path, to: &Path) {
+    succeed(command("mount").arg("--bind").args([from, to]));
+}
+
+fn assert_bare(mountpoint: &Path) {
+    assert_eq!(fs::read_dir(mountpoint).unwrap().count(), 0);
+}
+
+/// `repair` waits for no grace period, so afterwards nothing is merely not yet written.
+fn assert_left_alone(rig: &Rig, disk: usize, mountpoint: &Path) {
+    assert_eq!(rig.json("repair").0, 3);
+    let status = rig.status();
+    assert_eq!(disk_at(&status, &rig.disks[disk])["state"], "unplugged");
+    assert_eq!(status["tolerance"], 1);
+    assert_bare(mountpoint);
+}
+
+#[test]
+fn a_disk_that_returns_gets_only_what_it_missed() {
+    for before_start in [false, true] {
+        let rig = stocked(4);
+        let disk = &rig.disks[2];
+        if before_start {
+            rig.unmount();
+            unplug(disk);
+            rig.mount("");
+        } else {
+            unplug(disk);
+        }
+        wait_disk(&rig, 2, "unplugged");
+        write_stripes(&rig, 4..6, FILE_BYTES);
+        fs::remove_file(file(&rig, 1)).unwrap();
+        assert_left_alone(&rig, 2, disk);
+
+        plug(disk);
+        assert_eq!(rebuilt(&rig.wait_state("healthy")), 2 * SHARD_BYTES);
+        rig.remount("");
+        assert!(!file(&rig, 1).exists());
+        assert_eq!(all_shards(&rig).len(), 5 * 6);
+        assert_eq!(errors(&rig), [0; 6]);
+        assert_disk_carries(&rig, 2, [0, 2, 3, 4, 5]);
+    }
+}
+
+#[test]
+fn a_disk_that_returns_between_mounts_revives_no_deleted_file() {
+    let rig = stocked(2);
+    unplug(&rig.disks[0]);
+    wait_disk(&rig, 0, "unplugged");
+    fs::remove_file(file(&rig, 0)).unwrap();
+    rig.unmount();
+    plug(&rig.disks[0]);
+    rig.mount("");
+    assert!(!file(&rig, 0).exists());
+    assert_eq!(rebuilt(&rig.wait_state("healthy")), 0);
+    assert_eq!(all_shards(&rig).len(), 6);
+}
+
+#[test]
+fn a_blank_disk_mounted_in_its_place_is_rebuilt() {
+    let rig = stocked(3);
+    let shards = shard_prints(&rig);
+    unplug(&rig.disks[4]);
+    wait_disk(&rig, 4, "unplugged");
+    assert_left_alone(&rig, 4, &rig.disks[4]);
+    mount_tmpfs(&rig.disks[4], DISK_MIB);
+    rig.wait_state("healthy");
+    assert_eq!(shard_prints(&rig), shards);
+    assert_disk_carries(&rig, 4, 0..3);
+}
+
+#[test]
+fn a_folder_below_a_bare_mountpoint_is_not_made() {
+    let mut rig = Rig::on_tmpfs(&[DISK_MIB; 6]);
+    let mountpoint = rig.disks[3].clone();
+    rig.disks
+        .iter_mut()
+        .for_each(|disk| disk.push("pools/tank"));
+    rig.init(&[]);
+    stock(&rig, 2);
+    unplug(&mountpoint);
+    assert_left_alone(&rig, 3, &mountpoint);
+    rig.remount("");
+    assert_left_alone(&rig, 3, &mountpoint);
+    rig.unmount();
+    assert_left_alone(&rig, 3, &mountpoint);
+
+    rig.mount("");
+    mount_tmpfs(&mountpoint, DISK_MIB);
+    rig.wait_state("healthy");
+    assert_disk_carries(&rig, 3, 0..2);
+}
