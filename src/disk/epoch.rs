@@ -11,7 +11,7 @@ use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 
-use super::label::{CheckpointId, Epoch, Generation, HISTORY_MAX, Label, Role, Roster};
+use super::label::{CheckpointId, Epoch, Generation, HISTORY_MAX, Label, Member, Role, Roster};
 use super::pool::Disks;
 use super::session::Disk;
 use crate::error::{Error, Result};
@@ -55,7 +55,8 @@ impl Disks {
             if let Some(member) = state.roster.member_mut(disk.id) {
                 member.last_seen = epoch.generation;
                 member.seen_at(&disk.path, disk.site);
-                if member.role == Role::Vacated {
+                // A candidate has no journal yet, so the pool must not depend on it.
+                if member.role == Role::Vacated && disk.is_in_service() {
                     member.role = Role::Serving;
                 }
             }
@@ -71,13 +72,20 @@ impl Disks {
         Ok(())
     }
 
-    /// Begins new epochs until the current one holds just the disks in service.
+    /// Begins new epochs until the current one holds, and counts on, just the disks in service.
     pub(crate) fn confirm_epoch(&self) -> Result<()> {
         loop {
             self.require_quorum(Disk::is_in_service)?;
             let state = self.state.read();
             let serves = |disk: &Weak<Disk>| disk.upgrade().is_some_and(|disk| disk.is_wanted());
-            if !state.in_epoch.is_empty() && state.in_epoch.iter().all(serves) {
+            let is_uncounted = |member: &Member| {
+                let disk = state.present.get(&member.id);
+                member.role == Role::Vacated && disk.is_some_and(|disk| disk.is_in_service())
+            };
+            if !state.in_epoch.is_empty()
+                && state.in_epoch.iter().all(serves)
+                && !state.roster.members.iter().any(is_uncounted)
+            {
                 return Ok(());
             }
             drop(state);

@@ -74,7 +74,8 @@ pub(crate) enum Role {
     Leaving {
         successor: Option<DiskId>,
     },
-    /// Away for so long that its shards were rebuilt elsewhere. Its absence costs nothing.
+    /// Its absence costs nothing: it was away for so long that its shards were rebuilt elsewhere,
+    /// or it is new and has not been in service yet.
     Vacated,
 }
 

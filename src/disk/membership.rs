@@ -59,8 +59,9 @@ impl Disks {
         }
     }
 
-    /// Makes a directory a new member, and a candidate for service.
-    pub(crate) fn enlist(&self, path: &Path, replaces: Option<DiskId>) -> Result<DiskId> {
+    /// Makes a directory a new member, and a candidate for service. The pool counts on it only
+    /// once it is in service, or a crash in between would cost a disk's worth of redundancy.
+    pub(crate) fn enlist(&self, path: &Path, replaces: bool) -> Result<DiskId> {
         let mut bays = self.bays.lock();
         let (count, id) = {
             let roster = &self.state.read().roster;
@@ -68,7 +69,7 @@ impl Disks {
         };
         let next =
             id.0.checked_add(1)
-                .filter(|_| count < MEMBERS_MAX + usize::from(replaces.is_some()));
+                .filter(|_| count < MEMBERS_MAX + usize::from(replaces));
         let next = next.ok_or_else(|| {
             Error::Refused(format!(
                 "a pool holds at most {MEMBERS_MAX} disks: remove one first"
@@ -78,15 +79,10 @@ impl Disks {
         self.require_unused(path, &found)?;
         let mut state = self.state.write();
         state.roster.next_disk = DiskId(next);
-        state
-            .roster
-            .members
-            .push(Member::new(id, path, found.site, false));
-        if let Some(old) = replaces.and_then(|old| state.roster.member_mut(old)) {
-            old.role = Role::Leaving {
-                successor: Some(id),
-            };
-        }
+        state.roster.members.push(Member {
+            role: Role::Vacated,
+            ..Member::new(id, path, found.site, false)
+        });
         drop(state);
         self.add_bay(&mut bays, path, id, found);
         self.warn_of_shared_devices();

@@ -92,10 +92,7 @@ impl Service {
                 &sizes_without(volume, census, Some(id)),
                 &printable(path),
             )?;
-            volume.reconfigure(|disks| {
-                disks.set_role(id, Role::Leaving { successor: None });
-                Ok(())
-            })
+            drain(volume, id, None)
         })
     }
 
@@ -125,7 +122,7 @@ impl Service {
                     size(room)
                 )));
             }
-            enlist(volume, new, Some(&member))
+            enlist(volume, new, Some(member.id))
         })
     }
 
@@ -149,30 +146,39 @@ impl Service {
 }
 
 /// Takes in a new disk, and takes that back if the disk turns out not to work.
-fn enlist(volume: &Volume, path: &Path, replaces: Option<&crate::disk::Member>) -> Result<()> {
-    let id = volume.reconfigure(|disks| disks.enlist(path, replaces.map(|old| old.id)))?;
+fn enlist(volume: &Volume, path: &Path, replaces: Option<DiskId>) -> Result<()> {
+    let id = volume.reconfigure(|disks| disks.enlist(path, replaces.is_some()))?;
     if volume
         .disks
         .get(id)
         .is_some_and(|disk| disk.is_in_service())
     {
-        return Ok(());
+        return replaces.map_or(Ok(()), |old| drain(volume, old, Some(id)));
     }
-    dismiss(volume, id, replaces)?;
+    dismiss(volume, id)?;
     Err(Error::Refused(format!(
         "cannot write to {}: check that it is writable and has room",
         printable(path)
     )))
 }
 
-/// Drops a member for good. `reinstate` is one whose role goes back to what it was.
-fn dismiss(volume: &Volume, id: DiskId, reinstate: Option<&crate::disk::Member>) -> Result<()> {
+/// Has a member emptied. One that is vacated goes at once, as a leaving one would count as lost.
+fn drain(volume: &Volume, id: DiskId, successor: Option<DiskId>) -> Result<()> {
+    let is_vacated = |seat: &Seat| seat.member.id == id && seat.member.role == Role::Vacated;
     let disk = volume.reconfigure(|disks| {
-        reinstate
-            .into_iter()
-            .for_each(|old| disks.set_role(old.id, old.role));
-        Ok(disks.dismiss(id))
+        if disks.seats().iter().any(is_vacated) {
+            return Ok(disks.dismiss(id));
+        }
+        disks.set_role(id, Role::Leaving { successor });
+        Ok(None)
     })?;
+    disk.iter().for_each(|disk| volume.disks.erase(disk));
+    Ok(())
+}
+
+/// Drops a member for good.
+fn dismiss(volume: &Volume, id: DiskId) -> Result<()> {
+    let disk = volume.reconfigure(|disks| Ok(disks.dismiss(id)))?;
     volume.store.close_shards();
     volume.meta.forget_lost_disks();
     disk.iter()
@@ -223,7 +229,7 @@ pub(super) fn retire_empty_disks(board: &Board, census: &Census) -> Result<bool>
     }
     volume.commit(Commit::Periodic)?;
     if situation.is_leaving(id) {
-        dismiss(volume, id, None)?;
+        dismiss(volume, id)?;
         log::info!("disk {id} has left the pool");
     } else {
         volume.reconfigure(|disks| {
