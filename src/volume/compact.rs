@@ -251,10 +251,16 @@ impl Volume {
             let new = self.append(&mut appender, bytes, Claim::Upkeep)?;
             let moved = from..from + new.length as usize;
             self.update(|transaction| {
-                piece
-                    .extents
-                    .iter()
-                    .try_for_each(|(id, old)| repoint(transaction, *id, *old, &moved, new))
+                let mut used = Vec::new();
+                for (id, old) in &piece.extents {
+                    used.extend(repoint(transaction, *id, *old, &moved, new)?);
+                }
+                // Bytes that several extents share are live only once.
+                let live: usize = coalesce(used).iter().map(Range::len).sum();
+                if live == 0 {
+                    return Ok(());
+                }
+                adjust_usage(transaction, new.stripe, |usage| usage.live += live as u32)
             })?;
             (from, bytes) = (moved.end, &bytes[moved.len()..]);
         }
@@ -287,19 +293,21 @@ impl Volume {
 }
 
 /// Points at `new` whatever of a file still points where `old` did within the `moved` bytes.
+/// Returns the ranges of those that it did so for.
 fn repoint(
     transaction: &mut Transaction<'_>,
     id: InodeId,
     old: Mapped,
     moved: &Range<usize>,
     new: Extent,
-) -> Result<()> {
+) -> Result<Vec<Range<usize>>> {
+    let mut repointed = Vec::new();
     let (start, end) = (
         old.stripe_bytes().start.max(moved.start),
         old.stripe_bytes().end.min(moved.end),
     );
     if start >= end {
-        return Ok(());
+        return Ok(repointed);
     }
     let in_file = |offset: usize| old.start + (offset - old.extent.offset.index()) as u64;
     let range = in_file(start)..in_file(end);
@@ -326,9 +334,10 @@ fn repoint(
                         ..new
                     },
                 },
-                true,
+                false,
             )?;
+            repointed.push(current.stripe_bytes());
         }
     }
-    Ok(())
+    Ok(repointed)
 }
