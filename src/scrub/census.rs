@@ -36,6 +36,8 @@ pub(super) struct Census {
     pub(super) repairs: bool,
     /// The user bytes in stripes of a geometry other than the pool's.
     pub(super) unconverted: u64,
+    /// The surveyed disks with files that could not be swept yet.
+    pub(super) hoarders: BTreeSet<DiskId>,
 }
 
 /// Up to `limit` stripes from one on.
@@ -71,6 +73,7 @@ impl Census {
             work: BTreeMap::new(),
             repairs: false,
             unconverted: 0,
+            hoarders: BTreeSet::new(),
         };
         let mut planner = Planner::new(volume, &situation, Claim::Upkeep);
         let mut on_disks: BTreeSet<Folder> = listings(volume, surveyed, Store::list_folders)
@@ -90,7 +93,7 @@ impl Census {
             };
             on_disks.remove(&folder);
             from = folder.stripes().end().0.checked_add(1).map(StripeId);
-            for stripe in survey(volume, &situation, folder, surveyed)? {
+            for stripe in survey(volume, &situation, folder, surveyed, &mut census.hoarders)? {
                 census.count(&stripe, &mut planner);
             }
         }
@@ -165,6 +168,7 @@ fn survey(
     situation: &Situation,
     folder: Folder,
     surveyed: &[Arc<Disk>],
+    hoarders: &mut BTreeSet<DiskId>,
 ) -> Result<Vec<Stripe>> {
     // In this order: a stripe whose record is read has its files by the time they are listed, and
     // a file that is listed is older than the horizon only if its stripe has been staged.
@@ -204,10 +208,14 @@ fn survey(
         );
         // Only a majority can be sure that it knows of every stripe.
         if volume.disks.is_writable() && volume.disks.has_majority(Disk::is_in_service) {
-            sweep(volume, situation, disk, names, horizon)?;
+            if sweep(volume, situation, disk, names, horizon)? {
+                hoarders.insert(disk.id);
+            }
             if finished && stripes.is_empty() {
                 Store::delete_folder(disk, folder);
             }
+        } else if !names.is_empty() {
+            hoarders.insert(disk.id);
         }
     }
     Ok(stripes)
@@ -231,14 +239,15 @@ fn mark_missing(volume: &Volume, gone: &[(StripeId, usize)]) -> Result<u64> {
     Ok(marked)
 }
 
+/// Returns whether a spare copy was kept.
 fn sweep(
     volume: &Volume,
     situation: &Situation,
     disk: &Disk,
     strays: BTreeSet<ShardName>,
     horizon: StripeId,
-) -> Result<()> {
-    let mut unwanted = Vec::new();
+) -> Result<bool> {
+    let (mut unwanted, mut kept) = (Vec::new(), false);
     for shard in strays
         .into_iter()
         .filter(|shard| !volume.may_be_staged(*shard, horizon))
@@ -255,10 +264,12 @@ fn sweep(
                     || situation.lost(stripe).count() > 0
             })
         };
-        if !stripes_from(volume, shard.stripe, shard.stripe, 1)?
+        if stripes_from(volume, shard.stripe, shard.stripe, 1)?
             .iter()
             .any(wanted)
         {
+            kept = true;
+        } else {
             unwanted.push((disk.id, shard));
         }
     }
@@ -266,5 +277,5 @@ fn sweep(
         volume.doom(unwanted);
         volume.free_stripes()?;
     }
-    Ok(())
+    Ok(kept)
 }

@@ -1,6 +1,6 @@
 //! Chooses the next step of background work: what protects data first, what tidies it last.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -61,6 +61,8 @@ pub(super) struct Scrubber {
     index_stuck_at: Option<u64>,
     pub(super) scrub: Option<Scrub>,
     freed_at: Duration,
+    /// The disks to survey again once their stray files may be swept.
+    hoarders: BTreeSet<DiskId>,
     saved_errors: BTreeMap<DiskId, Errors>,
     activity: (u64, u64),
     last_request_at: Option<Duration>,
@@ -88,6 +90,10 @@ impl Scrubber {
         let writable = volume.require_writable().is_ok();
         if writable && self.mend_index(board) {
             return Ok(Some(0));
+        }
+        // The stripes that a pass has emptied would else be counted as work still to do.
+        if writable && self.progressed {
+            volume.free_stripes()?;
         }
         let Some(census) = self.current_census(board, scope)? else {
             return Ok(Some(0));
@@ -257,6 +263,13 @@ impl Scrubber {
             })?,
         );
 
+        self.hoarders.extend(&census.hoarders);
+        if writable && census.lacking == 0 && volume.disks.has_majority(Disk::is_in_service) {
+            let hoarders = std::mem::take(&mut self.hoarders).into_iter();
+            for disk in hoarders.filter_map(|id| volume.disks.get(id)) {
+                disk.wants_survey.store(true, SeqCst);
+            }
+        }
         self.progressed = false;
         self.passes.clear();
         if census.damaged > 0 {
@@ -301,11 +314,7 @@ impl Scrubber {
     pub(super) fn reclaim(&mut self, board: &Board, scope: Scope) -> Result<bool> {
         let (volume, now) = (&board.volume, board.uptime());
         let reaped = volume.reap_orphans()?;
-        if !volume.has_doomed()
-            && !self.progressed
-            && scope == Scope::All
-            && now < self.freed_at + FREE_EVERY
-        {
+        if !volume.has_doomed() && scope == Scope::All && now < self.freed_at + FREE_EVERY {
             return Ok(reaped);
         }
         let freed = volume.free_stripes()?;

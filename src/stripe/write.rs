@@ -1,5 +1,6 @@
 //! Seals a stripe: encodes it and makes its shards durable.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Store;
@@ -10,7 +11,7 @@ use super::placement::{Claim, Placement};
 use super::rebuild::Target;
 use super::record::{LayoutTag, NodeSet, Stripe, StripeId, StripeRecord};
 use crate::code::{Code, Content, Slot};
-use crate::disk::{Buffer, Disk, Open};
+use crate::disk::{Buffer, Disk, DiskId, Open};
 use crate::error::{Error, Result};
 
 impl Placement {
@@ -78,11 +79,14 @@ impl Store {
         let mut targets: Vec<Target> = placed
             .filter(|target| target.disk.is_in_service())
             .collect();
+        let mut tried: BTreeSet<(usize, DiskId)> =
+            placement.disks.iter().copied().enumerate().collect();
         for _placed_then_substitutes in 0..2 {
+            tried.extend(targets.iter().map(|target| (target.node, target.disk.id)));
             let written = self.write_shards(&stripe, &targets, payload);
             stripe.adopt(&targets, written);
             if stripe.record.missing.count() == 0 {
-                return Ok(stripe);
+                break;
             }
             let spares = self
                 .takers(stripe.layout().file_bytes(), Claim::Upkeep)
@@ -97,7 +101,20 @@ impl Store {
                 .map(|(node, disk)| Target { node, disk })
                 .collect();
         }
-        if stripe.record.missing.count() > geometry.parity() {
+        // A survey spares every file of a staged stripe, so those that are of no use must go here.
+        let failed = stripe.record.missing.count() > geometry.parity();
+        let kept = if failed {
+            &placement.disks
+        } else {
+            &stripe.record.disks
+        };
+        tried.retain(|(node, disk)| kept[*node] != *disk);
+        self.delete(
+            tried
+                .into_iter()
+                .filter_map(|(node, disk)| Some((self.disks.get(disk)?, stripe.shard_name(node)))),
+        );
+        if failed {
             self.disks.require_quorum(Disk::is_in_service)?;
             return Err(Error::NoSpace);
         }

@@ -56,6 +56,7 @@ impl Volume {
             self.staging.close();
             self.seal_while_at_least(CLOSED_MAX)?;
             let id = StripeId(self.next_stripe.load(SeqCst));
+            let changes = self.disks.changes();
             let placed = match self.store.place(id, **appender, Claim::User, None) {
                 Err(Error::NoSpace) if claim == Claim::Upkeep => {
                     self.store.place(id, **appender, claim, None)
@@ -63,6 +64,10 @@ impl Volume {
                 other => other,
             };
             self.note_space();
+            // A disk that failed meanwhile may keep a file, which is swept only below the horizon.
+            if placed.is_err() && self.disks.changes() != changes {
+                self.next_stripe.store(id.next().0, SeqCst);
+            }
             self.staging.open(id, placed?);
             self.next_stripe.store(id.next().0, SeqCst);
             **appender += 1;
