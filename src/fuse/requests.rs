@@ -436,11 +436,11 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let how = match flags {
+        let how = match flags & (libc::XATTR_CREATE | libc::XATTR_REPLACE) {
             0 => SetXattr::Either,
             libc::XATTR_CREATE => SetXattr::Create,
             libc::XATTR_REPLACE => SetXattr::Replace,
-            _ => return reply.error(Errno::EINVAL),
+            _ => SetXattr::Neither,
         };
         let (name, in_group) = (name.as_bytes(), |gid| caller::is_in_group(request, gid));
         let set = self

@@ -19,6 +19,8 @@ pub(crate) enum SetXattr {
     Either,
     Create,
     Replace,
+    /// Both of the last two were asked for, which cannot succeed.
+    Neither,
 }
 
 fn cost(name: &[u8], value: Option<&[u8]>) -> usize {
@@ -29,13 +31,14 @@ fn check_name(name: &[u8]) -> Result<()> {
     if name.is_empty() || name.len() > NAME_MAX_BYTES || name.contains(&0) {
         return Err(Errno::RANGE.into());
     }
-    let known = [b"user.".as_slice(), b"trusted.", b"security."]
+    let namespaces = [b"user.".as_slice(), b"trusted.", b"security."];
+    match namespaces
         .iter()
-        .any(|prefix| name.starts_with(prefix));
-    if known || [acl::ACCESS, acl::DEFAULT].contains(&name) {
-        Ok(())
-    } else {
-        Err(Errno::NOTSUP.into())
+        .find_map(|prefix| name.strip_prefix(*prefix))
+    {
+        Some([]) => Err(Errno::INVAL.into()),
+        None if ![acl::ACCESS, acl::DEFAULT].contains(&name) => Err(Errno::NOTSUP.into()),
+        _ => Ok(()),
     }
 }
 
@@ -144,8 +147,8 @@ impl Volume {
             name,
             Growth::Grows,
             |transaction, inode, exists| match (how, exists) {
-                (SetXattr::Create, true) => Err(Errno::EXIST.into()),
-                (SetXattr::Replace, false) => Err(Errno::NODATA.into()),
+                (SetXattr::Create | SetXattr::Neither, true) => Err(Errno::EXIST.into()),
+                (SetXattr::Replace | SetXattr::Neither, false) => Err(Errno::NODATA.into()),
                 _ if [acl::ACCESS, acl::DEFAULT].contains(&name) => {
                     acl::set(transaction, id, inode, name, value, in_group)
                 }
