@@ -4,13 +4,16 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use fuser::{FileHandle, INodeNo};
+use fuser::{FileHandle, FopenFlags, INodeNo};
 use parking_lot::Mutex;
 
 use crate::meta::Cookie;
 
-/// The handle of a file opened for reading and writing, which is what a shared mapping needs.
-const MAPPABLE: FileHandle = FileHandle(1);
+// A file's handle only says how it was opened.
+const READ_ONLY: FileHandle = FileHandle(0);
+const WRITE_ONLY: FileHandle = FileHandle(1);
+/// For reading and writing, which is what a shared mapping needs.
+const MAPPABLE: FileHandle = FileHandle(2);
 
 #[derive(Default)]
 pub(super) struct Handles {
@@ -18,22 +21,28 @@ pub(super) struct Handles {
     /// Where each listing ends. Entries made after it began are left out, or a program that
     /// renames each entry it reads would never be done.
     listing_ends: Mutex<HashMap<u64, Cookie>>,
-    mappable: Mutex<HashMap<INodeNo, u64>>,
+    /// How many times each file is open with each handle that can write.
+    writers: Mutex<HashMap<(INodeNo, u64), u64>>,
 }
 
 impl Handles {
-    pub(super) fn open_file(&self, inode: INodeNo, flags: i32) -> FileHandle {
-        if flags & libc::O_ACCMODE != libc::O_RDWR {
-            return FileHandle(0);
+    pub(super) fn open_file(&self, inode: INodeNo, flags: i32) -> (FileHandle, FopenFlags) {
+        let handle = match flags & libc::O_ACCMODE {
+            libc::O_RDWR => MAPPABLE,
+            libc::O_WRONLY => WRITE_ONLY,
+            _ => READ_ONLY,
+        };
+        if handle != READ_ONLY {
+            *self.writers.lock().entry((inode, handle.0)).or_default() += 1;
         }
-        *self.mappable.lock().entry(inode).or_default() += 1;
-        MAPPABLE
+        // Only writes through a mapping can still fail at `close`, which must then say so.
+        let mut flags = FopenFlags::FOPEN_KEEP_CACHE;
+        flags.set(FopenFlags::FOPEN_NOFLUSH, handle != MAPPABLE);
+        (handle, flags)
     }
 
     pub(super) fn close_file(&self, inode: INodeNo, handle: FileHandle) {
-        if handle == MAPPABLE
-            && let Entry::Occupied(mut open) = self.mappable.lock().entry(inode)
-        {
+        if let Entry::Occupied(mut open) = self.writers.lock().entry((inode, handle.0)) {
             *open.get_mut() -= 1;
             if *open.get() == 0 {
                 open.remove();
@@ -43,7 +52,7 @@ impl Handles {
 
     /// Whether the kernel may hold changes to a file that it has not told us of.
     pub(super) fn may_be_mapped(&self, inode: INodeNo) -> bool {
-        self.mappable.lock().contains_key(&inode)
+        self.writers.lock().contains_key(&(inode, MAPPABLE.0))
     }
 
     pub(super) fn open_directory(&self) -> FileHandle {

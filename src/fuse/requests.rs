@@ -25,8 +25,6 @@ use crate::volume::{
     Allocate, Attributes, Changes, Commit, InGroup, NewFile, Replace, Seek, SetXattr,
 };
 
-/// Every write has been answered by the time of `close`, so there is nothing to flush.
-const OPEN: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
 /// The most that a reply to `copy_file_range` can count.
 const COPY_MAX_BYTES: u64 = 1 << 30;
 
@@ -37,13 +35,16 @@ impl Adapter {
 
     fn send_created(&self, reply: ReplyCreate, flags: i32, made: Result<Attributes>) {
         match made {
-            Ok(made) => reply.created(
-                &CACHE_FOR,
-                &file_attr(&made),
-                generation(&made),
-                self.handles.open_file(INodeNo(made.id.0), flags),
-                OPEN,
-            ),
+            Ok(made) => {
+                let (handle, flags) = self.handles.open_file(INodeNo(made.id.0), flags);
+                reply.created(
+                    &CACHE_FOR,
+                    &file_attr(&made),
+                    generation(&made),
+                    handle,
+                    flags,
+                );
+            }
             Err(error) => reply.error(errno(&error)),
         }
     }
@@ -235,11 +236,13 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        reply.opened(self.handles.open_file(inode, flags.0), OPEN);
+        let (handle, flags) = self.handles.open_file(inode, flags.0);
+        reply.opened(handle, flags);
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        reply.ok();
+        // The kernel stops asking, and still writes back mapped pages and reports their errors.
+        reply.error(Errno::ENOSYS);
     }
 
     fn release(
@@ -300,7 +303,15 @@ impl Filesystem for Adapter {
             match self.volume.write(id(inode), at, &data[done..], strip) {
                 Ok(count) if mapped && done + count < data.len() => done += count,
                 Ok(count) => return reply.written((done + count) as u32),
-                Err(error) => return reply.error(errno(&error)),
+                Err(error) => {
+                    if mapped {
+                        log::warn!(
+                            "a write through a mapping of inode {} failed: {error}",
+                            inode.0
+                        );
+                    }
+                    return reply.error(errno(&error));
+                }
             }
         }
     }
