@@ -2,6 +2,7 @@
 
 use fuser::Request;
 
+const CAP_FOWNER: u32 = 3;
 const CAP_FSETID: u32 = 4;
 const CAP_SYS_ADMIN: u32 = 21;
 
@@ -29,6 +30,11 @@ pub(super) fn is_in_group(request: &Request, gid: u32) -> bool {
         })
     };
     request.gid() == Some(gid) || is_capable(request, CAP_FSETID) || listed()
+}
+
+/// Whether the caller may change the mode of a file of this owner.
+pub(super) fn is_owner(request: &Request, uid: u32) -> bool {
+    request.uid() == Some(uid) || is_capable(request, CAP_FOWNER)
 }
 
 /// Whether the caller may see the names of `trusted.` attributes.

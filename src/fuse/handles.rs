@@ -55,6 +55,10 @@ impl Handles {
         self.writers.lock().contains_key(&(inode, MAPPABLE.0))
     }
 
+    pub(super) fn is_open_for_writing(&self, inode: INodeNo) -> bool {
+        self.may_be_mapped(inode) || self.writers.lock().contains_key(&(inode, WRITE_ONLY.0))
+    }
+
     pub(super) fn open_directory(&self) -> FileHandle {
         FileHandle(self.last_directory.fetch_add(1, Relaxed))
     }

@@ -33,6 +33,16 @@ impl Adapter {
         self.volume.make(id(parent), name.map(OsStr::as_bytes), new)
     }
 
+    /// Only a writer or the owner may cost a file its set-ID bits. The kernel checks this for
+    /// every call but `chown(-1, -1)`.
+    fn require_may_strip(&self, request: &Request, inode: INodeNo) -> Result<()> {
+        let file = self.volume.attributes(id(inode))?.inode;
+        let allowed = self.handles.is_open_for_writing(inode)
+            || file.stripped_mode(&|gid| caller::is_in_group(request, gid)) == file.mode
+            || caller::is_owner(request, file.uid);
+        allowed.then_some(()).ok_or(rustix::io::Errno::PERM.into())
+    }
+
     fn send_created(&self, reply: ReplyCreate, flags: i32, made: Result<Attributes>) {
         match made {
             Ok(made) => {
@@ -95,6 +105,9 @@ impl Filesystem for Adapter {
         // way to say so: for chown(-1, -1), fallocate and copy_file_range.
         let empty =
             mode.or(uid).or(gid).is_none() && size.is_none() && accessed.or(modified).is_none();
+        if empty && let Err(error) = self.require_may_strip(request, inode) {
+            return reply.error(errno(&error));
+        }
         let in_group = |gid| caller::is_in_group(request, gid);
         let strip = (strip || empty).then_some(&in_group as InGroup<'_>);
         let changes = Changes {

@@ -48,6 +48,16 @@ impl Inode {
         }
     }
 
+    /// The mode that is left once a change of content or owner has cost the file its set-ID bits.
+    pub(crate) fn stripped_mode(&self, in_group: InGroup<'_>) -> u32 {
+        if self.kind() == Kind::Directory {
+            return self.mode;
+        }
+        let loses_group = self.mode & libc::S_ISGID != 0
+            && (self.mode & libc::S_IXGRP != 0 || !in_group(self.gid));
+        self.mode & !(libc::S_ISUID | if loses_group { libc::S_ISGID } else { 0 })
+    }
+
     pub(super) fn mark_modified(&mut self, now: Time) {
         (self.modified, self.changed) = (now, now);
     }
@@ -85,12 +95,7 @@ pub(super) fn strip_privileges(
         return Ok(());
     }
     if let Some(in_group) = strip {
-        inode.mode &= !libc::S_ISUID;
-        if inode.mode & libc::S_ISGID != 0
-            && (inode.mode & libc::S_IXGRP != 0 || !in_group(inode.gid))
-        {
-            inode.mode &= !libc::S_ISGID;
-        }
+        inode.mode = inode.stripped_mode(in_group);
     }
     xattr::store(transaction, id, inode, b"security.capability", None)
 }
