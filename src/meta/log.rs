@@ -18,6 +18,8 @@ use crate::error::{Error, Result};
 
 /// How many pages a checkpoint gathers before it writes them.
 const BATCH_PAGES: usize = 512;
+/// A checkpoint seldom changes more of the index than this.
+const COPIED_MAX_BYTES: u64 = 64 << 20;
 
 /// How many disks a commit goes to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,8 +69,12 @@ impl<'a> Log<'a> {
         self.state.pages * PAGE_BYTES
     }
 
-    pub(crate) fn index_bytes(&self) -> u64 {
-        self.state.checkpoint.end.offset()
+    /// How much a checkpoint may add to the index file: it copies the pages it changes, into the
+    /// file's free pages first.
+    pub(crate) fn index_headroom(&self) -> u64 {
+        let used = PageNumber(self.state.allocator.used_pages()).offset();
+        let free = self.state.checkpoint.end.offset().saturating_sub(used);
+        used.min(COPIED_MAX_BYTES).saturating_sub(free)
     }
 
     pub(crate) fn is_durable(&self, sequence: u64) -> bool {

@@ -53,8 +53,8 @@ pub(crate) struct Store {
     open_shards: fetch::OpenShards,
     /// The most user data a new stripe may hold.
     stripe_bytes: usize,
-    /// The size of the index, for which every disk keeps room to be rewritten.
-    pub(crate) index_bytes: AtomicU64,
+    /// The room that every disk keeps for the index to be rewritten.
+    pub(crate) index_headroom: AtomicU64,
     /// Set when a stripe that lacks shards is sealed or freed, so that they must be counted again.
     pub(crate) recount: AtomicBool,
     pub(crate) suspects: Mutex<Suspects>,
@@ -68,7 +68,7 @@ impl Store {
             cache: cache::Cache::new(usize::try_from(cache_bytes).unwrap_or(usize::MAX)),
             open_shards: fetch::OpenShards::new(),
             stripe_bytes,
-            index_bytes: AtomicU64::new(0),
+            index_headroom: AtomicU64::new(0),
             recount: AtomicBool::new(false),
             suspects: Mutex::default(),
             traffic: Mutex::default(),

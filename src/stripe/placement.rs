@@ -18,8 +18,6 @@ use crate::error::{Error, Result};
 
 const RESERVE_MIN_BYTES: u64 = 1 << 20;
 const RESERVE_MAX_BYTES: u64 = 1 << 30;
-/// A checkpoint copies the pages it changes: at most the index, and seldom more than this.
-const INDEX_HEADROOM_MAX_BYTES: u64 = 64 << 20;
 /// All the shards of a stripe together, which bounds the memory to seal or mend one.
 const ENCODED_MAX_BYTES: usize = 48 << 20;
 /// Two checksums of 8 bytes for every 4 KiB, and the tables' padding.
@@ -101,7 +99,7 @@ impl Store {
         } else {
             base_reserve(space) / 2
         };
-        let reserve = base + self.index_bytes.load(Relaxed).min(INDEX_HEADROOM_MAX_BYTES);
+        let reserve = base + self.index_headroom.load(Relaxed);
         Space {
             total: space.total.saturating_sub(reserve),
             free: space.free.saturating_sub(reserve),

@@ -116,7 +116,9 @@ impl Volume {
 
         if checkpoint {
             let made = log.checkpoint(&carried, tidy, how == Commit::Close);
-            self.store.index_bytes.store(log.index_bytes(), Relaxed);
+            self.store
+                .index_headroom
+                .store(log.index_headroom(), Relaxed);
             self.measure();
             // The journal can still do what was asked, so long as it stays within bounds.
             if made.is_ok()

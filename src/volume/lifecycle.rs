@@ -157,7 +157,9 @@ impl Volume {
             .for_each(|stripe, offset, bytes| staged.add_data(stripe, offset, bytes));
         let mut log = self.meta.log();
         self.mount = log.begin(staged)?;
-        self.store.index_bytes.store(log.index_bytes(), SeqCst);
+        self.store
+            .index_headroom
+            .store(log.index_headroom(), SeqCst);
         drop(log);
         self.next_stripe
             .store(StripeId::first_of(self.mount).0, SeqCst);
