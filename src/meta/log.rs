@@ -265,6 +265,11 @@ impl<'a> Log<'a> {
             Ok(prepared) => prepared,
             Err(error) => {
                 state.active.take_back(Arc::unwrap_or_clone(frozen));
+                drop(state);
+                // What was written has taken the last room, which the journal now needs.
+                if matches!(error, Error::NoSpace) {
+                    self.trim();
+                }
                 return Err(error);
             }
         };
@@ -281,12 +286,17 @@ impl<'a> Log<'a> {
         self.start_journal(first);
         self.flush(Reach::All)?;
         if tidy {
-            let (end, journal_bytes) = (self.state.checkpoint.end, self.journal_bytes() as u64);
-            keep_if_done(&mut self.state.replicas, |replica| {
-                replica.trim(end, journal_bytes)
-            });
+            self.trim();
         }
         Ok(())
+    }
+
+    /// Cuts off what the current root and journal do not need.
+    fn trim(&mut self) {
+        let (end, journal_bytes) = (self.state.checkpoint.end, self.journal_bytes() as u64);
+        keep_if_done(&mut self.state.replicas, |replica| {
+            replica.trim(end, journal_bytes)
+        });
     }
 
     /// Writes all that a new root points to, and touches nothing the current one does.
