@@ -154,9 +154,9 @@ impl Store {
         takers
     }
 
-    /// Whether a stripe of user data could be placed, as last measured.
-    pub(crate) fn has_room(&self) -> bool {
-        self.choose(Claim::User, None, &[]).is_ok()
+    /// Whether a stripe could be placed, as last measured.
+    pub(crate) fn has_room_for(&self, claim: Claim) -> bool {
+        self.choose(claim, None, &[]).is_ok()
     }
 
     /// Places a stripe and allocates its files: for `length` bytes, or else as large as fits.

@@ -10,7 +10,7 @@ use super::Volume;
 use super::extents::{adjust_usage, drop_usage};
 use crate::error::Result;
 use crate::meta::{Frame, Reach, Totals, Usage};
-use crate::stripe::StripeId;
+use crate::stripe::{Claim, StripeId};
 
 /// The oldest a change gets before a commit of it begins.
 const COMMIT_AFTER: Duration = Duration::from_secs(4);
@@ -64,7 +64,8 @@ impl Volume {
     }
 
     pub(super) fn note_space(&self) {
-        self.full.store(!self.store.has_room(), Relaxed);
+        self.full
+            .store(!self.store.has_room_for(Claim::User), Relaxed);
         self.least_reserve
             .store(self.store.least_reserve(), Relaxed);
     }
@@ -204,16 +205,20 @@ impl Volume {
         Ok(true)
     }
 
+    /// Whether `Commit::Rest` has anything to do.
+    pub(super) fn is_untidy(&self) -> bool {
+        self.meta.backlog().overlay_bytes > 0
+            || self.staging.count() > 0
+            || self.meta.log().is_untidy()
+    }
+
     /// Does whatever commit is due. To be called a few times a second; does no I/O when idle.
     pub(crate) fn tick(&self, ticker: &mut Ticker) -> Result<()> {
         let (now, backlog) = (self.disks.machine.uptime(), self.meta.backlog());
         if backlog.sequence != ticker.sequence {
             (ticker.sequence, ticker.changed_at) = (backlog.sequence, now);
         }
-        let log = self.meta.log();
-        let uncommitted = backlog.uncommitted || log.is_behind();
-        let untidy = backlog.overlay_bytes > 0 || self.staging.count() > 0 || log.is_untidy();
-        drop(log);
+        let uncommitted = backlog.uncommitted || self.meta.log().is_behind();
         ticker.uncommitted_since = ticker
             .uncommitted_since
             .or(Some(now))
@@ -229,7 +234,7 @@ impl Volume {
             Commit::Periodic
         } else if now < ticker.retry_at {
             return Ok(());
-        } else if untidy && now - ticker.changed_at >= REST_AFTER {
+        } else if now - ticker.changed_at >= REST_AFTER && self.is_untidy() {
             Commit::Rest
         } else if backlog.overlay_bytes > self.overlay_limit() / 2 {
             Commit::Relieve

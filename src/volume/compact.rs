@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::extents::{Mapped, adjust_usage, insert, overlapping, punch};
 use super::{Growth, Volume};
@@ -57,7 +58,14 @@ fn extent_of(stripe: StripeId, bytes: &Range<usize>) -> Extent {
 impl Volume {
     /// Empties the stripe most worth it, if any is. Returns the size of what it went through.
     pub(crate) fn compact(&self, urgency: Urgency) -> Result<u64> {
+        // The reserve holds few stripes, so those already emptied must not wait to be freed.
+        if urgency != Urgency::Full && self.full.load(Relaxed) {
+            self.free_stripes()?;
+        }
         let mut stuck = self.compacting.lock();
+        if self.staging.open_claim().is_none() && !self.store.has_room_for(Claim::Upkeep) {
+            return Ok(0);
+        }
         let (totals, space) = (self.totals()?, self.space());
         let dead = totals.filled.saturating_sub(totals.live);
         let pressed =
@@ -104,8 +112,13 @@ impl Volume {
                 .meta
                 .read(|view| view.get::<Usage>(&id))?
                 .map_or(1, |usage| u64::from(usage.filled));
-            if !self.evacuate(id)? {
-                stuck.insert(id);
+            match self.evacuate(id) {
+                Ok(true) => {}
+                Ok(false) => {
+                    stuck.insert(id);
+                }
+                Err(Error::NoSpace) => return Ok(0),
+                Err(error) => return Err(error),
             }
         }
         Ok(size)

@@ -16,6 +16,7 @@ mod names;
 mod read;
 mod reclaim;
 mod rename;
+mod room;
 mod settings;
 mod write;
 mod xattr;
@@ -107,7 +108,7 @@ impl Volume {
     /// Lets a change begin. A caller that outruns the disks waits here.
     fn admit(&self, growth: Growth) -> Result<()> {
         self.require_writable()?;
-        if growth == Growth::Grows && self.full.load(Relaxed) && !self.make_room()? {
+        if growth == Growth::Grows && self.full.load(Relaxed) && !self.make_room(0)? {
             return Err(Error::NoSpace);
         }
         let (held, limit) = (self.meta.backlog().overlay_bytes, self.overlay_limit());

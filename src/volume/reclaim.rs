@@ -4,11 +4,11 @@
 //! once the record that drops it is durable and no reader can still want it.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::extents::{bounded, drop_usage, punch};
-use super::{Commit, Urgency, Volume, xattr};
+use super::{Commit, Volume, xattr};
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
 use crate::meta::{FileOffset, Grade, Graded, Inode, InodeId, Orphan, Part, Totals, Transaction};
@@ -205,20 +205,5 @@ impl Volume {
         );
         self.measure();
         Ok(true)
-    }
-
-    /// Does at once what background work would get to, until there is room. Returns whether there is.
-    pub(super) fn make_room(&self) -> Result<bool> {
-        loop {
-            self.measure();
-            if !self.full.load(Relaxed) {
-                return Ok(true);
-            }
-            if !(self.free_stripes()? || self.reap_orphans()? || self.compact(Urgency::Full)? > 0) {
-                // Another thread may have been freeing meanwhile.
-                self.measure();
-                return Ok(!self.full.load(Relaxed));
-            }
-        }
     }
 }

@@ -14,6 +14,8 @@ use crate::stripe::{Claim, StripeId};
 
 /// A writer waits while this many stripes are waiting for the disks.
 const CLOSED_MAX: usize = 3;
+/// How often a write finds room that others take first, or that a quota denies, before it fails.
+const ROOM_TRIES: usize = 16;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Allocate {
@@ -41,7 +43,7 @@ impl Volume {
     ) -> Result<Extent> {
         if claim == Claim::User
             && self.staging.open_claim() == Some(Claim::Upkeep)
-            && !self.store.has_room()
+            && !self.store.has_room_for(Claim::User)
         {
             return Err(Error::NoSpace);
         }
@@ -104,13 +106,19 @@ impl Volume {
         end_of(offset, data.len() as u64)?;
         self.writes.fetch_add(1, Relaxed);
         self.finish_trim(id)?;
-        let (mut done, mut done_at_last_try) = (0, None);
+        let (mut done, mut tries) = (0, 0..ROOM_TRIES);
         let error = loop {
+            let before = done;
             match self.write_rest(id, offset, data, strip, &mut done) {
                 Ok(()) => return Ok(done),
-                Err(Error::NoSpace) if done_at_last_try.replace(done) != Some(done) => {
-                    if let Err(error) = self.make_room() {
-                        break error;
+                Err(Error::NoSpace) if done > before || tries.next().is_some() => {
+                    match self.make_room(0) {
+                        // The last room may have gone to a stripe that is open to this write too.
+                        Ok(false) if self.staging.open_claim() != Some(Claim::User) => {
+                            break Error::NoSpace;
+                        }
+                        Ok(_) => {}
+                        Err(error) => break error,
                     }
                 }
                 Err(error) => break error,
@@ -164,7 +172,7 @@ impl Volume {
             let inode = self.attributes(id)?.inode.require_file()?;
             let needed =
                 length.saturating_sub(inode.stored.min(inode.size.saturating_sub(offset.0)));
-            if needed > self.space().free && (!self.make_room()? || needed > self.space().free) {
+            if needed > self.space().free && !self.make_room(needed)? {
                 return Err(Error::NoSpace);
             }
         }

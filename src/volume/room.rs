@@ -1,0 +1,60 @@
+//! Finds room for a writer on a pool that looks full.
+//!
+//! Nobody is told `ENOSPC` while deleted files, dead bytes or slack in the metadata could still
+//! give the room: what background work would get to is done at once.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::{Commit, Urgency, Volume};
+use crate::error::{Error, Result};
+
+/// An index shrinks over several checkpoints, and other writers may keep it from ever being tidy.
+const TIDYINGS_MAX: usize = 4;
+
+impl Volume {
+    /// Works until there is room for a stripe, and for `needed` bytes. Returns whether there is.
+    pub(super) fn make_room(&self, needed: u64) -> Result<bool> {
+        let has = |bytes| !self.full.load(Relaxed) && self.space().free >= bytes;
+        self.measure();
+        if has(needed) {
+            return Ok(true);
+        } else if needed > self.space().total {
+            return Ok(false);
+        }
+        // Stopping at the first free page would leave the pool to ever smaller stripes.
+        let stripe_bytes = self.settings.limits.stripe_bytes as u64;
+        let wanted = needed.max(self.least_reserve.load(Relaxed).min(stripe_bytes));
+        let mut tidyings = 0..TIDYINGS_MAX;
+        loop {
+            let worked = self.reclaim_some()?
+                || (!has(needed) && tidyings.next().is_some() && self.tidy()?);
+            // Another thread may have been freeing meanwhile.
+            self.measure();
+            if !worked || has(wanted) {
+                return Ok(has(needed));
+            }
+        }
+    }
+
+    fn reclaim_some(&self) -> Result<bool> {
+        if self.disks.machine.threaded() {
+            self.holds.await_leaving();
+        }
+        // While compaction waited for its turn, another thread's may have emptied a stripe.
+        Ok(self.free_stripes()?
+            || self.reap_orphans()?
+            || self.compact(Urgency::Full)? > 0
+            || self.free_stripes()?)
+    }
+
+    /// Cuts the journal, the index and the open stripe to size. Returns whether that was called for.
+    fn tidy(&self) -> Result<bool> {
+        if !self.is_untidy() {
+            return Ok(false);
+        }
+        match self.commit(Commit::Rest) {
+            Err(Error::NoSpace) => Ok(false),
+            other => other.map(|()| true),
+        }
+    }
+}
