@@ -12,7 +12,7 @@ use super::shape::Shape;
 use crate::disk::{DiskId, Role, Seat, Space, printable};
 use crate::error::{Error, Result};
 use crate::meta::Upkeep;
-use crate::stripe::{Claim, Store, stripe_capacity};
+use crate::stripe::{Claim, stripe_capacity};
 use crate::volume::{Commit, Volume};
 
 fn size(bytes: u64) -> String {
@@ -133,7 +133,7 @@ impl Service {
             }
             let sizes = sizes_without(volume, census, None);
             let geometry = shape.applied_to(census.situation.geometry, sizes.len())?;
-            let (needed, available) = (volume.totals()?.live, Store::user_bytes(&sizes, geometry));
+            let (needed, available) = (volume.totals()?.live, volume.store.user_bytes(&sizes, geometry));
             if needed > available {
                 return Err(Error::Refused(format!("the pool holds {}, and at {geometry} has room for {}: add a disk or delete files first", size(needed), size(available))));
             }

@@ -20,8 +20,6 @@ const RESERVE_MIN_BYTES: u64 = 1 << 20;
 const RESERVE_MAX_BYTES: u64 = 1 << 30;
 /// All the shards of a stripe together, which bounds the memory to seal or mend one.
 const ENCODED_MAX_BYTES: usize = 48 << 20;
-/// Two checksums of 8 bytes for every 4 KiB, and the tables' padding.
-const TABLE_OVERHEAD: f64 = 1.005;
 
 /// On whose behalf room is taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -118,10 +116,13 @@ impl Store {
     }
 
     /// The user bytes that shards of a geometry can hold in the given raw bytes.
-    pub(crate) fn user_bytes(raw: &[u64], geometry: Geometry) -> u64 {
+    pub(crate) fn user_bytes(&self, raw: &[u64], geometry: Geometry) -> u64 {
         // While fewer disks are present than the width, stripes are written short of shards.
         let level = stripe_level(raw, geometry.n().min(raw.len()));
-        (level as f64 * geometry.n() as f64 / geometry.space_factor() / TABLE_OVERHEAD) as u64
+        // The checksum tables are whole pages, which counts on the small shards of small disks.
+        let symbol_bytes = self.usual_symbol_bytes(geometry).max(1);
+        let shards = level as f64 / Layout::new(geometry, symbol_bytes).file_bytes() as f64;
+        (shards * (symbol_bytes * geometry.data_symbols()) as f64) as u64
     }
 
     /// The pool's size and free space in user bytes, as last measured.
@@ -136,8 +137,8 @@ impl Store {
             .unzip();
         let geometry = self.disks.geometry();
         Space {
-            total: Self::user_bytes(&totals, geometry),
-            free: Self::user_bytes(&frees, geometry),
+            total: self.user_bytes(&totals, geometry),
+            free: self.user_bytes(&frees, geometry),
         }
     }
 
@@ -261,10 +262,14 @@ impl Store {
     /// Whether a stripe is so far short of full that it is worth merging with others.
     pub(crate) fn is_short(&self, stripe: &Stripe) -> bool {
         let geometry = stripe.record.geometry;
-        let shard_max = (self.least_reserve() as usize / 4).min(ENCODED_MAX_BYTES / geometry.n());
         (stripe.record.length as usize)
-            < full_symbol_bytes(geometry, self.stripe_bytes, shard_max) * geometry.data_symbols()
-                / 4
+            < self.usual_symbol_bytes(geometry) * geometry.data_symbols() / 4
+    }
+
+    /// The symbol size of a full stripe while there is room.
+    fn usual_symbol_bytes(&self, geometry: Geometry) -> usize {
+        let shard_max = (self.least_reserve() as usize / 4).min(ENCODED_MAX_BYTES / geometry.n());
+        full_symbol_bytes(geometry, self.stripe_bytes, shard_max)
     }
 
     /// Deletes the files of a placement that will not be used.
