@@ -1,0 +1,13 @@
+//! What programs see on a real mount: docs/semantics.md, as tests. They must run as root.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod content;
+mod ext4;
+mod full;
+mod names;
+mod programs;
+mod space;
+mod suites;
+mod support;

@@ -1,0 +1,95 @@
+//! The outside suites, pjdfstest and fsx.
+
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use crate::common::{MIB, Rig, assert_noise, command, succeed, write_noise};
+use crate::support::{mounted_with, require};
+
+const SEEDS: u64 = 3;
+
+fn configuration(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("tests/data")
+        .join(name)
+}
+
+#[test]
+fn pjdfstest_finds_no_fault() {
+    require("pjdfstest", "cargo install pjdfstest@0.2.2");
+    let rig = mounted_with("allow_other,suid,dev");
+    let elsewhere = rig.top.join("elsewhere");
+    std::fs::create_dir(&elsewhere).unwrap();
+    let mut suite = command("pjdfstest");
+    suite.arg("-c").arg(configuration("pjdfstest.toml"));
+    let report = succeed(suite.arg("-p").arg(&rig.mnt).arg("-s").arg(&elsewhere));
+    let summary = report.lines().last().unwrap();
+    // ext4 passes one more, link_count_max, which is skipped where libc does not know the limit.
+    assert_eq!(
+        summary, "Summary: 0 failed, 14 skipped, 384 passed, 0 expected failures, 398 total",
+        "{report}"
+    );
+}
+
+/// Runs fsx, and checks that what it leaves reads the same past the kernel's cache.
+fn fsx(rig: &Rig, seed: u64) {
+    require("fsx", "cargo install fsx@0.3.2");
+    let operations = std::env::var("DETFS_FSX_OPERATIONS").unwrap_or("2000".into());
+    let file = rig.path(format!("fsx{seed}"));
+    let mut suite = command("fsx");
+    suite.arg("-f").arg(configuration("fsx.toml"));
+    suite.args(["-N", &operations, "-S", &seed.to_string(), "-P"]);
+    let report = succeed(suite.arg(&rig.top).arg(&file));
+    assert!(report.contains("All operations completed A-OK"), "{report}");
+
+    let cached = std::fs::read(&file).unwrap();
+    let opened = std::fs::File::open(&file).unwrap();
+    rustix::fs::fadvise(&opened, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+    assert!(std::fs::read(&file).unwrap() == cached, "seed {seed}");
+}
+
+#[test]
+fn fsx_passes_on_a_healthy_pool() {
+    let rig = Rig::mounted();
+    (0..SEEDS).for_each(|seed| fsx(&rig, 100 + seed));
+    assert_eq!(rig.status()["state"], "healthy");
+}
+
+#[test]
+fn fsx_passes_with_two_disks_gone() {
+    let rig = mounted_with("grace=1h,cache_size=1M");
+    rig.delete_disk(1);
+    rig.delete_disk(4);
+    rig.wait_state("degraded");
+    (0..SEEDS).for_each(|seed| fsx(&rig, 200 + seed));
+    assert_eq!(rig.status()["tolerance"], 0);
+}
+
+#[test]
+fn fsx_passes_while_disks_are_rebuilt() {
+    let rig = mounted_with("cache_size=1M");
+    write_noise(&rig.path("bystander"), 1, 64 * MIB);
+    let rebuilt_once = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        let running = scope.spawn(|| {
+            let seeds =
+                (0..10 * SEEDS).take_while(|seed| *seed < SEEDS || !rebuilt_once.load(SeqCst));
+            seeds.for_each(|seed| fsx(&rig, 300 + seed));
+        });
+        // Two more disks go each time the pool is whole again.
+        for round in (0..).take_while(|_| !running.is_finished()) {
+            let before = rig.status()["repaired"]["bytes_rebuilt"].as_u64();
+            rig.delete_disk(round % 6);
+            rig.delete_disk((round + 3) % 6);
+            rig.wait_status("the disks are rebuilt", |status| {
+                status["state"] == "healthy"
+                    && status["repaired"]["bytes_rebuilt"].as_u64() > before
+            });
+            rebuilt_once.store(true, SeqCst);
+        }
+    });
+    assert!(rebuilt_once.load(SeqCst));
+    assert_noise(&rig.path("bystander"), 1, 64 * MIB);
+    let (code, scrub) = rig.json("scrub");
+    assert_eq!((code, &scrub["blocks_healed"]), (0, &0.into()), "{scrub}");
+}
