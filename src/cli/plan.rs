@@ -4,6 +4,7 @@ use super::options::parse_bulk;
 use super::output::table;
 use super::units::size;
 use crate::code::Geometry;
+use crate::disk::MEMBERS_MAX;
 use crate::error::{Error, Result};
 use crate::scrub::Shape;
 use crate::stripe::stripe_capacity;
@@ -32,6 +33,11 @@ pub(super) fn describe(
             )));
         }
     };
+    if count > MEMBERS_MAX {
+        return Err(Error::Invalid(format!(
+            "a pool holds at most {MEMBERS_MAX} disks, not {count}"
+        )));
+    }
     let chosen = shape.for_disks(count)?;
     let (n, d) = (chosen.n(), chosen.d());
     let capacity = (!sizes.is_empty()).then(|| stripe_capacity(&sizes, n));

@@ -17,7 +17,7 @@ use crate::code::Geometry;
 use crate::encoding::{self, Place, RECORD_LIMIT_BYTES};
 
 pub(super) const FORMAT_VERSION: u32 = 1;
-pub(super) const MEMBERS_MAX: usize = 64;
+pub(crate) const MEMBERS_MAX: usize = 64;
 /// How many epochs a label remembers.
 pub(super) const HISTORY_MAX: usize = 256;
 pub(super) const MAGIC: &[u8; 8] = b"detfs\0\r\n";

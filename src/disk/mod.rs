@@ -24,7 +24,7 @@ pub(crate) use backend::{Directory, File, Machine, Open, Space};
 pub(crate) use buffer::{Buffer, PAGE_BYTES};
 pub(crate) use create::holds_pool;
 pub(crate) use discover::Terms;
-pub(crate) use label::{CheckpointId, DiskId, Generation, PoolId, Role};
+pub(crate) use label::{CheckpointId, DiskId, Generation, MEMBERS_MAX, PoolId, Role};
 pub(crate) use os::Os;
 pub(crate) use paths::{MountEntry, mount_table, printable, resolve};
 pub(crate) use pool::{Absence, Disks, Seat};

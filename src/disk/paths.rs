@@ -82,7 +82,6 @@ pub(crate) struct MountEntry {
     pub(crate) device: u64,
     pub(crate) point: PathBuf,
     pub(crate) kind: String,
-    pub(crate) source: String,
     /// The filesystem's own options, separated by commas.
     pub(crate) options: String,
 }
@@ -107,7 +106,6 @@ fn parse_mount(line: &[u8]) -> Option<MountEntry> {
         device: rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?),
         point: OsString::from_vec(unescape(fields.get(4)?)).into(),
         kind: text(dash + 1)?,
-        source: text(dash + 2)?,
         options: text(dash + 3)?,
     })
 }
