@@ -172,8 +172,11 @@ fn unmount_ends_while_a_disk_hangs() {
     rig.mount("disk_timeout=5s");
     let data = noise(1, 3 * MIB);
     fs::write(rig.path("file"), &data).unwrap();
+    // Merely resolving this path hangs.
+    let config = format!("disks = [{:?}]\nmountpoint = 'mnt'", slow.path("uncached"));
+    fs::write(rig.top.join("pool.toml"), config).unwrap();
     slow.signal(Signal::STOP);
-    succeed(command(DETFS).arg("unmount").arg(&rig.mnt));
+    sh(&rig.top, &format!("'{DETFS}' unmount --config pool.toml"));
     assert!(!rig.is_mounted());
     slow.signal(Signal::CONT);
     assert_eq!(rig.wait(), Some(0));
@@ -330,12 +333,22 @@ fn mount_8_and_fstab_reach_the_helper() {
     rig.init(&[]);
     let shown = sandboxed(&rig, &format!(
         "mkdir sbin
-        sed 's|/usr/bin/detfs|{DETFS}|' '{SOURCE}/packaging/mount.fuse.detfs' >sbin/mount.fuse.detfs
-        chmod +x sbin/mount.fuse.detfs
+        cp '{SOURCE}'/packaging/*mount.fuse.detfs sbin
+        sed -i 's|/usr/bin/detfs|{DETFS}|' sbin/*
         mount --bind sbin /sbin
         mount -t fuse.detfs $PWD/d0:$PWD/d1:$PWD/d2 mnt
         echo kept >mnt/file
-        umount mnt
+        mkdir other
+        mount --bind mnt other
+        umount $PWD/mnt -c
+        cat other/file
+        umount other
+        '{DETFS}' mount --foreground d0 d1 d2 mnt 2>log &
+        until test -e mnt/file; do sleep 0.05; done
+        head -c 15M /dev/urandom >mnt/unsynced
+        # As systemd calls it at shutdown.
+        umount $PWD/mnt -c
+        grep -o 'everything is on disk' log
         printf 'disks = [\"d0\", \"d1\", \"d2\"]\\noptions = \"ro\"' >pool.toml
         echo \"$PWD/pool.toml $PWD/mnt fuse.detfs defaults,nofail,_netdev,x-systemd.after=/a,cache_size=8M,noexec 0 0\" >fstab
         mount --all --fstab fstab
@@ -347,7 +360,7 @@ fn mount_8_and_fstab_reach_the_helper() {
     assert_eq!(
         shown,
         format!(
-            "{}/pool.toml fuse.detfs ro,nosuid,nodev,noexec,relatime\nkept\n",
+            "kept\neverything is on disk\n{}/pool.toml fuse.detfs ro,nosuid,nodev,noexec,relatime\nkept\n",
             rig.top.display()
         )
     );

@@ -11,6 +11,7 @@ mod manual;
 mod metrics;
 mod options;
 mod output;
+mod paths;
 mod plan;
 mod status;
 mod target;
@@ -47,6 +48,10 @@ pub fn run() -> ExitCode {
         Some(first) if first == generator::FLAG => {
             logging::init(false);
             generator::run(&arguments[2..])
+        }
+        Some(first) if first == "--umount-helper" && arguments.len() > 2 => {
+            logging::init(false);
+            crate::daemon::umount_and_wait(&paths::resolve(arguments[2].as_ref()), &arguments[3..])
         }
         // No command starts with a slash, and every source in fstab does.
         Some(first) if first.as_encoded_bytes().starts_with(b"/") => {

@@ -14,14 +14,16 @@ mod notify;
 mod open;
 mod serve;
 mod session;
+mod unmount;
 
 pub(crate) use background::{Started, is_background, start_in_background};
 pub(crate) use control::Client;
 pub(crate) use job::{Change, Job, Outcome};
-pub(crate) use mountpoint::{check_apart, mount_at, unmount};
+pub(crate) use mountpoint::{check_apart, mount_at};
 pub(crate) use open::open_pool;
 pub(crate) use serve::{MountRequest, serve};
 pub(crate) use session::MountFlags;
+pub(crate) use unmount::{umount_and_wait, unmount};
 
 use crate::error::{Error, Result};
 

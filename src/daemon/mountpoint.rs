@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use rustix::mount::UnmountFlags;
 
-use super::Client;
 use super::errand::{self, Errand};
 use crate::disk::{MountEntry, mount_table, printable};
 use crate::error::{Error, Result};
@@ -107,39 +106,4 @@ pub(super) fn inspect(point: &Path, may_create: bool) -> Result<Preparation> {
             "the mountpoint {name} does not exist: make the directory first"
         )),
     }
-}
-
-/// Unmounts, and returns once the daemon has made everything durable and released the pool.
-pub(crate) fn unmount(point: &Path) -> Result<()> {
-    let name = printable(point);
-    let Some(mount) = mount_at(point)? else {
-        return Err(Error::Refused(format!("no pool is mounted at {name}")));
-    };
-    let client = match Client::connect(&mount) {
-        Ok(client) => client,
-        Err(_) if is_dead(point) => return clear_dead(point),
-        Err(error) => return Err(error),
-    };
-    let mut others = table()?;
-    others.retain(|entry| entry.device == mount.device && entry.id != mount.id);
-    client.stop_after(|| {
-        errand::unmount(point, UnmountFlags::empty()).map_err(|error| match error.kind() {
-            ErrorKind::ResourceBusy => Error::Refused(format!(
-                "{name} is busy: close the files open in it (`fuser -vm` lists who has them)"
-            )),
-            _ => Error::io(format!("cannot unmount {name}"), error),
-        })?;
-        let remains = |entry: &MountEntry| {
-            others
-                .iter()
-                .any(|other| other.id == entry.id && other.point == entry.point)
-        };
-        match table()?.into_iter().find(remains) {
-            Some(other) => Err(Error::Refused(format!(
-                "unmounted {name}, but the pool is still mounted at {}: unmount that too",
-                printable(&other.point)
-            ))),
-            None => Ok(()),
-        }
-    })
 }

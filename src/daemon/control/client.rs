@@ -1,6 +1,7 @@
 //! A command's end of the control socket.
 
 use std::io::{self, BufReader};
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
@@ -89,41 +90,23 @@ impl Client {
         }
     }
 
-    /// Calls `unmount` and, if that works, waits until the daemon has closed the pool.
-    pub(in crate::daemon) fn stop_after(
-        mut self,
-        unmount: impl FnOnce() -> Result<()>,
-    ) -> Result<()> {
+    pub(in crate::daemon) fn watch(mut self) -> Result<Watch> {
         self.send(&Request::Watch)?;
         let Reply::Watching = self.receive()? else {
             return Err(self.out_of_turn());
         };
-        let process = self
-            .daemon
-            .and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
-        unmount()?;
-        // A copy of the mount in another namespace would keep the daemon going. Usually there is
-        // none, and the daemon may have answered and gone already.
-        if let Err(error) = self.send(&Request::Stop) {
-            log::debug!("{error}");
-        }
         // The daemon limits the time that closing takes.
         self.reader
             .get_ref()
             .set_read_timeout(None)
             .map_err(|error| lost(&self.mountpoint, error))?;
-        let Reply::Closed = self.receive()? else {
-            return Err(self.out_of_turn());
-        };
-        // The disks can be unmounted only once the process is gone, but a hung one can hold it.
-        if let Some(process) = process {
-            poll(
-                &mut [PollFd::new(&process, PollFlags::IN)],
-                Some(&EXIT_WAIT),
-            )
-            .map_err(|error| lost(&self.mountpoint, error.into()))?;
-        }
-        Ok(())
+        let process = self
+            .daemon
+            .and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
+        Ok(Watch {
+            client: self,
+            process,
+        })
     }
 
     fn send(&self, request: &Request) -> Result<()> {
@@ -151,6 +134,40 @@ impl Client {
             &self.mountpoint,
             io::Error::new(io::ErrorKind::InvalidData, "a reply out of turn"),
         )
+    }
+}
+
+/// A connection on which the daemon says how it ends.
+pub(in crate::daemon) struct Watch {
+    client: Client,
+    process: Option<OwnedFd>,
+}
+
+impl Watch {
+    pub(in crate::daemon) fn stop(self) -> Result<()> {
+        self.wait_after(&Request::Stop)
+    }
+
+    pub(in crate::daemon) fn wait_if_unmounted(self) -> Result<()> {
+        self.wait_after(&Request::IsMounted)
+    }
+
+    fn wait_after(mut self, request: &Request) -> Result<()> {
+        // The daemon may have answered and gone already.
+        if let Err(error) = self.client.send(request) {
+            log::debug!("{error}");
+        }
+        match (self.client.receive()?, self.process) {
+            // The disks can be unmounted only once the process is gone, but a hung one can hold it.
+            (Reply::Closed, Some(process)) => poll(
+                &mut [PollFd::new(&process, PollFlags::IN)],
+                Some(&EXIT_WAIT),
+            )
+            .map(drop)
+            .map_err(|error| lost(&self.client.mountpoint, error.into())),
+            (Reply::Closed | Reply::StillMounted, _) => Ok(()),
+            _ => Err(self.client.out_of_turn()),
+        }
     }
 }
 

@@ -17,9 +17,11 @@ pub(super) const REPLY_BYTES: u64 = 256 << 20;
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Request {
     Run(Job),
-    /// Asks to be told how the daemon ends. `Stop` may follow.
+    /// Asks to be told how the daemon ends. `Stop` or `IsMounted` may follow.
     Watch,
     Stop,
+    /// Answered only if the daemon is not about to end.
+    IsMounted,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -30,6 +32,7 @@ pub(super) enum Reply {
     Progress(Option<Progress>),
     Done(Box<Outcome>),
     Watching,
+    StillMounted,
     /// Everything is durable and the pool is released.
     Closed,
     Failed {

@@ -115,10 +115,15 @@ impl Server {
                 drop(watchers);
                 stream.set_read_timeout(None)?;
                 // Reading on keeps the connection among the watchers until the client leaves.
-                while let Request::Stop = receive(&mut reader, REQUEST_BYTES)? {
-                    (self.stop)();
+                loop {
+                    match receive(&mut reader, REQUEST_BYTES)? {
+                        Request::Stop => (self.stop)(),
+                        Request::IsMounted if self.mounted.is_connected() => {
+                            send(stream, &Reply::StillMounted)?
+                        }
+                        _ => {}
+                    }
                 }
-                Ok(())
             }
             Ok(_) => refuse("only the pool's owner and root may do that".into()),
         }
