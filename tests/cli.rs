@@ -326,6 +326,7 @@ fn a_config_file_stands_for_the_paths_in_every_command() {
     configured("mount");
     write_noise(&rig.path("file"), 1, 5 * MIB);
 
+    refused(&rig, "remove mnt mnt/inner", 1, "inside the mountpoint");
     refused(&rig, "add mnt mnt/inner", 1, "inside the mountpoint");
     refused(&rig, "replace mnt a mnt/inner", 1, "inside the mountpoint");
     refused(&rig, "convert --parity 7 mnt", 2, "parity");

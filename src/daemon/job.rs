@@ -1,7 +1,7 @@
 //! What a command asks of a pool. The same code runs it in the daemon and offline.
 
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
@@ -29,6 +29,16 @@ pub(crate) enum Change {
     Remove(OsString),
     Replace { old: OsString, new: OsString },
     Convert(Shape),
+}
+
+impl Change {
+    pub(super) fn disks(&self) -> Vec<PathBuf> {
+        match self {
+            Self::Add(disk) | Self::Remove(disk) => vec![disk.into()],
+            Self::Replace { old, new } => vec![old.into(), new.into()],
+            Self::Convert(_) => Vec::new(),
+        }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::address;
 use super::message::{REQUEST_BYTES, Reply, Request, receive, send};
 use crate::daemon::session::Mounted;
-use crate::daemon::{Change, Job, Outcome, check_apart, spawn};
+use crate::daemon::{Job, Outcome, check_apart, mountpoint, spawn};
 use crate::error::{Error, Result};
 use crate::scrub::Service;
 
@@ -130,14 +130,14 @@ impl Server {
     }
 
     fn run(&self, job: &Job, stream: &UnixStream, trusted: bool) -> Result<Outcome> {
-        if let Job::Change(Change::Add(new) | Change::Replace { new, .. }) = job {
-            // Bind mounts lead into the pool just as the mountpoint does.
-            for entry in crate::daemon::mountpoint::table()?
+        if let Job::Change(change) = job {
+            // Merely looking at a path in the pool would touch our own mount, and bind mounts lead
+            // there just as the mountpoint does.
+            let mut mounts = mountpoint::table()?;
+            mounts.retain(|mount| mount.device == self.mounted.device);
+            mounts
                 .iter()
-                .filter(|entry| entry.device == self.mounted.device)
-            {
-                check_apart(&[new.into()], &entry.point)?;
-            }
+                .try_for_each(|mount| check_apart(&change.disks(), &mount.point))?;
         }
         // The job goes on without a client that has left or stopped reading.
         let mut listening = true;
