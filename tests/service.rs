@@ -301,10 +301,8 @@ fn another_users_socket_is_not_taken_for_the_daemon() {
     );
     let listener = std::thread::spawn(|| {
         // SAFETY: the raw call takes no pointer, and changes only this thread, which then ends.
-        assert_eq!(
-            unsafe { libc::syscall(libc::SYS_setresuid, -1, NOBODY, -1) },
-            0
-        );
+        let result = unsafe { libc::syscall(libc::SYS_setresuid, -1, NOBODY, -1) };
+        assert_eq!(result, 0);
         UnixListener::bind_addr(&SocketAddr::from_abstract_name(name).unwrap()).unwrap()
     });
     let listener = listener.join().unwrap();
