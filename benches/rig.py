@@ -169,7 +169,7 @@ class Detfs(Filesystem):
         """Returns the seconds until the mount answers."""
         start = time.monotonic()
         command = [self.binary, "mount", "--foreground", "-o", options, *self.disks, self.mnt]
-        self.daemon = subprocess.Popen(command, env=os.environ | {"RUST_LOG": "error"})
+        self.daemon = subprocess.Popen(command, env=os.environ | {"DETFS_LOG": "error"})
         while not self.answers():
             if self.daemon.poll() is not None or time.monotonic() > start + TIMEOUT_SECONDS:
                 raise RuntimeError("detfs did not mount")

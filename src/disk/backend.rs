@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use super::buffer::Buffer;
+
 /// The filesystem a path stands on, or would stand on if it were made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Site {
@@ -74,6 +76,11 @@ pub(crate) trait Directory: Send + Sync {
 pub(crate) trait File: Send + Sync {
     /// Fills `buffer` as far as the file goes, and returns how far that is.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
+    /// A read that may be made outside a job, because it gives up soon on a disk that hangs. It
+    /// gives all `length` bytes or, for any reason at all, `None`.
+    fn read_promptly(&self, _length: usize, _offset: u64) -> Option<Buffer> {
+        None
+    }
     /// Writes all of `parts`, one after another.
     fn write_at(&self, parts: &[&[u8]], offset: u64) -> io::Result<()>;
     /// Makes the content durable. Fails if the file was deleted, for then it is no copy.

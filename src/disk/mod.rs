@@ -14,6 +14,7 @@ pub(crate) mod names;
 mod os;
 mod paths;
 mod pool;
+mod prompt;
 mod runner;
 mod session;
 mod watch;

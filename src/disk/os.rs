@@ -2,7 +2,7 @@
 
 use std::fs::DirBuilder;
 use std::io::{self, IoSlice};
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
@@ -13,8 +13,8 @@ use rustix::fs::{self, Advice, AtFlags, FallocateFlags, FlockOperation, Mode, OF
 use rustix::io::{Errno, retry_on_intr};
 
 use super::backend::{Directory, File, Machine, Open, Site, Space};
-use super::buffer::PAGE_BYTES;
-use super::{names, paths};
+use super::buffer::{Buffer, PAGE_BYTES};
+use super::{names, paths, prompt};
 
 const FOLDER: OFlags = OFlags::RDONLY
     .union(OFlags::DIRECTORY)
@@ -294,6 +294,14 @@ impl File for OsFile {
             }
         }
         Ok(done)
+    }
+
+    fn read_promptly(&self, length: usize, offset: u64) -> Option<Buffer> {
+        let direct = self
+            .direct
+            .as_ref()
+            .filter(|_| (length | offset as usize).is_multiple_of(PAGE_BYTES))?;
+        prompt::read(direct.as_fd(), length, offset)
     }
 
     fn write_at(&self, parts: &[&[u8]], mut offset: u64) -> io::Result<()> {

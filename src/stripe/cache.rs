@@ -45,7 +45,7 @@ impl Chunk {
         if let [only] = chunks {
             return only.clone();
         }
-        let mut joined = Buffer::zeroed(chunks.iter().map(|chunk| chunk.len()).sum());
+        let mut joined = Buffer::scratch(chunks.iter().map(|chunk| chunk.len()).sum());
         let mut at = 0;
         for chunk in chunks {
             joined[at..at + chunk.len()].copy_from_slice(chunk);

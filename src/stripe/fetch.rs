@@ -58,6 +58,14 @@ impl OpenShards {
         Self(Mutex::new(LruCache::new(OPEN_SHARDS_MAX)))
     }
 
+    fn get(&self, name: ShardName, disk: &Arc<Disk>) -> Option<Arc<OpenShard>> {
+        self.0
+            .lock()
+            .get(&name)
+            .filter(|open| Arc::ptr_eq(&open.disk, disk))
+            .cloned()
+    }
+
     pub(super) fn close(&self, name: ShardName) {
         self.0.lock().pop(&name);
     }
@@ -80,6 +88,11 @@ impl Store {
         spans: &[Span],
         purpose: Purpose,
     ) -> Vec<Result<Chunk, Miss>> {
+        if let ([span], Purpose::User) = (spans, purpose)
+            && let Some(chunk) = self.fetch_promptly(stripe, span)
+        {
+            return vec![Ok(chunk)];
+        }
         let layout = stripe.layout();
         let mut wanted: BTreeMap<usize, Vec<Range<usize>>> = BTreeMap::new();
         for span in spans {
@@ -124,6 +137,28 @@ impl Store {
         spans.iter().map(pick).collect()
     }
 
+    /// The common case, without a change of thread: good bytes from a shard that is open.
+    fn fetch_promptly(&self, stripe: &Stripe, span: &Span) -> Option<Chunk> {
+        let (shard, disk) = (
+            self.shard(stripe, span.node),
+            self.disks.get(stripe.record.disks[span.node])?,
+        );
+        let open = self.open_shards.get(shard.name, &disk)?;
+        let run = shard.read_run_promptly(
+            &open.handle,
+            open.table.as_deref()?,
+            shard.layout.blocks_of(&span.bytes),
+        )?;
+        self.account(
+            stripe,
+            span.node,
+            open,
+            std::slice::from_ref(&run),
+            Purpose::User,
+        );
+        run.verified(&span.bytes)
+    }
+
     fn start_runs(
         &self,
         disk: &Arc<Disk>,
@@ -132,9 +167,8 @@ impl Store {
         purpose: Purpose,
     ) -> Pending<(Arc<OpenShard>, Vec<Run>)> {
         let kept = (purpose == Purpose::User)
-            .then(|| self.open_shards.0.lock().get(&shard.name).cloned())
+            .then(|| self.open_shards.get(shard.name, disk))
             .flatten();
-        let kept = kept.filter(|open| Arc::ptr_eq(&open.disk, disk));
         let owner = Arc::clone(disk);
         disk.read(move |directory| {
             let failed = |error: &io::Error| owner.count_read_error(error);

@@ -28,7 +28,7 @@ pub(crate) use cache::Chunk;
 pub(crate) use fetch::coalesce;
 pub(crate) use files::{Folder, ShardName};
 pub(crate) use mend::Mended;
-pub(crate) use placement::{Claim, Placement, stripe_capacity, stripe_level};
+pub(crate) use placement::{Claim, stripe_capacity, stripe_level};
 pub(crate) use rebuild::{Target, Traffic};
 pub(crate) use record::{NodeSet, STRIPE_MAX_BYTES, Stripe, StripeId, StripeOffset, StripeRecord};
 pub(crate) use staging::Staging;

@@ -177,7 +177,7 @@ impl Store {
                 }
             }
             if inputs.len() == pieces.len() {
-                let mut output = Buffer::zeroed(part.len());
+                let mut output = Buffer::scratch(part.len());
                 recipe.apply(&inputs, &mut output);
                 let chunk = Chunk::from(output);
                 self.cache.insert(

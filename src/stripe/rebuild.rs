@@ -95,7 +95,7 @@ impl Store {
             .map(|symbol| symbol.len() as u64)
             .sum::<u64>();
 
-        let mut rebuilt = Buffer::zeroed(failed.len() * layout.payload_bytes());
+        let mut rebuilt = Buffer::scratch(failed.len() * layout.payload_bytes());
         let inputs: Vec<&[u8]> = collected.iter().map(|symbol| &**symbol).collect();
         plan.rebuild(
             &inputs,
@@ -153,7 +153,7 @@ impl Store {
                 collected.extend(read);
                 continue;
             }
-            let mut sent = Buffer::zeroed(helper.sends() * layout.symbol_bytes);
+            let mut sent = Buffer::scratch(helper.sends() * layout.symbol_bytes);
             let inputs: Vec<&[u8]> = read.iter().map(|symbol| &**symbol).collect();
             helper.project(
                 &inputs,

@@ -7,7 +7,7 @@ use super::cache::Chunk;
 use super::files::ShardName;
 use super::layout::{HEADER_BYTES, Layout, SUM_BYTES, sum_offset};
 use super::record::Stripe;
-use crate::disk::{Buffer, File, PoolId};
+use crate::disk::{Buffer, File, Handle, PoolId};
 use crate::encoding::Place;
 
 const MAGIC: &[u8; 8] = b"detshard";
@@ -158,6 +158,33 @@ impl Shard {
         read.inspect_err(on_error).ok().map(|_| table)
     }
 
+    /// Reads blocks on the caller's thread, if that can be done without risk and all are good.
+    pub(super) fn read_run_promptly(
+        &self,
+        handle: &Handle,
+        table: &[u8],
+        blocks: Range<usize>,
+    ) -> Option<Run> {
+        let span = self.layout.bytes_of(&blocks);
+        let bytes = handle.read_promptly(span.len(), self.layout.file_offset(span.start))?;
+        let agrees = |block| {
+            let part = self.layout.block(block);
+            table[sum_offset(block)..sum_offset(block + 1)]
+                == self.sum(
+                    block,
+                    &bytes[part.start - span.start..part.end - span.start],
+                )
+        };
+        blocks.clone().all(agrees).then(|| Run {
+            blocks,
+            bad: Vec::new(),
+            wrong: 0,
+            table_is_bad: false,
+            bytes: bytes.into(),
+            layout: self.layout,
+        })
+    }
+
     /// Reads blocks and checks them against `table`, or failing that against the second table.
     pub(super) fn read_run(
         &self,
@@ -170,7 +197,7 @@ impl Shard {
         let within = |block| {
             self.layout.block(block).start - span.start..self.layout.block(block).end - span.start
         };
-        let mut bytes = Buffer::zeroed(span.len());
+        let mut bytes = Buffer::scratch(span.len());
         let whole = file
             .read_at(&mut bytes, self.layout.file_offset(span.start))
             .inspect_err(on_error);

@@ -15,5 +15,7 @@ pub(super) use mirrors::{Mirror, Mirrors};
 #[cfg(any(test, fuzzing))]
 pub(super) use page::Page;
 pub(super) use page::{INDEX_PAGE_BYTES, PageNumber, Pointer, page_place};
-pub(super) use tree::{Pages, Tree};
+#[cfg(any(test, fuzzing))]
+pub(super) use tree::Pages;
+pub(super) use tree::Tree;
 pub(super) use update::Update;
