@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::Duration;
 
-use super::{errand, spawn, word};
+use super::{errand, launcher, spawn, word};
 use crate::disk::printable;
 use crate::error::Result;
 use crate::scrub::{Event, Service};
@@ -42,9 +42,7 @@ impl Alerts {
                     ("DETFS_STATE", word(status.state)),
                     ("DETFS_TOLERANCE", status.tolerance.to_string()),
                 ]);
-                match shell
-                    .spawn()
-                    .and_then(|child| errand::wait(child, COMMAND_TIMEOUT))
+                match launcher::launch(shell).and_then(|child| errand::wait(child, COMMAND_TIMEOUT))
                 {
                     Ok(exit) if exit.success() => {}
                     Ok(exit) => log::error!("the alert command failed ({exit})"),

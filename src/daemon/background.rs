@@ -47,15 +47,21 @@ pub(crate) fn start_in_background() -> Result<Started> {
 
 /// Lets go of the terminal and releases the waiting command.
 pub(super) fn detach() -> io::Result<()> {
+    let mut word = std::fs::File::from(rustix::io::fcntl_dupfd_cloexec(io::stdout(), 3)?);
+    rustix::process::setsid()?;
+    super::logging::switch_to_syslog();
+    close_standard_streams()?;
+    // That thread has copies of its own.
+    super::launcher::run(close_standard_streams)?;
+    word.write_all(b"\n")
+}
+
+fn close_standard_streams() -> io::Result<()> {
     let null = std::fs::File::options()
         .read(true)
         .write(true)
         .open("/dev/null")?;
-    let mut word = std::fs::File::from(rustix::io::fcntl_dupfd_cloexec(io::stdout(), 3)?);
-    rustix::process::setsid()?;
-    super::logging::switch_to_syslog();
     rustix::stdio::dup2_stdin(&null)?;
     rustix::stdio::dup2_stdout(&null)?;
-    rustix::stdio::dup2_stderr(&null)?;
-    word.write_all(b"\n")
+    Ok(rustix::stdio::dup2_stderr(&null)?)
 }

@@ -34,12 +34,9 @@ impl Errand {
 
     pub(super) fn run(self, point: &Path, timeout: Duration) -> io::Result<()> {
         // This path still works after an upgrade has replaced the binary.
-        let child = command("/proc/self/exe")
-            .arg0("detfs")
-            .args([FLAG, self.name()])
-            .arg(point)
-            .spawn()?;
-        let status = wait(child, timeout)?;
+        let mut errand = command("/proc/self/exe");
+        errand.arg0("detfs").args([FLAG, self.name()]).arg(point);
+        let status = wait(super::launcher::launch(errand)?, timeout)?;
         match status.code() {
             Some(0) => Ok(()),
             Some(errno) => Err(io::Error::from_raw_os_error(errno)),

@@ -8,6 +8,7 @@ mod background;
 mod control;
 pub(crate) mod errand;
 mod job;
+mod launcher;
 pub(crate) mod logging;
 mod mountpoint;
 mod notify;

@@ -16,7 +16,7 @@ use super::errand::Errand;
 use super::mountpoint::{self, Preparation};
 use super::open::{close_timeout, open_pool, show_closing};
 use super::session::{self, MountFlags, Mounted};
-use super::{background, notify, spawn};
+use super::{background, launcher, notify, spawn};
 use crate::disk::printable;
 use crate::error::{Error, Result};
 use crate::scrub::{Service, Shape};
@@ -40,6 +40,7 @@ type Stop = std::io::Result<()>;
 
 /// Serves the pool until it is unmounted or a signal arrives.
 pub(crate) fn serve(request: &MountRequest) -> Result<()> {
+    launcher::start()?;
     let point = &request.mountpoint;
     mountpoint::check_apart(&request.disks, point)?;
     session::check_system(&request.flags)?;

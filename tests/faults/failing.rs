@@ -4,6 +4,8 @@ use std::fs;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use rustix::process::Signal;
+
 use crate::common::{Rig, command, mount_tmpfs, sh, shards_of, succeed, wait_until, write_noise};
 use crate::faulty_disk::{FaultyDisk, Mood};
 use crate::stock::*;
@@ -127,6 +129,34 @@ fn unmount_ends_while_a_disk_hangs() {
     assert_eq!(fs::read(rig.path("unsynced")).unwrap(), b"last words");
     assert_files(rig, 0..2);
     wait_disk(rig, 0, "hung");
+}
+
+#[test]
+fn a_hung_disk_holds_up_neither_its_alert_nor_a_signal_to_stop() {
+    let Bench { faulty, rig } = &bench(12);
+    let alerts = rig.top.join("alerts");
+    let alert = format!(
+        "alert_command=echo $DETFS_DISK_STATE >> {}",
+        alerts.display()
+    );
+    rig.remount(&format!("{IMPATIENT},{alert}"));
+    // This leaves more files open on the disk than it has threads to close them.
+    assert_files(rig, 0..12);
+    faulty.set(Mood::Hung);
+    wait_until("the alert is raised", || {
+        fs::read_to_string(&alerts).is_ok_and(|said| said.contains("hung"))
+    });
+    fs::write(rig.path("unsynced"), "last words").unwrap();
+    rig.signal(Signal::TERM);
+    wait_until("the pool is closed", || {
+        rig.log().contains("everything is on disk")
+    });
+    assert!(!rig.is_mounted());
+
+    faulty.set(Mood::Well);
+    assert_eq!(rig.wait(), Some(0));
+    rig.mount("");
+    assert_eq!(fs::read(rig.path("unsynced")).unwrap(), b"last words");
 }
 
 /// A filesystem on which every write sleeps in the kernel, where no signal can end it.

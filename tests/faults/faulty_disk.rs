@@ -325,6 +325,11 @@ impl Filesystem for Server {
         }
     }
 
+    /// As on a network filesystem, even closing a file waits for an answer.
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        answer(reply, self.serve(Need::Look, |_| Ok(())));
+    }
+
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         answer(reply, self.serve(Need::Write, |_| Ok(())));
     }
