@@ -230,3 +230,25 @@ fn salvage_decodes_every_stripe_that_has_enough_shards_left() {
         assert_eq!(lost == 0, shards >= 4);
     }
 }
+
+#[test]
+fn a_pool_does_not_go_back_in_time_when_its_newest_metadata_is_lost() {
+    let rig = stocked(1);
+    rig.unmount();
+    sh(
+        &rig.top,
+        "for d in d?; do mkdir old-$d; cp $d/detfs.{index,journal.?} old-$d; done",
+    );
+    rig.mount("");
+    write_stripes(&rig, 1..2, FILE_BYTES);
+    rig.unmount();
+    sh(&rig.top, "for d in d?; do cp old-$d/* $d; done");
+    let before = disk_prints(&rig.disks);
+    let refusal = rig.try_mount(&rig.disks, &[], "").unwrap_err();
+    assert!(refusal.contains("ro,salvage"), "{refusal}");
+    rig.mount("ro,salvage");
+    assert_names(&rig);
+    assert_files(&rig, [0]);
+    rig.unmount();
+    assert_eq!(disk_prints(&rig.disks), before);
+}

@@ -1,9 +1,15 @@
 //! A disk's filesystem goes away and leaves a bare mountpoint.
 
 use std::fs;
+use std::io::Write;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
 
-use crate::common::{Rig, command, detach, mount_tmpfs, succeed};
+use parking_lot::Mutex;
+
+use crate::common::{Rig, command, detach, mount_tmpfs, noise, succeed, wait_until};
 use crate::stock::*;
 
 /// Moves a disk's filesystem to a shelf, as it is, with its files still open.
@@ -118,4 +124,81 @@ fn a_folder_below_a_bare_mountpoint_is_not_made() {
     mount_tmpfs(&mountpoint, DISK_MIB);
     rig.wait_state("healthy");
     assert_disk_carries(&rig, 3, 0..2);
+}
+
+#[test]
+fn the_daemon_lets_go_of_an_unplugged_disk() {
+    let rig = stocked(2);
+    assert_names(&rig);
+    assert_files(&rig, 0..2);
+    let device = rig.disks[0].metadata().unwrap().dev();
+    let holds_it = || {
+        let open = fs::read_dir(format!("/proc/{}/fd", rig.pid())).unwrap();
+        open.flatten().any(|file| {
+            file.path()
+                .metadata()
+                .is_ok_and(|found| found.dev() == device)
+        })
+    };
+    assert!(holds_it());
+    unplug(&rig.disks[0]);
+    wait_until("no file on it is open", || !holds_it());
+}
+
+/// Within the parity no write may fail, and past it none that succeeded may be lost.
+#[test]
+fn disks_come_and_go_under_a_writer() {
+    const BYTES: usize = 50_000;
+    let rig = stocked(1);
+    let (acknowledged, failed) = (Mutex::new(Vec::new()), AtomicU64::new(0));
+    let write = |seed: u64| {
+        let mut file = fs::File::create(rig.path(seed.to_string()))?;
+        file.write_all(&noise(seed, BYTES))
+            .and_then(|()| file.sync_all())
+    };
+    let writes_succeed = || {
+        let before = acknowledged.lock().len();
+        wait_until("writes succeed", || acknowledged.lock().len() > before + 1);
+    };
+    let come_and_go = || {
+        for away in [&[0, 1][..], &[2], &[3, 4], &[0, 2, 5], &[0, 1, 2, 3, 4, 5]] {
+            assert!(away.len() > 3 || failed.load(SeqCst) == 0);
+            away.iter().for_each(|disk| unplug(&rig.disks[*disk]));
+            away.iter()
+                .for_each(|disk| drop(wait_disk(&rig, *disk, "unplugged")));
+            if away.len() <= 2 {
+                writes_succeed();
+            } else {
+                let before = failed.load(SeqCst);
+                wait_until("writes fail", || failed.load(SeqCst) > before);
+            }
+            away.iter().for_each(|disk| plug(&rig.disks[*disk]));
+            rig.wait_state("healthy");
+            writes_succeed();
+        }
+    };
+    std::thread::scope(|scope| {
+        let mover = scope.spawn(come_and_go);
+        for seed in (0..).take_while(|_| !mover.is_finished()) {
+            match write(seed) {
+                Ok(()) => acknowledged.lock().push(seed),
+                Err(error) => {
+                    assert_eq!(error.raw_os_error(), Some(libc::EIO), "{error}");
+                    failed.fetch_add(1, SeqCst);
+                }
+            }
+            // Keeps the amount of data small.
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    });
+    rig.kill();
+    empty(&rig.disks[1]);
+    empty(&rig.disks[2]);
+    rig.mount("");
+    for seed in acknowledged.into_inner() {
+        assert!(
+            fs::read(rig.path(seed.to_string())).unwrap() == noise(seed, BYTES),
+            "file {seed}"
+        );
+    }
 }
