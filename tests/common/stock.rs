@@ -54,6 +54,10 @@ pub(crate) fn file(rig: &Rig, number: usize) -> PathBuf {
     rig.path(format!("file-{number}"))
 }
 
+pub(crate) fn write_file(rig: &Rig, number: usize) {
+    write_noise(&file(rig, number), number as u64, FILE_BYTES);
+}
+
 /// Writes files that each fill one stripe. There must be under 16 in all, or they are merged.
 pub(crate) fn write_stripes(rig: &Rig, numbers: std::ops::Range<usize>, bytes: usize) {
     let before = all_shards(rig);

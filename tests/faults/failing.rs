@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
-use crate::common::{Rig, command, mount_tmpfs, sh, shards_of, succeed, wait_until, write_noise};
+use crate::common::{Rig, command, mount_tmpfs, sh, shards_of, succeed, wait_until};
 use crate::faulty_disk::{FaultyDisk, Mood};
 use crate::stock::*;
 
@@ -29,10 +29,6 @@ fn bench(files: usize) -> Bench {
     stock(&bench.rig, files);
     bench.rig.remount(IMPATIENT);
     bench
-}
-
-fn write_file(rig: &Rig, number: usize) {
-    write_noise(&file(rig, number), number as u64, FILE_BYTES);
 }
 
 #[test]

@@ -48,7 +48,7 @@ fn assert_full_service(rig: &Rig, files: usize) {
     rig.wait_state("healthy");
     assert_names(rig);
     assert_files(rig, 0..files);
-    write_stripes(rig, files..files + 1, FILE_BYTES);
+    write_file(rig, files);
     assert_disk_carries(rig, 0, 0..=files);
 }
 

@@ -34,9 +34,9 @@ fn the_mount_stays_in_use_during_a_rebuild() {
     rig.remount(&format!("{UNCACHED},{ONE_STRIPE_ONLY}"));
     empty(&rig.disks[0]);
     empty(&rig.disks[1]);
-    write_stripes(&rig, 4..5, FILE_BYTES);
+    write_file(&rig, 4);
     rig.wait_status("the rebuild has begun", |status| rebuilt(status) > 0);
-    write_stripes(&rig, 5..6, FILE_BYTES);
+    write_file(&rig, 5);
     fs::remove_file(file(&rig, 3)).unwrap();
     assert_files(&rig, [0, 1, 2, 4, 5]);
     let (code, status) = rig.json("status");
