@@ -118,6 +118,7 @@ impl Disks {
             in_service: AtomicBool::new(false),
             candidate: AtomicBool::new(self.writable),
             has_ballast: AtomicBool::new(false),
+            filled_up: AtomicBool::new(false),
             changes: Arc::clone(&self.changes),
         });
         state.present.insert(id, Arc::clone(&disk));
@@ -238,7 +239,20 @@ impl Disks {
                     .map_or(member.path(), |(path, _)| path),
             )
         };
+        let is_full = |member: &&Member| {
+            state
+                .present
+                .get(&member.id)
+                .is_some_and(|disk| disk.filled_up.load(SeqCst))
+        };
+        let full: Vec<String> = state.failing(&test).filter(is_full).map(name).collect();
         let names: Vec<String> = state.failing(&test).map(name).collect();
+        if names.len().saturating_sub(full.len()) <= parity {
+            return Err(Error::TooFewDisks(format!(
+                "no room is left even for metadata: free some space on {}, or read the pool with -o ro",
+                full.join(", ")
+            )));
+        }
         Err(Error::TooFewDisks(format!(
             "{} disks are missing or failing and the pool can lose only {parity}: bring back {}, or read what is left with -o ro,salvage",
             names.len(),

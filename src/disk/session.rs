@@ -19,6 +19,9 @@ use super::paths::printable;
 use super::runner::{Pending, Runner};
 
 const BALLAST_MAX_BYTES: u64 = 1 << 20;
+const BALLAST_MIN_BYTES: u64 = 16 << 10;
+/// Enough to cut the largest ballast to the smallest. The watcher may be laying it anew meanwhile.
+const BALLAST_CUTS_MAX: usize = 16;
 
 /// How often a disk has failed us.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,6 +59,8 @@ pub(crate) struct Disk {
     /// Checked by the watcher, and waiting to enter service.
     pub(super) candidate: AtomicBool,
     pub(super) has_ballast: AtomicBool,
+    /// Whether it was set aside for lack of room.
+    pub(super) filled_up: AtomicBool,
     /// Counts the pool's changes in which disks are present and in service.
     pub(super) changes: Arc<AtomicU64>,
 }
@@ -117,14 +122,39 @@ impl Disk {
         job: impl Fn(&dyn Directory) -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
         let disk = Arc::clone(self);
-        self.write(move |directory| match job(directory) {
-            Err(error) if is_full(&error) => {
-                disk.has_ballast.store(false, Relaxed);
-                directory.remove_file(names::BALLAST)?;
-                job(directory)
+        self.write(move |directory| {
+            for _ in 0..BALLAST_CUTS_MAX {
+                match job(directory) {
+                    Err(error) if is_full(&error) && disk.cut_ballast()? => {}
+                    other => return other,
+                }
             }
-            other => other,
+            directory.remove_file(names::BALLAST)?;
+            job(directory)
         })
+    }
+
+    /// Gives up a quarter of the ballast and no more, since whoever filled the disk may take all
+    /// that is left over. Returns whether there was any.
+    fn cut_ballast(&self) -> io::Result<bool> {
+        if !self.directory.exists(names::BALLAST)? {
+            return Ok(false);
+        }
+        let cut = self
+            .directory
+            .open(names::BALLAST, Open::Write)
+            .and_then(|file| {
+                let kept = file.size()? / 4 * 3;
+                (kept >= BALLAST_MIN_BYTES)
+                    .then(|| file.resize(kept))
+                    .transpose()
+            });
+        self.has_ballast.store(false, Relaxed);
+        match cut {
+            Ok(Some(())) => Ok(true),
+            Err(error) if !is_full(&error) => Err(error),
+            _ => self.directory.remove_file(names::BALLAST).map(|()| true),
+        }
     }
 
     /// Waits for a write. Any failure but lack of room takes the disk out of service: after a
@@ -139,7 +169,9 @@ impl Disk {
 
     /// Takes the disk out of service over a write that failed.
     pub(crate) fn fail(&self, error: &io::Error) {
-        if !is_full(error) {
+        if is_full(error) {
+            self.filled_up.store(true, Relaxed);
+        } else {
             self.count(|errors| &mut errors.write, 1);
         }
         self.set_aside(error.to_string());
