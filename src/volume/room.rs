@@ -37,14 +37,14 @@ impl Volume {
     }
 
     fn reclaim_some(&self) -> Result<bool> {
+        if self.free_stripes()? || self.reap_orphans()? || self.compact(Urgency::Full)? > 0 {
+            return Ok(true);
+        }
         if self.disks.machine.threaded() {
             self.holds.await_leaving();
         }
-        // While compaction waited for its turn, another thread's may have emptied a stripe.
-        Ok(self.free_stripes()?
-            || self.reap_orphans()?
-            || self.compact(Urgency::Full)? > 0
-            || self.free_stripes()?)
+        // Meanwhile other threads may have let go of a file, or emptied a stripe.
+        Ok(self.reap_orphans()? || self.free_stripes()? || self.compact(Urgency::Full)? > 0)
     }
 
     /// Cuts the journal, the index and the open stripe to size. Returns whether that was called for.
