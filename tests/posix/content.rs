@@ -7,8 +7,8 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 
 use rustix::fs::{FallocateFlags, SeekFrom, copy_file_range, fallocate, seek};
 
-use crate::common::{MIB, Rig, assert_noise, detach, noise, wait_until, write_noise};
-use crate::support::{KIB, Mapping, errno, open, shard_bytes};
+use crate::common::{MIB, assert_noise, detach, noise, wait_until, write_noise};
+use crate::support::{KIB, Mapping, errno, mounted_with, open, shard_bytes};
 
 const PAGE: u64 = 4096;
 const PUNCH: FallocateFlags = FallocateFlags::PUNCH_HOLE.union(FallocateFlags::KEEP_SIZE);
@@ -32,7 +32,7 @@ fn stored(file: &File) -> u64 {
 
 #[test]
 fn appends_from_many_writers_never_overlap() {
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     let log = rig.path("log");
     std::thread::scope(|scope| {
         for writer in 0..4 {
@@ -55,7 +55,7 @@ fn appends_from_many_writers_never_overlap() {
 
 #[test]
 fn synchronous_writes_survive_a_kill_that_follows_at_once() {
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     let data = noise(1, 100_000);
     for flags in [libc::O_SYNC, libc::O_DSYNC, libc::O_SYNC | libc::O_DIRECT] {
         let path = rig.path(flags.to_string());
@@ -71,7 +71,7 @@ fn synchronous_writes_survive_a_kill_that_follows_at_once() {
 
 #[test]
 fn direct_and_cached_access_see_each_other() {
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     let cached = open(rig.path("file"));
     let mut options = File::options();
     options.read(true).write(true).custom_flags(libc::O_DIRECT);
@@ -87,7 +87,7 @@ fn direct_and_cached_access_see_each_other() {
 
 #[test]
 fn shared_mappings_agree_with_reads_and_writes_and_reach_the_disks() {
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     let (file, mut expected) = (open(rig.path("file")), noise(1, 3 * MIB + 100));
     file.set_len(expected.len() as u64).unwrap();
     let mut mapping = Mapping::new(&file, expected.len());
@@ -113,7 +113,7 @@ fn shared_mappings_agree_with_reads_and_writes_and_reach_the_disks() {
 
 #[test]
 fn locks_exclude_each_other_until_their_file_is_closed() {
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     let (first, second) = (open(rig.path("file")), open(rig.path("file")));
     let lock = |file: &File, command, l_start| {
         let range = libc::flock {
@@ -143,7 +143,7 @@ fn locks_exclude_each_other_until_their_file_is_closed() {
 
 #[test]
 fn holes_are_found_and_not_counted_flushed_or_not() {
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     let (file, far) = (open(rig.path("file")), 1 << 50);
     file.set_len(2 * far).unwrap();
     assert_eq!((data_runs(&file), stored(&file)), (vec![], 0));
@@ -173,7 +173,7 @@ fn holes_are_found_and_not_counted_flushed_or_not() {
 
 #[test]
 fn data_written_through_a_mapping_is_no_hole() {
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     let file = open(rig.path("file"));
     file.set_len(100 * PAGE).unwrap();
     let mut mapping = Mapping::new(&file, 100 * PAGE as usize);
@@ -200,7 +200,7 @@ fn data_written_through_a_mapping_is_no_hole() {
 
 #[test]
 fn fallocate_sets_the_size_zeroes_ranges_and_refuses_what_cannot_fit() {
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     let file = open(rig.path("file"));
     file.write_all_at(b"0123456789", 0).unwrap();
     fallocate(&file, FallocateFlags::KEEP_SIZE, 0, 1000).unwrap();
@@ -225,7 +225,7 @@ fn fallocate_sets_the_size_zeroes_ranges_and_refuses_what_cannot_fit() {
 
 #[test]
 fn copy_file_range_shares_extents_and_the_copies_then_go_their_own_ways() {
-    let (rig, size) = (Rig::mounted(), 48 * MIB);
+    let (rig, size) = (mounted_with(""), 48 * MIB);
     write_noise(&rig.path("original"), 1, size);
     rig.remount("");
     let before = shard_bytes(&rig);

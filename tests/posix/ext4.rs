@@ -325,7 +325,10 @@ fn directories_hand_down_groups_and_acls_alike() {
                 .custom_flags(libc::O_TMPFILE)
                 .mode(0o2676)
                 .open(x)?;
-            let path = format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&file));
+            let path = format!(
+                "/proc/thread-self/fd/{}",
+                std::os::fd::AsRawFd::as_raw_fd(&file)
+            );
             Ok(rustix::fs::linkat(
                 CWD,
                 path,

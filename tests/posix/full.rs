@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use crate::common::{MIB, Rig, assert_noise, detach, noise, write_noise};
-use crate::support::{KIB, Mapping, errno, open};
+use crate::support::{KIB, Mapping, errno, mounted_on_tmpfs, open};
 
 const DISK_MEBIBYTES: usize = 32;
 const OLD_BYTES: usize = 10 * MIB;
@@ -42,9 +42,7 @@ fn assert_filled(path: &Path, seed: u64, length: usize) {
 
 /// A pool on small disks that holds one file, `old`.
 fn small_pool() -> Rig {
-    let rig = Rig::on_tmpfs(&[DISK_MEBIBYTES; 6]);
-    rig.init(&[]);
-    rig.mount("");
+    let rig = mounted_on_tmpfs(DISK_MEBIBYTES);
     write_noise(&rig.path("old"), 1, OLD_BYTES);
     rig
 }
@@ -190,9 +188,7 @@ fn a_pool_full_of_small_files_can_be_emptied() {
 
 #[test]
 fn a_pool_full_of_metadata_can_be_emptied() {
-    let rig = Rig::on_tmpfs(&[8; 6]);
-    rig.init(&[]);
-    rig.mount("");
+    let rig = mounted_on_tmpfs(8);
     write_noise(&rig.path("old"), 1, OLD_BYTES);
     assert!(make_many(&rig, 0, u64::MAX) > 2000);
     rig.remount("");
@@ -238,9 +234,7 @@ fn survive_crowding(disks: &[usize], remount: bool) {
 
 #[test]
 fn a_checkpoint_that_does_not_fit_leaves_room_to_delete() {
-    let rig = Rig::on_tmpfs(&[96; 6]);
-    rig.init(&[]);
-    rig.mount("");
+    let rig = mounted_on_tmpfs(96);
     write_noise(&rig.path("old"), 1, OLD_BYTES);
     write_noise(&rig.path("large"), 2, 40 * MIB);
     fs::create_dir(rig.path("many")).unwrap();
@@ -256,6 +250,57 @@ fn a_checkpoint_that_does_not_fit_leaves_room_to_delete() {
     assert_eq!(fs::read_dir(rig.path("many")).unwrap().count(), 3500);
     fs::remove_file(rig.path("large")).unwrap();
     write_noise(&rig.path("new"), 3, MIB);
+    assert_unharmed(&rig);
+}
+
+#[test]
+fn what_was_accepted_before_the_disks_were_filled_is_kept() {
+    let rig = small_pool();
+    let (file, data) = (open(rig.path("accepted")), noise(2, 3 * MIB + 5));
+    file.write_all_at(&data, 0).unwrap();
+    crowd(&rig, &[0, 1, 2, 3, 4, 5]);
+    file.sync_all().unwrap();
+    drop(file);
+    rig.kill();
+    detach(&rig.mnt);
+    rig.mount("");
+    assert!(fs::read(rig.path("accepted")).unwrap() == data);
+}
+
+#[test]
+fn a_pool_outlasts_somebody_who_keeps_filling_its_disks() {
+    let rig = small_pool();
+    make_many(&rig, 0, 3);
+    write_noise(&rig.path("large"), 2, 20 * MIB);
+    for file in 0..3 {
+        rig.unmount();
+        crowd(&rig, &[0, 1, 2, 3, 4, 5]);
+        rig.mount("");
+        fs::remove_file(rig.path(format!("many/{file}"))).unwrap();
+    }
+    fs::remove_file(rig.path("large")).unwrap();
+    write_noise(&rig.path("new"), 3, MIB);
+    assert_unharmed(&rig);
+}
+
+#[test]
+fn with_not_a_byte_left_a_mount_names_the_way_out() {
+    let rig = small_pool();
+    rig.unmount();
+    for disk in &rig.disks {
+        File::create(disk.join("detfs.reserve")).unwrap();
+    }
+    crowd(&rig, &[0, 1, 2, 3, 4, 5]);
+    let refusal = rig.try_mount(&rig.disks, &[], "").unwrap_err();
+    assert!(
+        refusal.contains("free some space on") && refusal.contains("-o ro"),
+        "{refusal}"
+    );
+    rig.mount("ro");
+    assert_noise(&rig.path("old"), 1, OLD_BYTES);
+    for disk in &rig.disks {
+        fs::remove_file(disk.join("theirs")).unwrap();
+    }
     assert_unharmed(&rig);
 }
 

@@ -15,7 +15,7 @@ use rustix::fs::{
     statfs, utimensat,
 };
 
-use crate::common::{MIB, Rig, noise, sh, wait_until, write_noise};
+use crate::common::{MIB, Rig, detach, noise, sh, wait_until, write_noise};
 use crate::support::{KIB, errno, mounted_with, open, shard_bytes};
 
 fn listing(directory: &Path) -> Vec<Vec<u8>> {
@@ -32,7 +32,7 @@ fn inodes_in_use(rig: &Rig) -> u64 {
 
 #[test]
 fn a_name_is_any_bytes_up_to_255() {
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     let bytes = (1..=255).filter(|byte| *byte != b'/');
     let mut names: Vec<Vec<u8>> = bytes.clone().map(|byte| vec![byte; 255]).collect();
     names.extend([bytes.collect(), "é".into(), "e\u{301}".into(), "É".into()]);
@@ -102,7 +102,7 @@ fn every_kind_of_file_works_and_keeps_its_inode_number() {
 
 #[test]
 fn a_file_has_at_most_65000_links() {
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     fs::write(rig.path("0"), "").unwrap();
     let link = |number: u32| fs::hard_link(rig.path("0"), rig.path(number.to_string()));
     (1..65_000).for_each(|number| link(number).unwrap());
@@ -112,7 +112,7 @@ fn a_file_has_at_most_65000_links() {
 
 #[test]
 fn times_keep_their_nanoseconds_before_1970_too() {
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     let times = [
         (0, 1),
         (-1, 999_999_999),
@@ -146,7 +146,7 @@ fn times_keep_their_nanoseconds_before_1970_too() {
 
 #[test]
 fn a_read_updates_an_old_access_time_unless_told_not_to() {
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     sh(&rig.mnt, "echo text > file; touch -d @1000 file");
     let after_a_read = |options| {
         rig.remount(options);
@@ -159,7 +159,7 @@ fn a_read_updates_an_old_access_time_unless_told_not_to() {
 
 #[test]
 fn extended_attributes_hold_up_to_their_limits() {
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     let file = rig.path("file");
     fs::write(&file, "").unwrap();
     let name = |index: u64| format!("user.{index:0250}");
@@ -187,7 +187,7 @@ fn extended_attributes_hold_up_to_their_limits() {
 
 #[test]
 fn rename_can_refuse_to_replace_and_can_exchange() {
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     sh(
         &rig.mnt,
         "mkdir -p a/dir b; echo inner > a/dir/inner; echo file > b/file",
@@ -217,7 +217,7 @@ fn rename_can_refuse_to_replace_and_can_exchange() {
 
 #[test]
 fn open_files_outlive_their_names_and_are_reclaimed_after_close_or_a_crash() {
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     for crash in [false, true] {
         write_noise(&rig.path("unlinked"), 0, MIB);
         write_noise(&rig.path("replaced"), 0, MIB);
@@ -251,7 +251,7 @@ fn open_files_outlive_their_names_and_are_reclaimed_after_close_or_a_crash() {
         if crash {
             rig.kill();
             drop(files);
-            crate::common::detach(&rig.mnt);
+            detach(&rig.mnt);
             rig.mount("");
         } else {
             drop(files);
@@ -264,7 +264,7 @@ fn open_files_outlive_their_names_and_are_reclaimed_after_close_or_a_crash() {
 
 #[test]
 fn a_listing_neither_skips_nor_repeats_while_entries_come_and_go() {
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     let name = |kind: &str, index: usize| rig.path(format!("{kind}{index:060}"));
     for index in 0..1500 {
         fs::write(name("stays", index), "").unwrap();
@@ -289,7 +289,7 @@ fn a_listing_neither_skips_nor_repeats_while_entries_come_and_go() {
 
 #[test]
 fn a_place_in_a_listing_holds_over_a_remount() {
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     sh(&rig.mnt, "touch a b c d");
     let list = || rustix::fs::Dir::new(File::open(&rig.mnt).unwrap()).unwrap();
     let after_b = list()
@@ -357,7 +357,7 @@ impl Handle {
 
 #[test]
 fn file_handles_hold_over_a_remount_and_go_stale_with_their_file() {
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     sh(
         &rig.mnt,
         "mkdir -p a/b/c; echo kept > a/kept; echo gone > gone",
@@ -378,7 +378,7 @@ fn file_handles_hold_over_a_remount_and_go_stale_with_their_file() {
     for (handle, path) in [(directory, rig.path("z/b/c")), (root, rig.mnt.clone())] {
         let opened = handle.open(&rig).unwrap();
         assert_eq!(
-            fs::read_link(format!("/proc/self/fd/{}", opened.as_raw_fd())).unwrap(),
+            fs::read_link(format!("/proc/thread-self/fd/{}", opened.as_raw_fd())).unwrap(),
             path
         );
     }
@@ -387,7 +387,7 @@ fn file_handles_hold_over_a_remount_and_go_stale_with_their_file() {
     fs::write(rig.path("undone"), "").unwrap();
     let undone = Handle::of(&rig.path("undone"));
     rig.kill();
-    crate::common::detach(&rig.mnt);
+    detach(&rig.mnt);
     rig.mount("");
     sh(&rig.mnt, "touch next; rm -f undone");
     assert_eq!(errno(undone.open(&rig)), Some(libc::ESTALE));

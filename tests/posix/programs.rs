@@ -46,7 +46,7 @@ fn differences(rig: &Rig, copy: &str) -> String {
 #[test]
 fn git_clones_collects_and_checks() {
     require("git", "apt install git");
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     copy_sources(&rig);
     let git = |script: &str| {
         let settings = "export GIT_CONFIG_GLOBAL=/dev/null GIT_CONFIG_NOSYSTEM=1
@@ -83,7 +83,7 @@ fn a_second_rsync_after_a_remount_copies_nothing() {
 
 #[test]
 fn tar_unpacks_and_packs_without_loss() {
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     make_awkward_tree(&rig);
     let tar = "tar --format=posix --acls --xattrs --xattrs-include='*' --sparse --numeric-owner";
     sh(
@@ -103,7 +103,7 @@ fn tar_unpacks_and_packs_without_loss() {
 #[test]
 fn sqlite_in_wal_mode_takes_two_writers() {
     require("sqlite3", "apt install sqlite3");
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     let mode = sh(
         &rig.mnt,
         "sqlite3 db 'pragma journal_mode=wal; create table rows(writer, number unique, padding)'
@@ -129,7 +129,7 @@ fn sqlite_in_wal_mode_takes_two_writers() {
 #[test]
 fn a_program_compiled_on_the_pool_runs_from_it() {
     require("cc", "apt install gcc");
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     let output = sh(
         &rig.mnt,
         r#"echo 'int answer(void) { return 42; }' > answer.c
@@ -145,7 +145,7 @@ fn a_program_compiled_on_the_pool_runs_from_it() {
 #[test]
 fn fio_verifies_what_it_wrote_by_every_engine() {
     require("fio", "apt install fio");
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     let jobs = "--directory=mnt --size=24M --verify=crc32c --verify_fatal=1 --randseed=1
         --name=sequential --rw=write --bs=1M
         --name=random --rw=randwrite --bs=4k --fsync=256

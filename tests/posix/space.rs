@@ -9,7 +9,9 @@ use rustix::fs::{FallocateFlags, fallocate, statvfs};
 use crate::common::{
     MIB, Rig, assert_noise, files_under, mount_tmpfs, noise, wait_until, write_noise,
 };
-use crate::support::{KIB, SPACE_FACTOR, allocated, mounted_with, open, shard_bytes};
+use crate::support::{
+    KIB, SPACE_FACTOR, allocated, mounted_on_tmpfs, mounted_with, open, shard_bytes,
+};
 
 /// What a disk may hold besides shards: this much, and so much more for each file or extent.
 const METADATA_BYTES: usize = 2 * MIB;
@@ -42,7 +44,7 @@ fn assert_at_rest(rig: &Rig, case: &str, user_bytes: usize, metadata_bytes_a_dis
 
 #[test]
 fn large_files_cost_what_the_code_costs_and_give_it_back() {
-    let (rig, size) = (Rig::mounted(), 256 * MIB);
+    let (rig, size) = (mounted_with(""), 256 * MIB);
     (0..4).for_each(|file| write_noise(&rig.path(file.to_string()), file, size));
     assert_at_rest(&rig, "large files", 4 * size, 0);
 
@@ -58,7 +60,7 @@ fn large_files_cost_what_the_code_costs_and_give_it_back() {
 
 #[test]
 fn a_hundred_thousand_small_files_cost_what_large_ones_do() {
-    let (rig, count) = (Rig::mounted(), 100_000);
+    let (rig, count) = (mounted_with(""), 100_000);
     let content = |file: u64| noise(file, 1 + (file as usize * 7919) % (4 * KIB));
     let path = |file: u64| rig.path(format!("{}/file-{file}", file / 1000));
     let mut user_bytes = 0;
@@ -86,7 +88,7 @@ fn a_hundred_thousand_small_files_cost_what_large_ones_do() {
 
 #[test]
 fn a_file_overwritten_ten_times_at_random_costs_what_a_new_one_does() {
-    let (rig, block, blocks) = (Rig::mounted(), 4 * KIB, 16_384);
+    let (rig, block, blocks) = (mounted_with(""), 4 * KIB, 16_384);
     let (file, mut expected) = (open(rig.path("file")), noise(0, blocks * block));
     file.write_all_at(&expected, 0).unwrap();
     let mut random = fastrand::Rng::with_seed(1);
@@ -142,14 +144,14 @@ fn compaction_does_not_disturb_readers() {
 
 #[test]
 fn df_shows_what_can_be_written_and_counts_a_shared_device_once() {
-    let (apart, mut together) = (Rig::on_tmpfs(&[32; 6]), Rig::blank(0));
+    let (apart, mut together) = (mounted_on_tmpfs(32), Rig::blank(0));
     let device = together.top.join("device");
     fs::create_dir(&device).unwrap();
     mount_tmpfs(&device, 6 * 32);
     together.disks = (0..6).map(|disk| device.join(disk.to_string())).collect();
+    together.init(&[]);
+    together.mount("");
     for rig in [apart, together] {
-        rig.init(&[]);
-        rig.mount("");
         let space = statvfs(&rig.mnt).unwrap();
         let [total, free] =
             [space.f_blocks, space.f_bavail].map(|blocks| (blocks * space.f_frsize) as f64);

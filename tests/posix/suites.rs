@@ -50,7 +50,7 @@ fn fsx(rig: &Rig, seed: u64) {
 
 #[test]
 fn fsx_passes_on_a_healthy_pool() {
-    let rig = Rig::mounted();
+    let rig = mounted_with("");
     (0..SEEDS).for_each(|seed| fsx(&rig, 100 + seed));
     assert_eq!(rig.status()["state"], "healthy");
 }

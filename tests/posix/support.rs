@@ -23,8 +23,25 @@ pub(crate) fn require(program: &str, install: &str) {
     );
 }
 
+/// Keeps the files that this test opens from the children of other tests. Between fork and exec
+/// those would hold its mount busy, and could take the error that its `close` is due.
+fn keep_descriptors_private() {
+    // SAFETY: a test shares descriptors only with the threads that it starts after this.
+    assert_eq!(unsafe { libc::unshare(libc::CLONE_FILES) }, 0);
+}
+
+/// A mounted pool of six disks, each a tmpfs of this size.
+pub(crate) fn mounted_on_tmpfs(mebibytes: usize) -> Rig {
+    keep_descriptors_private();
+    let rig = Rig::on_tmpfs(&[mebibytes; 6]);
+    rig.init(&[]);
+    rig.mount("");
+    rig
+}
+
 /// A mounted pool of six directories.
 pub(crate) fn mounted_with(options: &str) -> Rig {
+    keep_descriptors_private();
     let rig = Rig::blank(6);
     rig.init(&[]);
     rig.mount(options);
