@@ -12,6 +12,7 @@ use std::{fmt, io};
 use serde::{Deserialize, Serialize};
 
 use super::backend::{Directory, Open, Site};
+use super::buffer::PAGE_BYTES;
 use super::names;
 use crate::code::Geometry;
 use crate::encoding::{self, Place, RECORD_LIMIT_BYTES};
@@ -258,7 +259,11 @@ impl Label {
         }
         for name in order {
             let file = directory.open(name, Open::Write)?;
-            file.write_at(&[&bytes], 0)?;
+            // A sector that cannot be read can be written only whole.
+            let end =
+                file.size()?
+                    .min(bytes.len().next_multiple_of(PAGE_BYTES) as u64) as usize;
+            file.write_at(&[&bytes, &vec![0; end.saturating_sub(bytes.len())]], 0)?;
             file.resize(bytes.len() as u64)?;
             file.sync()?;
         }

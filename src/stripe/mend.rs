@@ -4,17 +4,18 @@
 //! that finds fewer than d whole helpers. A block that cannot be decoded is never overwritten.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io;
 use std::sync::Arc;
+use std::{io, slice};
 
 use super::Store;
 use super::cache::Chunk;
+use super::fetch::coalesce;
 use super::files::Folder;
 use super::rebuild::Target;
 use super::record::{NodeSet, Stripe};
-use super::shard::Run;
+use super::shard::{Run, Shard};
 use crate::code::{Code, Slot};
-use crate::disk::{Buffer, Disk, Open, Pending};
+use crate::disk::{Buffer, Disk, File, Open, PAGE_BYTES, Pending};
 
 #[derive(Debug, Default)]
 pub(crate) struct Mended {
@@ -117,7 +118,7 @@ impl Store {
             let done = target.disk.is_in_service()
                 && match payload {
                     Some(payload) if afresh => self
-                        .write_shards(stripe, std::slice::from_ref(target), |_| {
+                        .write_shards(stripe, slice::from_ref(target), |_| {
                             vec![Chunk::join(&payload)]
                         })
                         .contains(node),
@@ -173,22 +174,58 @@ impl Store {
         self.open_shards.close(shard.name);
         target.disk.settle(target.disk.write(move |directory| {
             let file = directory.open(&shard.name.path(&owner), Open::Write)?;
-            blocks
-                .iter()
-                .try_for_each(|(block, bytes)| shard.write_block(&*file, *block, bytes))?;
             if let Some(payload) = payload {
-                // The tables in turn, for the same reason as the shards.
-                let table = shard.table(&payload);
-                for offset in shard.layout.table_offsets() {
-                    file.write_at(&[&table], offset)?;
-                    file.sync()?;
+                rewrite(
+                    &shard,
+                    &*file,
+                    blocks.iter().map(|(block, _)| *block),
+                    &payload,
+                )?;
+            } else {
+                // A block may share a sector that cannot be read with one that cannot be decoded. It
+                // then stays bad, in a stripe that is known to be damaged.
+                for (block, bytes) in &blocks {
+                    shard
+                        .write_block(&*file, *block, bytes)
+                        .unwrap_or_else(|error| owner.count_read_error(&error));
                 }
-                file.resize(shard.layout.file_bytes())?;
             }
             file.sync()?;
             directory.sync_folder(&Folder::of(shard.name.stripe).path(&owner))
         }))
     }
+}
+
+/// Writes some blocks and both tables of a shard, in whole sectors: a write to part of one that
+/// cannot be read fails, while a write to all of it makes the disk remap it.
+fn rewrite(
+    shard: &Shard,
+    file: &dyn File,
+    blocks: impl Iterator<Item = usize>,
+    payload: &[Chunk],
+) -> io::Result<()> {
+    let (layout, table) = (shard.layout, Chunk::from(shard.table(payload)));
+    let image = Chunk::join(&[slice::from_ref(&table), payload, slice::from_ref(&table)].concat());
+    let sectors = |start: u64, length: usize| {
+        let start = start as usize;
+        start - start % PAGE_BYTES
+            ..(start + length)
+                .next_multiple_of(PAGE_BYTES)
+                .min(image.len())
+    };
+    let blocks = blocks
+        .map(|block| layout.block(block))
+        .map(|bytes| sectors(layout.file_offset(bytes.start), bytes.len()));
+    for run in coalesce(blocks.collect()) {
+        file.write_at(&[&image[run.clone()]], run.start as u64)?;
+    }
+    // The tables in turn, for the same reason as the shards.
+    for offset in layout.table_offsets() {
+        let run = sectors(offset, table.len());
+        file.write_at(&[&image[run.clone()]], run.start as u64)?;
+        file.sync()?;
+    }
+    file.resize(layout.file_bytes())
 }
 
 fn block_of(
