@@ -15,7 +15,7 @@ use super::journal::{Item, JournalPage, next_item};
 use super::log::LogState;
 use super::root::{Checkpoint, Root};
 use super::view::State;
-use crate::disk::{CheckpointId, Directory, Disks, Open, PAGE_BYTES, PoolId, names};
+use crate::disk::{CheckpointId, Directory, Disk, Disks, Open, PAGE_BYTES, PoolId, names};
 use crate::error::{Error, Result};
 use crate::stripe::{STRIPE_MAX_BYTES, StripeId};
 
@@ -41,8 +41,11 @@ struct Gathered {
 #[derive(Default)]
 struct Held {
     first_page: bool,
+    has_pages: bool,
     /// A page is bad although a later one was written here, or the file is gone.
     damaged: bool,
+    /// The page after the last good one cannot be read, so the journal may have gone on.
+    unsure: bool,
 }
 
 fn damaged(what: &str) -> Error {
@@ -140,14 +143,19 @@ impl Meta {
         let gathered = Arc::new(Mutex::new(Gathered::default()));
         let (pool, id) = (self.disks.pool, checkpoint.id);
         let start = |mirror: &Arc<Mirror>| {
-            let gathered = Arc::clone(&gathered);
+            let (gathered, disk) = (Arc::clone(&gathered), Arc::clone(&mirror.disk));
             mirror.disk.read(move |directory| {
-                let [one, other] =
-                    names::JOURNALS.map(|name| read_journal(directory, name, pool, id, &gathered));
+                let [one, other] = names::JOURNALS
+                    .map(|name| read_journal(&disk, directory, name, pool, id, &gathered));
                 match (one, other) {
                     (Ok(one), Ok(other)) => Ok(Held {
                         first_page: one.first_page || other.first_page,
                         damaged: one.damaged || other.damaged,
+                        // A file with none of this journal does not matter if the other begins it.
+                        unsure: [(&one, &other), (&other, &one)].iter().any(|(file, rest)| {
+                            file.unsure && (file.has_pages || !rest.first_page)
+                        }),
+                        has_pages: one.has_pages || other.has_pages,
                     }),
                     (Err(error), _) | (_, Err(error)) => Err(error),
                 }
@@ -162,7 +170,7 @@ impl Meta {
                 u64::from(root.is_some() && held.damaged || current && !held.first_page),
                 "the journal",
             );
-            if held.first_page || root.is_some() {
+            if !held.unsure && (held.first_page || root.is_some()) {
                 witnesses.push(mirror.disk.id);
             }
         }
@@ -246,6 +254,7 @@ fn read_roots(pool: PoolId, mirrors: &[Arc<Mirror>]) -> Vec<Option<Root>> {
 }
 
 fn read_journal(
+    disk: &Disk,
     directory: &dyn Directory,
     name: &str,
     pool: PoolId,
@@ -255,13 +264,13 @@ fn read_journal(
     let file = match directory.open(name, Open::Read) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
             return Ok(Held {
-                first_page: false,
                 damaged: true,
+                ..Held::default()
             });
         }
         other => other?,
     };
-    let (mut held, mut in_a_row, mut failure) = (Held::default(), 0, None);
+    let (mut held, mut in_a_row, mut next) = (Held::default(), 0, 0);
     let mut buffer = vec![0; READ_BYTES];
     for start in (0..file.size()?.min(JOURNAL_MAX_BYTES)).step_by(READ_BYTES) {
         let whole = file.read_at(&mut buffer, start);
@@ -271,7 +280,9 @@ fn read_journal(
             if whole.is_err()
                 && let Err(error) = file.read_at(bytes, (number * PAGE_BYTES) as u64)
             {
-                failure = Some(error);
+                disk.count_read_error(&error);
+                held.unsure |= number == next;
+                continue;
             }
             let Some(page) = JournalPage::parse(pool, number, bytes) else {
                 continue;
@@ -280,6 +291,7 @@ fn read_journal(
             gathered.superseded |= page.journal > id && page.durable > 0;
             if page.journal == id {
                 in_a_row += usize::from(number == in_a_row);
+                (held.has_pages, held.unsure, next) = (true, false, number + 1);
                 held.first_page |= number == 0;
                 held.damaged |= in_a_row < page.durable.min(number);
                 gathered.durable = gathered.durable.max(page.durable);
@@ -290,5 +302,5 @@ fn read_journal(
             }
         }
     }
-    failure.map_or(Ok(held), Err)
+    Ok(held)
 }
