@@ -18,6 +18,8 @@ mod gf;
 mod meta;
 mod pool;
 mod scrub;
+#[cfg(test)]
+mod sim;
 mod stripe;
 mod volume;
 

@@ -1,0 +1,227 @@
+//! Does by hand what the threads of a mounted pool do, and what an operator asks for.
+
+use std::time::Duration;
+
+use super::drive::Drive;
+use super::fault::{Harm, Hit, Phase};
+use super::operation::Operation;
+use super::plan::geometry;
+use super::run::{Run, Step};
+use super::world::path_of;
+use super::{books, budget::Budget};
+use crate::disk::Role;
+use crate::error::Error;
+use crate::scrub::{PoolState, Scope, Service, Shape};
+use crate::volume::{Commit, Urgency};
+
+const TICK: Duration = Duration::from_millis(250);
+/// Background work that takes more steps than this is taken never to end.
+const STEPS_MAX: usize = 20_000;
+const DRIVES_MAX: usize = 12;
+
+impl Run {
+    pub(super) fn tick(&mut self, time: Duration) -> Step {
+        self.world.state().clock += time;
+        let ticked = self.call(Phase::Commit, |service| {
+            service.tick().and(service.volume().require_writable())
+        })?;
+        let worked = self.demand_with_room(ticked, "tick");
+        if self.history.tick(worked) {
+            self.hit(Hit::DurableByTime);
+        }
+        Ok(())
+    }
+
+    pub(super) fn wait(&mut self) -> Step {
+        (0..[1, 8, 21][self.random.usize(..3)]).try_for_each(|_| self.tick(TICK))
+    }
+
+    pub(super) fn watch(&mut self) -> Step {
+        let grace = self.plan.settings.grace;
+        let watched = self.call(Phase::Watch, |service| service.watch(grace))?;
+        self.demand_with_room(watched, "watch");
+        Ok(())
+    }
+
+    /// Returns how many steps there were, or `None` if there may be more.
+    pub(super) fn steps(&mut self, phase: Phase, most: usize) -> Step<Option<usize>> {
+        for done in 0..most {
+            match self.call_disturbed(phase, |service| service.step(Scope::All))? {
+                Ok(true) => {}
+                Ok(false) => return Ok(Some(done)),
+                Err(Error::NoSpace) if self.last.pinched => return Ok(None),
+                Err(error) => return Ok(self.demand(Err(error), "work")),
+            }
+        }
+        assert!(most < STEPS_MAX, "background work does not end");
+        Ok(None)
+    }
+
+    pub(super) fn work(&mut self) -> Step {
+        let time = TICK * self.random.u32(1..30);
+        self.watch()?;
+        self.tick(time)?;
+        self.trouble(6);
+        self.watch()?;
+        let sealed = self.call(Phase::Seal, |service| {
+            service.volume().seal_next(Duration::ZERO)
+        })?;
+        self.demand_with_room(sealed, "seal");
+        let most = 1 << self.random.u8(..7);
+        self.steps(Phase::Upkeep, most).map(drop)
+    }
+
+    pub(super) fn compact(&mut self) -> Step {
+        let urgency = [Urgency::Idle, Urgency::Full][self.random.usize(..2)];
+        self.trouble(3);
+        let compacted = self.call_disturbed(Phase::Compaction, |service| {
+            let volume = service.volume();
+            volume.require_writable()?;
+            volume.seal_all()?;
+            volume.reap_orphans()?;
+            volume.compact(urgency)?;
+            volume.compact(urgency)?;
+            volume.free_stripes().map(drop)
+        })?;
+        if !(self.last.pinched && matches!(compacted, Err(Error::NoSpace))) {
+            self.demand(compacted, "compact");
+        }
+        Ok(())
+    }
+
+    /// `detfs scrub` or `detfs repair`.
+    pub(super) fn maintain(&mut self) -> Step {
+        self.trouble(2);
+        let files = if self.random.bool() {
+            self.call(Phase::Scrub, Service::scrub)?
+                .map(|report| report.unrecoverable_files)
+        } else {
+            self.call(Phase::Repair, Service::repair)?
+                .map(|report| report.unrecoverable_files)
+        };
+        if !(self.last.pinched && matches!(files, Err(Error::NoSpace))) {
+            let lost = self.demand(files, "scrub or repair").unwrap_or_default();
+            assert!(lost.is_empty() || self.budget.is_overdrawn(), "{lost:?}");
+        }
+        Ok(())
+    }
+
+    /// `detfs add`, `remove`, `replace` or `convert`, and the start of the work that follows.
+    pub(super) fn reshape(&mut self) -> Step {
+        let members = self.members();
+        self.listed.extend(&members);
+        let old = path_of(members[self.random.usize(..members.len())]);
+        let (new, size) = (
+            self.world.state().drives.len(),
+            self.plan.sizes[0] * self.random.u64(2..6) / 2,
+        );
+        let shape = geometry(&mut self.random, members.len());
+        let phase = [Phase::Add, Phase::Remove, Phase::Replace, Phase::Convert];
+        let phase = phase[self.random.usize(..4)];
+        match phase {
+            Phase::Add | Phase::Replace if new >= DRIVES_MAX => return Ok(()),
+            Phase::Add | Phase::Replace => self.world.state().drives.push(Drive::new(size)),
+            Phase::Convert if self.budget.harmed.len() > shape.parity() => return Ok(()),
+            Phase::Convert => self.budget.parity = self.budget.parity.min(shape.parity()),
+            _ => {}
+        }
+
+        log::info!("{phase:?}: old {old:?}, new {new}, geometry {shape}");
+        self.trouble(4);
+        let changed = self.call(phase, |service| match phase {
+            Phase::Add => service.add(&path_of(new)),
+            Phase::Remove => service.remove(&old),
+            Phase::Replace => service.replace(&old, &path_of(new)),
+            _ => service.convert(Shape {
+                parity: Some(shape.parity()),
+                mode: Some(shape.m()),
+                width: Some(shape.n()),
+            }),
+        })?;
+        if let Err(error @ (Error::Refused(_) | Error::Invalid(_))) = &changed {
+            log::info!("refused: {error}");
+            return Ok(());
+        }
+        let is_new = self.demand_with_room(changed, "reshape") && self.members().contains(&new);
+        // The pool finds a new disk by itself, so long as the user names enough of the others.
+        if is_new && (phase == Phase::Replace || self.random.bool()) {
+            self.listed.insert(new);
+        }
+        self.trouble(2);
+        let most = 4 << self.random.u8(..5);
+        self.steps(Phase::Upkeep, most).map(drop)
+    }
+
+    /// Lets time pass until the pool is healthy and has nothing left to do.
+    fn come_to_rest(&mut self) -> Step {
+        let (mut pause, mut quiet) = (Duration::from_secs(4), 0);
+        for round in 0..40 {
+            self.watch()?;
+            let steps = self.steps(Phase::Upkeep, STEPS_MAX)?;
+            let status = self.call(Phase::Upkeep, Service::status)?;
+            let seats = self.service().volume().disks.seats();
+            let settled = status.state == PoolState::Healthy
+                && seats.iter().all(|seat| seat.member.role == Role::Serving);
+            quiet = if settled && steps == Some(0) {
+                quiet + 1
+            } else {
+                0
+            };
+            if quiet == 2 {
+                return Ok(());
+            }
+            assert!(round < 39, "the pool does not come to rest: {status:?}");
+            // Work may rightly wait for room, so give it some.
+            if round >= 8 && self.is_cramped() {
+                let drives = &mut self.world.state().drives;
+                drives.iter_mut().for_each(|drive| drive.total *= 2);
+            }
+            pause = if settled { TICK * 16 } else { pause * 2 }.min(Duration::from_secs(300));
+            self.tick(pause)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_cramped(&self) -> bool {
+        let drives = &self.world.state().drives;
+        let mut spaces = drives.iter().map(Drive::space);
+        spaces.any(|space| space.free < space.total / 2 + (64 << 10))
+    }
+
+    /// Ends every fault, and demands that the pool gets well by itself. Only silent harm is owed a
+    /// scrub. This is the one way for the budget to be refilled.
+    pub(super) fn mend(&mut self) -> Step {
+        self.cure_all();
+        self.come_to_rest()?;
+        self.read_all()?;
+        if !self.budget.with(Harm::Silent).is_empty() {
+            let report = self.call(Phase::Scrub, Service::scrub)?;
+            let lost = report.expect("a scrub works").unrecoverable_files;
+            assert!(lost.is_empty(), "{lost:?}");
+        }
+        for id in self.history.now().held.clone() {
+            self.operate(Operation::Release(id))?;
+        }
+        for _ in 0..2 {
+            let rested = self.call(Phase::Commit, |service| {
+                service.volume().commit(Commit::Rest)
+            })?;
+            rested.expect("a healthy pool can commit");
+            self.history.acknowledge();
+            self.come_to_rest()?;
+        }
+        let tree = self.history.now().clone();
+        let status = self.call(Phase::Upkeep, |service| {
+            books::audit(&service.volume(), &tree).expect("the books can be read");
+            service.status()
+        })?;
+        assert_eq!(status.tolerance as usize, status.parity);
+        self.relist();
+        let was_harmed = !self.budget.harmed.is_empty();
+        self.budget = Budget::new(status.parity, self.listed.len());
+        if was_harmed {
+            self.probe_claim()?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,46 @@
+//! Which disks have been harmed, counted without asking the product.
+//!
+//! A disk stays harmed until the pool has been mended as a whole. While no more are than the least
+//! parity in use, everything must work. More may be only if every harm is passing.
+
+use std::collections::BTreeMap;
+
+use super::fault::Harm;
+
+pub(super) struct Budget {
+    pub(super) parity: usize,
+    pub(super) harmed: BTreeMap<usize, Harm>,
+    /// Whether the pool may have had no more members than twice its parity.
+    pub(super) may_split: bool,
+}
+
+impl Budget {
+    pub(super) fn new(parity: usize, members: usize) -> Self {
+        Self {
+            parity,
+            harmed: BTreeMap::new(),
+            may_split: members <= 2 * parity,
+        }
+    }
+
+    pub(super) fn is_overdrawn(&self) -> bool {
+        self.harmed.len() > self.parity
+    }
+
+    pub(super) fn with(&self, least: Harm) -> Vec<usize> {
+        let harmed = self.harmed.iter().filter(|(_, harm)| **harm >= least);
+        harmed.map(|(drive, _)| *drive).collect()
+    }
+
+    /// Books a harm, unless that could rightly cost data or, without `overdraw`, service.
+    pub(super) fn charge(&mut self, drive: usize, harm: Harm, overdraw: bool) -> bool {
+        let count = self.harmed.len() + usize::from(!self.harmed.contains_key(&drive));
+        let passing = harm == Harm::Passing && self.with(Harm::Lasting).is_empty();
+        let allowed = count <= self.parity || (overdraw && passing);
+        if allowed {
+            let worst = self.harmed.entry(drive).or_insert(harm);
+            *worst = harm.max(*worst);
+        }
+        allowed
+    }
+}

@@ -1,0 +1,183 @@
+//! One simulated filesystem, which holds one disk: its names, its room, and what ails it.
+//!
+//! It promises no more than POSIX does. A name is durable only once its folder is synced.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+
+use fastrand::Rng;
+use rustix::io::Errno;
+
+use super::fault::Fault;
+use super::file::{Fate, Inode};
+use crate::disk::{PAGE_BYTES, Space};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Entry {
+    Folder,
+    File(usize),
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Drive {
+    pub(super) total: u64,
+    /// What somebody else's files take.
+    pub(super) filler: u64,
+    used: u64,
+    pub(super) has_directory: bool,
+    pub(super) unplugged: bool,
+    /// Counts the times it was plugged in. What was opened in an earlier session only fails.
+    pub(super) session: u32,
+    /// Counts the times the disk's directory was deleted.
+    pub(super) incarnation: u32,
+    /// A fault that strikes one in so many of the requests it applies to.
+    pub(super) ailment: Option<(Fault, u32)>,
+    names: BTreeMap<String, Entry>,
+    durable_names: BTreeMap<String, Entry>,
+    inodes: BTreeMap<usize, Inode>,
+    next_inode: usize,
+}
+
+fn parent(name: &str) -> &str {
+    name.rsplit_once('/').map_or("", |(parent, _)| parent)
+}
+
+fn blocks(size: usize) -> u64 {
+    size.next_multiple_of(PAGE_BYTES) as u64
+}
+
+impl Drive {
+    pub(super) fn new(total: u64) -> Self {
+        Self {
+            total,
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn space(&self) -> Space {
+        Space {
+            total: self.total,
+            free: self.total.saturating_sub(self.used + self.filler),
+        }
+    }
+
+    pub(super) fn find(&self, name: &str) -> Option<Entry> {
+        let top = name.is_empty().then_some(Entry::Folder);
+        top.or_else(|| self.names.get(name).copied())
+    }
+
+    pub(super) fn inode(&mut self, number: usize) -> &mut Inode {
+        self.inodes.get_mut(&number).expect("an open file stays")
+    }
+
+    pub(super) fn files(&self) -> Vec<(String, usize)> {
+        let file = |(name, entry): (&String, &Entry)| match entry {
+            Entry::File(number) => Some((name.clone(), *number)),
+            Entry::Folder => None,
+        };
+        self.names.iter().filter_map(file).collect()
+    }
+
+    pub(super) fn list(&self, folder: &str) -> io::Result<Vec<String>> {
+        self.find(folder).ok_or(Errno::NOENT)?;
+        let inside = self.names.keys().filter(|name| parent(name) == folder);
+        let base = |name: &String| name[folder.len()..].trim_start_matches('/').to_owned();
+        Ok(inside.map(base).collect())
+    }
+
+    /// Finds a name, or makes it.
+    pub(super) fn create(&mut self, name: &str, folder: bool) -> io::Result<Entry> {
+        if let Some(entry) = self.find(name) {
+            return Ok(entry);
+        }
+        self.find(parent(name)).ok_or(Errno::NOENT)?;
+        let mut entry = Entry::Folder;
+        if !folder {
+            self.next_inode += 1;
+            self.inodes.insert(self.next_inode, Inode::default());
+            entry = Entry::File(self.next_inode);
+        }
+        self.names.insert(name.to_owned(), entry);
+        Ok(entry)
+    }
+
+    pub(super) fn remove(&mut self, name: &str) {
+        if let Some(Entry::File(number)) = self.names.remove(name) {
+            self.inode(number).deleted = true;
+            self.used -= blocks(self.inode(number).size());
+        }
+    }
+
+    pub(super) fn resize(&mut self, number: usize, size: usize) -> io::Result<()> {
+        let (old, free) = (blocks(self.inode(number).size()), self.space().free);
+        if !self.inode(number).deleted {
+            if blocks(size) > old + free {
+                return Err(Errno::NOSPC.into());
+            }
+            self.used = self.used + blocks(size) - old;
+        }
+        self.inode(number).resize(size);
+        Ok(())
+    }
+
+    pub(super) fn sync_folder(&mut self, folder: &str) -> io::Result<()> {
+        self.find(folder).ok_or(Errno::NOENT)?;
+        let names = &self.names;
+        self.durable_names
+            .retain(|name, _| names.contains_key(name) || parent(name) != folder);
+        for (name, entry) in names {
+            if self.durable_names.get(name) != Some(entry) && parent(name) == folder {
+                self.durable_names.insert(name.clone(), *entry);
+            }
+        }
+        Ok(())
+    }
+
+    /// Deletes all that the disk's directory holds. Open files live on.
+    pub(super) fn empty(&mut self) {
+        for (name, _) in self.files() {
+            self.remove(&name);
+        }
+        self.names.clear();
+        self.durable_names.clear();
+    }
+
+    pub(super) fn evict(&mut self) {
+        self.inodes.values_mut().for_each(Inode::evict);
+    }
+
+    /// Returns how many sectors were torn, and how many changes of names undone.
+    pub(super) fn lose_power(&mut self, random: &mut Rng) -> (u64, u64) {
+        let fate = [Fate::Dropped, Fate::Kept, Fate::Scattered][random.usize(..4).min(2)];
+        let (visible, durable) = (
+            std::mem::take(&mut self.names),
+            std::mem::take(&mut self.durable_names),
+        );
+        let mut inodes = std::mem::take(&mut self.inodes);
+        let (mut torn, mut undone) = (0, 0);
+        self.used = 0;
+        let names: BTreeSet<&String> = visible.keys().chain(durable.keys()).collect();
+        for name in names {
+            let mut entry = visible.get(name);
+            if entry != durable.get(name) && !fate.keeps(random) {
+                entry = durable.get(name);
+                undone += 1;
+            }
+            let Some(&entry) = entry.filter(|_| self.find(parent(name)).is_some()) else {
+                continue;
+            };
+            self.names.insert(name.clone(), entry);
+            if let Entry::File(number) = entry {
+                let mut inode = inodes.remove(&number).expect("a file has one name");
+                torn += inode.settle(fate, random);
+                inode.lose_cache();
+                inode.deleted = false;
+                self.used += blocks(inode.size());
+                self.inodes.insert(number, inode);
+            }
+        }
+        self.durable_names = self.names.clone();
+        self.session += 1;
+        (torn, undone)
+    }
+}

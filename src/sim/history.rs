@@ -1,0 +1,167 @@
+//! The trees that a crash may leave, and reading a volume to see which one it has.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::rc::Rc;
+
+use super::model::{Node, Tree};
+use super::operation::Operation;
+use crate::error::{Error, Result};
+use crate::meta::{Cookie, FileOffset, InodeId};
+use crate::volume::{Kind, Volume};
+
+/// A change is durable after this many rounds of the commit loop, which make five seconds.
+const DURABLE_AFTER_TICKS: u32 = 20;
+
+struct Moment {
+    tree: Tree,
+    /// The operation that led here, if a commit may have taken only the start of it.
+    divisible: Option<Operation>,
+    ticks: u32,
+}
+
+/// From the last tree that was acknowledged to the present one.
+pub(super) struct History(VecDeque<Moment>);
+
+/// All that a volume showed.
+pub(super) struct Seen {
+    tree: Tree,
+    pub(super) unreadable: BTreeMap<InodeId, Error>,
+}
+
+impl Seen {
+    /// Fails if the metadata cannot be read.
+    pub(super) fn read(volume: &Volume, held: &BTreeSet<InodeId>) -> Result<Self> {
+        let (mut tree, mut unreadable) = (Tree::default(), BTreeMap::new());
+        let mut waiting: Vec<InodeId> = held.iter().copied().chain([InodeId::ROOT]).collect();
+        while let Some(id) = waiting.pop() {
+            let inode = volume.attributes(id)?.inode;
+            let mut node = Node {
+                mode: inode.mode,
+                uid: inode.uid,
+                names: inode.links,
+                ..Node::default()
+            };
+            for name in volume.xattr_names(id)? {
+                node.xattrs.insert(name.clone(), volume.xattr(id, &name)?);
+            }
+            match inode.kind() {
+                Kind::Directory => {
+                    let mut links = 2;
+                    for (_, entry) in volume.list(id, Cookie(2), usize::MAX)? {
+                        let child = volume.lookup(id, &entry.name)?;
+                        volume.forget(child.id, 1);
+                        assert_eq!(child.id, entry.inode);
+                        links += u32::from(child.inode.kind() == Kind::Directory);
+                        waiting.push(child.id);
+                        assert!(node.entries.insert(entry.name, child.id).is_none());
+                    }
+                    assert_eq!(
+                        (inode.links, inode.size),
+                        (links, node.entries.len() as u64)
+                    );
+                    node.names = 1;
+                }
+                Kind::Symlink => node.content = Rc::new(volume.link_target(id)?),
+                _ => match volume.read(id, FileOffset(0), inode.size as usize + 1) {
+                    Ok(bytes) => node.content = Rc::new(bytes.to_vec()),
+                    Err(error) => {
+                        node.content = Rc::new(vec![0; inode.size as usize]);
+                        unreadable.insert(id, error);
+                    }
+                },
+            }
+            tree.nodes.insert(id, Rc::new(node));
+        }
+        Ok(Self { tree, unreadable })
+    }
+
+    /// The first inode that is not as in `tree`. Of an unreadable file all but the bytes counts.
+    pub(super) fn difference(&self, tree: &Tree) -> Option<InodeId> {
+        let same = |id: &InodeId| match (self.tree.nodes.get(id), tree.nodes.get(id)) {
+            (Some(seen), Some(node)) if self.unreadable.contains_key(id) => {
+                let blanked = Node {
+                    content: Rc::new(vec![0; node.content.len()]),
+                    ..Node::clone(node)
+                };
+                **seen == blanked
+            }
+            (seen, node) => seen == node,
+        };
+        let mut ids = self.tree.nodes.keys().chain(tree.nodes.keys());
+        ids.find(|id| !same(id)).copied()
+    }
+
+    /// The trees in which an operation on `before` got about as far as it is seen to have.
+    fn parts_of(&self, operation: &Operation, before: &Tree) -> Vec<Tree> {
+        let (id, offset, wanted) = match operation {
+            Operation::Write(id, offset, data) => (id, *offset, data.0.clone()),
+            Operation::Punch(id, offset, length) => (id, *offset, vec![0; *length]),
+            _ => return Vec::new(),
+        };
+        let seen = self.tree.nodes.get(id);
+        let seen = seen.and_then(|node| node.content.get(offset..));
+        let pairs = seen.unwrap_or_default().iter().zip(&wanted);
+        let done = pairs.take_while(|(seen, wanted)| seen == wanted).count();
+        before.after(operation, done as u64).into_iter().collect()
+    }
+}
+
+impl History {
+    pub(super) fn new(tree: Tree) -> Self {
+        let mut history = Self(VecDeque::new());
+        history.push(tree, None);
+        history
+    }
+
+    pub(super) fn now(&self) -> &Tree {
+        &self.0[self.0.len() - 1].tree
+    }
+
+    pub(super) fn push(&mut self, tree: Tree, divisible: Option<Operation>) {
+        self.0.push_back(Moment {
+            tree,
+            divisible,
+            ticks: 0,
+        });
+    }
+
+    /// Nothing before the present may be seen again.
+    pub(super) fn acknowledge(&mut self) {
+        self.0.drain(..self.0.len() - 1);
+    }
+
+    /// Notes a round of the commit loop. Returns whether that has made more durable.
+    pub(super) fn tick(&mut self, worked: bool) -> bool {
+        for moment in &mut self.0 {
+            moment.ticks = if worked { moment.ticks + 1 } else { 0 };
+        }
+        let old = |moment: &Moment| moment.ticks >= DURABLE_AFTER_TICKS;
+        let last_old = self.0.iter().rposition(old).unwrap_or(0);
+        self.0.drain(..last_old);
+        last_old > 0
+    }
+
+    /// Whether a crash could leave part of an operation.
+    pub(super) fn has_divisible(&self) -> bool {
+        self.0.iter().any(|moment| moment.divisible.is_some())
+    }
+
+    /// The tree that was seen after a crash, and whether it is older than the last.
+    pub(super) fn identify(&self, seen: &Seen) -> (Tree, bool) {
+        for (at, moment) in self.0.iter().enumerate().rev() {
+            let mut trees = vec![moment.tree.clone()];
+            if let Some(operation) = moment.divisible.as_ref().filter(|_| at > 0) {
+                trees.extend(seen.parts_of(operation, &self.0[at - 1].tree));
+            }
+            let mut closed = trees.iter().map(Tree::closed);
+            if let Some(tree) = closed.find(|tree| seen.difference(tree).is_none()) {
+                return (tree, at + 1 < self.0.len());
+            }
+        }
+        panic!(
+            "the tree is none of the {} since the last acknowledgement: it differs from the first in {:?}",
+            self.0.len(),
+            seen.difference(&self.0[0].tree.closed())
+        );
+    }
+}

@@ -1,0 +1,311 @@
+//! The backend traits over the simulated world. Drive N is mounted at `/mnt/N`.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use parking_lot::MutexGuard;
+use rustix::io::Errno;
+
+use super::drive::{Drive, Entry};
+use super::fault::Fault;
+use super::file::Fate;
+use super::world::{Request, State, World, drive_at};
+use crate::disk::{Directory, File, Machine, Open, PAGE_BYTES, Site, Space, names};
+
+/// What the product may need beyond its reserve, for the index and one more shard.
+const SLACK_BYTES: u64 = 64 << 10;
+
+impl Machine for World {
+    fn open_directory(&self, path: &Path) -> io::Result<Arc<dyn Directory>> {
+        let (drive, mut state) = (drive_at(path).ok_or(Errno::NOENT)?, self.state());
+        if state.drives[drive].unplugged {
+            return Err(Errno::NOENT.into());
+        }
+        state.admit(drive, Request::Look)?;
+        let found = &state.drives[drive];
+        if !found.has_directory && path.ends_with("disk") {
+            return Err(Errno::NOENT.into());
+        }
+        Ok(Arc::new(Opened {
+            world: self.clone(),
+            drive,
+            session: found.session,
+            incarnation: found.incarnation,
+        }))
+    }
+
+    fn create_directory(&self, path: &Path) -> io::Result<()> {
+        let (drive, mut state) = (drive_at(path).ok_or(Errno::NOENT)?, self.state());
+        assert!(
+            !state.drives[drive].unplugged || state.call.struck,
+            "a directory is made on a bare mountpoint"
+        );
+        state.admit(drive, Request::Change)?;
+        state.drives[drive].has_directory |= !state.drives[drive].unplugged;
+        Ok(())
+    }
+
+    fn site(&self, path: &Path) -> io::Result<Site> {
+        let drive = drive_at(path).ok_or(Errno::NOENT)?;
+        let own_mount = !self.state().drives[drive].unplugged;
+        Ok(Site {
+            device: if own_mount { drive as u64 + 1 } else { 0 },
+            depth: if own_mount { 1 } else { 3 },
+            own_mount,
+        })
+    }
+
+    fn resolve(&self, path: &Path) -> PathBuf {
+        path.to_owned()
+    }
+
+    fn now(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_secs(1 << 30) + self.uptime()
+    }
+
+    fn uptime(&self) -> Duration {
+        let mut state = self.state();
+        state.burn_fuel();
+        state.clock
+    }
+
+    fn random(&self) -> u64 {
+        self.state().random.u64(..)
+    }
+
+    fn threaded(&self) -> bool {
+        false
+    }
+}
+
+#[derive(Clone)]
+struct Opened {
+    world: World,
+    drive: usize,
+    session: u32,
+    incarnation: u32,
+}
+
+impl Opened {
+    fn admit(&self, request: Request, what: &str) -> io::Result<MutexGuard<'_, State>> {
+        log::trace!("drive {}: {request:?} {what}", self.drive);
+        let mut state = self.world.state();
+        state.admit(self.drive, request)?;
+        if state.drives[self.drive].session != self.session {
+            return Err(Errno::IO.into());
+        }
+        Ok(state)
+    }
+
+    /// Works on the directory, in which nothing is to be found once it has been deleted.
+    fn with<T>(
+        &self,
+        request: Request,
+        name: &str,
+        work: impl FnOnce(&mut Drive) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let drive = &mut self.admit(request, name)?.drives[self.drive];
+        if drive.incarnation != self.incarnation {
+            return Err(Errno::NOENT.into());
+        }
+        work(drive)
+    }
+}
+
+fn unless_gone<T: Default>(result: io::Result<T>) -> io::Result<T> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(T::default()),
+        other => other,
+    }
+}
+
+impl Directory for Opened {
+    fn open(&self, name: &str, how: Open) -> io::Result<Arc<dyn File>> {
+        let entry = match how {
+            Open::Read => self.with(Request::Look, name, |drive| Ok(drive.find(name)))?,
+            Open::Write => {
+                Some(self.with(Request::Change, name, |drive| drive.create(name, false))?)
+            }
+        };
+        let Some(Entry::File(number)) = entry else {
+            return Err(Errno::NOENT.into());
+        };
+        Ok(Arc::new(OpenFile {
+            directory: self.clone(),
+            name: name.to_owned(),
+            number,
+            how,
+        }))
+    }
+
+    fn open_bulk(&self, name: &str, how: Open) -> io::Result<Arc<dyn File>> {
+        self.open(name, how)
+    }
+
+    fn exists(&self, name: &str) -> io::Result<bool> {
+        unless_gone(self.with(Request::Look, name, |drive| Ok(drive.find(name).is_some())))
+    }
+
+    fn list(&self, folder: &str) -> io::Result<Vec<String>> {
+        self.with(Request::Look, folder, |drive| drive.list(folder))
+    }
+
+    fn create_folder(&self, folder: &str) -> io::Result<()> {
+        self.with(Request::Change, folder, |drive| {
+            drive.create(folder, true).map(drop)
+        })
+    }
+
+    fn sync_folder(&self, folder: &str) -> io::Result<()> {
+        if self.world.state().ails(self.drive, Fault::FailedSync) {
+            return Err(Errno::IO.into());
+        }
+        self.with(Request::Sync, folder, |drive| drive.sync_folder(folder))
+    }
+
+    fn remove_file(&self, name: &str) -> io::Result<()> {
+        unless_gone(self.with(Request::Change, name, |drive| {
+            drive.remove(name);
+            Ok(())
+        }))
+    }
+
+    fn remove_folder(&self, folder: &str) -> io::Result<()> {
+        unless_gone(self.with(Request::Change, folder, |drive| {
+            if !drive.list(folder)?.is_empty() {
+                return Err(Errno::NOTEMPTY.into());
+            }
+            drive.remove(folder);
+            Ok(())
+        }))
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        let mut state = self.admit(Request::Look, "space")?;
+        let drive = &mut state.drives[self.drive];
+        let (space, index) = match drive.find(names::INDEX) {
+            Some(Entry::File(number)) => (drive.space(), drive.inode(number).size() as u64),
+            _ => (drive.space(), 0),
+        };
+        state.call.pinched |= space.free < (space.total / 4).min(1 << 20) + index + SLACK_BYTES;
+        Ok(space)
+    }
+
+    fn is_in_place(&self) -> io::Result<bool> {
+        unless_gone(self.with(Request::Look, "place", |_| Ok(true)))
+    }
+
+    /// One process runs at a time.
+    fn try_lock(&self) -> io::Result<bool> {
+        self.admit(Request::Look, "lock").map(|_| true)
+    }
+
+    fn unlock(&self) -> io::Result<()> {
+        self.admit(Request::Look, "unlock").map(drop)
+    }
+}
+
+struct OpenFile {
+    directory: Opened,
+    name: String,
+    number: usize,
+    how: Open,
+}
+
+impl OpenFile {
+    fn admit(&self, request: Request) -> io::Result<(MutexGuard<'_, State>, usize)> {
+        assert!(self.how == Open::Write || matches!(request, Request::Look | Request::Read));
+        Ok((
+            self.directory.admit(request, &self.name)?,
+            self.directory.drive,
+        ))
+    }
+
+    fn grow(&self, state: &mut State, size: usize) -> io::Result<()> {
+        let drive = &mut state.drives[self.directory.drive];
+        let size = size.max(drive.inode(self.number).size());
+        drive
+            .resize(self.number, size)
+            .inspect_err(|_| state.call.pinched = true)
+    }
+}
+
+impl File for OpenFile {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        if self.name.contains('/') {
+            self.directory.world.intrude();
+        }
+        let (mut state, drive) = self.admit(Request::Read)?;
+        let inode = state.drives[drive].inode(self.number);
+        if !inode.can_read(offset as usize, buffer.len()) {
+            return Err(Errno::IO.into());
+        }
+        Ok(inode.read(buffer, offset as usize))
+    }
+
+    fn write_at(&self, parts: &[&[u8]], offset: u64) -> io::Result<()> {
+        let (mut guard, drive) = self.admit(Request::Write)?;
+        let (state, mut bytes, offset) = (&mut *guard, parts.concat(), offset as usize);
+        log::trace!("  {} bytes at {offset}", bytes.len());
+        state.note((offset ^ bytes.len() << 32) as u64);
+        state.call.wrote_index |= self.name == names::INDEX;
+        // A write that fails may have been done in part.
+        let mut result = self.grow(state, offset + bytes.len());
+        if result.is_ok() && state.ails(drive, Fault::WriteError) {
+            bytes.truncate(state.random.usize(..=bytes.len()));
+            result = Err(Errno::IO.into());
+        }
+        let misdirected = state.ails(drive, Fault::MisdirectedWrite);
+        let lost = misdirected || state.ails(drive, Fault::LostWrite);
+        let (drive, random) = (&mut state.drives[drive], &mut state.random);
+        let inode = drive.inode(self.number);
+        bytes.truncate(inode.size().saturating_sub(offset));
+        if !inode.prepare_write(offset, bytes.len()) {
+            return Err(Errno::IO.into());
+        }
+        inode.write(&bytes, offset, lost);
+        if misdirected && let Some((_, other)) = random.choice(drive.files()) {
+            let inode = drive.inode([other, self.number][random.usize(..2)]);
+            let sector = random.usize(..=inode.size() / PAGE_BYTES);
+            inode.overwrite(&bytes, [offset, sector * PAGE_BYTES][random.usize(..2)]);
+        }
+        result
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let (mut guard, drive) = self.admit(Request::Sync)?;
+        let state = &mut *guard;
+        let fails = state.ails(drive, Fault::FailedSync);
+        let inode = state.drives[drive].inode(self.number);
+        // As on Linux, what failed to be written counts as clean, and stays in the cache.
+        let fate = [Fate::Dropped, Fate::Scattered][state.random.usize(..2)];
+        inode.settle(if fails { fate } else { Fate::Kept }, &mut state.random);
+        match (fails, inode.deleted) {
+            (true, _) => Err(Errno::IO.into()),
+            (_, true) => Err(Errno::NOENT.into()),
+            _ => Ok(()),
+        }
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        let (mut state, drive) = self.admit(Request::Look)?;
+        Ok(state.drives[drive].inode(self.number).size() as u64)
+    }
+
+    fn resize(&self, size: u64) -> io::Result<()> {
+        let (mut state, drive) = self.admit(Request::Change)?;
+        state.drives[drive].resize(self.number, size as usize)
+    }
+
+    fn allocate(&self, size: u64) -> io::Result<()> {
+        self.grow(&mut self.admit(Request::Change)?.0, size as usize)
+    }
+
+    fn drop_cache(&self) -> io::Result<()> {
+        let (mut state, drive) = self.admit(Request::Look)?;
+        state.drives[drive].inode(self.number).evict();
+        Ok(())
+    }
+}

@@ -1,0 +1,85 @@
+//! The seeded simulator: runs the real volume, metadata and scrubber on faulty disks in memory,
+//! and compares all they do with a model. docs/simulator.md says what it demands.
+//!
+//! Nothing starts a thread or reads a real clock, so a seed replays exactly.
+
+mod background;
+mod books;
+mod budget;
+mod drive;
+mod fault;
+mod file;
+mod hazard;
+mod history;
+mod machine;
+mod model;
+mod operation;
+mod ordeal;
+mod plan;
+mod probe;
+mod regressions;
+mod run;
+mod user;
+mod world;
+
+use fault::{Hit, Tally};
+
+fn setting(name: &str) -> Option<u64> {
+    let text = std::env::var(name).ok()?;
+    Some(
+        text.parse()
+            .unwrap_or_else(|_| panic!("{name} must be a number")),
+    )
+}
+
+/// Runs the seeds that the environment asks for. Returns what they hit, if they are at least the
+/// usual count.
+fn run_seeds(usual_count: u64, faulty: bool) -> Option<Tally> {
+    env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("off"))
+        .format_timestamp(None)
+        .is_test(true)
+        .try_init()
+        .ok();
+    let first = setting("DETFS_SIM_FIRST").unwrap_or(0);
+    let count = setting("DETFS_SIM_COUNT").unwrap_or(usual_count);
+    let (mut tally, mut failed) = (Tally::default(), Vec::new());
+    for seed in first..first + count {
+        match std::panic::catch_unwind(|| run::run(seed, faulty)) {
+            Ok((hits, _)) => tally.merge(&hits),
+            Err(_) => {
+                eprintln!(
+                    "seed {seed} failed: replay it with DETFS_SIM_FIRST={seed} DETFS_SIM_COUNT=1"
+                );
+                failed.push(seed);
+            }
+        }
+    }
+    println!("{count} seeds from {first}: {tally}");
+    assert!(failed.is_empty(), "seeds {failed:?} failed");
+    (count >= usual_count).then_some(tally)
+}
+
+#[test]
+fn faults_cost_nothing_that_was_acknowledged() {
+    if let Some(tally) = run_seeds(600, true) {
+        let mut missed = Hit::all();
+        missed.retain(|hit| tally.get(*hit) == 0);
+        assert_eq!(missed, [], "the seeds never brought these about");
+    }
+}
+
+#[test]
+fn without_faults_the_volume_follows_the_model() {
+    if let Some(tally) = run_seeds(100, false) {
+        assert!(tally.get(Hit::PoolFull) > 0);
+        assert_eq!(tally.get(Hit::Rollback), 0);
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    for seed in 0..10 {
+        assert_eq!(run::run(seed, true), run::run(seed, true));
+    }
+    assert_ne!(run::run(0, true).1, run::run(1, true).1);
+}

@@ -1,0 +1,170 @@
+//! What users ask for: choosing an operation at random, and doing it to a volume.
+
+use std::fmt;
+
+use fastrand::Rng;
+
+use super::model::Tree;
+use crate::error::Result;
+use crate::meta::{FileOffset, InodeId};
+use crate::volume::{Allocate, Changes, Kind, NewFile, Replace, SetXattr, Volume};
+
+/// A directory, and a name in it.
+pub(super) type Place = (InodeId, Vec<u8>);
+
+#[derive(Clone)]
+pub(super) struct Data(pub(super) Vec<u8>);
+
+impl Data {
+    pub(super) fn random(random: &mut Rng, length: usize) -> Self {
+        let mut bytes = vec![0; length];
+        random.fill(&mut bytes);
+        Self(bytes)
+    }
+}
+
+impl fmt::Debug for Data {
+    fn fmt(&self, to: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(to, "{} bytes", self.0.len())
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Operation {
+    /// With a mode, and a link's target.
+    Make(Place, u32, Vec<u8>),
+    Link(InodeId, Place),
+    /// With whether it is meant to be a directory.
+    Remove(Place, bool),
+    Rename(Place, Place, Replace),
+    Write(InodeId, usize, Data),
+    Truncate(InodeId, usize),
+    Punch(InodeId, usize, usize),
+    Share((InodeId, usize), (InodeId, usize), usize),
+    SetOwner(InodeId, u32),
+    SetXattr(InodeId, Vec<u8>, Option<Data>),
+    Open(InodeId),
+    Release(InodeId),
+}
+
+/// Up to `most`, and as often small as large.
+pub(super) fn skewed(random: &mut Rng, most: usize) -> usize {
+    let bound = most >> random.u32(..=most.max(1).ilog2()).min(random.u32(..16));
+    random.usize(1..=bound.max(1))
+}
+
+impl Operation {
+    /// `scale` is the size of the largest write.
+    pub(super) fn random(random: &mut Rng, tree: &Tree, scale: usize) -> Self {
+        let directories = tree.of_kind(Kind::Directory);
+        let place = |random: &mut Rng, taken: bool| {
+            let parent = directories[random.usize(..directories.len())];
+            let old = random.choice(tree.nodes[&parent].entries.keys()).cloned();
+            let new = vec![random.u8(b'a'..=b'h'); [1, 2, 9, 255][random.usize(..4)]];
+            (parent, old.filter(|_| taken).unwrap_or(new))
+        };
+        let files = tree.of_kind(Kind::File);
+        let Some(&file) = random.choice(&files) else {
+            return Self::Make(place(random, false), libc::S_IFREG | 0o644, Vec::new());
+        };
+        let any = *random.choice(tree.nodes.keys()).unwrap_or(&file);
+        let size = tree.nodes[&file].content.len();
+        let (offset, length) = (random.usize(..=size + size / 8), skewed(random, scale));
+        match random.u8(..100) {
+            0..12 => Self::Make(place(random, false), libc::S_IFREG | 0o600, Vec::new()),
+            12..15 => Self::Make(place(random, false), libc::S_IFDIR | 0o750, Vec::new()),
+            15..17 => {
+                let target = vec![b't'; skewed(random, 4095)];
+                Self::Make(place(random, false), libc::S_IFLNK | 0o777, target)
+            }
+            17..20 => Self::Link(file, place(random, false)),
+            20..27 => Self::Remove(place(random, true), random.u8(..5) == 0),
+            27..33 => {
+                let (taken, how) = (random.bool(), random.usize(..4));
+                let how = [Replace::No, Replace::Exchange, Replace::Yes][how.min(2)];
+                Self::Rename(place(random, true), place(random, taken), how)
+            }
+            33..37 => Self::Truncate(file, offset),
+            37..42 => Self::Punch(file, offset, length),
+            42..48 => {
+                let other = files[random.usize(..files.len())];
+                let start = random.usize(..=tree.nodes[&other].content.len());
+                Self::Share((other, start), (file, offset), length)
+            }
+            48..50 => Self::SetOwner(any, random.u32(1..1000)),
+            50..57 => {
+                let length = skewed(random, 20_000);
+                let value = (random.u8(..4) > 0).then(|| Data::random(random, length - 1));
+                Self::SetXattr(any, format!("user.{}", random.u8(..3)).into(), value)
+            }
+            57..61 if tree.held.contains(&file) => Self::Release(file),
+            57..61 => Self::Open(file),
+            61..75 => Self::Write(file, size, Data::random(random, length)),
+            _ => Self::Write(file, offset, Data::random(random, length)),
+        }
+    }
+
+    /// Whether it needs room, so that a full pool may refuse it.
+    pub(super) fn grows(&self) -> bool {
+        use Operation::*;
+        matches!(
+            self,
+            Make(..) | Link(..) | Write(..) | Share(..) | SetXattr(_, _, Some(_))
+        )
+    }
+
+    /// Returns what `Tree::after` takes as the answer.
+    pub(super) fn perform(&self, volume: &Volume) -> Result<u64> {
+        let at = |offset: &usize| FileOffset(*offset as u64);
+        let change = |id: &InodeId, changes| volume.set_attributes(*id, changes).map(drop);
+        match self {
+            Self::Make((parent, name), mode, target) => {
+                let new = NewFile {
+                    mode: *mode,
+                    target,
+                    ..NewFile::default()
+                };
+                let id = volume.make(*parent, Some(name), new)?.id;
+                volume.forget(id, 1);
+                return Ok(id.0);
+            }
+            Self::Link(id, (parent, name)) => volume.forget(volume.link(*id, *parent, name)?.id, 1),
+            Self::Remove((parent, name), directory) => volume.remove(*parent, name, *directory)?,
+            Self::Rename(from, to, how) => volume.rename((from.0, &from.1), (to.0, &to.1), *how)?,
+            Self::Write(id, offset, data) => {
+                return Ok(volume.write(*id, at(offset), &data.0, None)? as u64);
+            }
+            Self::Truncate(id, size) => {
+                let changes = Changes {
+                    size: Some(*size as u64),
+                    ..Changes::default()
+                };
+                change(id, changes)?
+            }
+            Self::Punch(id, offset, length) => {
+                let how = Allocate {
+                    punch: true,
+                    keep_size: true,
+                };
+                volume.allocate(*id, at(offset), *length as u64, how)?
+            }
+            Self::Share(from, to, length) => {
+                return volume.share((from.0, at(&from.1)), (to.0, at(&to.1)), *length as u64);
+            }
+            Self::SetOwner(id, uid) => {
+                let changes = Changes {
+                    uid: Some(*uid),
+                    ..Changes::default()
+                };
+                change(id, changes)?
+            }
+            Self::SetXattr(id, name, Some(value)) => {
+                volume.set_xattr(*id, name, &value.0, SetXattr::Either, &|_| true)?
+            }
+            Self::SetXattr(id, name, None) => volume.remove_xattr(*id, name)?,
+            Self::Open(id) => drop(volume.lookup(*id, b".")?),
+            Self::Release(id) => volume.forget(*id, 1),
+        }
+        Ok(u64::MAX)
+    }
+}

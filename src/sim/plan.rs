@@ -1,0 +1,160 @@
+//! What a seed decides before it starts: the pool, the settings, and which troubles are in play.
+//!
+//! Each seed leaves out some faults and actions, so that those left meet more often.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::fault::Fault;
+use crate::code::Geometry;
+use crate::volume::Settings;
+
+const GEOMETRIES: [(usize, usize, usize); 14] = [
+    (2, 1, 1),
+    (3, 1, 1),
+    (3, 2, 1),
+    (3, 2, 2),
+    (4, 2, 1),
+    (4, 2, 2),
+    (4, 3, 2),
+    (5, 2, 2),
+    (5, 3, 2),
+    (5, 3, 3),
+    (6, 3, 2),
+    (6, 4, 2),
+    (6, 4, 2),
+    (7, 5, 3),
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Action {
+    Operate,
+    Read,
+    Sync,
+    Wait,
+    Work,
+    Compact,
+    Remount,
+    Shred,
+    Crowd,
+    Maintain,
+    Reshape,
+    // The rest are left out of a run without faults.
+    Stop,
+    Strike,
+    Cure,
+    Spare,
+    Outage,
+    Mend,
+    Probe,
+}
+
+/// Each with its weight.
+const ACTIONS: [(Action, usize); 16] = [
+    (Action::Operate, 120),
+    (Action::Read, 20),
+    (Action::Sync, 40),
+    (Action::Wait, 24),
+    (Action::Work, 30),
+    (Action::Compact, 12),
+    (Action::Remount, 6),
+    (Action::Maintain, 4),
+    (Action::Reshape, 14),
+    (Action::Stop, 36),
+    (Action::Strike, 36),
+    (Action::Cure, 10),
+    (Action::Spare, 5),
+    (Action::Outage, 5),
+    (Action::Mend, 6),
+    (Action::Probe, 10),
+];
+
+#[derive(Debug)]
+pub(super) struct Plan {
+    pub(super) geometry: Geometry,
+    pub(super) sizes: Vec<u64>,
+    /// The size of the largest write.
+    pub(super) scale: usize,
+    pub(super) script: Vec<Action>,
+    /// Empty in a run without faults.
+    pub(super) faults: Vec<Fault>,
+    pub(super) settings: Settings,
+}
+
+pub(super) fn geometry(random: &mut Rng, disks_max: usize) -> Geometry {
+    let fitting: Vec<_> = GEOMETRIES
+        .iter()
+        .filter(|(n, ..)| *n <= disks_max)
+        .collect();
+    let &(n, d, m) = fitting[random.usize(..fitting.len())];
+    Geometry::new(n, d, m).expect("the listed geometries are valid")
+}
+
+impl Plan {
+    /// Disks of one size, and no script.
+    pub(super) fn plain((n, d, m): (usize, usize, usize), disks: usize) -> Self {
+        Self {
+            geometry: Geometry::new(n, d, m).expect("the geometry is valid"),
+            sizes: vec![4 << 20; disks],
+            scale: 0,
+            script: Vec::new(),
+            faults: Vec::new(),
+            settings: Settings::default(),
+        }
+    }
+
+    pub(super) fn new(random: &mut Rng, faulty: bool) -> Self {
+        let geometry = geometry(random, usize::MAX);
+        let count = geometry.n() + [0, 0, 1, 1, 2, 3][random.usize(..6)];
+        let (cramped, mixed) = (random.u8(..8) == 0, random.bool());
+        let unit = if cramped { 512 << 10 } else { 4 << 20 };
+        let size = |_| unit * if mixed { random.u64(2..=6) } else { 2 } / 2;
+        let sizes = (0..count).map(size).collect();
+
+        let mut menu = Vec::new();
+        for (action, weight) in &ACTIONS[..if faulty { ACTIONS.len() } else { 9 }] {
+            if *action == Action::Operate || random.u8(..5) > 0 {
+                menu.extend(std::iter::repeat_n(*action, *weight));
+            }
+        }
+        let length = random.usize(20..70) * if faulty && random.u8(..32) > 0 { 1 } else { 4 };
+        let mut script: Vec<_> = (0..length)
+            .map(|_| menu[random.usize(..menu.len())])
+            .collect();
+        if random.u8(..64) == 0 {
+            script[length / 2] = Action::Shred;
+        }
+        if random.u8(..32) == 0 {
+            script[length / 4] = Action::Crowd;
+        }
+        let mut faults = Fault::ALL.to_vec();
+        random.shuffle(&mut faults);
+        faults.truncate(if faulty { 1 << random.u8(..5) } else { 0 });
+
+        let mut settings = Settings {
+            atime: random.bool(),
+            cache_bytes: [0, 0, 20_000, 1 << 20][random.usize(..4)],
+            grace: Duration::from_secs(random.u64(..=5)),
+            spare_after: Duration::from_secs([3, 20, 1800][random.usize(..3)]),
+            scrub_every: (random.u8(..4) == 0).then_some(Duration::from_secs(60)),
+            ..Settings::default()
+        };
+        let scale = if cramped {
+            200_000
+        } else {
+            3000 << random.u8(..5)
+        };
+        settings.limits.stripe_bytes = (scale / 4) << random.u8(..5);
+        settings.limits.journal_bytes = 16 << 10 << random.u8(..5);
+        settings.limits.overlay_bytes = 4 << 10 << random.u8(..6);
+        Self {
+            geometry,
+            sizes,
+            scale,
+            script,
+            faults,
+            settings,
+        }
+    }
+}

@@ -1,0 +1,326 @@
+//! The simulated machine: its drives, its clock, and the faults that wait for a certain request.
+//!
+//! A process that is stopped unwinds from the request it was making, which has no effect.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use parking_lot::{Mutex, MutexGuard};
+use rustix::io::Errno;
+
+use super::drive::Drive;
+use super::fault::{Fault, Hit, Stop, Tally};
+use super::file::Fate;
+use super::operation::Operation;
+use crate::disk::names;
+use crate::error::Result;
+use crate::volume::Volume;
+
+/// A call that asks this much of the machine is taken never to end.
+const FUEL: u32 = 2_000_000;
+/// The most requests that a process lives on for in a brownout.
+const BROWNOUT_REQUESTS: u32 = 200;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Request {
+    Look,
+    Read,
+    Change,
+    Write,
+    Sync,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Event {
+    Stop(Stop),
+    Strike(usize, Fault),
+}
+
+/// What a stopped process unwinds with.
+#[derive(Debug)]
+pub(super) struct Stopped;
+
+/// What happened during one call into the product.
+#[derive(Clone, Default)]
+pub(super) struct Call {
+    spent: u32,
+    pub(super) stop: Option<Stop>,
+    pub(super) struck: bool,
+    /// A disk was seen to be short of room.
+    pub(super) pinched: bool,
+    /// The index was being written when the last of these happened.
+    pub(super) in_checkpoint: bool,
+    pub(super) wrote_index: bool,
+    /// In a brownout: the syncs each drive has left, and when the process ends anyway.
+    fading: Option<(Vec<u8>, u32)>,
+}
+
+/// A user's operation in the middle of background work, where another thread could make it.
+#[derive(Default)]
+pub(super) enum Intrusion {
+    #[default]
+    None,
+    /// It comes after so many more reads of shards, during which no lock that it needs is held.
+    Waiting(u32, Arc<Volume>, Operation),
+    Begun,
+    Ended(Result<u64>),
+}
+
+#[derive(Clone)]
+pub(super) struct State {
+    pub(super) drives: Vec<Drive>,
+    /// Earlier states of drives, for `Fault::OldCopy`.
+    pub(super) copies: BTreeMap<usize, Drive>,
+    pub(super) random: Rng,
+    pub(super) clock: Duration,
+    /// Each happens after so many more requests that are not mere looks.
+    pub(super) fuses: Vec<(u32, Event)>,
+    pub(super) call: Call,
+    pub(super) tally: Tally,
+    /// A hash of every request so far.
+    pub(super) trail: u64,
+    /// Nothing may be changed.
+    pub(super) read_only: bool,
+}
+
+#[derive(Clone)]
+pub(super) struct World(Arc<Mutex<State>>, Arc<Mutex<Intrusion>>);
+
+pub(super) fn path_of(drive: usize) -> PathBuf {
+    format!("/mnt/{drive}/disk").into()
+}
+
+pub(super) fn drive_at(path: &std::path::Path) -> Option<usize> {
+    path.iter().nth(2)?.to_str()?.parse().ok()
+}
+
+impl World {
+    pub(super) fn new(seed: u64, sizes: &[u64]) -> Self {
+        Self(
+            Arc::new(Mutex::new(State {
+                drives: sizes.iter().copied().map(Drive::new).collect(),
+                copies: BTreeMap::new(),
+                random: Rng::with_seed(seed),
+                clock: Duration::ZERO,
+                fuses: Vec::new(),
+                call: Call::default(),
+                tally: Tally::default(),
+                trail: 0,
+                read_only: false,
+            })),
+            Arc::default(),
+        )
+    }
+
+    pub(super) fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock()
+    }
+
+    /// A copy as a power cut would leave it, in which nothing further goes wrong.
+    pub(super) fn fork(&self) -> Self {
+        let mut state = self.state();
+        let mut copy = state.clone();
+        (copy.random, copy.call) = (state.random.fork(), Call::default());
+        copy.fuses.clear();
+        for drive in &mut copy.drives {
+            (drive.ailment, drive.filler) = (None, 0);
+        }
+        copy.cut_power();
+        Self(Arc::new(Mutex::new(copy)), Arc::default())
+    }
+
+    pub(super) fn swap_intrusion(&self, new: Intrusion) -> Intrusion {
+        std::mem::replace(&mut self.1.lock(), new)
+    }
+
+    pub(super) fn intrude(&self) {
+        let next = match self.swap_intrusion(Intrusion::Begun) {
+            Intrusion::Waiting(0, volume, operation) => {
+                Intrusion::Ended(operation.perform(&volume))
+            }
+            Intrusion::Waiting(reads, volume, operation) => {
+                Intrusion::Waiting(reads - 1, volume, operation)
+            }
+            other => other,
+        };
+        self.swap_intrusion(next);
+    }
+}
+
+impl State {
+    pub(super) fn burn_fuel(&mut self) {
+        self.call.spent += 1;
+        assert!(self.call.spent < FUEL, "a call does not end");
+    }
+
+    pub(super) fn cut_power(&mut self) {
+        for drive in &mut self.drives {
+            let (torn, undone) = drive.lose_power(&mut self.random);
+            self.tally.add(Hit::TornSector, torn);
+            self.tally.add(Hit::UndoneName, undone);
+        }
+    }
+
+    /// Lets a request through, or not. Every request to a drive comes here first.
+    pub(super) fn admit(&mut self, drive: usize, request: Request) -> io::Result<()> {
+        self.burn_fuel();
+        self.note(drive as u64 * 8 + request as u64);
+        if request != Request::Look && self.call.stop.is_none() {
+            self.fuses.iter_mut().for_each(|(left, _)| *left -= 1);
+            for (_, event) in self
+                .fuses
+                .extract_if(.., |(left, _)| *left == 0)
+                .collect::<Vec<_>>()
+            {
+                self.happen(event, drive);
+            }
+        }
+        match &mut self.call.fading {
+            Some((syncs, end)) if self.call.spent < *end => {
+                syncs[drive] = syncs[drive].saturating_sub(u8::from(request == Request::Sync));
+                if syncs[drive] == 0 {
+                    return Err(Errno::IO.into());
+                }
+            }
+            _ if self.call.stop.is_some() => std::panic::resume_unwind(Box::new(Stopped)),
+            _ => {}
+        }
+        let changes = matches!(request, Request::Change | Request::Write);
+        assert!(
+            !(changes && self.read_only),
+            "a pool that is only read is changed"
+        );
+        if self.ails(drive, Fault::Timeout) {
+            Err(io::ErrorKind::TimedOut.into())
+        } else if changes && self.ails(drive, Fault::NoSpace) {
+            self.call.pinched = true;
+            Err(Errno::NOSPC.into())
+        } else if (changes && self.ails(drive, Fault::WriteError))
+            || (request == Request::Read && self.ails(drive, Fault::ReadError))
+            || (matches!(request, Request::Look | Request::Read)
+                && self.ails(drive, Fault::LookupError))
+        {
+            Err(Errno::IO.into())
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(super) fn note(&mut self, value: u64) {
+        self.trail = (self.trail.rotate_left(5) ^ value).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    }
+
+    fn happen(&mut self, event: Event, busy: usize) {
+        log::info!("in a request to drive {busy}: {event:?}");
+        self.call.in_checkpoint = self.call.wrote_index;
+        match event {
+            Event::Strike(drive, fault) => self.strike(drive, fault),
+            Event::Stop(stop) => {
+                self.call.stop = Some(stop);
+                self.call.fading = (stop == Stop::Brownout).then(|| {
+                    let mut syncs: Vec<u8> = (0..self.drives.len())
+                        .map(|_| self.random.u8(1..=2))
+                        .collect();
+                    syncs[busy] = 1;
+                    (syncs, self.call.spent + BROWNOUT_REQUESTS)
+                });
+            }
+        }
+    }
+
+    /// Whether this request is one that a drive's ailment spoils.
+    pub(super) fn ails(&mut self, drive: usize, fault: Fault) -> bool {
+        let ails = self.drives[drive]
+            .ailment
+            .is_some_and(|(own, rarity)| own == fault && self.random.u32(..rarity) == 0);
+        if ails {
+            log::debug!("drive {drive}: {fault:?}");
+            self.call.in_checkpoint |= self.call.wrote_index && self.call.stop.is_none();
+            self.count(fault);
+        }
+        ails
+    }
+
+    fn count(&mut self, fault: Fault) {
+        self.call.struck = true;
+        self.tally.add(Hit::Fault(fault), 1);
+    }
+
+    pub(super) fn strike(&mut self, number: usize, fault: Fault) {
+        let (drive, random) = (&mut self.drives[number], &mut self.random);
+        match fault {
+            Fault::Filled => drive.filler += drive.space().free,
+            Fault::Unplugged => {
+                // A dropped connection leaves the far side's cache as it was.
+                if random.bool() {
+                    drive.lose_power(random);
+                }
+                drive.session += 1;
+                drive.unplugged = true;
+            }
+            Fault::Emptied => drive.empty(),
+            Fault::Deleted | Fault::SwappedForBlank => {
+                drive.empty();
+                drive.has_directory = false;
+                drive.incarnation += 1;
+                if fault == Fault::SwappedForBlank {
+                    (drive.session, drive.unplugged) = (drive.session + 1, false);
+                }
+            }
+            Fault::OldCopy => {
+                let Some(mut copy) = self.copies.get(&number).cloned() else {
+                    return;
+                };
+                copy.lose_power(random);
+                (copy.session, copy.total) = (drive.session + 1, drive.total);
+                *drive = copy;
+            }
+            Fault::BitFlip | Fault::FileDeleted | Fault::FileCutShort | Fault::BadSector => {
+                for _ in 0..1 << random.u8(..4) {
+                    if let Some(file) = random.choice(drive.files()) {
+                        damage(drive, &file, fault, random);
+                    }
+                }
+            }
+            _ => {
+                drive.ailment = Some((fault, 1 << random.u8(..5)));
+                return;
+            }
+        }
+        self.count(fault);
+    }
+
+    /// Ends whatever passing trouble a drive has.
+    pub(super) fn cure(&mut self, drive: usize) {
+        let drive = &mut self.drives[drive];
+        (drive.ailment, drive.filler, drive.unplugged) = (None, 0, false);
+    }
+}
+
+pub(super) fn damage(drive: &mut Drive, file: &(String, usize), fault: Fault, random: &mut Rng) {
+    let (name, number) = (&file.0, file.1);
+    log::debug!("{fault:?} in {name}");
+    match fault {
+        Fault::FileDeleted => drive.remove(name),
+        // With one label unreadable and the other torn, a disk is rightly given up.
+        Fault::BadSector if !names::LABELS.contains(&name.as_str()) => {
+            let inode = drive.inode(number);
+            inode.bad_sector = random.choice(inode.written_sectors());
+        }
+        Fault::FileCutShort => {
+            let size = random.usize(..=drive.inode(number).size());
+            drive.resize(number, size).expect("shrinking takes no room");
+            drive.inode(number).settle(Fate::Kept, random);
+        }
+        _ => {
+            drive.inode(number).flip(random);
+            if random.bool() {
+                drive.inode(number).evict();
+            }
+        }
+    }
+}
