@@ -72,7 +72,10 @@ pub(crate) fn shard(mut bytes: &[u8]) -> bool {
     let mut payload = vec![0; layout.payload_bytes()];
     fastrand::Rng::with_seed(1).fill(&mut payload);
     shard
-        .write(&file, &[Chunk::from(Buffer::from(payload.clone()))])
+        .write(
+            &file,
+            &shard.image(vec![Chunk::from(Buffer::from(payload.clone()))]),
+        )
         .expect("memory takes any write");
     for &[low, middle, high, mask] in bytes.as_chunks().0 {
         let (mut stored, at) = (

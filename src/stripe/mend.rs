@@ -4,8 +4,8 @@
 //! that finds fewer than d whole helpers. A block that cannot be decoded is never overwritten.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io;
 use std::sync::Arc;
-use std::{io, slice};
 
 use super::Store;
 use super::cache::Chunk;
@@ -13,7 +13,7 @@ use super::fetch::coalesce;
 use super::files::Folder;
 use super::rebuild::Target;
 use super::record::{NodeSet, Stripe};
-use super::shard::{Run, Shard};
+use super::shard::{Image, Run, Shard};
 use crate::code::{Code, Slot};
 use crate::disk::{Buffer, Disk, File, Open, PAGE_BYTES, Pending};
 
@@ -109,21 +109,28 @@ impl Store {
                     .or_else(|| decoded.get(&(node, block)).cloned())
             };
             let payload: Option<Vec<Chunk>> = (0..stripe.layout().blocks()).map(block).collect();
-            let patches: Vec<_> = decoded
+            let mut patches: Vec<_> = decoded
                 .range((node, 0)..(node + 1, 0))
                 .map(|(key, bytes)| (key.1, bytes.clone()))
                 .collect();
+            let image = payload.and_then(|payload| {
+                match self.vouch(stripe, node, vec![Chunk::join(&payload)]) {
+                    None => {
+                        patches.clear();
+                        None
+                    }
+                    image => image,
+                }
+            });
             let healed = patches.len() as u64 + shard.map_or(0, |shard| shard.bad_tables);
-            mended.damaged |= payload.is_none();
+            mended.damaged |= image.is_none();
             let done = target.disk.is_in_service()
-                && match payload {
-                    Some(payload) if afresh => self
-                        .write_shards(stripe, slice::from_ref(target), |_| {
-                            vec![Chunk::join(&payload)]
-                        })
-                        .contains(node),
+                && match image {
+                    Some(image) if afresh => {
+                        self.write_shards(stripe, [(target, image)]).contains(node)
+                    }
                     None if afresh => false,
-                    payload => self.patch(stripe, target, patches, payload).is_ok(),
+                    image => self.patch(stripe, target, patches, image).is_ok(),
                 };
             match (afresh, done) {
                 (true, true) => mended.written.insert(node),
@@ -168,18 +175,18 @@ impl Store {
         stripe: &Stripe,
         target: &Target,
         blocks: Vec<(usize, Chunk)>,
-        payload: Option<Vec<Chunk>>,
+        image: Option<Image>,
     ) -> io::Result<()> {
         let (shard, owner) = (self.shard(stripe, target.node), Arc::clone(&target.disk));
         self.open_shards.close(shard.name);
         target.disk.settle(target.disk.write(move |directory| {
             let file = directory.open(&shard.name.path(&owner), Open::Write)?;
-            if let Some(payload) = payload {
+            if let Some(image) = image {
                 rewrite(
                     &shard,
                     &*file,
                     blocks.iter().map(|(block, _)| *block),
-                    &payload,
+                    &image,
                 )?;
             } else {
                 // A block may share a sector that cannot be read with one that cannot be decoded. It
@@ -202,10 +209,9 @@ fn rewrite(
     shard: &Shard,
     file: &dyn File,
     blocks: impl Iterator<Item = usize>,
-    payload: &[Chunk],
+    image: &Image,
 ) -> io::Result<()> {
-    let (layout, table) = (shard.layout, Chunk::from(shard.table(payload)));
-    let image = Chunk::join(&[slice::from_ref(&table), payload, slice::from_ref(&table)].concat());
+    let (layout, image) = (shard.layout, Chunk::join(&image.parts));
     let sectors = |start: u64, length: usize| {
         let start = start as usize;
         start - start % PAGE_BYTES
@@ -221,7 +227,7 @@ fn rewrite(
     }
     // The tables in turn, for the same reason as the shards.
     for offset in layout.table_offsets() {
-        let run = sectors(offset, table.len());
+        let run = sectors(offset, layout.table_bytes());
         file.write_at(&[&image[run.clone()]], run.start as u64)?;
         file.sync()?;
     }

@@ -6,6 +6,7 @@ use super::Store;
 use super::cache::Chunk;
 use super::fetch::{Miss, Purpose, Span};
 use super::record::{NodeSet, Stripe};
+use super::shard::Image;
 use crate::code::{Code, Helper};
 use crate::disk::{Buffer, Disk};
 
@@ -64,17 +65,15 @@ impl Store {
                 bytes: 0..stripe.layout().payload_bytes(),
             };
             let payload = self.fetch(stripe, &[span], Purpose::Move).pop()?.ok()?;
-            self.write_shards(stripe, std::slice::from_ref(target), |_| {
-                vec![payload.clone()]
-            })
-            .iter()
-            .next()
+            let image = self.vouch(stripe, target.node, vec![payload])?;
+            self.write_shards(stripe, [(target, image)]).iter().next()
         };
         targets.iter().filter_map(copy).collect()
     }
 
     /// Rebuilds the targets' shards, by the sequential procedure if they are several. Returns the
-    /// nodes that are now durable, or `None` if fewer than d helpers are whole.
+    /// nodes that are now durable, or `None` if fewer than d helpers are whole or the
+    /// result is wrong.
     pub(crate) fn rebuild(&self, stripe: &Stripe, targets: &[Target]) -> Option<NodeSet> {
         let (code, layout) = (Code::shared(stripe.record.geometry), stripe.layout());
         let failed: Vec<usize> = targets.iter().map(|target| target.node).collect();
@@ -106,14 +105,14 @@ impl Store {
         drop(collected);
 
         let (rebuilt, size) = (Chunk::from(rebuilt), layout.payload_bytes());
-        let payload = |node| {
-            failed
-                .iter()
-                .position(|&failed| failed == node)
-                .map(|at| rebuilt.part(at * size..(at + 1) * size))
-        };
-        let written =
-            self.write_shards(stripe, targets, |node| payload(node).into_iter().collect());
+        let image =
+            |(at, &node)| self.vouch(stripe, node, vec![rebuilt.part(at * size..(at + 1) * size)]);
+        let images: Vec<Image> = failed
+            .iter()
+            .enumerate()
+            .map(image)
+            .collect::<Option<_>>()?;
+        let written = self.write_shards(stripe, targets.iter().zip(images));
         self.traffic.lock().count_rebuilt(stripe, written.count());
         Some(written)
     }
@@ -165,5 +164,54 @@ impl Store {
             collected.extend((0..helper.sends()).map(|symbol| sent.part(layout.symbol(symbol))));
         }
         Ok(collected)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::code::Geometry;
+    use crate::disk::{Disks, Os};
+    use crate::stripe::{Claim, Staging, StripeId};
+
+    #[test]
+    fn a_shard_that_comes_out_other_than_it_was_sealed_is_not_written() {
+        let scratch = tempfile::tempdir().unwrap();
+        let paths: Vec<_> = (0..6)
+            .map(|disk| scratch.path().join(disk.to_string()))
+            .collect();
+        let timeout = std::time::Duration::from_secs(600);
+        let disks = Arc::new(
+            Disks::create(
+                Arc::new(Os),
+                &paths,
+                Geometry::new(6, 4, 2).unwrap(),
+                timeout,
+            )
+            .unwrap(),
+        );
+        disks.begin_epoch().unwrap();
+        disks
+            .present()
+            .iter()
+            .for_each(|disk| disks.enter_service(disk));
+        let (store, staging, id) = (
+            Store::new(Arc::clone(&disks), 0, 1 << 20),
+            Staging::default(),
+            StripeId(1),
+        );
+        staging.open(id, store.place(id, 0, Claim::User, None).unwrap());
+        staging.append(&[7; 5000]).unwrap();
+        let mut stripe = staging.seal(id, &store).unwrap();
+
+        let target = [Target {
+            node: 2,
+            disk: disks.get(stripe.record.disks[2]).unwrap(),
+        }];
+        assert_eq!(store.rebuild(&stripe, &target).map(NodeSet::count), Some(1));
+        stripe.record.digests[2] ^= 1;
+        assert_eq!(store.rebuild(&stripe, &target), None);
+        let mended = store.mend(&stripe, &target);
+        assert!(mended.damaged && mended.written.count() == 0);
     }
 }

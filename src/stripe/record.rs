@@ -98,6 +98,8 @@ pub(crate) struct StripeRecord {
     pub(super) salt: u32,
     /// The disk of each node.
     pub(crate) disks: Vec<DiskId>,
+    /// The checksum of each node's table as it was sealed, which whatever is rebuilt must match.
+    pub(super) digests: Vec<u64>,
     /// Nodes whose shard is known not to be whole on its disk.
     pub(crate) missing: NodeSet,
     /// Some block was beyond repair when it was last tried.
@@ -109,6 +111,7 @@ impl StripeRecord {
     pub(crate) fn is_sound(&self) -> bool {
         let capacity = self.geometry.data_symbols() as u64 * u64::from(self.symbol_bytes);
         self.disks.len() == self.geometry.n()
+            && self.digests.len() == self.geometry.n()
             && self.missing.iter().all(|node| node < self.geometry.n())
             && (1..=2 * STRIPE_MAX_BYTES as u64).contains(&capacity)
             && u64::from(self.length) <= capacity

@@ -26,6 +26,13 @@ pub(super) struct Shard {
     header: [u8; HEADER_BYTES],
 }
 
+/// The bytes of a whole shard file.
+#[derive(Clone)]
+pub(super) struct Image {
+    pub(super) parts: Vec<Chunk>,
+    pub(super) digest: u64,
+}
+
 /// Consecutive blocks as read from a disk. The bytes of a bad block are not to be had.
 pub(super) struct Run {
     pub(super) blocks: Range<usize>,
@@ -113,14 +120,17 @@ impl Shard {
         table
     }
 
+    pub(super) fn image(&self, payload: Vec<Chunk>) -> Image {
+        let table = Chunk::from(self.table(&payload));
+        Image {
+            digest: self.place.checksum(&table),
+            parts: [vec![table.clone()], payload, vec![table]].concat(),
+        }
+    }
+
     /// Writes the whole file and makes its content durable.
-    pub(super) fn write(&self, file: &dyn File, payload: &[Chunk]) -> io::Result<()> {
-        let table = self.table(payload);
-        let parts: Vec<&[u8]> = [&*table]
-            .into_iter()
-            .chain(payload.iter().map(|part| &**part))
-            .chain([&*table])
-            .collect();
+    pub(super) fn write(&self, file: &dyn File, image: &Image) -> io::Result<()> {
+        let parts: Vec<&[u8]> = image.parts.iter().map(|part| &**part).collect();
         file.write_at(&parts, 0)?;
         if file.size()? != self.layout.file_bytes() {
             file.resize(self.layout.file_bytes())?;

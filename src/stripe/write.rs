@@ -10,6 +10,7 @@ use super::layout::short_symbol_bytes;
 use super::placement::{Claim, Placement};
 use super::rebuild::Target;
 use super::record::{LayoutTag, NodeSet, Stripe, StripeId, StripeRecord};
+use super::shard::Image;
 use crate::code::{Code, Content, Slot};
 use crate::disk::{Buffer, Disk, DiskId, Open};
 use crate::error::{Error, Result};
@@ -66,10 +67,16 @@ impl Store {
             length: length as u32,
             salt: placement.salt,
             disks: placement.disks.clone(),
+            digests: Vec::new(),
             missing: (0..geometry.n()).collect(),
             damaged: false,
         };
         let mut stripe = Stripe { id, record };
+        let images: Vec<Image> = stripe
+            .nodes()
+            .map(|node| self.shard(&stripe, node).image(payload(node)))
+            .collect();
+        stripe.record.digests = images.iter().map(|image| image.digest).collect();
         let placed = stripe.nodes().filter_map(|node| {
             Some(Target {
                 node,
@@ -83,7 +90,12 @@ impl Store {
             placement.disks.iter().copied().enumerate().collect();
         for _placed_then_substitutes in 0..2 {
             tried.extend(targets.iter().map(|target| (target.node, target.disk.id)));
-            let written = self.write_shards(&stripe, &targets, payload);
+            let written = self.write_shards(
+                &stripe,
+                targets
+                    .iter()
+                    .map(|target| (target, images[target.node].clone())),
+            );
             stripe.adopt(&targets, written);
             if stripe.record.missing.count() == 0 {
                 break;
@@ -121,33 +133,42 @@ impl Store {
         Ok(stripe)
     }
 
+    /// The file of a node's shard, if this payload is what was sealed. Repair gives what it writes
+    /// new checksums, so a slip of memory or arithmetic would otherwise become true for good.
+    pub(super) fn vouch(&self, stripe: &Stripe, node: usize, payload: Vec<Chunk>) -> Option<Image> {
+        let image = self.shard(stripe, node).image(payload);
+        if image.digest != stripe.record.digests[node] {
+            log::error!(
+                "shard {node} of stripe {} came out other than it was written: test this machine's memory",
+                stripe.id
+            );
+            return None;
+        }
+        Some(image)
+    }
+
     /// Writes whole shards to all their targets at once. Returns the nodes that are now durable.
-    pub(super) fn write_shards(
+    pub(super) fn write_shards<'a>(
         &self,
         stripe: &Stripe,
-        targets: &[Target],
-        payload: impl Fn(usize) -> Vec<Chunk>,
+        shards: impl IntoIterator<Item = (&'a Target, Image)>,
     ) -> NodeSet {
-        let start = |target: &Target| {
-            let (shard, payload, owner) = (
-                self.shard(stripe, target.node),
-                payload(target.node),
-                Arc::clone(&target.disk),
-            );
+        let start = |target: &Target, image: Image| {
+            let (shard, owner) = (self.shard(stripe, target.node), Arc::clone(&target.disk));
             self.open_shards.close(shard.name);
             target.disk.write(move |directory| {
                 let folder = Folder::of(shard.name.stripe).path(&owner);
                 owner.ensure_folder(&folder)?;
                 shard.write(
                     &*directory.open_bulk(&shard.name.path(&owner), Open::Write)?,
-                    &payload,
+                    &image,
                 )?;
                 directory.sync_folder(&folder)
             })
         };
-        let started: Vec<_> = targets
-            .iter()
-            .map(|target| (target, start(target)))
+        let started: Vec<_> = shards
+            .into_iter()
+            .map(|(target, image)| (target, start(target, image)))
             .collect();
         started
             .into_iter()
