@@ -13,7 +13,7 @@ use crate::disk::Os;
 use crate::error::{Error, Result};
 use crate::meta::{Cookie, FileOffset, InodeId};
 use crate::scrub::Service;
-use crate::volume::{Attributes, Commit, NewFile, Settings, Volume};
+use crate::volume::{Attributes, NewFile, Settings, Volume};
 
 /// Reads and writes are cut into pieces of this size, as the kernel's are.
 const PIECE_BYTES: usize = 1 << 20;
@@ -198,7 +198,7 @@ impl Pool {
 
     /// Makes every change so far durable, as `fsync` does.
     pub fn sync(&self) -> io::Result<()> {
-        self.volume.commit(Commit::Sync).map_err(to_io)
+        self.volume.sync().map_err(to_io)
     }
 
     /// Makes every change durable, and releases the pool.

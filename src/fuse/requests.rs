@@ -21,9 +21,7 @@ use super::terms::negotiate;
 use super::{Adapter, caller};
 use crate::error::{Error, Result};
 use crate::meta::{Cookie, FileOffset};
-use crate::volume::{
-    Allocate, Attributes, Changes, Commit, InGroup, NewFile, Replace, Seek, SetXattr,
-};
+use crate::volume::{Allocate, Attributes, Changes, InGroup, NewFile, Replace, Seek, SetXattr};
 
 /// The most that a reply to `copy_file_range` can count.
 const COPY_MAX_BYTES: u64 = 1 << 30;
@@ -300,7 +298,7 @@ impl Filesystem for Adapter {
         offset: u64,
         data: &[u8],
         how: WriteFlags,
-        _: OpenFlags,
+        flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
@@ -315,7 +313,14 @@ impl Filesystem for Adapter {
             let at = FileOffset(offset + done as u64);
             match self.volume.write(id(inode), at, &data[done..], strip) {
                 Ok(count) if mapped && done + count < data.len() => done += count,
-                Ok(count) => return reply.written((done + count) as u32),
+                Ok(count) => {
+                    // No fsync follows an asynchronous direct write, whatever it asks for.
+                    let durable = libc::O_DIRECT | libc::O_DSYNC;
+                    return match (flags.0 & durable == durable).then(|| self.volume.sync()) {
+                        Some(Err(error)) => reply.error(errno(&error)),
+                        _ => reply.written((done + count) as u32),
+                    };
+                }
                 Err(error) => {
                     if mapped {
                         log::warn!(
@@ -330,7 +335,7 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        send_empty(reply, self.volume.commit(Commit::Sync));
+        send_empty(reply, self.volume.sync());
     }
 
     fn fsyncdir(
@@ -345,7 +350,7 @@ impl Filesystem for Adapter {
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        send_empty(reply, self.volume.commit(Commit::Sync));
+        send_empty(reply, self.volume.sync());
     }
 
     fn fallocate(

@@ -70,8 +70,13 @@ impl Meta {
         meta
     }
 
-    /// With `salvage`, takes the newest state that can be had, even if a newer one was lost.
-    pub(crate) fn recover(disks: Arc<Disks>, salvage: bool) -> Result<(Self, Unsealed)> {
+    /// With `salvage`, takes the newest state that can be had, even if a newer one was lost. With
+    /// `accept_minority`, takes the word of however few disks have kept their journal.
+    pub(crate) fn recover(
+        disks: Arc<Disks>,
+        salvage: bool,
+        accept_minority: bool,
+    ) -> Result<(Self, Unsealed)> {
         let meta = Self::empty(disks);
         let mirrors = meta.mirrors.current();
         let roots = read_roots(meta.disks.pool, &mirrors);
@@ -93,12 +98,15 @@ impl Meta {
         } else if replayed < gathered.durable.max(usize::from(!checkpoint.clean)) {
             Some("part of the journal is damaged on every disk")
         } else if !checkpoint.clean
+            && !accept_minority
             && meta
                 .disks
                 .require_quorum(|disk| witnesses.contains(&disk.id))
                 .is_err()
         {
-            Some("too few disks have kept their journal to tell what was last written")
+            Some(
+                "too few disks have kept their journal to tell what was last written (--accept-minority takes their word)",
+            )
         } else {
             None
         };
@@ -133,7 +141,7 @@ impl Meta {
     }
 
     /// Reads the checkpoint's journal from all disks. Also returns the disks that can speak for
-    /// how far it went: those with its first page, or whose root shows that they never had it.
+    /// how far it went: those with some of it, or whose root shows that they never had it.
     fn gather(
         &self,
         checkpoint: &Checkpoint,
@@ -170,7 +178,7 @@ impl Meta {
                 u64::from(root.is_some() && held.damaged || current && !held.first_page),
                 "the journal",
             );
-            if !held.unsure && (held.first_page || root.is_some()) {
+            if !held.unsure && (held.has_pages || (root.is_some() && !current)) {
                 witnesses.push(mirror.disk.id);
             }
         }

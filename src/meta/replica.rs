@@ -42,6 +42,14 @@ fn write_frames(journal: &dyn File, frames: &[Pages], offset: u64) -> io::Result
     journal.sync()
 }
 
+/// A sync that fails may drop the pages, and the next one succeeds all the same. So even for lack
+/// of room it must not be tried again, nor leave the disk in service.
+fn sync_pages(index: &dyn File) -> io::Result<()> {
+    index
+        .sync()
+        .map_err(|error| io::Error::other(format!("the index cannot be synced: {error}")))
+}
+
 impl Replica {
     pub(super) fn disk(&self) -> &Arc<Disk> {
         &self.mirror.disk
@@ -99,7 +107,7 @@ impl Replica {
 
     pub(super) fn sync_index(&self) -> Pending<()> {
         let index = self.index.file();
-        self.disk().write(move |_| index.sync())
+        self.disk().write(move |_| sync_pages(&*index))
     }
 
     /// Starts to make durable all that a new root will point to.
@@ -109,8 +117,9 @@ impl Replica {
             self.journals[usize::from(!self.second_journal)].file(),
             frames.to_vec(),
         );
-        self.disk()
-            .write_vital(move |_| write_frames(&*journal, &frames, 0).and_then(|()| index.sync()))
+        self.disk().write_vital(move |_| {
+            write_frames(&*journal, &frames, 0).and_then(|()| sync_pages(&*index))
+        })
     }
 
     /// Starts to write the root, after `prepare` has stored this many frames. If that fails the

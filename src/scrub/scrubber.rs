@@ -57,6 +57,7 @@ pub(super) struct Scrubber {
     /// Try again to heal the damaged stripes at the next census.
     pub(super) thorough: bool,
     index: Option<IndexCheck>,
+    index_had_turn: bool,
     /// The count of changes among the disks when a page was last found bad on all of them.
     index_stuck_at: Option<u64>,
     pub(super) scrub: Option<Scrub>,
@@ -88,7 +89,10 @@ impl Scrubber {
     pub(super) fn step(&mut self, board: &Board, scope: Scope) -> Result<Option<u64>> {
         let volume = &*board.volume;
         let writable = volume.require_writable().is_ok();
-        if writable && self.mend_index(board) {
+        // The index comes first, but a disk that keeps coming back for it must not starve repair.
+        let shared = !self.passes.is_empty() && std::mem::take(&mut self.index_had_turn);
+        if writable && !shared && self.mend_index(board) {
+            self.index_had_turn = true;
             return Ok(Some(0));
         }
         // The stripes that a pass has emptied would else be counted as work still to do.
@@ -120,7 +124,9 @@ impl Scrubber {
             }
             return Ok(bytes.or(Some(0)));
         }
-        if !writable {
+        if writable && self.mend_index(board) {
+            return Ok(Some(0));
+        } else if !writable {
             board.show_nothing();
             return Ok(None);
         }
@@ -254,6 +260,7 @@ impl Scrubber {
         // What a pool that is only read lacks is recorded nowhere, so it is surveyed every time.
         surveyed
             .retain(|disk| disk.wants_survey.swap(false, SeqCst) || !volume.disks.is_writable());
+        let cramped = volume.cramped_seals.load(SeqCst);
         let census = Arc::new(
             Census::take(volume, situation, &surveyed, &board.stopping).inspect_err(|_| {
                 volume.store.recount.store(true, SeqCst);
@@ -263,6 +270,14 @@ impl Scrubber {
             })?,
         );
 
+        if census
+            .situation
+            .members
+            .iter()
+            .all(|(id, standing)| !standing.serving || census.load(*id).missing == 0)
+        {
+            volume.cramped_seals_mended.store(cramped, SeqCst);
+        }
         self.hoarders.extend(&census.hoarders);
         if writable && census.lacking == 0 && volume.disks.has_majority(Disk::is_in_service) {
             let hoarders = std::mem::take(&mut self.hoarders).into_iter();

@@ -143,8 +143,11 @@ impl Volume {
             Ok(inode)
         })?;
         if inode.trimming {
-            self.finish_trim(id)?;
-            return self.attributes(id);
+            // The file is cut whether or not its extents can be cleared away now.
+            match self.finish_trim(id).and_then(|()| self.attributes(id)) {
+                Ok(trimmed) => return Ok(trimmed),
+                Err(error) => log::debug!("leaving the end of a truncated file for later: {error}"),
+            }
         }
         Ok(Attributes { id, inode })
     }

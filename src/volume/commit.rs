@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::Volume;
 use super::extents::{adjust_usage, drop_usage};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::meta::{Frame, Reach, Totals, Usage};
 use crate::stripe::{Claim, StripeId};
 
@@ -68,6 +68,16 @@ impl Volume {
             .store(!self.store.has_room_for(Claim::User), Relaxed);
         self.least_reserve
             .store(self.store.least_reserve(), Relaxed);
+    }
+
+    /// What `fsync` does. Data that a disk in service had no room for is stored without that shard,
+    /// so that deleting still works, but nothing is acknowledged until it has been repaired.
+    pub(crate) fn sync(&self) -> Result<()> {
+        self.commit(Commit::Sync)?;
+        if self.cramped_seals.load(SeqCst) > self.cramped_seals_mended.load(SeqCst) {
+            return Err(Error::NoSpace);
+        }
+        Ok(())
     }
 
     pub(crate) fn commit(&self, how: Commit) -> Result<()> {
@@ -200,6 +210,13 @@ impl Volume {
                 .for_each(|disk| disk.wants_survey.store(true, SeqCst));
         }
         if stripe.record.missing.count() > 0 {
+            let serves = |node: usize| {
+                self.disks
+                    .get(stripe.record.disks[node])
+                    .is_some_and(|disk| disk.is_in_service())
+            };
+            self.cramped_seals
+                .fetch_add(u64::from(stripe.record.missing.iter().any(serves)), SeqCst);
             self.store.recount.store(true, SeqCst);
         }
         Ok(true)

@@ -103,8 +103,11 @@ impl Volume {
     }
 
     fn recover(disks: Arc<Disks>, settings: Settings) -> Result<Self> {
-        let (meta, unsealed) =
-            Meta::recover(Arc::clone(&disks), settings.access == Access::Salvage)?;
+        let (meta, unsealed) = Meta::recover(
+            Arc::clone(&disks),
+            settings.access == Access::Salvage,
+            settings.accept_minority,
+        )?;
         let mut volume = Self::new(disks, meta, settings);
         for (id, data) in unsealed {
             if volume
@@ -143,6 +146,8 @@ impl Volume {
             full: AtomicBool::new(false),
             least_reserve: AtomicU64::new(u64::MAX),
             closed: AtomicBool::new(false),
+            cramped_seals: AtomicU64::new(0),
+            cramped_seals_mended: AtomicU64::new(0),
             changes_seen: AtomicU64::new(0),
             reads: AtomicU64::new(0),
             writes: AtomicU64::new(0),

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use rustix::process::Signal;
 
-use crate::common::{MIB, Rig, mounts_under, noise, shards_of, wait_until};
+use crate::common::{MIB, Rig, mounts_under, noise, sh, shards_of, wait_until, write_noise};
 use crate::stock::*;
 
 const ROUNDS: usize = 12;
@@ -178,4 +178,39 @@ fn another_disk_dies_during_a_rebuild() {
     rig.wait_state("healthy");
     assert_eq!(shard_prints(&rig), shards);
     assert_disk_carries(&rig, 0, 0..FILES);
+}
+
+#[test]
+fn an_asynchronous_direct_write_that_asks_to_be_durable_is() {
+    let rig = Rig::mounted();
+    let fio = "fio --name=job --filename=file --size=64k --bs=4k --rw=write --fallocate=none";
+    sh(
+        &rig.mnt,
+        &format!("{fio} --buffer_pattern=0x41 --end_fsync=1"),
+    );
+    sh(
+        &rig.mnt,
+        &format!("{fio} --buffer_pattern=0x42 --ioengine=libaio --direct=1 --sync=dsync"),
+    );
+    rig.kill();
+    rig.mount("");
+    assert!(fs::read(rig.path("file")).unwrap() == [0x42; 64 << 10]);
+}
+
+#[test]
+fn a_crash_that_costs_more_journals_than_parity_is_not_passed_over() {
+    let rig = Rig::mounted();
+    write_noise(&rig.path("file"), 1, 1000);
+    rig.kill();
+    for disk in &rig.disks[..3] {
+        sh(disk, "truncate -s 0 detfs.journal.*");
+    }
+    let refusal = rig.try_mount(&rig.disks, &[], "").unwrap_err();
+    assert!(
+        refusal.contains("too few disks have kept their journal"),
+        "{refusal}"
+    );
+    rig.try_mount(&rig.disks, &["--accept-minority"], "")
+        .unwrap();
+    rig.wait_state("healthy");
 }
