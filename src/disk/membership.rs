@@ -4,13 +4,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::backend::Space;
+use super::backend::{Machine, Space};
 use super::create::{claim, examine_or_fail, require_blank};
 use super::examine::{Content, Found, check_distinct};
 use super::label::{DiskId, MEMBERS_MAX, Member, Role};
 use super::names;
 use super::paths::printable;
-use super::pool::{Absence, Disks};
+use super::pool::{Absence, Disks, Seat};
+use super::runner::Runner;
 use super::session::Disk;
 use crate::code::Geometry;
 use crate::error::{Error, Result};
@@ -19,14 +20,8 @@ impl Disks {
     /// Checks that a path can become a new disk, and tells how much room it would bring.
     pub(crate) fn appraise(&self, path: &Path) -> Result<Space> {
         let seats = self.seats();
-        let answering = seats
-            .iter()
-            .filter(|seat| seat.absence != Some(Absence::Hung))
-            .map(|seat| seat.path.as_path());
-        let resolved: Vec<PathBuf> = answering
-            .chain([path])
-            .map(|path| self.machine.resolve(path))
-            .collect();
+        let mut resolved: Vec<PathBuf> = seats.iter().map(|seat| self.resolve_seat(seat)).collect();
+        resolved.push(self.resolve(path)?);
         if let Some((new, old)) = resolved.split_last()
             && old.contains(new)
         {
@@ -36,15 +31,58 @@ impl Disks {
             )));
         }
         check_distinct(resolved.iter().map(PathBuf::as_path))?;
-        let found = examine_or_fail(&*self.machine, path)?;
+        let found = self.at(path, examine_or_fail)?;
         self.require_unused(path, &found)?;
-        let nearest = path
-            .ancestors()
-            .find_map(|ancestor| self.machine.open_directory(ancestor).ok());
-        let space = nearest.map(|directory| directory.space()).transpose();
-        Ok(space
-            .map_err(|error| Error::io(format!("cannot measure {}", printable(path)), error))?
-            .unwrap_or_default())
+        self.at(path, |machine, path| {
+            let nearest = path
+                .ancestors()
+                .find_map(|ancestor| machine.open_directory(ancestor).ok());
+            let space = nearest.map_or(Ok(Space::default()), |directory| directory.space());
+            space.map_err(|error| Error::io(format!("cannot measure {}", printable(path)), error))
+        })
+    }
+
+    /// Works on a path that a command names, with a timeout: the caller holds the pool's locks.
+    fn at<T: Send + 'static>(
+        &self,
+        path: &Path,
+        job: fn(&dyn Machine, &Path) -> Result<T>,
+    ) -> Result<T> {
+        let (machine, owned) = (Arc::clone(&self.machine), path.to_owned());
+        let runner = Runner::new(machine.threaded(), self.timeout);
+        let done = runner.start(move || Ok(job(&*machine, &owned))).wait();
+        done.map_err(|error| Error::io(format!("cannot reach {}", printable(path)), error))?
+    }
+
+    fn resolve(&self, path: &Path) -> Result<PathBuf> {
+        self.at(path, |machine, path| Ok(machine.resolve(path)))
+    }
+
+    /// The path of a member that does not answer has to stand for itself.
+    fn resolve_seat(&self, seat: &Seat) -> PathBuf {
+        let answering = seat.absence != Some(Absence::Hung);
+        answering
+            .then(|| self.resolve(&seat.path).ok())
+            .flatten()
+            .unwrap_or_else(|| seat.path.clone())
+    }
+
+    /// The member that is, or was last, at a path.
+    pub(crate) fn member_at(&self, path: &Path) -> Result<Seat> {
+        let seats = self.seats();
+        if let Some(seat) = seats.iter().find(|seat| seat.path == path) {
+            return Ok(seat.clone());
+        }
+        let resolved = self.resolve(path)?;
+        let found = seats
+            .into_iter()
+            .find(|seat| self.resolve_seat(seat) == resolved);
+        found.ok_or_else(|| {
+            Error::Refused(format!(
+                "{} is not a disk of this pool: `detfs status` lists them",
+                printable(path)
+            ))
+        })
     }
 
     /// A directory is unused if it is blank, or holds only the label of an `add` that was cut off.
@@ -75,7 +113,7 @@ impl Disks {
                 "a pool holds at most {MEMBERS_MAX} disks: remove one first"
             ))
         })?;
-        let found = claim(&*self.machine, path)?;
+        let found = self.at(path, claim)?;
         self.require_unused(path, &found)?;
         let mut state = self.state.write();
         state.roster.next_disk = DiskId(next);
@@ -93,11 +131,11 @@ impl Disks {
     /// if it looks like a bare mountpoint.
     pub(crate) fn rebuild_at(&self, id: DiskId, path: &Path) -> Result<()> {
         let mut bays = self.bays.lock();
-        require_blank(path, &examine_or_fail(&*self.machine, path)?)?;
+        require_blank(path, &self.at(path, examine_or_fail)?)?;
         if self.get(id).is_some() {
             return Ok(());
         }
-        let found = claim(&*self.machine, path)?;
+        let found = self.at(path, claim)?;
         require_blank(path, &found)?;
         self.add_bay(&mut bays, path, id, found);
         Ok(())

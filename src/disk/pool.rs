@@ -1,7 +1,7 @@
 //! The set of disks of an open pool: who is a member, who is present, and how much room there is.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -264,28 +264,6 @@ impl Disks {
     pub(crate) fn has_majority(&self, test: impl Fn(&Disk) -> bool) -> bool {
         let state = self.state.read();
         2 * state.failing(&test).count() < state.roster.needed().count()
-    }
-
-    /// The member that is, or was last, at a path.
-    pub(crate) fn member_at(&self, path: &Path) -> Result<Seat> {
-        let (seats, resolved) = (self.seats(), || self.machine.resolve(path));
-        // The path as given is tried first, because resolving one on a hung disk would hang.
-        let at = |path: &Path| seats.iter().find(|seat| seat.path == path).cloned();
-        let found = at(path).or_else(|| at(&resolved())).or_else(|| {
-            let answering = seats
-                .iter()
-                .filter(|seat| seat.absence != Some(Absence::Hung));
-            answering
-                .into_iter()
-                .find(|seat| self.machine.resolve(&seat.path) == resolved())
-                .cloned()
-        });
-        found.ok_or_else(|| {
-            Error::Refused(format!(
-                "{} is not a disk of this pool: `detfs status` lists them",
-                printable(path)
-            ))
-        })
     }
 
     /// Lets go of every disk and its lock.

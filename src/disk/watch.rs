@@ -22,7 +22,7 @@ use super::session::Disk;
 
 /// How long one round waits for a slow disk before it moves on to the others.
 const ROUND_PATIENCE: Duration = Duration::from_millis(500);
-const BACKOFF_MAX: Duration = Duration::from_secs(300);
+const BACKOFF_MAX: Duration = Duration::from_secs(3600);
 
 /// What was last seen at a path that holds no disk of ours.
 pub(super) enum Finding {

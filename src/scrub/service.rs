@@ -257,7 +257,10 @@ impl Service {
     /// Stops all work, makes everything durable, and lets go of the disks.
     pub(crate) fn close(&self) -> Result<()> {
         self.stop_threads();
-        let (board, mut scrubber) = (&self.board, self.scrubber());
+        let (board, mut scrubber) = (
+            &self.board,
+            self.committing_until(|| self.scrubber.try_lock()),
+        );
         if board.volume.require_writable().is_ok() {
             let deadline = board.uptime() + PATIENCE;
             let mut chores = || {

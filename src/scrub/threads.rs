@@ -8,10 +8,12 @@ use super::events::Listener;
 use super::scrubber::Scope;
 use super::service::Service;
 use crate::error::{Error, Result};
+use crate::volume::Commit;
 
 const TICK_EVERY: Duration = Duration::from_millis(250);
 const WATCH_EVERY: Duration = Duration::from_millis(500);
 const IDLE_POLL: Duration = Duration::from_millis(500);
+const STOP_POLL: Duration = Duration::from_millis(10);
 const SEAL_PATIENCE: Duration = Duration::from_millis(100);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 /// One encodes while the other waits for the disks.
@@ -95,10 +97,25 @@ impl Service {
         self.alarm.1.notify_all();
     }
 
+    /// Waits for background work to stop, which on a dying disk can take longer than the daemon is
+    /// given to end. Users' changes must not wait for it.
+    pub(super) fn committing_until<T>(&self, ready: impl Fn() -> Option<T>) -> T {
+        loop {
+            if let Some(ready) = ready() {
+                return ready;
+            }
+            if let Err(error) = self.board.volume.commit(Commit::Sync) {
+                log::debug!("cannot commit while closing: {error}");
+            }
+            std::thread::sleep(STOP_POLL);
+        }
+    }
+
     pub(super) fn stop_threads(&self) {
         self.board.stopping.store(true, SeqCst);
         self.wake();
         for thread in self.threads.lock().drain(..) {
+            self.committing_until(|| thread.is_finished().then_some(()));
             if thread.join().is_err() {
                 log::error!("a background thread panicked");
             }
