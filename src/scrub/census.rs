@@ -11,7 +11,7 @@ use super::plan::{Planner, Situation};
 use crate::disk::{Disk, DiskId};
 use crate::error::{Error, Result};
 use crate::stripe::{Claim, Folder, ShardName, Store, Stripe, StripeId, StripeRecord};
-use crate::volume::Volume;
+use crate::volume::{Commit, Volume};
 
 /// The shards that the records give to one disk.
 #[derive(Clone, Copy, Debug, Default)]
@@ -96,6 +96,11 @@ impl Census {
             for stripe in survey(volume, &situation, folder, surveyed, &mut census.hoarders)? {
                 census.count(&stripe, &mut planner);
             }
+        }
+        // A survey goes by names. Were a repair cut off before the shard is durably marked missing,
+        // the half-written file would pass for the shard.
+        if census.lacking > 0 && !surveyed.is_empty() {
+            volume.commit(Commit::Sync)?;
         }
         Ok(census)
     }

@@ -8,7 +8,7 @@ use super::census::stripes_from;
 use crate::error::Result;
 use crate::meta::ScrubTally;
 use crate::stripe::{Mended, NodeSet, Stripe, StripeId, StripeRecord, Target};
-use crate::volume::Volume;
+use crate::volume::{Commit, Volume};
 
 /// Writes the targets' shards: copied if they are whole somewhere, else rebuilt. Returns the bytes
 /// written.
@@ -103,6 +103,10 @@ fn record(
         .map(|disk| (disk, old.shard_name(node)))
     };
     volume.doom(written.iter().filter_map(unwanted));
+    // A shard must be durably missing before a repair makes a file of its name.
+    if new.record.missing.union(old.record.missing) != old.record.missing {
+        volume.commit(Commit::Sync)?;
+    }
     Ok(())
 }
 
