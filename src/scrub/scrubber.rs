@@ -285,6 +285,11 @@ impl Scrubber {
                 disk.wants_survey.store(true, SeqCst);
             }
         }
+        // A census taken for a command must be followed up like any other.
+        if writable {
+            self.retry
+                .get_or_insert((board.uptime() + RETRY_MIN, RETRY_MIN));
+        }
         self.progressed = false;
         self.passes.clear();
         if census.damaged > 0 {
