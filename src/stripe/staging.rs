@@ -33,6 +33,8 @@ struct Staged {
     /// `None` for a stripe recovered from the journal, until it is placed anew.
     placement: Option<Placement>,
     phase: Phase,
+    /// An attempt to seal it has failed.
+    retried: bool,
 }
 
 #[derive(Default)]
@@ -90,6 +92,7 @@ impl Staging {
                 journalled: 0,
                 placement: Some(placement),
                 phase: Phase::Open,
+                retried: false,
             },
         );
     }
@@ -103,6 +106,7 @@ impl Staging {
             journalled: length,
             placement: None,
             phase: Phase::Closed,
+            retried: false,
         };
         self.state.lock().stripes.insert(id, staged);
     }
@@ -301,8 +305,15 @@ impl Staging {
 
     /// Gives back a claimed stripe that could not be sealed.
     pub(crate) fn release(&self, id: StripeId) {
-        self.with_claimed(id, |staged| staged.phase = Phase::Closed);
+        self.with_claimed(id, |staged| {
+            (staged.phase, staged.retried) = (Phase::Closed, true)
+        });
         self.changed.notify_all();
+    }
+
+    /// Whether a claimed stripe has been given back before.
+    pub(crate) fn is_retried(&self, id: StripeId) -> bool {
+        self.with_claimed(id, |staged| staged.retried)
     }
 
     /// Drops a claimed stripe that is recorded or not needed, and tells where it was placed.

@@ -172,8 +172,13 @@ impl Volume {
         let sealed = self
             .seal_claimed(id)
             .inspect_err(|_| self.staging.release(id))?;
+        let retried = self.staging.is_retried(id);
         if let Some(placement) = self.staging.remove(id).filter(|_| !sealed) {
             self.store.abandon(id, &placement);
+        }
+        // A failed attempt may have left a file anywhere, which no survey could sweep until now.
+        for disk in self.disks.present().iter().filter(|_| retried) {
+            disk.wants_survey.store(true, SeqCst);
         }
         Ok(())
     }
