@@ -194,7 +194,8 @@ impl Run {
         self.cure_all();
         self.come_to_rest()?;
         self.read_all()?;
-        if !self.budget.with(Harm::Silent).is_empty() {
+        let misread = self.world.state().drives.iter().any(|drive| drive.misread);
+        if misread || !self.budget.with(Harm::Silent).is_empty() {
             let report = self.call(Phase::Scrub, Service::scrub)?;
             let lost = report.expect("a scrub works").unrecoverable_files;
             assert!(lost.is_empty(), "{lost:?}");
@@ -217,6 +218,9 @@ impl Run {
         })?;
         assert_eq!(status.tolerance as usize, status.parity);
         self.relist();
+        for drive in &mut self.world.state().drives {
+            drive.misread = false;
+        }
         let was_harmed = !self.budget.harmed.is_empty();
         self.budget = Budget::new(status.parity, self.listed.len());
         if was_harmed {

@@ -1,4 +1,5 @@
-//! Audits a pool at rest: every record agrees with the others, and nothing has leaked.
+//! Audits a pool at rest: every record agrees with the others, every shard is right, and nothing
+//! has leaked.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -35,6 +36,11 @@ pub(super) fn audit(volume: &Volume, tree: &Tree) -> Result<()> {
         let distinct: BTreeSet<_> = record.disks.iter().collect();
         assert_eq!(distinct.len(), record.disks.len(), "{record:?}");
         let stripe = Stripe { id, record };
+        let checked = volume.store.mend(&stripe, &[]);
+        assert!(
+            checked.healed == 0 && checked.failed.count() == 0 && !checked.damaged,
+            "a healthy pool has a bad shard in {stripe:?}"
+        );
         let shard = |node: usize| (stripe.record.disks[node], stripe.shard_name(node));
         wanted.extend(stripe.nodes().map(shard));
         sealed.push(id);

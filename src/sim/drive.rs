@@ -21,8 +21,11 @@ pub(super) enum Entry {
 #[derive(Clone, Default)]
 pub(super) struct Drive {
     pub(super) total: u64,
-    /// What somebody else's files take.
+    /// What somebody else's files have always taken, and what they take beyond that for a while.
+    pub(super) resident: u64,
     pub(super) filler: u64,
+    /// A read has failed here. The healing that follows may be cut off, and so do silent harm.
+    pub(super) misread: bool,
     used: u64,
     pub(super) has_directory: bool,
     pub(super) unplugged: bool,
@@ -57,7 +60,9 @@ impl Drive {
     pub(super) fn space(&self) -> Space {
         Space {
             total: self.total,
-            free: self.total.saturating_sub(self.used + self.filler),
+            free: self
+                .total
+                .saturating_sub(self.used + self.resident + self.filler),
         }
     }
 

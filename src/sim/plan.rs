@@ -74,6 +74,8 @@ const ACTIONS: [(Action, usize); 16] = [
 pub(super) struct Plan {
     pub(super) geometry: Geometry,
     pub(super) sizes: Vec<u64>,
+    /// Other files leave the pool little more than its reserve.
+    pub(super) cramped: bool,
     /// The size of the largest write.
     pub(super) scale: usize,
     pub(super) script: Vec<Action>,
@@ -97,6 +99,7 @@ impl Plan {
         Self {
             geometry: Geometry::new(n, d, m).expect("the geometry is valid"),
             sizes: vec![4 << 20; disks],
+            cramped: false,
             scale: 0,
             script: Vec::new(),
             faults: Vec::new(),
@@ -108,8 +111,14 @@ impl Plan {
         let geometry = geometry(random, usize::MAX);
         let count = geometry.n() + [0, 0, 1, 1, 2, 3][random.usize(..6)];
         let (cramped, mixed) = (random.u8(..8) == 0, random.bool());
-        let unit = if cramped { 512 << 10 } else { 4 << 20 };
-        let size = |_| unit * if mixed { random.u64(2..=6) } else { 2 } / 2;
+
+        let size = |_| {
+            if mixed {
+                random.u64(4..=12) << 20
+            } else {
+                4 << 20
+            }
+        };
         let sizes = (0..count).map(size).collect();
 
         let mut menu = Vec::new();
@@ -146,11 +155,15 @@ impl Plan {
             3000 << random.u8(..5)
         };
         settings.limits.stripe_bytes = (scale / 4) << random.u8(..5);
-        settings.limits.journal_bytes = 16 << 10 << random.u8(..5);
-        settings.limits.overlay_bytes = 4 << 10 << random.u8(..6);
+        // Left as they are, these are bounded by the disks' reserve.
+        if !cramped || random.bool() {
+            settings.limits.journal_bytes = 16 << 10 << random.u8(..5);
+            settings.limits.overlay_bytes = 4 << 10 << random.u8(..6);
+        }
         Self {
             geometry,
             sizes,
+            cramped,
             scale,
             script,
             faults,

@@ -252,3 +252,48 @@ fn an_unreadable_last_page_of_the_journal_is_not_taken_for_its_end() {
     let refusal = run.open_copy(&run.world, Access::ReadWrite).err();
     assert!(matches!(refusal, Some(Error::Unreadable(_))));
 }
+
+#[test]
+fn a_refused_command_does_not_stall_a_removal() {
+    let mut run = pool((3, 2, 2), 4, 0);
+    run.fill(0, 5000);
+    run.service().remove(&path_of(0)).unwrap();
+    assert!(run.service().remove(&path_of(1)).is_err());
+    run.attempt(|run| run.operate(Operation::Truncate(FILE, 0)).map(drop));
+    run.attempt(Run::mend);
+    assert_eq!(run.members(), [1, 2, 3]);
+}
+
+#[test]
+fn a_substitute_that_drops_out_of_a_failed_seal_is_swept_later() {
+    let setup = |seed| {
+        let mut run = pool((3, 2, 2), 4, seed);
+        run.fill(0, 5000);
+        run.attempt(|run| run.idle(0));
+        for drive in 0..3 {
+            run.harm(drive, Fault::NoSpace);
+            run.world.state().drives[drive].ailment = Some((Fault::NoSpace, 1));
+        }
+        assert!(run.budget.charge(3, Fault::Unplugged.harm(), true));
+        run
+    };
+    at_every_request(setup, Event::Strike(3, Fault::Unplugged), |run| {
+        let sealed = run.call(Phase::Seal, |service| service.volume().seal_all())?;
+        assert!(sealed.is_err());
+        Ok(())
+    });
+}
+
+#[test]
+fn a_shard_that_a_crash_left_half_rebuilt_does_not_pass_for_whole() {
+    let setup = |seed| {
+        let mut run = pool((3, 2, 2), 3, seed);
+        run.fill(0, 20_000);
+        run.attempt(|run| run.commit(Commit::Rest));
+        run.harm(0, Fault::Emptied);
+        run.attempt(|run| run.tick(Duration::from_secs(6)));
+        run.attempt(Run::watch);
+        run
+    };
+    at_every_request(setup, Event::Stop(Stop::Kill), |run| run.idle(6));
+}

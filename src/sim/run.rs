@@ -65,6 +65,11 @@ impl Run {
             plan,
             random,
         };
+        for drive in &mut run.world.state().drives {
+            if run.plan.cramped {
+                drive.resident = drive.total - (1 << 20) - drive.total / 14;
+            }
+        }
         Volume::create(Arc::new(run.world.clone()), &run.paths(), run.plan.geometry)
             .expect("a pool can be made");
         if run.plan.sizes.iter().any(|size| *size != run.plan.sizes[0]) {

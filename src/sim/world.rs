@@ -194,7 +194,7 @@ impl State {
             !(changes && self.read_only),
             "a pool that is only read is changed"
         );
-        if self.ails(drive, Fault::Timeout) {
+        let result = if self.ails(drive, Fault::Timeout) {
             Err(io::ErrorKind::TimedOut.into())
         } else if changes && self.ails(drive, Fault::NoSpace) {
             self.call.pinched = true;
@@ -207,7 +207,9 @@ impl State {
             Err(Errno::IO.into())
         } else {
             Ok(())
-        }
+        };
+        self.drives[drive].misread |= request == Request::Read && result.is_err();
+        result
     }
 
     pub(super) fn note(&mut self, value: u64) {
