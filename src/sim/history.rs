@@ -34,6 +34,9 @@ impl Seen {
         let (mut tree, mut unreadable) = (Tree::default(), BTreeMap::new());
         let mut waiting: Vec<InodeId> = held.iter().copied().chain([InodeId::ROOT]).collect();
         while let Some(id) = waiting.pop() {
+            if tree.nodes.contains_key(&id) {
+                continue;
+            }
             let inode = volume.attributes(id)?.inode;
             let mut node = Node {
                 mode: inode.mode,
