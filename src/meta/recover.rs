@@ -3,7 +3,7 @@
 //! It refuses to go on wherever there are signs that something newer was acknowledged and is now
 //! lost, because a pool that silently went back in time would then sweep away the newer data.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 
@@ -37,15 +37,29 @@ struct Gathered {
     superseded: bool,
 }
 
-/// How much of the journal one disk has.
+/// How much of the journal one file has.
 #[derive(Default)]
 struct Held {
     first_page: bool,
     has_pages: bool,
     /// A page is bad although a later one was written here, or the file is gone.
     damaged: bool,
-    /// The page after the last good one cannot be read, so the journal may have gone on.
-    unsure: bool,
+    unreadable: BTreeSet<usize>,
+    /// It has pages of a later journal.
+    later: bool,
+}
+
+/// Whether a disk, going by its two files, can say that the journal has no page `end`.
+fn is_witness(files: &[Held; 2], root: Option<CheckpointId>, id: CheckpointId, end: usize) -> bool {
+    let [one, other] = files;
+    // A file with none of this journal does not matter if the other begins it.
+    let hides_page = |file: &Held, rest: &Held| {
+        file.unreadable.contains(&end) && (file.has_pages || !rest.first_page)
+    };
+    // A root that is lost may have named a later journal.
+    let hides_root = |file: &Held| root.is_none() && (file.later || file.unreadable.contains(&0));
+    (one.has_pages || other.has_pages || root.is_some_and(|root| root != id))
+        && !(hides_page(one, other) || hides_page(other, one) || files.iter().any(hides_root))
 }
 
 fn damaged(what: &str) -> Error {
@@ -155,34 +169,28 @@ impl Meta {
             mirror.disk.read(move |directory| {
                 let [one, other] = names::JOURNALS
                     .map(|name| read_journal(&disk, directory, name, pool, id, &gathered));
-                match (one, other) {
-                    (Ok(one), Ok(other)) => Ok(Held {
-                        first_page: one.first_page || other.first_page,
-                        damaged: one.damaged || other.damaged,
-                        // A file with none of this journal does not matter if the other begins it.
-                        unsure: [(&one, &other), (&other, &one)].iter().any(|(file, rest)| {
-                            file.unsure && (file.has_pages || !rest.first_page)
-                        }),
-                        has_pages: one.has_pages || other.has_pages,
-                    }),
-                    (Err(error), _) | (_, Err(error)) => Err(error),
-                }
+                Ok([one?, other?])
             })
         };
         let started: Vec<_> = mirrors.iter().map(start).collect();
+        let read: Vec<_> = started.into_iter().map(|pending| pending.wait()).collect();
+        let gathered = std::mem::take(&mut *gathered.lock());
+        let end = (0..)
+            .take_while(|number| gathered.pages.contains_key(number))
+            .count();
         let mut witnesses = Vec::new();
-        for ((mirror, root), pending) in mirrors.iter().zip(roots).zip(started) {
-            let Ok(held) = pending.wait() else { continue };
-            let current = root.as_ref().is_some_and(|root| root.checkpoint.id == id);
-            mirror.disk.blame(
-                u64::from(root.is_some() && held.damaged || current && !held.first_page),
-                "the journal",
-            );
-            if !held.unsure && (held.has_pages || (root.is_some() && !current)) {
+        for ((mirror, root), files) in mirrors.iter().zip(roots).zip(read) {
+            let Ok(files) = files else { continue };
+            let root = root.as_ref().map(|root| root.checkpoint.id);
+            let damaged = root.is_some() && files.iter().any(|file| file.damaged);
+            let headless = root == Some(id) && !files.iter().any(|file| file.first_page);
+            mirror
+                .disk
+                .blame(u64::from(damaged || headless), "the journal");
+            if is_witness(&files, root, id, end) {
                 witnesses.push(mirror.disk.id);
             }
         }
-        let gathered = std::mem::take(&mut *gathered.lock());
         (gathered, witnesses)
     }
 
@@ -278,7 +286,7 @@ fn read_journal(
         }
         other => other?,
     };
-    let (mut held, mut in_a_row, mut next) = (Held::default(), 0, 0);
+    let (mut held, mut in_a_row) = (Held::default(), 0);
     let mut buffer = vec![0; READ_BYTES];
     for start in (0..file.size()?.min(JOURNAL_MAX_BYTES)).step_by(READ_BYTES) {
         let whole = file.read_at(&mut buffer, start);
@@ -289,17 +297,18 @@ fn read_journal(
                 && let Err(error) = file.read_at(bytes, (number * PAGE_BYTES) as u64)
             {
                 disk.count_read_error(&error);
-                held.unsure |= number == next;
+                held.unreadable.insert(number);
                 continue;
             }
             let Some(page) = JournalPage::parse(pool, number, bytes) else {
                 continue;
             };
             let mut gathered = gathered.lock();
+            held.later |= page.journal > id;
             gathered.superseded |= page.journal > id && page.durable > 0;
             if page.journal == id {
                 in_a_row += usize::from(number == in_a_row);
-                (held.has_pages, held.unsure, next) = (true, false, number + 1);
+                held.has_pages = true;
                 held.first_page |= number == 0;
                 held.damaged |= in_a_row < page.durable.min(number);
                 gathered.durable = gathered.durable.max(page.durable);

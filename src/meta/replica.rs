@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::index::{Mirror, PageNumber};
 use super::root::{Checkpoint, Root};
-use crate::disk::{Disk, File, Handle, Open, Pending, PoolId, is_full, names};
+use crate::disk::{Disk, File, Handle, Open, PAGE_BYTES, Pending, PoolId, is_full, names};
 
 /// The journal file grows ahead in steps of at most this size, because a sync that must record a
 /// new length takes about twice as long.
@@ -195,7 +195,8 @@ impl Replica {
                 offset += frame.len() as u64;
                 bad += u64::from(stored[..length] != **frame);
             }
-            Ok(bad)
+            // Recovery reads the next page too, to see that the journal ends there.
+            journal.read_at(&mut [0; PAGE_BYTES], offset).map(|_| bad)
         })
     }
 }
