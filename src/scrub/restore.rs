@@ -83,16 +83,28 @@ fn record(
         }
     }
     new.adopt(targets, written);
+    // The files written, wholly or in part, on disks that a record does not give them to.
+    let strays = |stripe: &Stripe| {
+        let astray = targets
+            .iter()
+            .filter(|target| stripe.record.disks[target.node] != target.disk.id);
+        astray
+            .map(|target| (target.disk.id, stripe.shard_name(target.node)))
+            .collect::<Vec<_>>()
+    };
+    volume.doom(strays(&new));
     if new == *old && written.count() == 0 {
         return Ok(());
     }
-    let exists = volume.maintain(|transaction| {
-        let exists = transaction.view().get::<StripeRecord>(&old.id)?.is_some();
-        if exists {
-            transaction.put(&old.id, &new.record);
-        }
-        Ok(exists)
-    })?;
+    let exists = volume
+        .maintain(|transaction| {
+            let exists = transaction.view().get::<StripeRecord>(&old.id)?.is_some();
+            if exists {
+                transaction.put(&old.id, &new.record);
+            }
+            Ok(exists)
+        })
+        .inspect_err(|_| volume.doom(strays(old)))?;
     let unwanted = |node: usize| {
         let (from, to) = (old.record.disks[node], new.record.disks[node]);
         (if exists {
