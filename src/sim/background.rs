@@ -142,6 +142,9 @@ impl Run {
             log::info!("refused: {error}");
             return Ok(());
         }
+        if matches!(changed, Err(Error::Io { .. })) && self.budget.harmed.contains_key(&new) {
+            return Ok(());
+        }
         let is_new = self.demand_with_room(changed, "reshape") && self.members().contains(&new);
         // The pool finds a new disk by itself, so long as the user names enough of the others.
         if is_new && (phase == Phase::Replace || self.random.bool()) {

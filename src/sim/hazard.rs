@@ -1,5 +1,7 @@
 //! Chooses faults and crashes, as far as the budget allows, and when they strike.
 
+use std::time::Duration;
+
 use super::fault::{Fault, Harm, Hit, Phase, Stop};
 use super::operation::skewed;
 use super::run::{Run, Step};
@@ -135,6 +137,27 @@ impl Run {
             }
         }
         self.probe_claim()
+    }
+
+    /// A disk is lost, and something more goes wrong while it is rebuilt.
+    pub(super) fn lose(&mut self) -> Step {
+        let drive = self.random.choice(self.members()).unwrap_or_default();
+        if !self.budget.charge(drive, Harm::Lasting, false) {
+            return Ok(());
+        }
+        log::info!("drive {drive} is to be rebuilt");
+        self.tick(Duration::ZERO)?;
+        self.tick(Duration::from_secs(3))?;
+        self.world.state().strike(drive, Fault::Deleted);
+        for _ in 0..2 {
+            self.watch()?;
+            self.tick(self.plan.settings.grace)?;
+        }
+        self.steps(Phase::Upkeep, 2)?;
+        let stop = Event::Stop(self.any_stop());
+        let strike = self.random.bool().then(|| self.any_strike()).flatten();
+        self.light(strike.unwrap_or(stop), 60);
+        self.steps(Phase::Upkeep, 100).map(drop)
     }
 
     /// Passing trouble on any number of disks.

@@ -25,7 +25,10 @@ impl Run {
     pub(super) fn ordeal(&mut self) {
         let world = self.world.fork();
         match self.random.u8(..4) {
-            0 if self.budget.may_split => self.split(&world),
+            0 if self.budget.may_split => {
+                self.plan.settings.accept_minority = true;
+                self.split(&world)
+            }
             0 | 1 => self.ruin(&world),
             2 => self.go_back(&world),
             _ => self.scatter_rot(&world),

@@ -45,13 +45,14 @@ pub(super) enum Action {
     Strike,
     Cure,
     Spare,
+    Lose,
     Outage,
     Mend,
     Probe,
 }
 
 /// Each with its weight.
-const ACTIONS: [(Action, usize); 16] = [
+const ACTIONS: [(Action, usize); 17] = [
     (Action::Operate, 120),
     (Action::Read, 20),
     (Action::Sync, 40),
@@ -65,6 +66,7 @@ const ACTIONS: [(Action, usize); 16] = [
     (Action::Strike, 36),
     (Action::Cure, 10),
     (Action::Spare, 5),
+    (Action::Lose, 8),
     (Action::Outage, 5),
     (Action::Mend, 6),
     (Action::Probe, 10),

@@ -15,7 +15,7 @@ use crate::volume::Access;
 impl Run {
     pub(super) fn open_copy(&self, world: &World, access: Access) -> Result<Arc<Service>> {
         let mut settings = self.plan.settings.clone();
-        (settings.access, settings.accept_minority) = (access, true);
+        settings.access = access;
         world.state().read_only = access != Access::ReadWrite;
         Service::open_on(Arc::new(world.clone()), &self.paths(), settings)
     }

@@ -254,6 +254,40 @@ fn an_unreadable_last_page_of_the_journal_is_not_taken_for_its_end() {
 }
 
 #[test]
+fn an_unreadable_page_within_the_last_frame_is_not_taken_for_the_end() {
+    let mut run = pool((2, 1, 1), 2, 0);
+    run.fill(0, 9000);
+    run.attempt(|run| run.commit(Commit::Sync));
+    run.attempt(|run| Err(run.stop(Stop::PowerCut)));
+    run.spoil(0, "journal", 2);
+    run.spoil(1, "journal", 2);
+    let refusal = run.open_copy(&run.world, Access::ReadWrite).err();
+    assert!(matches!(refusal, Some(Error::Unreadable(_))));
+}
+
+#[test]
+fn a_scrub_heals_an_unreadable_sector_right_after_the_journal() {
+    let mut run = pool((2, 1, 1), 2, 0);
+    run.attempt(|run| run.commit(Commit::Periodic));
+    run.spoil(0, "journal", 2);
+    assert_eq!(run.service().scrub().unwrap().blocks_healed, 1);
+}
+
+#[test]
+fn a_repair_that_fails_for_room_leaves_no_file_behind() {
+    let setup = |seed| {
+        let mut run = pool((3, 2, 2), 4, seed);
+        run.fill(0, 20_000);
+        run.attempt(|run| run.commit(Commit::Rest));
+        run.harm(0, Fault::Unplugged);
+        run.attempt(|run| run.idle(5));
+        assert!(run.budget.charge(3, Fault::Filled.harm(), true));
+        run
+    };
+    at_every_request(setup, Event::Strike(3, Fault::Filled), |run| run.idle(3600));
+}
+
+#[test]
 fn a_refused_command_does_not_stall_a_removal() {
     let mut run = pool((3, 2, 2), 4, 0);
     run.fill(0, 5000);

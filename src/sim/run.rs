@@ -95,6 +95,7 @@ impl Run {
             Action::Strike => self.strike(),
             Action::Cure => self.cure(),
             Action::Spare => self.spare(),
+            Action::Lose => self.lose(),
             Action::Outage => self.outage(),
             Action::Mend => self.mend(),
             Action::Probe => self.probe(),
@@ -149,7 +150,11 @@ impl Run {
     /// Calls into the product, which is the only time that fuses burn.
     pub(super) fn call<T>(&mut self, phase: Phase, work: impl FnOnce(&Service) -> T) -> Step<T> {
         let service = self.service();
-        self.guard(phase, || work(&service))
+        let world = self.world.clone();
+        self.guard(phase, || {
+            world.state().call.disks = Some(Arc::clone(&service.volume().disks));
+            work(&service)
+        })
     }
 
     fn guard<T>(&mut self, phase: Phase, work: impl FnOnce() -> T) -> Step<T> {

@@ -16,7 +16,7 @@ use super::drive::Drive;
 use super::fault::{Fault, Hit, Stop, Tally};
 use super::file::Fate;
 use super::operation::Operation;
-use crate::disk::names;
+use crate::disk::{Disks, names};
 use crate::error::Result;
 use crate::volume::Volume;
 
@@ -57,6 +57,16 @@ pub(super) struct Call {
     pub(super) wrote_index: bool,
     /// In a brownout: the syncs each drive has left, and when the process ends anyway.
     fading: Option<(Vec<u8>, u32)>,
+    /// A brownout also ends once the product sets one of these aside, or it would go on as if that
+    /// disk alone had failed.
+    pub(super) disks: Option<Arc<Disks>>,
+    changes_at_stop: Option<u64>,
+}
+
+impl Call {
+    fn changes(&self) -> Option<u64> {
+        self.disks.as_ref().map(|disks| disks.changes())
+    }
 }
 
 /// A user's operation in the middle of background work, where another thread could make it.
@@ -179,8 +189,9 @@ impl State {
                 self.happen(event, drive);
             }
         }
+        let unnoticed = self.call.changes() == self.call.changes_at_stop;
         match &mut self.call.fading {
-            Some((syncs, end)) if self.call.spent < *end => {
+            Some((syncs, end)) if unnoticed && self.call.spent < *end => {
                 syncs[drive] = syncs[drive].saturating_sub(u8::from(request == Request::Sync));
                 if syncs[drive] == 0 {
                     return Err(Errno::IO.into());
@@ -222,7 +233,7 @@ impl State {
         match event {
             Event::Strike(drive, fault) => self.strike(drive, fault),
             Event::Stop(stop) => {
-                self.call.stop = Some(stop);
+                (self.call.stop, self.call.changes_at_stop) = (Some(stop), self.call.changes());
                 self.call.fading = (stop == Stop::Brownout).then(|| {
                     let mut syncs: Vec<u8> = (0..self.drives.len())
                         .map(|_| self.random.u8(1..=2))
