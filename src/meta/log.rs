@@ -69,11 +69,15 @@ impl<'a> Log<'a> {
         self.state.pages * PAGE_BYTES
     }
 
+    pub(crate) fn index_bytes(&self) -> u64 {
+        self.state.checkpoint.end.offset()
+    }
+
     /// How much a checkpoint may add to the index file: it copies the pages it changes, into the
     /// file's free pages first.
     pub(crate) fn index_headroom(&self) -> u64 {
         let used = PageNumber(self.state.allocator.used_pages()).offset();
-        let free = self.state.checkpoint.end.offset().saturating_sub(used);
+        let free = self.index_bytes().saturating_sub(used);
         used.min(COPIED_MAX_BYTES).saturating_sub(free)
     }
 

@@ -5,11 +5,11 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::board::Board;
 use super::census::{Census, stripes_from};
-use super::plan::Planner;
+use super::plan::{Planner, capacities};
 use super::report::Task;
 use super::restore::{in_parallel, restore, verify};
 use crate::disk::DiskId;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::meta::{InodeId, Upkeep};
 use crate::stripe::{Claim, Stripe, StripeId, Target, stripe_level};
 use crate::volume::Volume;
@@ -33,8 +33,13 @@ pub(super) enum Kind {
         retry: bool,
         found: BTreeSet<InodeId>,
     },
-    /// Puts shards where they belong, for the stripes of each margin in turn, least first.
-    Restore { margins: VecDeque<i32> },
+    /// Puts shards where they belong, for the stripes of each margin in turn, least first. Then, if
+    /// shards could not leave a disk because all they may go to are `crowded`, moves so many bytes
+    /// off each of those for the next pass.
+    Restore {
+        margins: VecDeque<i32>,
+        crowded: BTreeMap<DiskId, u64>,
+    },
     /// Rewrites stripes in the pool's geometry.
     Convert,
     /// Moves shards from disks that hold more than their share, by this many bytes.
@@ -49,6 +54,8 @@ pub(super) struct Pass {
     /// Bytes written so far, and in all.
     pub(super) done: u64,
     total: u64,
+    /// Whether it has met any of the work that the census counted.
+    met_work: bool,
 }
 
 impl Pass {
@@ -59,6 +66,7 @@ impl Pass {
             end: StripeId(u64::MAX),
             done: 0,
             total,
+            met_work: false,
         }
     }
 
@@ -76,6 +84,7 @@ impl Pass {
         Self::new(
             Kind::Restore {
                 margins: census.work.keys().copied().collect(),
+                crowded: BTreeMap::new(),
             },
             census.work.values().sum(),
         )
@@ -87,12 +96,7 @@ impl Pass {
 
     /// A disk's share of the shards is in proportion to what stripes can fill of it.
     pub(super) fn rebalance(volume: &Volume, census: &Census) -> Self {
-        let sizes: BTreeMap<DiskId, u64> = volume
-            .store
-            .takers(0, Claim::User)
-            .iter()
-            .map(|(disk, space)| (disk.id, space.total))
-            .collect();
+        let sizes = capacities(volume, census);
         let level = stripe_level(
             &sizes.values().copied().collect::<Vec<_>>(),
             census.situation.geometry.n(),
@@ -160,17 +164,40 @@ impl Pass {
                     rewritten = length;
                     continue;
                 }
-                Kind::Restore { margins }
+                Kind::Restore { margins, crowded }
                     if !damaged && margins.front() == Some(&situation.margin(stripe)) =>
                 {
-                    planner.targets(stripe)
+                    let targets = planner.targets(stripe);
+                    let stranded = stripe.nodes().filter(|&node| {
+                        situation.is_leaving(stripe.record.disks[node])
+                            && targets.iter().all(|target| target.node != node)
+                    });
+                    let bytes = stranded.count() as u64 * stripe.record.shard_bytes();
+                    if bytes > 0 {
+                        let outsiders = planner.outsiders(stripe);
+                        for disk in &outsiders {
+                            *crowded.entry(*disk).or_default() +=
+                                bytes.div_ceil(outsiders.len() as u64);
+                        }
+                    }
+                    self.met_work |= bytes > 0 || !targets.is_empty();
+                    targets
+                }
+                Kind::Restore { margins, crowded }
+                    if margins.is_empty() && situation.lost(stripe).count() == 0 && !damaged =>
+                {
+                    planner.relieve(stripe, crowded).into_iter().collect()
                 }
                 Kind::Convert if !damaged && stripe.record.geometry != situation.geometry => {
-                    self.done += if volume.evacuate(stripe.id)? {
-                        length
-                    } else {
-                        0
-                    };
+                    self.met_work = true;
+                    if !may_convert(volume, stripe)? {
+                        continue;
+                    }
+                    match volume.evacuate(stripe.id) {
+                        // Compaction gets its turn, and a later census calls for another pass.
+                        Err(Error::NoSpace) => return self.reach_end(board),
+                        whole => self.done += if whole? { length } else { 0 },
+                    }
                     rewritten = length;
                     continue;
                 }
@@ -179,24 +206,7 @@ impl Pass {
                 }
                 _ => continue,
             };
-            // If every disk with room has a shard of it already, the stripe as a whole must move.
-            let stranded = |node: usize| {
-                situation.is_leaving(stripe.record.disks[node])
-                    && targets.iter().all(|target| target.node != node)
-            };
-            if stripe.nodes().any(stranded)
-                && situation
-                    .members
-                    .iter()
-                    .all(|(id, standing)| standing.serving || situation.is_leaving(*id))
-            {
-                self.done += if volume.evacuate(stripe.id)? {
-                    stripe.record.shard_bytes()
-                } else {
-                    0
-                };
-                rewritten = length;
-            } else if !targets.is_empty() {
+            if !targets.is_empty() {
                 jobs.push((stripe.id, targets));
             }
         }
@@ -219,20 +229,44 @@ impl Pass {
     }
 
     fn reach_end(&mut self, board: &Board) -> Result<Option<u64>> {
+        let volume = &*board.volume;
         match &mut self.kind {
-            Kind::Restore { margins } if margins.len() > 1 => {
+            Kind::Restore { margins, crowded }
+                if margins.len() > usize::from(crowded.is_empty()) =>
+            {
                 margins.pop_front();
                 self.next = StripeId(0);
                 return Ok(Some(0));
             }
             Kind::Rescue { found, .. } => board.notes.lock().damaged = std::mem::take(found),
-            Kind::Rebalance { .. } => board.volume.maintain(|transaction| {
+            Kind::Rebalance { .. } => volume.maintain(|transaction| {
                 transaction.modify(&(), |upkeep: &mut Upkeep| upkeep.rebalance = false)
             })?,
+            // The stripes were deleted meanwhile, and the census must not go on counting them.
+            Kind::Restore { .. } | Kind::Convert if !self.met_work => {
+                volume.store.recount.store(true, SeqCst)
+            }
+            Kind::Convert if self.done > 0 => {
+                volume.seal_all()?;
+                while volume.free_stripes()? {}
+            }
             Kind::Restore { .. } | Kind::Convert => {}
         }
         Ok(None)
     }
+}
+
+/// Whether to convert a stripe in this pass. A full pool converts within its reserve, so it may take
+/// only the stripes that give room back to the fullest disk that new stripes need.
+fn may_convert(volume: &Volume, stripe: &Stripe) -> Result<bool> {
+    let store = &volume.store;
+    while !store.has_room_for(Claim::User) && volume.free_stripes()? {}
+    if store.has_room_for(Claim::User) {
+        return Ok(true);
+    }
+    let takers = store.takers(0, Claim::Upkeep);
+    let mut fullest = takers.iter().skip(volume.disks.geometry().n() - 1);
+    Ok(fullest.any(|(disk, _)| stripe.record.disks.contains(&disk.id)))
 }
 
 fn rescue(

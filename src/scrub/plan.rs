@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::census::Census;
 use crate::code::Geometry;
-use crate::disk::{Disk, DiskId, Role};
+use crate::disk::{Disk, DiskId, Role, Space};
 use crate::stripe::{Claim, NodeSet, Stripe, Target};
 use crate::volume::Volume;
 
@@ -63,6 +64,25 @@ impl Situation {
     }
 }
 
+/// The bytes of symbols that users can still put on a disk.
+pub(super) fn symbol_room(volume: &Volume, space: Space) -> u64 {
+    (volume.store.room(space, Claim::User).free as f64 * volume.store.symbol_share()) as u64
+}
+
+/// For each disk that takes shards: the symbols it holds and could still take, in bytes. That is
+/// less than its size if others have files on it.
+pub(super) fn capacities(volume: &Volume, census: &Census) -> BTreeMap<DiskId, u64> {
+    let takers = volume.store.takers(0, Claim::User).into_iter();
+    takers
+        .map(|(disk, space)| {
+            (
+                disk.id,
+                census.load(disk.id).bytes + symbol_room(volume, space),
+            )
+        })
+        .collect()
+}
+
 /// Hands out room on the disks that take shards, keeping count of what it has promised.
 pub(super) struct Planner<'a> {
     situation: &'a Situation,
@@ -85,6 +105,47 @@ impl<'a> Planner<'a> {
         let (disk, free) = self.room.get_mut(&disk)?;
         *free = free.checked_sub(bytes)?;
         Some(Arc::clone(disk))
+    }
+
+    /// The disks that take shards, and have none of this stripe.
+    pub(super) fn outsiders(&self, stripe: &Stripe) -> Vec<DiskId> {
+        let disks = self.room.keys().copied();
+        disks
+            .filter(|disk| !stripe.record.disks.contains(disk))
+            .collect()
+    }
+
+    /// Moves a shard off a crowded disk that has yet to shed some bytes, to a disk that is not
+    /// crowded.
+    pub(super) fn relieve(
+        &mut self,
+        stripe: &Stripe,
+        crowded: &mut BTreeMap<DiskId, u64>,
+    ) -> Option<Target> {
+        let to_shed = |node: usize| {
+            crowded
+                .get(&stripe.record.disks[node])
+                .copied()
+                .unwrap_or(0)
+        };
+        let node = stripe
+            .nodes()
+            .filter(|&node| to_shed(node) > 0)
+            .max_by_key(|&node| to_shed(node))?;
+        let roomy = self
+            .outsiders(stripe)
+            .into_iter()
+            .filter(|disk| !crowded.contains_key(disk));
+        let (emptiest, bytes) = (
+            roomy.max_by_key(|disk| self.room[disk].1)?,
+            stripe.record.shard_bytes(),
+        );
+        let disk = self.take(emptiest, bytes)?;
+        crowded.insert(
+            stripe.record.disks[node],
+            to_shed(node).saturating_sub(bytes),
+        );
+        Some(Target { node, disk })
     }
 
     /// Where to write the shards that are missing, or on a disk that is leaving or overdue.

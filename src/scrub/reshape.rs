@@ -3,34 +3,30 @@
 //! Each checks that the data will fit, and records the wish. The scrubber does the rest.
 
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::board::Board;
 use super::census::Census;
+use super::plan::{Standing, capacities, symbol_room};
 use super::service::Service;
 use super::shape::Shape;
-use crate::disk::{DiskId, Role, Seat, Space, printable};
+use crate::disk::{DiskId, Role, Seat, printable};
 use crate::error::{Error, Result};
 use crate::meta::Upkeep;
-use crate::stripe::{Claim, stripe_capacity};
+use crate::stripe::{Store, stripe_capacity};
 use crate::volume::{Commit, Volume};
 
 fn size(bytes: u64) -> String {
     format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20))
 }
 
-/// For each disk that would stay in use: the shards it holds and could still take, in bytes.
+/// The capacities of the disks that would stay in use.
 fn sizes_without(volume: &Volume, census: &Census, leaving: Option<DiskId>) -> Vec<u64> {
     volume.measure();
-    let staying = volume
-        .store
-        .takers(0, Claim::User)
-        .into_iter()
-        .filter(|(disk, _)| Some(disk.id) != leaving);
-    staying
-        .map(|(disk, space)| {
-            census.load(disk.id).bytes + volume.store.room(space, Claim::User).free
-        })
+    let disks = capacities(volume, census).into_iter();
+    disks
+        .filter(|(disk, _)| Some(*disk) != leaving)
+        .map(|(_, size)| size)
         .collect()
 }
 
@@ -76,29 +72,30 @@ impl Service {
     pub(crate) fn add(&self, path: &Path) -> Result<()> {
         self.reshape(|volume, _| {
             volume.disks.appraise(path)?;
-            volume.maintain(|transaction| {
-                transaction.modify(&(), |upkeep: &mut Upkeep| upkeep.rebalance = true)
-            })?;
-            volume.commit(Commit::Sync)?;
+            ask_for_rebalance(volume)?;
             enlist(volume, path, None)
         })
     }
 
     pub(crate) fn remove(&self, path: &Path) -> Result<()> {
         self.reshape(|volume, census| {
-            let id = volume.disks.member_at(path)?.member.id;
-            require_room_without(
-                census,
-                &sizes_without(volume, census, Some(id)),
-                &printable(path),
-            )?;
-            drain(volume, id, None)
+            let member = volume.disks.member_at(path)?.member;
+            if member.role != Role::Vacated {
+                let sizes = sizes_without(volume, census, Some(member.id));
+                require_room_without(census, &sizes, &printable(path))?;
+            }
+            drain(volume, member.id, None)
         })
     }
 
     pub(crate) fn replace(&self, old: &Path, new: &Path) -> Result<()> {
         self.reshape(|volume, census| {
-            let Seat { member, disk, .. } = volume.disks.member_at(old)?;
+            let Seat {
+                member,
+                disk,
+                space: old_space,
+                ..
+            } = volume.disks.member_at(old)?;
             if disk.is_none()
                 && volume
                     .disks
@@ -107,11 +104,9 @@ impl Service {
             {
                 return volume.reconfigure(|disks| disks.rebuild_at(member.id, new));
             }
-            let space: Space = volume.disks.appraise(new)?;
-            let (needed, room) = (
-                census.load(member.id).bytes,
-                volume.store.room(space, Claim::User).free,
-            );
+            let mut space = volume.disks.appraise(new)?;
+            space.free = space.free.saturating_sub(volume.meta.log().index_bytes());
+            let (needed, room) = (census.load(member.id).bytes, symbol_room(volume, space));
             let sizes = [sizes_without(volume, census, Some(member.id)), vec![room]].concat();
             if needed > room && require_room_without(census, &sizes, "").is_err() {
                 return Err(Error::Refused(format!(
@@ -121,6 +116,10 @@ impl Service {
                     printable(new),
                     size(room)
                 )));
+            }
+            // A larger disk's room is of no use until the others have some too.
+            if space.total > old_space.total && sizes.len() > census.situation.geometry.n() {
+                ask_for_rebalance(volume)?;
             }
             enlist(volume, new, Some(member.id))
         })
@@ -133,9 +132,13 @@ impl Service {
             }
             let sizes = sizes_without(volume, census, None);
             let geometry = shape.applied_to(census.situation.geometry, sizes.len())?;
-            let (needed, available) = (volume.totals()?.live, volume.store.user_bytes(&sizes, geometry));
+            let (needed, available) = (volume.totals()?.live, Store::user_bytes(&sizes, geometry));
             if needed > available {
-                return Err(Error::Refused(format!("the pool holds {}, and at {geometry} has room for {}: add a disk or delete files first", size(needed), size(available))));
+                return Err(Error::Refused(format!(
+                    "the pool holds {}, and at {geometry} has room for {}: add a disk or delete files first",
+                    size(needed),
+                    size(available)
+                )));
             }
             volume.reconfigure(|disks| {
                 disks.set_geometry(geometry);
@@ -143,6 +146,13 @@ impl Service {
             })
         })
     }
+}
+
+fn ask_for_rebalance(volume: &Volume) -> Result<()> {
+    volume.maintain(|transaction| {
+        transaction.modify(&(), |upkeep: &mut Upkeep| upkeep.rebalance = true)
+    })?;
+    volume.commit(Commit::Sync)
 }
 
 /// Takes in a new disk, and takes that back if the disk turns out not to work.
@@ -181,8 +191,7 @@ fn dismiss(volume: &Volume, id: DiskId) -> Result<()> {
     let disk = volume.reconfigure(|disks| Ok(disks.dismiss(id)))?;
     volume.store.close_shards();
     volume.meta.forget_lost_disks();
-    disk.iter()
-        .for_each(|disk: &Arc<_>| volume.disks.erase(disk));
+    disk.iter().for_each(|disk| volume.disks.erase(disk));
     Ok(())
 }
 
@@ -195,7 +204,7 @@ pub(super) fn retire_empty_disks(board: &Board, census: &Census) -> Result<bool>
         .values()
         .filter(|standing| standing.serving && standing.role == Role::Serving)
         .count();
-    let retirable = |id: DiskId, standing: &super::plan::Standing| {
+    let retirable = |id: DiskId, standing: &Standing| {
         situation.is_leaving(id)
             || (standing.overdue
                 && standing.role == Role::Serving
@@ -221,10 +230,7 @@ pub(super) fn retire_empty_disks(board: &Board, census: &Census) -> Result<bool>
         .bytes
         > 0
     {
-        volume
-            .store
-            .recount
-            .store(true, std::sync::atomic::Ordering::SeqCst);
+        volume.store.recount.store(true, SeqCst);
         return Ok(false);
     }
     volume.commit(Commit::Periodic)?;

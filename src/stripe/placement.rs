@@ -115,14 +115,24 @@ impl Store {
             .unwrap_or(RESERVE_MAX_BYTES)
     }
 
-    /// The user bytes that shards of a geometry can hold in the given raw bytes.
-    pub(crate) fn user_bytes(&self, raw: &[u64], geometry: Geometry) -> u64 {
+    /// The layout of a full stripe that has a shard on the smallest disk.
+    fn full_layout(&self, geometry: Geometry) -> Layout {
+        let shard_max = (self.least_reserve() as usize / 4).min(ENCODED_MAX_BYTES / geometry.n());
+        let symbol_bytes = full_symbol_bytes(geometry, self.stripe_bytes, shard_max);
+        Layout::new(geometry, symbol_bytes.max(1))
+    }
+
+    /// The part of a new shard's file that is symbols, and not tables.
+    pub(crate) fn symbol_share(&self) -> f64 {
+        let layout = self.full_layout(self.disks.geometry());
+        layout.payload_bytes() as f64 / layout.file_bytes() as f64
+    }
+
+    /// The user bytes of a geometry that fit on disks with room for so many bytes of symbols.
+    pub(crate) fn user_bytes(symbols: &[u64], geometry: Geometry) -> u64 {
         // While fewer disks are present than the width, stripes are written short of shards.
-        let level = stripe_level(raw, geometry.n().min(raw.len()));
-        // The checksum tables are whole pages, which counts on the small shards of small disks.
-        let symbol_bytes = self.usual_symbol_bytes(geometry).max(1);
-        let shards = level as f64 / Layout::new(geometry, symbol_bytes).file_bytes() as f64;
-        (shards * (symbol_bytes * geometry.data_symbols()) as f64) as u64
+        let level = stripe_level(symbols, geometry.n().min(symbols.len()));
+        (level as f64 * geometry.n() as f64 / geometry.space_factor()) as u64
     }
 
     /// The pool's size and free space in user bytes, as last measured.
@@ -135,10 +145,11 @@ impl Store {
             .map(|seat| self.room(seat.space, Claim::User))
             .map(|room| (room.total, room.free))
             .unzip();
-        let geometry = self.disks.geometry();
+        let (geometry, share) = (self.disks.geometry(), self.symbol_share());
+        let usable = |raw: &[u64]| (Self::user_bytes(raw, geometry) as f64 * share) as u64;
         Space {
-            total: self.user_bytes(&totals, geometry),
-            free: self.user_bytes(&frees, geometry),
+            total: usable(&totals),
+            free: usable(&frees),
         }
     }
 
@@ -262,14 +273,8 @@ impl Store {
     /// Whether a stripe is so far short of full that it is worth merging with others.
     pub(crate) fn is_short(&self, stripe: &Stripe) -> bool {
         let geometry = stripe.record.geometry;
-        (stripe.record.length as usize)
-            < self.usual_symbol_bytes(geometry) * geometry.data_symbols() / 4
-    }
-
-    /// The symbol size of a full stripe while there is room.
-    fn usual_symbol_bytes(&self, geometry: Geometry) -> usize {
-        let shard_max = (self.least_reserve() as usize / 4).min(ENCODED_MAX_BYTES / geometry.n());
-        full_symbol_bytes(geometry, self.stripe_bytes, shard_max)
+        let full = self.full_layout(geometry).symbol_bytes * geometry.data_symbols();
+        (stripe.record.length as usize) < full / 4
     }
 
     /// Deletes the files of a placement that will not be used.
