@@ -307,7 +307,17 @@ impl Rig {
     }
 
     pub(crate) fn unmount(&self) {
-        succeed(command(DETFS).arg("unmount").arg(&self.mnt));
+        // A child that another test is starting holds all our open files until its `exec`.
+        wait_until("no file is open in the mount", || {
+            let output = command(DETFS)
+                .arg("unmount")
+                .arg(&self.mnt)
+                .output()
+                .unwrap();
+            let busy = String::from_utf8_lossy(&output.stderr).contains("is busy");
+            assert!(output.status.success() || busy, "{output:?}");
+            !busy
+        });
         assert_eq!(self.wait(), Some(0));
     }
 
