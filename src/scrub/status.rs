@@ -149,6 +149,13 @@ impl Board {
             advice: Vec::new(),
         };
         status.advice = advice(&status, writable, metadata_damaged);
+        let changing = census.is_some_and(|census| census.unconverted > 0)
+            || seats
+                .iter()
+                .any(|seat| matches!(seat.member.role, Role::Leaving { .. }));
+        if changing && status.progress.is_none() {
+            status.advice.push("A remove, replace or convert is unfinished. It goes on while the pool is mounted for writing and has its disks and enough room.".into());
+        }
         status
             .advice
             .extend(failure.map(|failure| format!("Background work is held up: {failure}.")));
