@@ -79,8 +79,13 @@ pub(super) fn examine_open(
 fn content(directory: &dyn Directory) -> io::Result<Content> {
     let mut labels = Vec::new();
     let mut failure = None;
-    for name in names::LABELS {
-        match Label::read(directory, name) {
+    let mut reads = names::LABELS.map(|name| Label::read(directory, name));
+    // A connection that came back between the two reads says nothing against the first label.
+    if let [first @ Err(_), Ok(_)] = &mut reads {
+        *first = Label::read(directory, names::LABELS[0]);
+    }
+    for read in reads {
+        match read {
             Ok(Ok(label)) => labels.push(label),
             Ok(Err(BadLabel::Newer(version))) => return Ok(Content::Newer(version)),
             Ok(Err(BadLabel::Damaged)) => {}
