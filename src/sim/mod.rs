@@ -61,7 +61,7 @@ fn run_seeds(usual_count: u64, faulty: bool) -> Option<Tally> {
 
 #[test]
 fn faults_cost_nothing_that_was_acknowledged() {
-    if let Some(tally) = run_seeds(600, true) {
+    if let Some(tally) = run_seeds(900, true) {
         let mut missed = Hit::all();
         missed.retain(|hit| tally.get(*hit) == 0);
         assert_eq!(missed, [], "the seeds never brought these about");

@@ -162,7 +162,7 @@ impl Operation {
                 volume.set_xattr(*id, name, &value.0, SetXattr::Either, &|_| true)?
             }
             Self::SetXattr(id, name, None) => volume.remove_xattr(*id, name)?,
-            Self::Open(id) => drop(volume.lookup(*id, b".")?),
+            Self::Open(id) => volume.lookup(*id, b".").map(|_| ())?,
             Self::Release(id) => volume.forget(*id, 1),
         }
         Ok(u64::MAX)
