@@ -1,15 +1,16 @@
 //! One entry to every parser of what comes from a disk or a socket, for the fuzzer and for the
 //! property test below. None may panic, or allocate by a length it has not checked.
 
-use crate::{disk, meta, stripe};
+use crate::{daemon, disk, meta, stripe};
 
 /// Each returns whether it accepted its input.
-const PARSERS: [fn(&[u8]) -> bool; 5] = [
+const PARSERS: [fn(&[u8]) -> bool; 6] = [
     disk::fuzz::label,
     stripe::fuzz::shard,
     meta::fuzz::journal,
     meta::fuzz::record,
     meta::fuzz::index,
+    daemon::control::fuzz,
 ];
 
 /// The first byte chooses a parser for the rest. Returns whether that accepted it.

@@ -5,7 +5,7 @@
 
 mod alerts;
 mod background;
-mod control;
+pub(crate) mod control;
 pub(crate) mod errand;
 mod job;
 mod launcher;

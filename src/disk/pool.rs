@@ -42,7 +42,7 @@ pub(crate) struct Seat {
     pub(crate) absence: Option<Absence>,
     /// Its share of its device; nothing while it is away.
     pub(crate) space: Space,
-    /// Since the pool was opened.
+    /// Since the disk was last blank.
     pub(crate) errors: Errors,
 }
 
@@ -102,12 +102,16 @@ impl Disks {
         found: &Found,
     ) -> Arc<Disk> {
         let mut state = self.state.write();
+        let was_blank = matches!(found.content, Content::Blank);
+        if was_blank {
+            state.errors.remove(&id);
+        }
         let disk = Arc::new(Disk {
             id,
             shards: names::shards(self.pool, id),
             path: bay.path.clone(),
             site: found.site,
-            was_blank: matches!(found.content, Content::Blank),
+            was_blank,
             wants_survey: AtomicBool::new(true),
             last_folder: Mutex::default(),
             directory,
@@ -202,6 +206,19 @@ impl Disks {
                 .unwrap_or_else(|| "it is about to enter service".into())
         };
         (self.writable && !disk.is_in_service()).then(|| Absence::Faulted(fault()))
+    }
+
+    /// Adds the errors that a disk had before the pool was opened.
+    pub(crate) fn recall_errors(&self, id: DiskId, earlier: Errors) {
+        let errors = Arc::clone(self.state.write().errors.entry(id).or_default());
+        let Errors {
+            read,
+            write,
+            checksum,
+        } = &mut *errors.lock();
+        *read = read.saturating_add(earlier.read);
+        *write = write.saturating_add(earlier.write);
+        *checksum = checksum.saturating_add(earlier.checksum);
     }
 
     /// Asks the disks in service for their free space.
@@ -305,7 +322,13 @@ impl State {
             .present
             .values()
             .filter(|other| other.site.device == disk.site.device)
-            .count() as u64;
+            .count();
+        // If all that are here share a device, so will those that are away.
+        let sharers = if sharers > 1 && sharers == self.present.len() {
+            sharers.max(self.roster.needed().count())
+        } else {
+            sharers
+        } as u64;
         let space = *disk.space.lock();
         Space {
             total: space.total / sharers,

@@ -192,7 +192,7 @@ impl Disk {
         // Each doubling is logged, so that a rotten disk cannot flood the log.
         if total.checked_ilog2() > (total - count).checked_ilog2() {
             log::warn!(
-                "{}: {what} is damaged ({total} checksum errors since the pool was opened)",
+                "{}: {what} is damaged ({total} checksum errors so far)",
                 self.name()
             );
         }
@@ -201,7 +201,7 @@ impl Disk {
     fn count(&self, which: impl FnOnce(&mut Errors) -> &mut u64, more: u64) -> u64 {
         let mut errors = self.errors.lock();
         let count = which(&mut errors);
-        *count += more;
+        *count = count.saturating_add(more);
         *count
     }
 

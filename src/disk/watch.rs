@@ -22,6 +22,8 @@ use super::session::Disk;
 
 /// How long one round waits for a slow disk before it moves on to the others.
 const ROUND_PATIENCE: Duration = Duration::from_millis(500);
+/// How much longer a deleted disk waits for another's grace period to end.
+const TOGETHER: Duration = Duration::from_secs(5);
 const BACKOFF_MAX: Duration = Duration::from_secs(3600);
 
 /// What was last seen at a path that holds no disk of ours.
@@ -131,9 +133,7 @@ impl Disks {
         // Past the limit nothing could be rebuilt, and a directory that was only moved away would
         // find its place taken.
         if self.writable && self.require_quorum(|_| true).is_ok() {
-            for bay in bays.iter_mut() {
-                self.recreate_if_due(bay, now, grace);
-            }
+            self.recreate_due(&mut bays, now, grace);
         }
         self.present().iter().any(|disk| disk.is_candidate())
     }
@@ -335,23 +335,37 @@ impl Disks {
         }
     }
 
-    fn recreate_if_due(&self, bay: &mut Bay, now: Duration, grace: Duration) {
+    /// The member to be rebuilt at a path that is blank, and where that path stands.
+    fn deleted_at(&self, bay: &Bay) -> Option<(DiskId, Site)> {
         let (None, Some(id), &Finding::Blank(site)) = (&bay.disk, bay.member, &bay.finding) else {
-            return;
+            return None;
         };
         let state = self.state.read();
-        let deleted = state
-            .away
-            .get(&id)
-            .is_some_and(|(_, absence)| *absence == Absence::Missing);
-        let leaving = state
-            .roster
-            .member(id)
-            .is_none_or(|member| matches!(member.role, super::Role::Leaving { .. }));
-        drop(state);
-        if !deleted || leaving || bay.look.is_some() || !bay.is_due(now, grace) {
-            return;
+        let deleted = state.away.get(&id)?.1 == Absence::Missing;
+        let leaving = matches!(state.roster.member(id)?.role, super::Role::Leaving { .. });
+        (deleted && !leaving && bay.look.is_none()).then_some((id, site))
+    }
+
+    /// Disks that were lost moments apart are made again together, since repairing them together
+    /// reads far less.
+    fn recreate_due(&self, bays: &mut [Bay], now: Duration, grace: Duration) {
+        let (mut due, mut nearly_due) = (Vec::new(), false);
+        for bay in bays {
+            let Some((id, site)) = self.deleted_at(bay) else {
+                continue;
+            };
+            if bay.is_due(now, grace) {
+                due.push((bay, id, site));
+            } else {
+                nearly_due |= bay.retries.0 == 0 && bay.is_due(now + TOGETHER, grace);
+            }
         }
+        for (bay, id, site) in due.into_iter().filter(|_| !nearly_due) {
+            self.recreate(bay, id, site, now);
+        }
+    }
+
+    fn recreate(&self, bay: &mut Bay, id: DiskId, site: Site, now: Duration) {
         let (machine, path) = (Arc::clone(&self.machine), bay.path.clone());
         let claimed = bay.runner.start(move || {
             if machine.site(&path)? != site {

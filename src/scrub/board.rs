@@ -37,6 +37,8 @@ pub(super) struct Notes {
     pub(super) unhealed: bool,
     /// Why the last step failed.
     pub(super) failure: Option<String>,
+    /// Why changes cannot be made durable.
+    pub(super) commit_failure: Option<String>,
     meter: Option<Meter>,
     away_since: BTreeMap<DiskId, Duration>,
 }
@@ -45,8 +47,6 @@ pub(super) struct Board {
     pub(super) volume: Arc<Volume>,
     pub(super) notes: Mutex<Notes>,
     pub(super) stopping: AtomicBool,
-    /// The disks' errors from before the pool was opened.
-    earlier_errors: BTreeMap<DiskId, Errors>,
 }
 
 impl Board {
@@ -57,32 +57,18 @@ impl Board {
         let earlier = earlier
             .inspect_err(|error| log::warn!("cannot read the disks' error counts: {error}"))
             .unwrap_or_default();
+        for (id, errors) in earlier {
+            volume.disks.recall_errors(id, errors);
+        }
         Self {
             volume,
             notes: Mutex::default(),
             stopping: AtomicBool::new(false),
-            earlier_errors: earlier.into_iter().collect(),
         }
     }
 
     pub(super) fn uptime(&self) -> Duration {
         self.volume.disks.machine.uptime()
-    }
-
-    /// Over the disk's whole life.
-    pub(super) fn errors(&self, seat: &Seat) -> Errors {
-        let (old, new) = (
-            self.earlier_errors
-                .get(&seat.member.id)
-                .copied()
-                .unwrap_or_default(),
-            seat.errors,
-        );
-        Errors {
-            read: old.read.saturating_add(new.read),
-            write: old.write.saturating_add(new.write),
-            checksum: old.checksum.saturating_add(new.checksum),
-        }
     }
 
     pub(super) fn situation(&self) -> Situation {

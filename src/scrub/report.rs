@@ -56,7 +56,7 @@ pub(crate) struct DiskStatus {
     /// Size and free space of the disk's share of its device; 0 while it is away.
     pub(crate) bytes_total: u64,
     pub(crate) bytes_free: u64,
-    /// Counts over the disk's whole life in the pool.
+    /// Counts since the disk was last blank.
     pub(crate) errors: ErrorCounts,
 }
 

@@ -354,7 +354,7 @@ impl Scrubber {
                     .unwrap_or_default()
             {
                 board.volume.maintain(|transaction| {
-                    transaction.put(&seat.member.id, &board.errors(&seat));
+                    transaction.put(&seat.member.id, &seat.errors);
                     Ok(())
                 })?;
                 self.saved_errors.insert(seat.member.id, seat.errors);

@@ -96,6 +96,11 @@ impl Service {
     pub(crate) fn tick(&self) -> Result<()> {
         let ticked = self.board.volume.tick(&mut self.ticker.lock());
         *self.heartbeat.lock() = self.board.uptime();
+        // A tick that tries nothing says nothing about the last failure.
+        let failure = ticked.as_ref().err().map(Error::to_string);
+        let held_up = self.board.volume.meta.log().is_pending();
+        let noted = &mut self.board.notes.lock().commit_failure;
+        *noted = failure.or(noted.take()).filter(|_| held_up);
         ticked
     }
 

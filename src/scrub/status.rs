@@ -63,6 +63,7 @@ impl Board {
             notes.failure.clone(),
         );
         let metadata_damaged = notes.metadata_damaged || totals.is_err() || upkeep.is_err();
+        let commit_failure = notes.commit_failure.clone();
         drop(notes);
 
         let unseeded = |seat: &Seat| incomplete.iter().any(|disk| disk.id == seat.member.id);
@@ -93,7 +94,7 @@ impl Board {
             PoolState::Damaged
         } else if working && writable && failure.is_none() {
             PoolState::Repairing
-        } else if working || away > 0 || lacking || unhealed {
+        } else if working || away > 0 || lacking || unhealed || commit_failure.is_some() {
             PoolState::Degraded
         } else {
             PoolState::Healthy
@@ -159,6 +160,10 @@ impl Board {
         status
             .advice
             .extend(failure.map(|failure| format!("Background work is held up: {failure}.")));
+        status.advice.extend(
+            commit_failure
+                .map(|failure| format!("The latest changes are not on disk yet: {failure}.")),
+        );
         status
     }
 
@@ -178,7 +183,7 @@ impl Board {
                 None,
             ),
         };
-        let errors = self.errors(seat);
+        let errors = seat.errors;
         DiskStatus {
             id: seat.member.id.0,
             path: printable(&seat.path),

@@ -70,6 +70,13 @@ pub(super) fn receive<T: DeserializeOwned>(stream: &mut impl BufRead, limit: u64
     }
 }
 
+/// Returns whether the bytes made a request or a reply.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn fuzz(bytes: &[u8]) -> bool {
+    receive::<Request>(&mut &*bytes, REQUEST_BYTES).is_ok()
+        | receive::<Reply>(&mut &*bytes, REPLY_BYTES).is_ok()
+}
+
 #[cfg(test)]
 mod tests {
     use std::ffi::OsString;

@@ -10,6 +10,8 @@ mod message;
 mod server;
 
 pub(crate) use client::Client;
+#[cfg(any(test, fuzzing))]
+pub(crate) use message::fuzz;
 pub(super) use server::Server;
 
 /// Who is at the other end. rustix's wrapper cannot express the process id 0, which stands for a
