@@ -1,0 +1,312 @@
+//! A second reader of the format, written from docs/format.md and sharing no code with detfs.
+//! It panics at any byte that the document does not account for.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::path::Path;
+
+use twox_hash::XxHash3_64;
+
+/// Fields in the document's notation: `v` var, `b` byte, `[..]` list, `(..)` optional, `r` role.
+const LABEL: &str = "vv vv [vv] vv bbb v [v r [b] (v) b v]";
+const ROOT: &str = "vv (vv) b [bv] v bbb";
+/// For each table, its key (`n` number, `s` name) and its record.
+const TABLES: [(&str, &str); 14] = [
+    ("", "vvvvv"),
+    ("n", "vvvv vv v vv vv vv vvv b"),
+    ("ns", "vv"),
+    ("nn", "v b [b]"),
+    ("nnn", ""),
+    ("nn", "vvv"),
+    ("nnn", ""),
+    ("nsn", "[b]"),
+    ("n", ""),
+    ("n", "v bbb vvv [v] [v] v b"),
+    ("n", "vvv bb"),
+    ("nn", ""),
+    ("n", "vvv"),
+    ("", "vv (vv vv) (v vv) b"),
+];
+
+fn take<'a>(bytes: &mut &'a [u8], count: u64) -> &'a [u8] {
+    bytes.split_off(..count as usize).unwrap()
+}
+
+fn fixed(bytes: &mut &[u8], width: u64) -> u64 {
+    take(bytes, width)
+        .iter()
+        .rev()
+        .fold(0, |value, &byte| value << 8 | u64::from(byte))
+}
+
+fn var(bytes: &mut &[u8]) -> u64 {
+    match fixed(bytes, 1) {
+        small @ ..251 => small,
+        long => fixed(bytes, 2 << (long - 251)),
+    }
+}
+
+/// Every number of a record in order, the counts of lists and options too.
+fn fields(mut schema: &str, bytes: &mut &[u8]) -> Vec<u64> {
+    let mut numbers = Vec::new();
+    while let Some(field) = schema.chars().next() {
+        schema = &schema[1..];
+        if field == ' ' {
+            continue;
+        }
+        let number = if field == 'b' {
+            fixed(bytes, 1)
+        } else {
+            var(bytes)
+        };
+        numbers.push(number);
+        if field == 'r' && number == 1 {
+            numbers.extend(fields("(v)", bytes));
+        } else if "[(".contains(field) {
+            let mut depth = 1;
+            let end = schema.find(|letter| {
+                depth += i32::from("[(".contains(letter)) - i32::from("])".contains(letter));
+                depth == 0
+            });
+            let (inner, rest) = schema.split_at(end.unwrap());
+            numbers.extend((0..number).flat_map(|_| fields(inner, bytes)));
+            schema = &rest[1..];
+        }
+    }
+    numbers
+}
+
+fn record(schema: &str, mut bytes: &[u8]) -> Vec<u64> {
+    let numbers = fields(schema, &mut bytes);
+    assert!(bytes.is_empty(), "bytes are left after {schema}");
+    numbers
+}
+
+fn place(path: &[u64]) -> u64 {
+    path.iter().fold(0, |place: u64, part| {
+        XxHash3_64::oneshot(&[place.to_le_bytes(), part.to_le_bytes()].concat())
+    })
+}
+
+fn checksum(path: &[u64], bytes: &[u8]) -> u64 {
+    XxHash3_64::oneshot(bytes) ^ place(path)
+}
+
+fn unstamp<'a>(path: &[u64], mut block: &'a [u8]) -> Option<&'a [u8]> {
+    (fixed(&mut block, 8) == checksum(path, block)).then_some(block)
+}
+
+fn assert_zeros(bytes: &[u8]) {
+    assert!(bytes.iter().all(|&byte| byte == 0));
+}
+
+/// What one disk holds.
+#[derive(Default)]
+pub(crate) struct Reading {
+    pool: u64,
+    records: BTreeMap<Vec<u8>, Vec<u8>>,
+    pages: BTreeSet<u64>,
+    pub(crate) height: u64,
+    pub(crate) tables: BTreeSet<u8>,
+    pub(crate) journal_cases: BTreeSet<u64>,
+    /// The symbol size of each shard.
+    pub(crate) shards: Vec<u64>,
+}
+
+impl Reading {
+    pub(crate) fn of(disk: &Path) -> Self {
+        let label = fs::read(disk.join("detfs.label.0")).unwrap();
+        assert_eq!(label, fs::read(disk.join("detfs.label.1")).unwrap());
+        let mut label = unstamp(&[], label.strip_prefix(b"detfs\0\r\n").unwrap()).unwrap();
+        assert_eq!(fixed(&mut label, 4), 1, "format version");
+        let label = record(LABEL, label);
+        let mut reading = Self {
+            pool: label[1],
+            ..Self::default()
+        };
+
+        let index = fs::read(disk.join("detfs.index")).unwrap();
+        let [root, copy] = [0, 1].map(|slot| {
+            unstamp(
+                &[reading.pool, b'R'.into(), slot],
+                &index[slot as usize * 4096..][..4096],
+            )
+            .unwrap()
+        });
+        assert_eq!(root, copy);
+        let mut rest = root;
+        let [
+            mount,
+            count,
+            1,
+            top,
+            sum,
+            height,
+            1,
+            second,
+            bitmap_sum,
+            end,
+            _,
+            journal,
+            1,
+        ] = fields(ROOT, &mut rest)[..]
+        else {
+            panic!("not a complete root of one group");
+        };
+        assert_zeros(rest);
+        assert_eq!(index.len() as u64, end * 8192);
+        reading.height = height;
+        reading.walk(&index, top, sum, height);
+        let bitmap = reading.page(&index, 1 + second, bitmap_sum);
+        assert_eq!(
+            reading.pages,
+            (0..65_536)
+                .filter(|page| bitmap[*page as usize / 8] >> (page % 8) & 1 == 1)
+                .collect()
+        );
+
+        reading.replay(
+            &fs::read(disk.join(format!("detfs.journal.{journal}"))).unwrap(),
+            [mount, count],
+        );
+        for (key, value) in reading.records.clone() {
+            let (table, mut parts) = (key[0], &key[1..]);
+            let (key_schema, schema) = TABLES[usize::from(table) - 1];
+            let mut part = |kind| {
+                let length = if kind == 's' {
+                    parts.iter().position(|&byte| byte == 0).unwrap() as u64 + 1
+                } else {
+                    fixed(&mut parts, 1)
+                };
+                take(&mut parts, length)
+                    .iter()
+                    .fold(0, |value: u64, &byte| value << 8 | u64::from(byte))
+            };
+            let (key, value): (Vec<u64>, _) = (
+                key_schema.chars().map(&mut part).collect(),
+                record(schema, &value),
+            );
+            assert!(parts.is_empty());
+            reading.tables.insert(table);
+            if table == 10 {
+                reading.check_shard(disk, label[0], key[0], &value);
+            }
+        }
+        reading
+    }
+
+    fn page<'a>(&self, index: &'a [u8], number: u64, sum: u64) -> &'a [u8] {
+        let page = &index[number as usize * 8192..][..8192];
+        assert_eq!(checksum(&[self.pool, b'I'.into(), number], page), sum);
+        page
+    }
+
+    /// Returns the least key beneath a page.
+    fn walk(&mut self, index: &[u8], number: u64, sum: u64, height: u64) -> Vec<u8> {
+        self.pages.insert(number);
+        let (mut page, mut keys) = (self.page(index, number, sum), Vec::new());
+        for _ in 0..fixed(&mut page, 2) {
+            let [key, mut value] =
+                [fixed(&mut page, 2), fixed(&mut page, 2)].map(|length| take(&mut page, length));
+            if height == 0 {
+                self.records.insert(key.to_vec(), value.to_vec());
+            } else {
+                assert_eq!(
+                    self.walk(
+                        index,
+                        fixed(&mut value, 4),
+                        fixed(&mut value, 8),
+                        height - 1
+                    ),
+                    key
+                );
+            }
+            keys.push(key);
+        }
+        assert_zeros(page);
+        assert!(keys.is_sorted());
+        keys[0].to_vec()
+    }
+
+    fn replay(&mut self, journal: &[u8], id: [u64; 2]) {
+        let mut frame = Vec::new();
+        for (number, page) in (0..).zip(journal.chunks_exact(4096)) {
+            let Some(mut page) = unstamp(&[self.pool, b'J'.into(), number], page) else {
+                break;
+            };
+            let [mount, count, durable, length, last] =
+                [4, 4, 4, 2, 2].map(|width| fixed(&mut page, width));
+            assert!([mount, count] == id && durable <= number);
+            frame.extend(take(&mut page, length));
+            assert_zeros(page);
+            let whole = if last == 1 {
+                std::mem::take(&mut frame)
+            } else {
+                Vec::new()
+            };
+            let mut items = whole.as_slice();
+            while !items.is_empty() {
+                let case = var(&mut items);
+                self.journal_cases.insert(case);
+                match fields(["vv", "v", "vvv"][case as usize], &mut items)[..] {
+                    [key, value] => drop(self.records.insert(
+                        take(&mut items, key).to_vec(),
+                        take(&mut items, value).to_vec(),
+                    )),
+                    [key] => drop(self.records.remove(take(&mut items, key))),
+                    [.., length] => drop(take(&mut items, length)),
+                    [] => unreachable!(),
+                }
+            }
+        }
+    }
+
+    fn check_shard(&mut self, disk: &Path, number: u64, stripe: u64, record: &[u64]) {
+        let [layout, n, d, m, size, length, salt, _, ref by_node @ ..] = *record else {
+            unreachable!()
+        };
+        let node = by_node[..n as usize]
+            .iter()
+            .position(|&disk| disk == number)
+            .unwrap() as u64;
+        let (pool, name) = (self.pool, format!("{stripe:016x}"));
+        let file = fs::read(disk.join(format!(
+            "detfs.shards.{pool:016x}.{number}/{}/{name}-{salt:08x}.{node}",
+            &name[..13]
+        )))
+        .unwrap();
+        let alpha = (0..m).fold(1, |ways, chosen| ways * (d - chosen) / (chosen + 1));
+        let table_bytes = (64 + 8 * alpha * size.div_ceil(4096))
+            .next_multiple_of(if size % 4096 == 0 { 4096 } else { 1 });
+        let mut rest = file.as_slice();
+        let [mut table, payload] =
+            [table_bytes, alpha * size].map(|length| take(&mut rest, length));
+        assert_eq!(table, rest);
+        assert_eq!(
+            checksum(&[pool, stripe, salt, node], table),
+            by_node[(n + 1 + node) as usize]
+        );
+
+        let mut header = unstamp(&[pool, stripe, salt, node], take(&mut table, 64))
+            .unwrap()
+            .strip_prefix(b"detshard")
+            .unwrap();
+        assert_eq!(
+            [8, 8, 4, 4, 4, 1, 1, 1, 1, 1].map(|width| fixed(&mut header, width)),
+            [pool, stripe, salt, size, length, layout, n, d, m, node]
+        );
+        assert_zeros(header);
+        for (block, bytes) in (0..).zip(
+            payload
+                .chunks(size as usize)
+                .flat_map(|symbol| symbol.chunks(4096)),
+        ) {
+            assert_eq!(
+                fixed(&mut table, 8),
+                checksum(&[pool, stripe, salt, node, block], bytes)
+            );
+        }
+        assert_zeros(table);
+        self.shards.push(size);
+    }
+}
