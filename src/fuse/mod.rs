@@ -14,6 +14,9 @@ mod terms;
 
 use std::sync::{Arc, OnceLock};
 
+use fuser::INodeNo;
+
+use crate::error::Result;
 use crate::volume::Volume;
 
 pub(crate) struct Adapter {
@@ -29,6 +32,26 @@ impl Adapter {
             handles: handles::Handles::default(),
             notifier: Arc::default(),
         }
+    }
+
+    /// Passes on the result of changing directories, once the kernel knows that they changed. It
+    /// would find out by itself, but then keep older attributes that were already on their way.
+    fn changed<T, const N: usize>(
+        &self,
+        directories: [INodeNo; N],
+        result: Result<T>,
+    ) -> Result<T> {
+        for directory in directories.into_iter().filter(|_| result.is_ok()) {
+            // A negative offset means the attributes alone, which never blocks.
+            if let Some(Err(error)) = self
+                .notifier
+                .get()
+                .map(|notifier| notifier.inval_inode(directory, -1, 0))
+            {
+                log::debug!("cannot tell the kernel that a directory changed: {error}");
+            }
+        }
+        result
     }
 
     /// Where to put the session's notifier once there is one.

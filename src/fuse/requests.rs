@@ -28,7 +28,10 @@ const COPY_MAX_BYTES: u64 = 1 << 30;
 
 impl Adapter {
     fn make(&self, parent: INodeNo, name: Option<&OsStr>, new: NewFile<'_>) -> Result<Attributes> {
-        self.volume.make(id(parent), name.map(OsStr::as_bytes), new)
+        self.changed(
+            [parent],
+            self.volume.make(id(parent), name.map(OsStr::as_bytes), new),
+        )
     }
 
     /// Only a writer or the owner may cost a file its set-ID bits. The kernel checks this for
@@ -209,19 +212,31 @@ impl Filesystem for Adapter {
     fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         send_entry(
             reply,
-            self.volume.link(id(inode), id(parent), name.as_bytes()),
+            self.changed(
+                [parent],
+                self.volume.link(id(inode), id(parent), name.as_bytes()),
+            ),
         );
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         send_empty(
             reply,
-            self.volume.remove(id(parent), name.as_bytes(), false),
+            self.changed(
+                [parent],
+                self.volume.remove(id(parent), name.as_bytes(), false),
+            ),
         );
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        send_empty(reply, self.volume.remove(id(parent), name.as_bytes(), true));
+        send_empty(
+            reply,
+            self.changed(
+                [parent],
+                self.volume.remove(id(parent), name.as_bytes(), true),
+            ),
+        );
     }
 
     fn rename(
@@ -243,7 +258,10 @@ impl Filesystem for Adapter {
         };
         let from = (id(parent), name.as_bytes());
         let to = (id(new_parent), new_name.as_bytes());
-        send_empty(reply, self.volume.rename(from, to, replace));
+        send_empty(
+            reply,
+            self.changed([parent, new_parent], self.volume.rename(from, to, replace)),
+        );
     }
 
     fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {

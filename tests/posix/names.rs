@@ -392,3 +392,20 @@ fn file_handles_hold_over_a_remount_and_go_stale_with_their_file() {
     sh(&rig.mnt, "touch next; rm -f undone");
     assert_eq!(errno(undone.open(&rig)), Some(libc::ESTALE));
 }
+
+#[test]
+fn a_directory_shows_each_change_although_others_look_at_it_meanwhile() {
+    let rig = mounted_with("");
+    let directory = File::open(&rig.mnt).unwrap();
+    let fresh = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
+    let look =
+        || rustix::fs::statx(&directory, "", fresh, rustix::fs::StatxFlags::BASIC_STATS).unwrap();
+    for made in 1..=3000 {
+        std::thread::scope(|scope| {
+            scope.spawn(look);
+            scope.spawn(|| fs::create_dir(rig.path(made.to_string())).unwrap());
+            scope.spawn(look);
+        });
+        assert_eq!(directory.metadata().unwrap().nlink(), 2 + made);
+    }
+}
