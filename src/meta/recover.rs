@@ -42,6 +42,8 @@ struct Gathered {
 struct Held {
     first_page: bool,
     has_pages: bool,
+    /// It has pages at all, good or bad, and so was not deleted, emptied or zeroed.
+    written: bool,
     /// A page is bad although a later one was written here, or the file is gone.
     damaged: bool,
     unreadable: BTreeSet<usize>,
@@ -50,7 +52,7 @@ struct Held {
 }
 
 /// Whether a disk, going by its two files, can say that the journal has no page `end`.
-fn is_witness(files: &[Held; 2], root: Option<CheckpointId>, id: CheckpointId, end: usize) -> bool {
+fn is_witness(files: &[Held; 2], root: Option<&Root>, id: CheckpointId, end: usize) -> bool {
     let [one, other] = files;
     // A file with none of this journal does not matter if the other begins it.
     let hides_page = |file: &Held, rest: &Held| {
@@ -58,7 +60,10 @@ fn is_witness(files: &[Held; 2], root: Option<CheckpointId>, id: CheckpointId, e
     };
     // A root that is lost may have named a later journal.
     let hides_root = |file: &Held| root.is_none() && (file.later || file.unreadable.contains(&0));
-    (one.has_pages || other.has_pages || root.is_some_and(|root| root != id))
+    // Either it never had this journal, or its file is there though the pages have rotted.
+    let vouches =
+        |root: &Root| root.checkpoint.id != id || files[usize::from(root.second_journal)].written;
+    (one.has_pages || other.has_pages || root.is_some_and(vouches))
         && !(hides_page(one, other) || hides_page(other, one) || files.iter().any(hides_root))
 }
 
@@ -181,9 +186,10 @@ impl Meta {
         let mut witnesses = Vec::new();
         for ((mirror, root), files) in mirrors.iter().zip(roots).zip(read) {
             let Ok(files) = files else { continue };
-            let root = root.as_ref().map(|root| root.checkpoint.id);
+            let root = root.as_ref();
             let damaged = root.is_some() && files.iter().any(|file| file.damaged);
-            let headless = root == Some(id) && !files.iter().any(|file| file.first_page);
+            let headless = root.is_some_and(|root| root.checkpoint.id == id)
+                && !files.iter().any(|file| file.first_page);
             mirror
                 .disk
                 .blame(u64::from(damaged || headless), "the journal");
@@ -300,6 +306,7 @@ fn read_journal(
                 held.unreadable.insert(number);
                 continue;
             }
+            held.written = held.written || bytes.iter().any(|&byte| byte != 0);
             let Some(page) = JournalPage::parse(pool, number, bytes) else {
                 continue;
             };
