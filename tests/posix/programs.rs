@@ -30,7 +30,7 @@ fn make_awkward_tree(rig: &Rig) {
          echo start > sparse; truncate -s 50M sparse; echo end >> sparse
          echo odd > $'new\\nline \\xff'
          # rsync leaves alone a time that is right to the second, as a new copy's would be.
-         find . -exec touch -h -d '2001-02-03 04:05:06.7' {} +; touch -d '1960-01-01 00:00:00.123456789' old",
+         touch old; find . -exec touch -h -d '2001-02-03 04:05:06.7' {} +; touch -d '1960-01-01 00:00:00.123456789' old",
     );
 }
 
