@@ -29,7 +29,20 @@ pub(super) fn show_closing() -> std::io::Result<impl Sized> {
     address::bind(CLOSING)
 }
 
+/// Left alone, glibc keeps freed stripe buffers in a heap for each of many threads, and the daemon
+/// holds twice the memory it uses.
+fn tame_allocator() {
+    #[cfg(target_env = "gnu")]
+    for (setting, value) in [(libc::M_MMAP_THRESHOLD, 1 << 20), (libc::M_ARENA_MAX, 4)] {
+        // SAFETY: the call takes two numbers, and locks the allocator while it changes it.
+        if unsafe { libc::mallopt(setting, value) } == 0 {
+            log::debug!("the allocator refuses setting {setting}");
+        }
+    }
+}
+
 pub(crate) fn open_pool(disks: &[PathBuf], settings: &Settings) -> Result<Arc<Service>> {
+    tame_allocator();
     let limit = getrlimit(Resource::Nofile);
     if let Err(error) = setrlimit(
         Resource::Nofile,

@@ -53,8 +53,8 @@ pub(crate) trait Machine: Send + Sync {
 /// writes off a bare mountpoint.
 pub(crate) trait Directory: Send + Sync {
     fn open(&self, name: &str, how: Open) -> io::Result<Arc<dyn File>>;
-    /// Like `open`, for file data: caching it and reading ahead are not wanted.
-    fn open_bulk(&self, name: &str, how: Open) -> io::Result<Arc<dyn File>>;
+    /// Opens a file for reads that are to be neither cached nor read ahead of.
+    fn open_bulk(&self, name: &str) -> io::Result<Arc<dyn File>>;
     fn exists(&self, name: &str) -> io::Result<bool>;
     fn list(&self, folder: &str) -> io::Result<Vec<String>>;
     /// Succeeds if the folder is there already.

@@ -120,7 +120,7 @@ impl OsDirectory {
         let mut direct = None;
         if bulk {
             fs::fadvise(&cached, 0, None, Advice::Random)?;
-            let flags = (flags | OFlags::DIRECT) - OFlags::CREATE;
+            let flags = flags | OFlags::DIRECT;
             direct = unless(
                 fs::openat(&self.top, name, flags, Mode::empty()),
                 &[Errno::INVAL],
@@ -157,8 +157,8 @@ impl Directory for OsDirectory {
         self.file(name, how, false)
     }
 
-    fn open_bulk(&self, name: &str, how: Open) -> io::Result<Arc<dyn File>> {
-        self.file(name, how, true)
+    fn open_bulk(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        self.file(name, Open::Read, true)
     }
 
     fn exists(&self, name: &str) -> io::Result<bool> {
@@ -314,8 +314,7 @@ impl File for OsFile {
         let mut rest = slices.as_mut_slice();
         while !rest.is_empty() {
             let batch = &rest[..rest.len().min(PARTS_PER_CALL)];
-            let aligned = batch.iter().all(|part| is_aligned(part, offset));
-            let count = self.transfer(aligned, |fd| rustix::io::pwritev(fd, batch, offset))?;
+            let count = retry_on_intr(|| rustix::io::pwritev(&self.cached, batch, offset))?;
             if count == 0 {
                 return Err(io::ErrorKind::WriteZero.into());
             }

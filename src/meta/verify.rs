@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::index::{INDEX_PAGE_BYTES, Mirror, Pointer};
 use super::log::{Log, keep_if_done};
-use crate::disk::{Open, names};
+use crate::disk::names;
 
 /// A walk over the index that is under way. Checkpoints may come between its steps: they write
 /// their new pages to every disk in service, and the old ones keep their place in the key order.
@@ -71,7 +71,7 @@ impl Log<'_> {
         let start = |mirror: &Mirror| {
             let pages: Vec<_> = pointers.iter().map(|pointer| pointer.page).collect();
             mirror.disk.read(move |directory| {
-                let index = directory.open_bulk(names::INDEX, Open::Read)?;
+                let index = directory.open_bulk(names::INDEX)?;
                 index.drop_cache()?;
                 let read = |page: super::index::PageNumber| {
                     let mut bytes = vec![0; INDEX_PAGE_BYTES];

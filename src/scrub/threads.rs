@@ -16,8 +16,8 @@ const IDLE_POLL: Duration = Duration::from_millis(500);
 const STOP_POLL: Duration = Duration::from_millis(10);
 const SEAL_PATIENCE: Duration = Duration::from_millis(100);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
-/// One encodes while the other waits for the disks.
-const SEALERS: usize = 2;
+/// One encodes while another writes and the third waits for its syncs.
+const SEALERS: usize = 3;
 
 impl Service {
     pub(crate) fn start(self: &Arc<Self>, listener: Listener) -> Result<()> {

@@ -140,8 +140,8 @@ impl Directory for Opened {
         }))
     }
 
-    fn open_bulk(&self, name: &str, how: Open) -> io::Result<Arc<dyn File>> {
-        self.open(name, how)
+    fn open_bulk(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        self.open(name, Open::Read)
     }
 
     fn exists(&self, name: &str) -> io::Result<bool> {

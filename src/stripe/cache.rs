@@ -116,6 +116,13 @@ impl Cache {
     }
 
     pub(super) fn insert(&self, shard: ShardName, start: usize, run: Chunk) {
+        // The slack that aligns a small buffer would halve the cache.
+        let loose = run.buffer.footprint() > run.len() + run.len() / 4;
+        let run = if loose {
+            Buffer::from(run.to_vec()).into()
+        } else {
+            run
+        };
         let mut entries = self.entries.lock();
         entries.bytes += cost(&run);
         entries.starts.insert((shard, start));

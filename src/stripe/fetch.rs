@@ -15,7 +15,7 @@ use super::cache::Chunk;
 use super::files::ShardName;
 use super::record::Stripe;
 use super::shard::{Run, Shard};
-use crate::disk::{Buffer, Disk, Handle, Open, Pending};
+use crate::disk::{Buffer, Disk, Handle, Pending};
 
 /// Each takes two descriptors and its table's memory.
 const OPEN_SHARDS_MAX: NonZeroUsize = NonZeroUsize::new(384).unwrap();
@@ -175,7 +175,7 @@ impl Store {
             let open = match kept {
                 Some(open) => open,
                 None => {
-                    let file = directory.open_bulk(&shard.name.path(&owner), Open::Read)?;
+                    let file = directory.open_bulk(&shard.name.path(&owner))?;
                     let table = shard.read_table(&failed, &*file, 0);
                     Arc::new(OpenShard {
                         handle: owner.hold(file),

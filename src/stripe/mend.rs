@@ -150,7 +150,7 @@ impl Store {
     fn inspect(&self, stripe: &Stripe, node: usize, disk: &Arc<Disk>) -> Pending<Inspected> {
         let (shard, owner) = (self.shard(stripe, node), Arc::clone(disk));
         disk.read(move |directory| {
-            let file = directory.open_bulk(&shard.name.path(&owner), Open::Read)?;
+            let file = directory.open_bulk(&shard.name.path(&owner))?;
             file.drop_cache()?;
             let failed = |error: &io::Error| owner.count_read_error(error);
             let first = shard.read_table(&failed, &*file, 0);

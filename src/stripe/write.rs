@@ -159,10 +159,9 @@ impl Store {
             target.disk.write(move |directory| {
                 let folder = Folder::of(shard.name.stripe).path(&owner);
                 owner.ensure_folder(&folder)?;
-                shard.write(
-                    &*directory.open_bulk(&shard.name.path(&owner), Open::Write)?,
-                    &image,
-                )?;
+                let file = directory.open(&shard.name.path(&owner), Open::Write)?;
+                shard.write(&*file, &image)?;
+                file.drop_cache()?;
                 directory.sync_folder(&folder)
             })
         };
