@@ -74,26 +74,13 @@ mod isal {
         }
         let mut parity = Buffer::new(rows * shard_bytes);
         move |data| {
-            let data: Vec<_> = data[..data_bytes]
-                .chunks(shard_bytes)
-                .map(<[u8]>::as_ptr)
-                .collect();
-            let parity: Vec<_> = parity
-                .bytes()
-                .chunks_mut(shard_bytes)
-                .map(<[u8]>::as_mut_ptr)
-                .collect();
+            let data: Vec<_> = data[..data_bytes].chunks(shard_bytes).map(<[u8]>::as_ptr).collect();
+            let parity: Vec<_> =
+                parity.bytes().chunks_mut(shard_bytes).map(<[u8]>::as_mut_ptr).collect();
             let [length, d, rows] = [shard_bytes, d, rows].map(|count| count as c_int);
             // SAFETY: there are d inputs and `rows` outputs of `length` bytes, as the tables expect.
             unsafe {
-                ec_encode_data(
-                    length,
-                    d,
-                    rows,
-                    tables.as_ptr(),
-                    data.as_ptr(),
-                    parity.as_ptr(),
-                )
+                ec_encode_data(length, d, rows, tables.as_ptr(), data.as_ptr(), parity.as_ptr())
             };
         }
     }
@@ -132,17 +119,9 @@ fn measure(geometry: Geometry, symbol_bytes: usize) {
     }
     let mebibytes = data.len() as f64 / f64::from(1 << 20);
     let speed = median(our_speeds.iter().copied());
-    print!(
-        "{geometry:<10} {:>10} {mebibytes:>10.1} {speed:>10.2}",
-        symbol_bytes >> 10
-    );
+    print!("{geometry:<10} {:>10} {mebibytes:>10.1} {speed:>10.2}", symbol_bytes >> 10);
     if peer.is_some() {
-        let ratio = median(
-            our_speeds
-                .iter()
-                .zip(&peer_speeds)
-                .map(|(ours, peer)| ours / peer),
-        );
+        let ratio = median(our_speeds.iter().zip(&peer_speeds).map(|(ours, peer)| ours / peer));
         println!(" {:>10.2} {ratio:>6.2}", median(peer_speeds.into_iter()));
     } else {
         println!(" {:>10} {:>6}", "-", "-");
@@ -155,10 +134,7 @@ fn main() -> Result<(), Error> {
     measure(Geometry::new(6, 4, 2)?, 1 << 20);
     for (n, d, m) in [(6, 4, 2), (8, 6, 3), (12, 10, 3)] {
         let geometry = Geometry::new(n, d, m)?;
-        measure(
-            geometry,
-            DATA_BYTES / geometry.data_symbols() / PAGE_BYTES * PAGE_BYTES,
-        );
+        measure(geometry, DATA_BYTES / geometry.data_symbols() / PAGE_BYTES * PAGE_BYTES);
     }
     Ok(())
 }

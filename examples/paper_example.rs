@@ -28,11 +28,7 @@ fn collect(
     let mut projections = Vec::new();
     for (helper, failed) in requests {
         let sent = code.project(helper, &shards[helper], failed)?;
-        println!(
-            "  node {helper} sends {} symbols for {failed:?}: {}",
-            sent.len(),
-            hex(&sent)
-        );
+        println!("  node {helper} sends {} symbols for {failed:?}: {}", sent.len(), hex(&sent));
         projections.push((helper, sent));
     }
     let total: usize = projections.iter().map(|(_, sent)| sent.len()).sum();
@@ -69,19 +65,11 @@ fn main() -> Result<(), Error> {
     println!("  \"{}\"", recovered.escape_ascii());
 
     println!("\nNode 5 fails (Theorem 1). Decoding would take all 20 symbols of the stripe.");
-    let sent = collect(
-        &code,
-        &shards,
-        [0, 1, 2, 3].map(|helper| (helper, &[5][..])),
-    )?;
+    let sent = collect(&code, &shards, [0, 1, 2, 3].map(|helper| (helper, &[5][..])))?;
     compare(&shards, &[5], &[code.repair(5, &sent)?]);
 
     println!("\nAny four helpers will do. Node 0 sends the same whoever the others are.");
-    let sent = collect(
-        &code,
-        &shards,
-        [0, 4, 6, 7].map(|helper| (helper, &[5][..])),
-    )?;
+    let sent = collect(&code, &shards, [0, 4, 6, 7].map(|helper| (helper, &[5][..])))?;
     compare(&shards, &[5], &[code.repair(5, &sent)?]);
 
     println!("\nNodes 5 and 6 fail (Theorem 2). Two single repairs would take 24 symbols.");
@@ -90,11 +78,7 @@ fn main() -> Result<(), Error> {
     compare(&shards, failed, &code.repair_joint(failed, &sent)?);
 
     println!("\nThe same two in sequence (Theorem 3). Once back, node 5 stands in for node 0.");
-    let sent = collect(
-        &code,
-        &shards,
-        [(0, &[5]), (1, failed), (2, failed), (3, failed)],
-    )?;
+    let sent = collect(&code, &shards, [(0, &[5]), (1, failed), (2, failed), (3, failed)])?;
     compare(&shards, failed, &code.repair_sequential(failed, &sent)?);
     Ok(())
 }

@@ -75,9 +75,7 @@ pub(crate) mod geometry_bytes {
     use crate::code::Geometry;
 
     pub(crate) fn serialize<S: Serializer>(geometry: &Geometry, to: S) -> Result<S::Ok, S::Error> {
-        [geometry.n(), geometry.d(), geometry.m()]
-            .map(|value| value as u8)
-            .serialize(to)
+        [geometry.n(), geometry.d(), geometry.m()].map(|value| value as u8).serialize(to)
     }
 
     pub(crate) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Geometry, D::Error> {

@@ -14,10 +14,7 @@ const PARSERS: [fn(&[u8]) -> bool; 6] = [
 ];
 
 /// The first byte chooses a parser for the rest. Returns whether that accepted it.
-#[cfg_attr(
-    not(fuzzing),
-    expect(unreachable_pub, reason = "only the fuzzer's build exports it")
-)]
+#[cfg_attr(not(fuzzing), expect(unreachable_pub, reason = "only the fuzzer's build exports it"))]
 pub fn parse(bytes: &[u8]) -> bool {
     bytes
         .split_first()
@@ -34,30 +31,22 @@ mod tests {
 
     /// Valid inputs, a few for each parser, which are also where the fuzzer starts.
     fn samples() -> Vec<Vec<u8>> {
-        let folder = std::fs::read_dir(concat!(
-            env!("CARGO_MANIFEST_DIR"),
-            "/tests/data/parser-samples"
-        ))
-        .unwrap();
+        let folder =
+            std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/parser-samples"))
+                .unwrap();
         let mut files: Vec<_> = folder.map(|entry| entry.unwrap().path()).collect();
         files.sort();
-        files
-            .iter()
-            .map(|file| std::fs::read(file).unwrap())
-            .collect()
+        files.iter().map(|file| std::fs::read(file).unwrap()).collect()
     }
 
     #[test]
     fn every_parser_has_samples_and_accepts_them() {
         let samples = samples();
-        samples
-            .iter()
-            .for_each(|sample| assert!(parse(sample), "{sample:?}"));
-        assert!((0..PARSERS.len()).all(|parser| {
-            samples
-                .iter()
-                .any(|sample| usize::from(sample[0]) == parser)
-        }));
+        samples.iter().for_each(|sample| assert!(parse(sample), "{sample:?}"));
+        assert!(
+            (0..PARSERS.len())
+                .all(|parser| { samples.iter().any(|sample| usize::from(sample[0]) == parser) })
+        );
     }
 
     #[test]

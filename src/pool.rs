@@ -80,10 +80,7 @@ impl Pool {
     /// Opens the pool in these directories, given in any order, and locks it.
     pub fn open(disks: &[impl AsRef<Path>]) -> io::Result<Self> {
         let service = Service::open(&absolute(disks)?, Settings::default()).map_err(to_io)?;
-        let pool = Self {
-            volume: service.volume(),
-            service,
-        };
+        let pool = Self { volume: service.volume(), service };
         pool.service.start(Box::new(drop)).map_err(to_io)?;
         Ok(pool)
     }
@@ -94,9 +91,7 @@ impl Pool {
 
     fn find(&self, path: &Path) -> Result<Held<'_>> {
         let root = self.hold(self.volume.lookup(InodeId::ROOT, b".")?);
-        let mut names = path
-            .components()
-            .filter(|component| *component != Component::RootDir);
+        let mut names = path.components().filter(|component| *component != Component::RootDir);
         names.try_fold(root, |parent, name| {
             Ok(self.hold(self.volume.lookup(parent.1, name.as_os_str().as_bytes())?))
         })
@@ -114,23 +109,14 @@ impl Pool {
 
     /// Makes a directory, whose parent must exist.
     pub fn create_directory(&self, path: impl AsRef<Path>) -> io::Result<()> {
-        self.make(path.as_ref(), libc::S_IFDIR | 0o755)
-            .map(drop)
-            .map_err(to_io)
+        self.make(path.as_ref(), libc::S_IFDIR | 0o755).map(drop).map_err(to_io)
     }
 
     /// The names in a directory, oldest first, without `.` and `..`.
     pub fn list(&self, path: impl AsRef<Path>) -> io::Result<Vec<OsString>> {
         let directory = self.find(path.as_ref()).map_err(to_io)?;
-        let entries = self
-            .volume
-            .list(directory.1, Cookie(0), usize::MAX)
-            .map_err(to_io)?;
-        Ok(entries
-            .into_iter()
-            .skip(2)
-            .map(|(_, entry)| OsString::from_vec(entry.name))
-            .collect())
+        let entries = self.volume.list(directory.1, Cookie(0), usize::MAX).map_err(to_io)?;
+        Ok(entries.into_iter().skip(2).map(|(_, entry)| OsString::from_vec(entry.name)).collect())
     }
 
     /// Reads a file from `offset` on. Returns less than fills `buffer` only at the file's end.
@@ -144,11 +130,7 @@ impl Pool {
         for piece in buffer.chunks_mut(PIECE_BYTES) {
             let bytes = self
                 .volume
-                .read(
-                    file.1,
-                    FileOffset(offset.saturating_add(done as u64)),
-                    piece.len(),
-                )
+                .read(file.1, FileOffset(offset.saturating_add(done as u64)), piece.len())
                 .map_err(to_io)?;
             piece[..bytes.len()].copy_from_slice(&bytes);
             done += bytes.len();
@@ -174,12 +156,7 @@ impl Pool {
         while !data.is_empty() {
             let count = self
                 .volume
-                .write(
-                    file.1,
-                    FileOffset(offset),
-                    &data[..data.len().min(PIECE_BYTES)],
-                    None,
-                )
+                .write(file.1, FileOffset(offset), &data[..data.len().min(PIECE_BYTES)], None)
                 .map_err(to_io)?;
             (data, offset) = (&data[count..], offset + count as u64);
         }

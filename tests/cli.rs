@@ -20,11 +20,7 @@ fn detfs(rig: &Rig, arguments: &str) -> Ran {
         .output()
         .unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
-    Ran {
-        code: output.status.code().unwrap(),
-        out: text(output.stdout),
-        err: text(output.stderr),
-    }
+    Ran { code: output.status.code().unwrap(), out: text(output.stdout), err: text(output.stderr) }
 }
 
 #[track_caller]
@@ -36,11 +32,7 @@ fn expect(rig: &Rig, arguments: &str, code: i32) -> String {
 
 #[track_caller]
 fn refused(rig: &Rig, arguments: &str, code: i32, cause: &str) {
-    let Ran {
-        code: got,
-        out,
-        err,
-    } = detfs(rig, arguments);
+    let Ran { code: got, out, err } = detfs(rig, arguments);
     assert!(
         got == code && out.is_empty() && err.lines().count() == 1 && err.contains(cause),
         "detfs {arguments}: {got}\n{out}{err}"
@@ -49,36 +41,21 @@ fn refused(rig: &Rig, arguments: &str, code: i32, cause: &str) {
 
 /// The words of the line whose first word is `first`.
 fn row<'a>(text: &'a str, first: &str) -> Vec<&'a str> {
-    let mut rows = text
-        .lines()
-        .map(|line| line.split_whitespace().collect::<Vec<_>>());
-    rows.find(|row| row.first() == Some(&first))
-        .unwrap_or_else(|| panic!("no {first} in\n{text}"))
+    let mut rows = text.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
+    rows.find(|row| row.first() == Some(&first)).unwrap_or_else(|| panic!("no {first} in\n{text}"))
 }
 
 #[test]
 fn plan_shows_both_sides_of_each_mode() {
     let rig = Rig::blank(0);
     let six = expect(&rig, "plan --disks 6", 0);
-    assert_eq!(
-        row(&six, "2"),
-        ["2", "1.80", "56%", "2.00", "2.33", "0.70", "default"]
-    );
-    assert_eq!(
-        row(&six, "4"),
-        ["4", "1.50", "67%", "4.00", "4.00", "1.00", "Reed-Solomon"]
-    );
+    assert_eq!(row(&six, "2"), ["2", "1.80", "56%", "2.00", "2.33", "0.70", "default"]);
+    assert_eq!(row(&six, "4"), ["4", "1.50", "67%", "4.00", "4.00", "1.00", "Reed-Solomon"]);
     let twenty = expect(&rig, "plan --disks 20", 0);
-    assert_eq!(
-        row(&twenty, "3"),
-        ["3", "1.45", "69%", "3.00", "3.58", "0.43", "default"]
-    );
+    assert_eq!(row(&twenty, "3"), ["3", "1.45", "69%", "3.00", "3.58", "0.43", "default"]);
     // The four small disks hold two shards of each stripe between them: 3 GiB a shard.
     let mixed = expect(&rig, "plan --sizes 1G,1G,2G,2G,4G,4G,4G,4G --width 6", 0);
-    assert!(
-        mixed.contains("can fill 18.0 GiB of the disks' 22.0 GiB"),
-        "{mixed}"
-    );
+    assert!(mixed.contains("can fill 18.0 GiB of the disks' 22.0 GiB"), "{mixed}");
     assert_eq!(row(&mixed, "2")[2..4], ["10.0", "GiB"]);
 }
 
@@ -131,22 +108,10 @@ fn bad_input_gets_one_line_and_changes_nothing() {
         ("mount --parity 1 d? mnt", 2, "--create"),
         ("mount --create a b mnt/c mnt", 1, "inside the mountpoint"),
         ("mount --create a b c a/mnt", 1, "inside the disk"),
-        (
-            "mount --create a b mnt mnt",
-            1,
-            "both a disk and the mountpoint",
-        ),
+        ("mount --create a b mnt mnt", 1, "both a disk and the mountpoint"),
         ("mount --create --parity 3 a b c new", 2, "parity"),
-        (
-            "mount --create -o alow_other a b c new",
-            2,
-            "did you mean `allow_other`?",
-        ),
-        (
-            "mount --create -o $'grace=\\e[2J\\nx' a b c new",
-            2,
-            "`\\u{1b}[2J\\nx`",
-        ),
+        ("mount --create -o alow_other a b c new", 2, "did you mean `allow_other`?"),
+        ("mount --create -o $'grace=\\e[2J\\nx' a b c new", 2, "`\\u{1b}[2J\\nx`"),
         (
             "mount --create --config typo.toml",
             2,
@@ -202,10 +167,7 @@ fn mount_goes_into_the_background_and_can_follow_umount_at_once() {
 
     let data = noise(1, 20 * MIB);
     fs::write(rig.top.join("new/unsynced"), &data).unwrap();
-    sh(
-        &rig.top,
-        &format!("umount new; '{DETFS}' mount --create d? mnt"),
-    );
+    sh(&rig.top, &format!("umount new; '{DETFS}' mount --create d? mnt"));
     assert!(fs::read(rig.path("unsynced")).unwrap() == data);
 
     let open = fs::File::open(rig.path("unsynced")).unwrap();
@@ -250,18 +212,9 @@ fn offline_commands_exit_with_the_state() {
     assert!(!rig.disks[1].exists(), "status only looks");
     let metrics = expect(&rig, "status --prometheus d{0..5}", 3);
     let sample = |name: &str| {
-        metrics
-            .lines()
-            .find(|line| line.starts_with(name))
-            .unwrap()
-            .rsplit(' ')
-            .next()
-            .unwrap()
+        metrics.lines().find(|line| line.starts_with(name)).unwrap().rsplit(' ').next().unwrap()
     };
-    assert_eq!(
-        [sample("detfs_tolerance_disks{"), sample("detfs_mounted{")],
-        ["1", "0"]
-    );
+    assert_eq!([sample("detfs_tolerance_disks{"), sample("detfs_mounted{")], ["1", "0"]);
 
     assert!(expect(&rig, "repair d{0..5}", 0).contains("Reed-Solomon would read"));
     let (code, scrub) = rig.json("scrub");
@@ -295,9 +248,7 @@ fn a_config_file_stands_for_the_paths_in_every_command() {
         );
         fs::write(
             rig.top.join("etc/pool.toml"),
-            text.encode_utf16()
-                .flat_map(u16::to_le_bytes)
-                .collect::<Vec<_>>(),
+            text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>(),
         )
         .unwrap();
     };
@@ -335,10 +286,7 @@ fn a_config_file_stands_for_the_paths_in_every_command() {
     configured("replace a e");
     configured("remove $'d\\xff'");
     assert!(configured("convert --width 4 --parity 2").ends_with("The pool is healthy.\n"));
-    let expected = (
-        ["b", "c", "disque é", "e"].map(String::from).to_vec(),
-        2.into(),
-    );
+    let expected = (["b", "c", "disque é", "e"].map(String::from).to_vec(), 2.into());
     assert_eq!(disks(), expected);
     configured("scrub");
     configured("unmount");
@@ -367,11 +315,7 @@ fn a_progress_bar_shows_only_on_a_terminal() {
         "{screen}"
     );
     assert_eq!(
-        detfs(&rig, scrub)
-            .err
-            .lines()
-            .filter(|line| !line.contains("share a device"))
-            .count(),
+        detfs(&rig, scrub).err.lines().filter(|line| !line.contains("share a device")).count(),
         0
     );
 }

@@ -17,56 +17,30 @@ impl Stripe {
         let mut data = vec![0; geometry.data_symbols() * symbol_bytes];
         fastrand::Rng::with_seed(seed).fill(&mut data);
         let shards = code.encode(&data).unwrap();
-        Stripe {
-            code,
-            symbol_bytes,
-            data,
-            shards,
-        }
+        Stripe { code, symbol_bytes, data, shards }
     }
 
     fn project(&self, helper: usize, failed: &[usize]) -> (usize, Vec<u8>) {
-        let sent = self
-            .code
-            .project(helper, &self.shards[helper], failed)
-            .unwrap();
+        let sent = self.code.project(helper, &self.shards[helper], failed).unwrap();
         let symbols = self.code.geometry().joint_symbols(failed.len());
         assert_eq!(sent.len(), symbols * self.symbol_bytes);
         (helper, sent)
     }
 
     fn check_recovery(&self, nodes: &[usize]) {
-        let shards: Vec<_> = nodes
-            .iter()
-            .map(|&node| (node, &self.shards[node]))
-            .collect();
-        assert!(
-            self.code.recover(&shards).unwrap() == self.data,
-            "{:?} from {nodes:?}",
-            self.code
-        );
+        let shards: Vec<_> = nodes.iter().map(|&node| (node, &self.shards[node])).collect();
+        assert!(self.code.recover(&shards).unwrap() == self.data, "{:?} from {nodes:?}", self.code);
     }
 
     fn check_rebuilt(&self, rebuilt: &[Vec<u8>], failed: &[usize], helpers: &[usize]) {
         let lost = failed.iter().map(|&node| &self.shards[node]);
-        assert!(
-            rebuilt.iter().eq(lost),
-            "{:?}: {failed:?} from {helpers:?}",
-            self.code
-        );
+        assert!(rebuilt.iter().eq(lost), "{:?}: {failed:?} from {helpers:?}", self.code);
     }
 
     /// Returns the bytes that each helper sent.
     fn check_joint(&self, failed: &[usize], helpers: &[usize]) -> usize {
-        let sent: Vec<_> = helpers
-            .iter()
-            .map(|&helper| self.project(helper, failed))
-            .collect();
-        self.check_rebuilt(
-            &self.code.repair_joint(failed, &sent).unwrap(),
-            failed,
-            helpers,
-        );
+        let sent: Vec<_> = helpers.iter().map(|&helper| self.project(helper, failed)).collect();
+        self.check_rebuilt(&self.code.repair_joint(failed, &sent).unwrap(), failed, helpers);
         if let [only] = failed {
             self.check_rebuilt(&[self.code.repair(*only, &sent).unwrap()], failed, helpers);
         }
@@ -78,11 +52,7 @@ impl Stripe {
         let sent: Vec<_> = (helpers.iter().enumerate())
             .map(|(place, &helper)| self.project(helper, &failed[..failed.len().min(place + 1)]))
             .collect();
-        self.check_rebuilt(
-            &self.code.repair_sequential(failed, &sent).unwrap(),
-            failed,
-            helpers,
-        );
+        self.check_rebuilt(&self.code.repair_sequential(failed, &sent).unwrap(), failed, helpers);
         let total = sent.iter().map(|(_, projection)| projection.len()).sum();
         let symbols = self.code.geometry().sequential_symbols(failed.len());
         assert_eq!(total, symbols * self.symbol_bytes);
@@ -129,10 +99,7 @@ fn repair_data_has_the_lengths_in_the_paper() {
     let (helpers, failed) = nodes.split_at(10);
     for e in 1..=12 {
         assert_eq!(stripe.check_joint(&failed[..e], helpers), joint[e - 1]);
-        assert_eq!(
-            stripe.check_sequential(&failed[..e], helpers),
-            sequential[e - 1]
-        );
+        assert_eq!(stripe.check_sequential(&failed[..e], helpers), sequential[e - 1]);
     }
 }
 
@@ -152,16 +119,7 @@ fn symbols_may_have_any_length() {
 
 #[test]
 fn the_largest_geometries_survive_their_worst_loss() {
-    for (d, m) in [
-        (1, 1),
-        (14, 3),
-        (23, 2),
-        (20, 18),
-        (44, 43),
-        (63, 1),
-        (63, 62),
-        (32, 32),
-    ] {
+    for (d, m) in [(1, 1), (14, 3), (23, 2), (20, 18), (44, 43), (63, 1), (63, 62), (32, 32)] {
         let stripe = Stripe::new(geometry(64, d, m), 1, 5);
         let nodes: Vec<_> = (0..64).collect();
         let (failed, helpers) = nodes.split_at(64 - d);
@@ -203,10 +161,7 @@ proptest! {
 fn a_projection_does_not_depend_on_the_order_of_failures() {
     let stripe = Stripe::new(geometry(9, 5, 2), 8, 7);
     for helper in [0, 5, 7] {
-        assert_eq!(
-            stripe.project(helper, &[1, 6, 8]),
-            stripe.project(helper, &[8, 1, 6])
-        );
+        assert_eq!(stripe.project(helper, &[1, 6, 8]), stripe.project(helper, &[8, 1, 6]));
     }
 }
 
@@ -225,10 +180,7 @@ fn geometries_have_the_documented_costs() {
     assert_eq!(row(12, 10, 3), "(12,10,3) (120, 36, 990) 1.45 3.58");
     let small = geometry(6, 4, 2);
     assert_eq!([0, usize::MAX].map(|e| small.joint_symbols(e)), [0, 6]);
-    assert_eq!(
-        [0, usize::MAX].map(|e| small.sequential_symbols(e)),
-        [0, 20]
-    );
+    assert_eq!([0, usize::MAX].map(|e| small.sequential_symbols(e)), [0, 20]);
 }
 
 #[test]
@@ -263,110 +215,32 @@ fn bad_arguments_are_refused() {
     use Error::*;
     let code = Code::new(geometry(6, 4, 2));
     let parts = |parts: &[(usize, usize)]| -> Vec<_> {
-        parts
-            .iter()
-            .map(|&(node, bytes)| (node, vec![0; bytes]))
-            .collect()
+        parts.iter().map(|&(node, bytes)| (node, vec![0; bytes])).collect()
     };
-    assert_eq!(
-        code.encode(&[0; 21]),
-        Err(UnevenLength {
-            bytes: 21,
-            symbols: 20
-        })
-    );
-    assert_eq!(
-        code.encode_into(&[0; 20], &mut []),
-        Err(WrongLength {
-            bytes: 0,
-            expected: 16
-        })
-    );
+    assert_eq!(code.encode(&[0; 21]), Err(UnevenLength { bytes: 21, symbols: 20 }));
+    assert_eq!(code.encode_into(&[0; 20], &mut []), Err(WrongLength { bytes: 0, expected: 16 }));
 
     let recover = |shards: &[_]| code.recover(&parts(shards)).unwrap_err();
     assert_eq!(recover(&[]), TooFewShards { given: 0, d: 4 });
-    assert_eq!(
-        recover(&[(0, 6), (1, 6), (2, 6)]),
-        TooFewShards { given: 3, d: 4 }
-    );
-    assert_eq!(
-        recover(&[(0, 6), (1, 6), (2, 6), (2, 6)]),
-        RepeatedNode { node: 2 }
-    );
-    assert_eq!(
-        recover(&[(0, 6), (1, 6), (2, 6), (64, 6)]),
-        NoSuchNode { node: 64, n: 6 }
-    );
-    assert_eq!(
-        recover(&[(0, 7), (1, 7), (2, 7), (3, 7)]),
-        UnevenLength {
-            bytes: 7,
-            symbols: 6
-        }
-    );
-    assert_eq!(
-        recover(&[(0, 6), (1, 6), (2, 6), (3, 0)]),
-        WrongLength {
-            bytes: 0,
-            expected: 6
-        }
-    );
+    assert_eq!(recover(&[(0, 6), (1, 6), (2, 6)]), TooFewShards { given: 3, d: 4 });
+    assert_eq!(recover(&[(0, 6), (1, 6), (2, 6), (2, 6)]), RepeatedNode { node: 2 });
+    assert_eq!(recover(&[(0, 6), (1, 6), (2, 6), (64, 6)]), NoSuchNode { node: 64, n: 6 });
+    assert_eq!(recover(&[(0, 7), (1, 7), (2, 7), (3, 7)]), UnevenLength { bytes: 7, symbols: 6 });
+    assert_eq!(recover(&[(0, 6), (1, 6), (2, 6), (3, 0)]), WrongLength { bytes: 0, expected: 6 });
 
-    assert_eq!(
-        code.project(6, &[0; 6], &[1]),
-        Err(NoSuchNode { node: 6, n: 6 })
-    );
-    assert_eq!(
-        code.project(1, &[0; 6], &[1]),
-        Err(RepeatedNode { node: 1 })
-    );
-    assert_eq!(
-        code.project(0, &[0; 6], &[]),
-        Err(FailureCount {
-            given: 0,
-            parity: 2
-        })
-    );
-    assert_eq!(
-        code.project(0, &[0; 6], &[1, 2, 3]),
-        Err(FailureCount {
-            given: 3,
-            parity: 2
-        })
-    );
-    assert_eq!(
-        code.project(0, &[0; 5], &[1]),
-        Err(UnevenLength {
-            bytes: 5,
-            symbols: 6
-        })
-    );
+    assert_eq!(code.project(6, &[0; 6], &[1]), Err(NoSuchNode { node: 6, n: 6 }));
+    assert_eq!(code.project(1, &[0; 6], &[1]), Err(RepeatedNode { node: 1 }));
+    assert_eq!(code.project(0, &[0; 6], &[]), Err(FailureCount { given: 0, parity: 2 }));
+    assert_eq!(code.project(0, &[0; 6], &[1, 2, 3]), Err(FailureCount { given: 3, parity: 2 }));
+    assert_eq!(code.project(0, &[0; 5], &[1]), Err(UnevenLength { bytes: 5, symbols: 6 }));
 
     let single = parts(&[(0, 3), (1, 3), (2, 3), (3, 3)]);
     assert_eq!(code.repair(3, &single), Err(RepeatedNode { node: 3 }));
-    assert_eq!(
-        code.repair(5, &single[..3]),
-        Err(HelperCount { given: 3, d: 4 })
-    );
-    assert_eq!(
-        code.repair_joint(&[], &single),
-        Err(FailureCount {
-            given: 0,
-            parity: 2
-        })
-    );
-    assert_eq!(
-        code.repair_joint(&[4, 5], &single),
-        Err(UnevenLength {
-            bytes: 3,
-            symbols: 5
-        })
-    );
+    assert_eq!(code.repair(5, &single[..3]), Err(HelperCount { given: 3, d: 4 }));
+    assert_eq!(code.repair_joint(&[], &single), Err(FailureCount { given: 0, parity: 2 }));
+    assert_eq!(code.repair_joint(&[4, 5], &single), Err(UnevenLength { bytes: 3, symbols: 5 }));
     assert_eq!(
         code.repair_sequential(&[4, 5], &single),
-        Err(WrongLength {
-            bytes: 3,
-            expected: 5
-        })
+        Err(WrongLength { bytes: 3, expected: 5 })
     );
 }

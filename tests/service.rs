@@ -28,19 +28,10 @@ fn share_binary(rig: &Rig) {
 fn sandboxed(rig: &Rig, script: &str) -> String {
     let script =
         format!("umount --all --lazy --no-canonicalize --types fuse.detfs || true\n{script}");
-    let namespaces = [
-        "--mount",
-        "--propagation",
-        "private",
-        "--pid",
-        "--kill-child",
-        "--mount-proc",
-    ];
+    let namespaces =
+        ["--mount", "--propagation", "private", "--pid", "--kill-child", "--mount-proc"];
     succeed(
-        command("unshare")
-            .args(namespaces)
-            .args(["bash", "-euc", &script])
-            .current_dir(&rig.top),
+        command("unshare").args(namespaces).args(["bash", "-euc", &script]).current_dir(&rig.top),
     )
 }
 
@@ -62,11 +53,8 @@ fn systemd_accepts_the_units_and_the_generated_order() {
             "for path in /no /no/such.disk '{odd}'; do echo After=$(systemd-escape --path --suffix=mount \"$path\"); done"
         ),
     );
-    let sorted = |text: &str| {
-        text.lines()
-            .map(str::to_owned)
-            .collect::<std::collections::BTreeSet<_>>()
-    };
+    let sorted =
+        |text: &str| text.lines().map(str::to_owned).collect::<std::collections::BTreeSet<_>>();
     assert_eq!(sorted(&order), sorted(&format!("[Unit]\n{names}")));
     let verify = "SYSTEMD_UNIT_PATH=$PWD/units: systemd-analyze verify --man=no detfs@tank.service detfs-metrics@tank.{service,timer} 2>&1";
     let complaints = sh(&rig.top, verify);
@@ -78,9 +66,7 @@ fn systemd_hears_of_readiness_state_and_the_stop() {
     let rig = Rig::on_tmpfs(&[200; 4]);
     rig.init(&[]);
     let socket = UnixDatagram::bind(rig.top.join("notify")).unwrap();
-    socket
-        .set_read_timeout(Some(Duration::from_secs(180)))
-        .unwrap();
+    socket.set_read_timeout(Some(Duration::from_secs(180))).unwrap();
     let hear = |wanted: &str| {
         let mut buffer = [0; 1024];
         wait_until(wanted, || {
@@ -189,11 +175,7 @@ fn unmount_ends_while_a_disk_hangs() {
 /// Zeroes every shard, which no code survives.
 fn ruin(rig: &Rig) {
     for shard in rig.disks.iter().flat_map(|disk| shards_of(disk)) {
-        fs::write(
-            &shard,
-            vec![0; fs::metadata(&shard).unwrap().len() as usize],
-        )
-        .unwrap();
+        fs::write(&shard, vec![0; fs::metadata(&shard).unwrap().len() as usize]).unwrap();
     }
 }
 
@@ -211,10 +193,7 @@ fn alerts_carry_names_as_text() {
     let told = |event: &str, subject: &str| {
         let line = format!("{event}|{}|{subject}", rig.mnt.display());
         wait_until(&line, || {
-            fs::read_to_string(&log)
-                .unwrap_or_default()
-                .lines()
-                .any(|told| told == line)
+            fs::read_to_string(&log).unwrap_or_default().lines().any(|told| told == line)
         });
     };
     rig.mount(&alert);
@@ -247,26 +226,13 @@ fn other_users_get_only_the_status_and_no_names() {
     assert_eq!(rig.json("scrub").1["unrecoverable_files"][0], "/secret");
     let as_nobody = |arguments: &str| {
         let script = format!("exec {AS_NOBODY} ./detfs {arguments}");
-        let Output {
-            status,
-            stdout,
-            stderr,
-        } = command("sh")
-            .args(["-c", &script])
-            .current_dir(&rig.top)
-            .output()
-            .unwrap();
-        (
-            status.code().unwrap(),
-            String::from_utf8([stdout, stderr].concat()).unwrap(),
-        )
+        let Output { status, stdout, stderr } =
+            command("sh").args(["-c", &script]).current_dir(&rig.top).output().unwrap();
+        (status.code().unwrap(), String::from_utf8([stdout, stderr].concat()).unwrap())
     };
     for arguments in ["status mnt", "status --json mnt", "status --prometheus mnt"] {
         let (code, text) = as_nobody(arguments);
-        assert!(
-            code == 4 && text.contains("damaged") && !text.contains("secret"),
-            "{text}"
-        );
+        assert!(code == 4 && text.contains("damaged") && !text.contains("secret"), "{text}");
     }
     for arguments in [
         "repair mnt",
@@ -279,10 +245,7 @@ fn other_users_get_only_the_status_and_no_names() {
     ] {
         assert_eq!(
             as_nobody(arguments),
-            (
-                1,
-                "detfs: error: only the pool's owner and root may do that\n".into()
-            ),
+            (1, "detfs: error: only the pool's owner and root may do that\n".into()),
             "{arguments}"
         );
     }
@@ -294,11 +257,7 @@ fn another_users_socket_is_not_taken_for_the_daemon() {
     let rig = Rig::mounted();
     let device = fs::metadata(&rig.mnt).unwrap().dev();
     // This name is tried before any that a daemon picks.
-    let name = format!(
-        "detfs/{}:{}/!",
-        rustix::fs::major(device),
-        rustix::fs::minor(device)
-    );
+    let name = format!("detfs/{}:{}/!", rustix::fs::major(device), rustix::fs::minor(device));
     let listener = std::thread::spawn(|| {
         // SAFETY: the raw call takes no pointer, and changes only this thread, which then ends.
         let result = unsafe { libc::syscall(libc::SYS_setresuid, -1, NOBODY, -1) };
@@ -309,19 +268,10 @@ fn another_users_socket_is_not_taken_for_the_daemon() {
     let mock = std::thread::spawn(move || {
         let (mut stream, _) = listener.accept().unwrap();
         let mut request = [0];
-        stream
-            .write_all(b"\"Hello\"\n")
-            .and_then(|()| stream.read_exact(&mut request))
-            .is_ok()
+        stream.write_all(b"\"Hello\"\n").and_then(|()| stream.read_exact(&mut request)).is_ok()
     });
-    assert_eq!(
-        rig.status()["mountpoint"].as_str().map(Path::new),
-        Some(rig.mnt.as_path())
-    );
-    assert!(
-        !mock.join().unwrap(),
-        "the command sent its request to the mock"
-    );
+    assert_eq!(rig.status()["mountpoint"].as_str().map(Path::new), Some(rig.mnt.as_path()));
+    assert!(!mock.join().unwrap(), "the command sent its request to the mock");
     rig.unmount();
 }
 

@@ -164,18 +164,8 @@ pub(super) struct ShapeArgs {
 }
 
 impl From<ShapeArgs> for Shape {
-    fn from(
-        ShapeArgs {
-            parity,
-            mode,
-            width,
-        }: ShapeArgs,
-    ) -> Self {
-        Self {
-            parity,
-            mode,
-            width,
-        }
+    fn from(ShapeArgs { parity, mode, width }: ShapeArgs) -> Self {
+        Self { parity, mode, width }
     }
 }
 

@@ -18,39 +18,17 @@ use crate::scrub::{Service, Shape, Status};
 
 pub(super) fn run(command: Command, config_file: Option<&Path>) -> Result<u8> {
     // The copy reads the config file, which may be a pipe and so readable only once.
-    if matches!(
-        command,
-        Command::Mount {
-            foreground: false,
-            ..
-        }
-    ) && !daemon::is_background()
-    {
+    if matches!(command, Command::Mount { foreground: false, .. }) && !daemon::is_background() {
         return mount_in_background();
     }
-    let mut options = config_file
-        .map(config::load)
-        .transpose()?
-        .unwrap_or_default();
+    let mut options = config_file.map(config::load).transpose()?.unwrap_or_default();
     match command {
-        Command::Plan {
-            disks,
-            sizes,
-            shape,
-        } => {
-            let configured = config_file
-                .filter(|_| sizes.is_empty())
-                .map(|_| options.disks.len());
+        Command::Plan { disks, sizes, shape } => {
+            let configured = config_file.filter(|_| sizes.is_empty()).map(|_| options.disks.len());
             print(&plan::describe(disks.or(configured), &sizes, shape.into())?).map(|()| DONE)
         }
         Command::Init { shape, disks } => init(shape.into(), &disks, options),
-        Command::Mount {
-            create,
-            shape,
-            open,
-            paths,
-            ..
-        } => {
+        Command::Mount { create, shape, open, paths, .. } => {
             if !create && shape != ShapeArgs::default() {
                 return Err(usage(
                     "--parity, --mode and --width go with --create; `detfs convert` changes a pool",
@@ -84,19 +62,9 @@ pub(super) fn run(command: Command, config_file: Option<&Path>) -> Result<u8> {
         Command::Replace(arguments) => {
             let (point, [old, new]) =
                 split_mountpoint(&arguments.paths, &options, "replace MOUNTPOINT OLD NEW")?;
-            change(
-                &point,
-                Change::Replace {
-                    old: old.into(),
-                    new: new.into(),
-                },
-                &arguments,
-            )
+            change(&point, Change::Replace { old: old.into(), new: new.into() }, &arguments)
         }
-        Command::Convert {
-            shape,
-            change: arguments,
-        } => {
+        Command::Convert { shape, change: arguments } => {
             if shape == ShapeArgs::default() {
                 return Err(usage("say what to change: --parity, --mode or --width"));
             }
@@ -111,11 +79,7 @@ fn usage(message: impl Into<String>) -> Error {
 }
 
 fn given_or(given: &[PathBuf], configured: Vec<PathBuf>) -> Vec<PathBuf> {
-    if given.is_empty() {
-        configured
-    } else {
-        given.iter().map(|path| resolve(path)).collect()
-    }
+    if given.is_empty() { configured } else { given.iter().map(|path| resolve(path)).collect() }
 }
 
 /// Splits the arguments into the mountpoint, which the config file may supply, and `N` more paths.
@@ -125,15 +89,9 @@ fn split_mountpoint<const N: usize>(
     form: &str,
 ) -> Result<(PathBuf, [PathBuf; N])> {
     let mut paths = given_or(paths, Vec::new());
-    let point = if paths.len() > N {
-        Some(paths.remove(0))
-    } else {
-        options.mountpoint.clone()
-    };
+    let point = if paths.len() > N { Some(paths.remove(0)) } else { options.mountpoint.clone() };
     point.zip(paths.try_into().ok()).ok_or_else(|| {
-        usage(format!(
-            "usage: detfs {form} (a config file's mountpoint may stand for MOUNTPOINT)"
-        ))
+        usage(format!("usage: detfs {form} (a config file's mountpoint may stand for MOUNTPOINT)"))
     })
 }
 
@@ -165,27 +123,14 @@ fn mount_in_background() -> Result<u8> {
 }
 
 fn mount(options: Options, create: Option<Shape>) -> Result<u8> {
-    let Options {
-        disks,
-        mountpoint,
-        settings,
-        flags,
-        alert_command,
-    } = options;
+    let Options { disks, mountpoint, settings, flags, alert_command } = options;
     let Some(mountpoint) = mountpoint.filter(|_| !disks.is_empty()) else {
         return Err(usage(
             "give the pool's directories and then the mountpoint, or a config file that names both",
         ));
     };
-    daemon::serve(&MountRequest {
-        disks,
-        mountpoint,
-        settings,
-        flags,
-        alert_command,
-        create,
-    })
-    .map(|()| DONE)
+    daemon::serve(&MountRequest { disks, mountpoint, settings, flags, alert_command, create })
+        .map(|()| DONE)
 }
 
 pub(super) fn mount_for_fstab(helper: MountHelper) -> Result<u8> {
@@ -193,43 +138,29 @@ pub(super) fn mount_for_fstab(helper: MountHelper) -> Result<u8> {
         return mount_in_background();
     }
     let source = Path::new(&helper.source);
-    let mut options =
-        if source.is_file() || !helper.source.as_bytes().contains(&b':') && !source.is_dir() {
-            config::load(source)?
-        } else {
-            let disks = helper
-                .source
-                .as_bytes()
-                .split(|&byte| byte == b':')
-                .filter(|disk| !disk.is_empty());
-            Options {
-                disks: disks
-                    .map(|disk| resolve(OsStr::from_bytes(disk).as_ref()))
-                    .collect(),
-                ..Options::default()
-            }
-        };
+    let mut options = if source.is_file()
+        || !helper.source.as_bytes().contains(&b':') && !source.is_dir()
+    {
+        config::load(source)?
+    } else {
+        let disks =
+            helper.source.as_bytes().split(|&byte| byte == b':').filter(|disk| !disk.is_empty());
+        Options {
+            disks: disks.map(|disk| resolve(OsStr::from_bytes(disk).as_ref())).collect(),
+            ..Options::default()
+        }
+    };
     // mount(8) passes `rw` unless told `ro`, which must not undo a config file's `ro`.
-    let lists = helper
-        .options
-        .iter()
-        .flat_map(|list| list.split(','))
-        .filter(|option| *option != "rw");
+    let lists =
+        helper.options.iter().flat_map(|list| list.split(',')).filter(|option| *option != "rw");
     options.apply_arguments(&OpenArgs {
         options: lists.map(str::to_owned).collect(),
         accept_minority: false,
     })?;
     // `mount -a` knows a mounted entry by its source.
-    options
-        .flags
-        .source
-        .get_or_insert_with(|| helper.source.to_string_lossy().into_owned());
+    options.flags.source.get_or_insert_with(|| helper.source.to_string_lossy().into_owned());
     options.mountpoint = Some(resolve(&helper.mountpoint));
-    if helper.fake {
-        Ok(DONE)
-    } else {
-        mount(options, None)
-    }
+    if helper.fake { Ok(DONE) } else { mount(options, None) }
 }
 
 #[derive(serde::Serialize)]
@@ -252,33 +183,19 @@ fn report(job: Job, arguments: &TargetArgs, prometheus: bool, mut options: Optio
         ));
     }
     let (state, lines) = match target.run(job)? {
-        Outcome::Status(status) if arguments.json => (
-            status.state,
-            json(&PlacedStatus {
-                mountpoint,
-                status: &status,
-            })?,
-        ),
+        Outcome::Status(status) if arguments.json => {
+            (status.state, json(&PlacedStatus { mountpoint, status: &status })?)
+        }
         Outcome::Status(status) if prometheus => {
             (status.state, metrics::describe(&status, mountpoint))
         }
         Outcome::Status(status) => (status.state, describe_status(&status, mountpoint)),
-        Outcome::Repaired(report) => (
-            report.state,
-            if arguments.json {
-                json(&report)?
-            } else {
-                describe_repair(&report)
-            },
-        ),
-        Outcome::Scrubbed(report) => (
-            report.state,
-            if arguments.json {
-                json(&report)?
-            } else {
-                describe_scrub(&report)
-            },
-        ),
+        Outcome::Repaired(report) => {
+            (report.state, if arguments.json { json(&report)? } else { describe_repair(&report) })
+        }
+        Outcome::Scrubbed(report) => {
+            (report.state, if arguments.json { json(&report)? } else { describe_scrub(&report) })
+        }
         Outcome::Changed | Outcome::Settled(_) => return Err(wrong_answer()),
     };
     print(&lines).map(|()| exit_code(state))

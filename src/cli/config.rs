@@ -24,9 +24,7 @@ pub(super) fn load(file: &Path) -> Result<Options> {
         .and_then(|opened| opened.take(LARGEST_BYTES + 1).read_to_end(&mut bytes))
         .map_err(|error| Error::io(format!("cannot read the config file {name}"), error))?;
     if bytes.len() as u64 > LARGEST_BYTES {
-        return Err(Error::Invalid(format!(
-            "{name} is over 1 MiB, so it is not a config file"
-        )));
+        return Err(Error::Invalid(format!("{name} is over 1 MiB, so it is not a config file")));
     }
     let folder = file.parent().unwrap_or(Path::new(""));
     let options = decode(&bytes)
@@ -46,9 +44,7 @@ fn decode(bytes: &[u8]) -> Result<String, Fault> {
     let mut utf16 = |unit: fn([u8; 2]) -> u16| {
         let (pairs, rest) = bytes.as_chunks();
         let mut characters = char::decode_utf16(pairs.iter().map(|pair| unit(*pair)));
-        characters
-            .try_for_each(|character| character.map(|character| text.push(character)))
-            .is_ok()
+        characters.try_for_each(|character| character.map(|character| text.push(character))).is_ok()
             && rest.is_empty()
     };
     // TOML starts with an ASCII character, so a zero byte gives UTF-16 away.
@@ -60,26 +56,16 @@ fn decode(bytes: &[u8]) -> Result<String, Fault> {
             chunk.invalid().is_empty()
         }),
     };
-    let text = text
-        .trim_start_matches('\u{feff}')
-        .replace("\r\n", "\n")
-        .replace('\r', "\n");
+    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
     if !whole || text.contains('\0') {
         let line = line_of(&text, text.find('\0').unwrap_or(text.len()));
-        return Err((
-            line,
-            "this is neither UTF-8 nor UTF-16 text: save the file as UTF-8".into(),
-        ));
+        return Err((line, "this is neither UTF-8 nor UTF-16 text: save the file as UTF-8".into()));
     }
     Ok(text)
 }
 
 fn line_of(text: &str, offset: usize) -> usize {
-    1 + text
-        .bytes()
-        .take(offset)
-        .filter(|&byte| byte == b'\n')
-        .count()
+    1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
 }
 
 fn parse(text: &str, folder: &Path) -> Result<Options, Fault> {
@@ -109,10 +95,7 @@ fn parse(text: &str, folder: &Path) -> Result<Options, Fault> {
                 Some(near) => format!("did you mean `{near}`?"),
                 None => format!("the keys are {}", known.collect::<Vec<_>>().join(", ")),
             };
-            return Err((
-                line_of(text, key.span().start),
-                format!("unknown key `{name}`: {hint}"),
-            ));
+            return Err((line_of(text, key.span().start), format!("unknown key `{name}`: {hint}")));
         }
         let items = match (name, value.get_ref()) {
             ("disks" | "options", DeValue::Array(items)) => &items[..],
@@ -189,19 +172,12 @@ mod tests {
     fn every_way_of_saving_reads_the_same() {
         let expected = read(SAMPLE.as_bytes()).unwrap();
         assert_eq!(
-            expected
-                .disks
-                .iter()
-                .map(|disk| disk.as_os_str())
-                .collect::<Vec<_>>(),
+            expected.disks.iter().map(|disk| disk.as_os_str()).collect::<Vec<_>>(),
             ["/no/disque é", "/no/etc/near"]
         );
         assert_eq!(expected.mountpoint.as_ref().unwrap().as_os_str(), "/no/m");
         assert_eq!(
-            (
-                expected.settings.cache_bytes,
-                expected.settings.grace.as_millis()
-            ),
+            (expected.settings.cache_bytes, expected.settings.grace.as_millis()),
             (512 << 20, 500)
         );
         assert!(expected.flags.allow_other);
@@ -211,10 +187,7 @@ mod tests {
                 let little = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
                 let big = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
                 for bytes in [text.into_bytes(), little, big] {
-                    assert_eq!(
-                        format!("{:?}", read(&bytes).unwrap()),
-                        format!("{expected:?}")
-                    );
+                    assert_eq!(format!("{:?}", read(&bytes).unwrap()), format!("{expected:?}"));
                 }
             }
         }
@@ -223,24 +196,12 @@ mod tests {
     #[test]
     fn faults_name_their_line_and_the_way_out() {
         for (text, line, hint) in [
-            (
-                &b"\n\ncachesize = '1G'"[..],
-                3,
-                "did you mean `cache_size`?",
-            ),
+            (&b"\n\ncachesize = '1G'"[..], 3, "did you mean `cache_size`?"),
             (b"mount_point = '/m'", 1, "did you mean `mountpoint`?"),
             (b"[zzz]\nx = 1", 1, "the keys are disks, mountpoint"),
             (b"\ncache_size = 512M", 2, "quotes"),
-            (
-                b"\ngrace = 'soon'",
-                2,
-                "grace: `soon` is not a length of time",
-            ),
-            (
-                b"options = [\n'ro',\n'noatim']",
-                3,
-                "did you mean `noatime`?",
-            ),
+            (b"\ngrace = 'soon'", 2, "grace: `soon` is not a length of time"),
+            (b"options = [\n'ro',\n'noatim']", 3, "did you mean `noatime`?"),
             (b"disks = '/a /b'", 1, "write a list"),
             (b"disks = [\n7]", 2, "expected text"),
             (b"disks = ['~/a']", 1, "not expanded"),

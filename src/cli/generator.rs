@@ -23,26 +23,18 @@ pub(super) fn run(arguments: &[OsString]) -> Result<u8> {
             "{FLAG} takes a folder of config files and an output folder"
         )));
     };
-    let unreadable = |error| {
-        Error::io(
-            format!("cannot list {}", printable(configs.as_ref())),
-            error,
-        )
-    };
+    let unreadable =
+        |error| Error::io(format!("cannot list {}", printable(configs.as_ref())), error);
     let entries = match std::fs::read_dir(configs) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(DONE),
         entries => entries.map_err(unreadable)?,
     };
     for entry in entries {
         let file = entry.map_err(unreadable)?.path();
-        if let Some(name) = file
-            .file_name()
-            .and_then(OsStr::to_str)
-            .and_then(|name| name.strip_suffix(".toml"))
-            && let Err(error) = write_drop_in(
-                &file,
-                &Path::new(units).join(format!("detfs@{name}.service.d")),
-            )
+        if let Some(name) =
+            file.file_name().and_then(OsStr::to_str).and_then(|name| name.strip_suffix(".toml"))
+            && let Err(error) =
+                write_drop_in(&file, &Path::new(units).join(format!("detfs@{name}.service.d")))
         {
             // One bad file must not cost the other pools their order.
             log::warn!("{error}");
@@ -55,17 +47,10 @@ fn write_drop_in(file: &Path, folder: &Path) -> Result<()> {
     let options = config::load(file)?;
     // Any folder on the way may be a mount, and order after a unit that does not exist is ignored.
     let folders = options.disks.iter().flat_map(|disk| disk.ancestors());
-    let folders = folders.chain(
-        options
-            .mountpoint
-            .iter()
-            .flat_map(|point| point.ancestors().skip(1)),
-    );
+    let folders =
+        folders.chain(options.mountpoint.iter().flat_map(|point| point.ancestors().skip(1)));
     let mounts: BTreeSet<String> = folders.filter_map(mount_unit).collect();
-    let text: String = mounts
-        .iter()
-        .map(|unit| format!("After={unit}\n"))
-        .collect();
+    let text: String = mounts.iter().map(|unit| format!("After={unit}\n")).collect();
     std::fs::create_dir_all(folder)
         .and_then(|()| std::fs::write(folder.join("disks.conf"), format!("[Unit]\n{text}")))
         .map_err(|error| Error::io(format!("cannot write {}", printable(folder)), error))
@@ -73,11 +58,7 @@ fn write_drop_in(file: &Path, folder: &Path) -> Result<()> {
 
 /// The name that `systemd-escape --path --suffix=mount` gives; none for the root.
 fn mount_unit(path: &Path) -> Option<String> {
-    let bytes = path
-        .as_os_str()
-        .as_bytes()
-        .strip_prefix(b"/")
-        .filter(|rest| !rest.is_empty())?;
+    let bytes = path.as_os_str().as_bytes().strip_prefix(b"/").filter(|rest| !rest.is_empty())?;
     let escape = |(place, &byte): (usize, &u8)| match byte {
         b'/' => "-".into(),
         b'.' if place > 0 => ".".into(),

@@ -11,11 +11,9 @@ use super::args::Cli;
 
 fn generated() -> BTreeMap<String, Vec<u8>> {
     let mut files = BTreeMap::new();
-    for (shell, name) in [
-        (Shell::Bash, "detfs"),
-        (Shell::Zsh, "_detfs"),
-        (Shell::Fish, "detfs.fish"),
-    ] {
+    for (shell, name) in
+        [(Shell::Bash, "detfs"), (Shell::Zsh, "_detfs"), (Shell::Fish, "detfs.fish")]
+    {
         clap_complete::generate(
             shell,
             &mut Cli::command(),
@@ -30,9 +28,8 @@ fn generated() -> BTreeMap<String, Vec<u8>> {
         let name = format!("man/{}", page.get_filename());
         let mut text = Vec::new();
         page.render(&mut text).unwrap();
-        let text = String::from_utf8(text)
-            .unwrap()
-            .replace(".SH EXTRA\nExamples:\n", ".SH EXAMPLES\n");
+        let text =
+            String::from_utf8(text).unwrap().replace(".SH EXTRA\nExamples:\n", ".SH EXAMPLES\n");
         let text = text
             .replace(".SH EXTRA\nMount options:\n", ".SH \"MOUNT OPTIONS\"\n")
             .replace("\n\nExamples:\n", "\n.SH EXAMPLES\n");

@@ -11,30 +11,17 @@ struct Metrics {
 impl Metrics {
     /// Each sample is its labels besides the pool's, and its value.
     fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (String, u64)>) {
-        let kind = if name.ends_with("_total") {
-            "counter"
-        } else {
-            "gauge"
-        };
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         self.lines.push(format!("# HELP detfs_{name} {help}"));
         self.lines.push(format!("# TYPE detfs_{name} {kind}"));
         for (labels, value) in samples {
-            self.lines.push(format!(
-                "detfs_{name}{{{}{labels}}} {value}",
-                self.pool_label
-            ));
+            self.lines.push(format!("detfs_{name}{{{}{labels}}} {value}", self.pool_label));
         }
     }
 }
 
 fn label(name: &str, value: &str) -> String {
-    format!(
-        ",{name}=\"{}\"",
-        value
-            .replace('\\', "\\\\")
-            .replace('"', "\\\"")
-            .replace('\n', "\\n")
-    )
+    format!(",{name}=\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"))
 }
 
 /// The id keeps the series apart while a disk and its replacement share a path.
@@ -43,93 +30,44 @@ fn disk_labels(disk: &DiskStatus) -> String {
 }
 
 pub(super) fn describe(status: &Status, mountpoint: Option<&str>) -> Vec<String> {
-    let mut metrics = Metrics {
-        lines: Vec::new(),
-        pool_label: label("pool", &status.pool)[1..].to_owned(),
-    };
-    let shape = [
-        ("width", status.width),
-        ("parity", status.parity),
-        ("mode", status.mode),
-    ];
-    let shape: String = shape
-        .iter()
-        .map(|(name, value)| label(name, &value.to_string()))
-        .collect();
+    let mut metrics =
+        Metrics { lines: Vec::new(), pool_label: label("pool", &status.pool)[1..].to_owned() };
+    let shape = [("width", status.width), ("parity", status.parity), ("mode", status.mode)];
+    let shape: String = shape.iter().map(|(name, value)| label(name, &value.to_string())).collect();
     metrics.family(
         "info",
         "The mountpoint and the geometry of new stripes.",
-        [(
-            label("mountpoint", mountpoint.unwrap_or_default()) + &shape,
-            1,
-        )],
+        [(label("mountpoint", mountpoint.unwrap_or_default()) + &shape, 1)],
     );
-    let states = [
-        PoolState::Healthy,
-        PoolState::Repairing,
-        PoolState::Degraded,
-        PoolState::Damaged,
-    ];
+    let states =
+        [PoolState::Healthy, PoolState::Repairing, PoolState::Degraded, PoolState::Damaged];
     metrics.family(
         "state",
         "1 for the pool's state.",
-        states.map(|state| {
-            (
-                label("state", &word(state)),
-                u64::from(state == status.state),
-            )
-        }),
+        states.map(|state| (label("state", &word(state)), u64::from(state == status.state))),
     );
 
     let (repaired, scrub) = (&status.repaired, status.last_scrub.as_ref());
     for (name, help, value) in [
-        (
-            "mounted",
-            "1 if a daemon answered.",
-            u64::from(mountpoint.is_some()),
-        ),
+        ("mounted", "1 if a daemon answered.", u64::from(mountpoint.is_some())),
         (
             "read_only",
             "1 if the pool is mounted read-only.",
             u64::from(mountpoint.is_some() && status.read_only),
         ),
-        (
-            "tolerance_disks",
-            "How many more disks may fail.",
-            status.tolerance.into(),
-        ),
+        ("tolerance_disks", "How many more disks may fail.", status.tolerance.into()),
         ("size_bytes", "Usable size.", status.bytes_total),
         ("free_bytes", "Usable free space.", status.bytes_free),
-        (
-            "stored_bytes",
-            "Data that files refer to.",
-            status.bytes_stored,
-        ),
-        (
-            "dead_bytes",
-            "Data that compaction can give back.",
-            status.bytes_dead,
-        ),
-        (
-            "damaged_files",
-            "Files known to be unreadable in part.",
-            status.damaged_file_count,
-        ),
-        (
-            "repair_rebuilt_bytes_total",
-            "Bytes rebuilt since the mount.",
-            repaired.bytes_rebuilt,
-        ),
+        ("stored_bytes", "Data that files refer to.", status.bytes_stored),
+        ("dead_bytes", "Data that compaction can give back.", status.bytes_dead),
+        ("damaged_files", "Files known to be unreadable in part.", status.damaged_file_count),
+        ("repair_rebuilt_bytes_total", "Bytes rebuilt since the mount.", repaired.bytes_rebuilt),
         (
             "repair_collected_bytes_total",
             "Bytes that helpers gave for that.",
             repaired.bytes_collected,
         ),
-        (
-            "repair_read_bytes_total",
-            "Bytes read from disk for that.",
-            repaired.bytes_read,
-        ),
+        ("repair_read_bytes_total", "Bytes read from disk for that.", repaired.bytes_read),
         (
             "last_scrub_timestamp_seconds",
             "When the last scrub ended, or 0.",
@@ -159,10 +97,7 @@ pub(super) fn describe(status: &Status, mountpoint: Option<&str>) -> Vec<String>
     }
 
     let disks = |value: fn(&DiskStatus) -> u64| {
-        status
-            .disks
-            .iter()
-            .map(move |disk| (disk_labels(disk), value(disk)))
+        status.disks.iter().map(move |disk| (disk_labels(disk), value(disk)))
     };
     metrics.family(
         "disk_online",
@@ -174,15 +109,9 @@ pub(super) fn describe(status: &Status, mountpoint: Option<&str>) -> Vec<String>
         "The disk's share of its device.",
         disks(|disk| disk.bytes_total),
     );
-    metrics.family(
-        "disk_free_bytes",
-        "Free space in that share.",
-        disks(|disk| disk.bytes_free),
-    );
-    let states = status
-        .disks
-        .iter()
-        .map(|disk| (disk_labels(disk) + &label("state", &word(disk.state)), 1));
+    metrics.family("disk_free_bytes", "Free space in that share.", disks(|disk| disk.bytes_free));
+    let states =
+        status.disks.iter().map(|disk| (disk_labels(disk) + &label("state", &word(disk.state)), 1));
     metrics.family("disk_state", "The disk's state, as a label.", states);
     let errors = status.disks.iter().flat_map(|disk| {
         [
@@ -192,11 +121,7 @@ pub(super) fn describe(status: &Status, mountpoint: Option<&str>) -> Vec<String>
         ]
         .map(|(kind, count)| (disk_labels(disk) + &label("kind", kind), count))
     });
-    metrics.family(
-        "disk_errors_total",
-        "Errors over the disk's life in the pool.",
-        errors,
-    );
+    metrics.family("disk_errors_total", "Errors over the disk's life in the pool.", errors);
     metrics.lines
 }
 
@@ -224,9 +149,8 @@ mod tests {
     fn every_metric_is_in_the_reference() {
         let reference = include_str!("../../docs/reference.md");
         for line in describe(&troubled_pool(), None) {
-            if let Some((name, _)) = line
-                .strip_prefix("# TYPE ")
-                .and_then(|rest| rest.split_once(' '))
+            if let Some((name, _)) =
+                line.strip_prefix("# TYPE ").and_then(|rest| rest.split_once(' '))
             {
                 assert!(reference.contains(&format!("`{name}`")), "{name}");
             }

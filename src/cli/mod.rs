@@ -67,10 +67,6 @@ pub fn run() -> ExitCode {
     };
     ExitCode::from(result.unwrap_or_else(|error| {
         log::error!("{error}");
-        if matches!(error, Error::Invalid(_)) {
-            USAGE
-        } else {
-            FAILED
-        }
+        if matches!(error, Error::Invalid(_)) { USAGE } else { FAILED }
     }))
 }

@@ -23,18 +23,10 @@ pub(super) const SETTINGS: [&str; 7] = [
 type Switch = (&'static str, fn(&mut Options));
 
 const SWITCHES: [Switch; 16] = [
-    ("ro", |options| {
-        options.settings.access = read_only(options.settings.access)
-    }),
-    ("rw", |options| {
-        options.settings.access = writable(options.settings.access)
-    }),
-    ("salvage", |options| {
-        options.settings.access = Access::Salvage
-    }),
-    ("accept_minority", |options| {
-        options.settings.accept_minority = true
-    }),
+    ("ro", |options| options.settings.access = read_only(options.settings.access)),
+    ("rw", |options| options.settings.access = writable(options.settings.access)),
+    ("salvage", |options| options.settings.access = Access::Salvage),
+    ("accept_minority", |options| options.settings.accept_minority = true),
     ("allow_other", |options| options.flags.allow_other = true),
     ("atime", |options| options.settings.atime = true),
     ("relatime", |options| options.settings.atime = true),
@@ -71,19 +63,11 @@ const IGNORED: [&str; 17] = [
 ];
 
 fn read_only(access: Access) -> Access {
-    if access == Access::Salvage {
-        access
-    } else {
-        Access::ReadOnly
-    }
+    if access == Access::Salvage { access } else { Access::ReadOnly }
 }
 
 fn writable(access: Access) -> Access {
-    if access == Access::Salvage {
-        access
-    } else {
-        Access::ReadWrite
-    }
+    if access == Access::Salvage { access } else { Access::ReadWrite }
 }
 
 /// Paths are resolved.
@@ -99,11 +83,7 @@ pub(super) struct Options {
 impl Options {
     pub(super) fn apply_arguments(&mut self, arguments: &OpenArgs) -> Result<()> {
         self.settings.accept_minority |= arguments.accept_minority;
-        arguments
-            .options
-            .iter()
-            .try_for_each(|list| self.apply_list(list))
-            .map_err(Error::Invalid)
+        arguments.options.iter().try_for_each(|list| self.apply_list(list)).map_err(Error::Invalid)
     }
 
     /// Applies mount options that are separated by commas.
@@ -149,8 +129,7 @@ impl Options {
 
     /// Sets one of [`SETTINGS`].
     pub(super) fn set(&mut self, name: &str, value: &str) -> Result<(), String> {
-        self.parse_into(name, value)
-            .map_err(|problem| format!("{name}: {problem}"))
+        self.parse_into(name, value).map_err(|problem| format!("{name}: {problem}"))
     }
 
     fn parse_into(&mut self, name: &str, value: &str) -> Result<(), String> {
@@ -188,9 +167,9 @@ impl Options {
 /// A size for which a few bytes can only mean a forgotten unit.
 pub(super) fn parse_bulk(value: &str) -> Result<u64, String> {
     match parse_size(value)? {
-        bytes @ 1..1024 => Err(format!(
-            "`{value}` is only {bytes} bytes: add a unit, as in {bytes}M"
-        )),
+        bytes @ 1..1024 => {
+            Err(format!("`{value}` is only {bytes} bytes: add a unit, as in {bytes}M"))
+        }
         bytes => Ok(bytes),
     }
 }
@@ -198,9 +177,8 @@ pub(super) fn parse_bulk(value: &str) -> Result<u64, String> {
 /// The known word that `word` is most likely a slip for.
 pub(super) fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let word = word.to_lowercase();
-    let scored = known
-        .into_iter()
-        .map(|candidate| (strsim::jaro_winkler(&word, candidate), candidate));
+    let scored =
+        known.into_iter().map(|candidate| (strsim::jaro_winkler(&word, candidate), candidate));
     scored
         .filter(|(score, _)| *score > 0.75)
         .max_by(|a, b| a.0.total_cmp(&b.0))
@@ -223,18 +201,11 @@ mod tests {
         assert_eq!(parse("ro,rw").unwrap().settings.access, Access::ReadWrite);
         assert_eq!(parse("rw,ro").unwrap().settings.access, Access::ReadOnly);
         for list in ["ro,salvage", "salvage,ro", "salvage,rw"] {
-            assert_eq!(
-                parse(list).unwrap().settings.access,
-                Access::Salvage,
-                "{list}"
-            );
+            assert_eq!(parse(list).unwrap().settings.access, Access::Salvage, "{list}");
         }
         assert_eq!(
             parse("suid,dev,nosuid").unwrap().flags,
-            MountFlags {
-                dev: true,
-                ..MountFlags::default()
-            }
+            MountFlags { dev: true, ..MountFlags::default() }
         );
     }
 
@@ -242,17 +213,9 @@ mod tests {
     fn every_setting_is_a_mount_option() {
         let list = "defaults,nofail,_netdev,x-systemd.after=/a,cache_size=1G,grace=200ms,spare_after=1h,disk_timeout=2,\
                     scrub_every=never,rate_limit=10MB/s,alert_command=a=b c";
-        let Options {
-            settings,
-            alert_command,
-            ..
-        } = parse(list).unwrap();
+        let Options { settings, alert_command, .. } = parse(list).unwrap();
         assert_eq!(
-            (
-                settings.cache_bytes,
-                settings.rate_limit,
-                settings.scrub_every
-            ),
+            (settings.cache_bytes, settings.rate_limit, settings.scrub_every),
             (1 << 30, Some(10_000_000), None)
         );
         assert_eq!(
@@ -265,23 +228,11 @@ mod tests {
     #[test]
     fn mistakes_name_the_way_out() {
         for (list, message) in [
-            (
-                "allow-other",
-                "unknown mount option `allow-other`: did you mean `allow_other`?",
-            ),
-            (
-                "zzz",
-                "unknown mount option `zzz`: see `detfs mount --help`",
-            ),
-            (
-                "grace",
-                "the mount option grace needs a value: write grace=VALUE",
-            ),
+            ("allow-other", "unknown mount option `allow-other`: did you mean `allow_other`?"),
+            ("zzz", "unknown mount option `zzz`: see `detfs mount --help`"),
+            ("grace", "the mount option grace needs a value: write grace=VALUE"),
             ("ro=0", "the mount option ro takes no value"),
-            (
-                "cache_size=512",
-                "cache_size: `512` is only 512 bytes: add a unit, as in 512M",
-            ),
+            ("cache_size=512", "cache_size: `512` is only 512 bytes: add a unit, as in 512M"),
             ("disk_timeout=0", "disk_timeout: it must be more than 0"),
         ] {
             assert_eq!(parse(list).unwrap_err(), message);

@@ -37,11 +37,8 @@ pub(super) fn table(layout: &str, rows: &[Vec<String>]) -> Vec<String> {
             .unwrap_or(0)
     };
     let line = |row: &Vec<String>| {
-        let cells = row
-            .iter()
-            .zip(layout.chars())
-            .enumerate()
-            .map(|(column, (cell, side))| match side {
+        let cells =
+            row.iter().zip(layout.chars()).enumerate().map(|(column, (cell, side))| match side {
                 '>' => format!("  {cell:>0$}", width(column)),
                 _ => format!("  {cell:<0$}", width(column)),
             });
@@ -51,9 +48,7 @@ pub(super) fn table(layout: &str, rows: &[Vec<String>]) -> Vec<String> {
 }
 
 pub(super) fn describe_progress(progress: &Progress) -> String {
-    let left = progress
-        .seconds_left
-        .map(|seconds| format!(", {} left", units::time(seconds)));
+    let left = progress.seconds_left.map(|seconds| format!(", {} left", units::time(seconds)));
     format!(
         "{}%, {} of {} at {}/s{}",
         progress.percent(),
@@ -71,11 +66,7 @@ impl ProgressLine {
     pub(super) fn new(visible: bool) -> Self {
         let style = ProgressStyle::with_template("{prefix} [{wide_bar}] {msg}")
             .expect("the template is valid");
-        let bar = if visible {
-            ProgressBar::new(1)
-        } else {
-            ProgressBar::hidden()
-        };
+        let bar = if visible { ProgressBar::new(1) } else { ProgressBar::hidden() };
         Self(bar.with_style(style.progress_chars("=> ")))
     }
 

@@ -42,10 +42,8 @@ pub(super) fn describe(
     let (n, d) = (chosen.n(), chosen.d());
     let capacity = (!sizes.is_empty()).then(|| stripe_capacity(&sizes, n));
 
-    let mut lines = vec![format!(
-        "{count} disks, width {n}, parity {0}: any {0} may fail.",
-        chosen.parity()
-    )];
+    let mut lines =
+        vec![format!("{count} disks, width {n}, parity {0}: any {0} may fail.", chosen.parity())];
     if let Some(capacity) = capacity {
         lines.push(format!(
             "Stripes can fill {} of the disks' {}.",
@@ -54,24 +52,13 @@ pub(super) fn describe(
         ));
     }
     let mut rows = vec![
-        ["MODE", "SPACE", "USABLE", "COLLECTED", "READ", "REBUILD"]
-            .map(String::from)
-            .to_vec(),
+        ["MODE", "SPACE", "USABLE", "COLLECTED", "READ", "REBUILD"].map(String::from).to_vec(),
     ];
-    let modes: Vec<Geometry> = (1..=d)
-        .filter_map(|m| Geometry::new(n, d, m).ok())
-        .collect();
+    let modes: Vec<Geometry> = (1..=d).filter_map(|m| Geometry::new(n, d, m).ok()).collect();
     for geometry in &modes {
         let (space, read) = (geometry.space_factor(), geometry.read_per_lost_byte());
         let notes = [
-            (
-                geometry.m() == chosen.m(),
-                if shape.mode.is_some() {
-                    "chosen"
-                } else {
-                    "default"
-                },
-            ),
+            (geometry.m() == chosen.m(), if shape.mode.is_some() { "chosen" } else { "default" }),
             (geometry.m() == d, "Reed-Solomon"),
         ];
         rows.push(vec![
@@ -80,15 +67,9 @@ pub(super) fn describe(
             capacity.map_or(format!("{:.0}%", 100.0 / space), |bytes| {
                 size((bytes as f64 / space) as u64)
             }),
-            format!(
-                "{:.2}",
-                (d * geometry.beta()) as f64 / geometry.alpha() as f64
-            ),
+            format!("{:.2}", (d * geometry.beta()) as f64 / geometry.alpha() as f64),
             format!("{read:.2}"),
-            format!(
-                "{:.2}",
-                read * geometry.alpha() as f64 / geometry.data_symbols() as f64
-            ),
+            format!("{:.2}", read * geometry.alpha() as f64 / geometry.data_symbols() as f64),
             notes
                 .iter()
                 .filter_map(|(applies, note)| applies.then_some(*note))

@@ -31,10 +31,7 @@ pub(super) fn describe_status(status: &Status, mountpoint: Option<&str>) -> Vec<
         field("state", format!("{}, {margin}", word(status.state))),
         field(
             "code",
-            format!(
-                "width {}, parity {}, mode {}",
-                status.width, status.parity, status.mode
-            ),
+            format!("width {}, parity {}, mode {}", status.width, status.parity, status.mode),
         ),
         field(
             "space",
@@ -47,10 +44,7 @@ pub(super) fn describe_status(status: &Status, mountpoint: Option<&str>) -> Vec<
         ),
     ];
     lines.extend(status.progress.iter().map(|progress| {
-        field(
-            "work",
-            format!("{} {}", word(progress.task), describe_progress(progress)),
-        )
+        field("work", format!("{} {}", word(progress.task), describe_progress(progress)))
     }));
     lines.extend(traffic(&status.repaired));
     lines.push(match &status.last_scrub {
@@ -72,35 +66,21 @@ pub(super) fn describe_status(status: &Status, mountpoint: Option<&str>) -> Vec<
     lines.extend(status.advice.iter().map(|advice| field("action", advice)));
 
     let mut rows = vec![
-        ["DISK", "STATE", "SIZE", "FREE", "READ", "WRITE", "CKSUM"]
-            .map(String::from)
-            .to_vec(),
+        ["DISK", "STATE", "SIZE", "FREE", "READ", "WRITE", "CKSUM"].map(String::from).to_vec(),
     ];
     rows.extend(status.disks.iter().map(disk_row));
     lines.push(String::new());
     lines.extend(table("<<>>>>><", &rows));
-    lines.extend(damaged(
-        status.damaged_file_count,
-        &status.damaged_files,
-        FILES_SHOWN,
-    ));
+    lines.extend(damaged(status.damaged_file_count, &status.damaged_files, FILES_SHOWN));
     lines
 }
 
 fn disk_row(disk: &DiskStatus) -> Vec<String> {
     let space = |bytes| {
-        if disk.bytes_total == 0 {
-            "-".into()
-        } else {
-            size(bytes)
-        }
+        if disk.bytes_total == 0 { "-".into() } else { size(bytes) }
     };
-    let mut row = vec![
-        disk.path.clone(),
-        word(disk.state),
-        space(disk.bytes_total),
-        space(disk.bytes_free),
-    ];
+    let mut row =
+        vec![disk.path.clone(), word(disk.state), space(disk.bytes_total), space(disk.bytes_free)];
     row.extend(
         [disk.errors.read, disk.errors.write, disk.errors.checksum].map(|count| count.to_string()),
     );
@@ -151,10 +131,7 @@ fn damaged(count: u64, files: &[String], most: usize) -> Vec<String> {
     if files.is_empty() {
         lines.push("  (only the pool's owner and root see their names)".into());
     } else if files.len() > most {
-        lines.push(format!(
-            "  and {} more; --json lists them",
-            count.saturating_sub(most as u64)
-        ));
+        lines.push(format!("  and {} more; --json lists them", count.saturating_sub(most as u64)));
     }
     lines
 }
@@ -165,11 +142,7 @@ pub(super) mod tests {
     use crate::scrub::{DiskState, ErrorCounts, LastScrub, PoolState, Progress, Task};
 
     pub(in crate::cli) fn troubled_pool() -> Status {
-        let errors = ErrorCounts {
-            read: 1,
-            write: 0,
-            checksum: 12,
-        };
+        let errors = ErrorCounts { read: 1, write: 0, checksum: 12 };
         let online = DiskStatus {
             id: 0,
             path: "/a".into(),
@@ -236,9 +209,6 @@ pub(super) mod tests {
 
 Damaged files (1):
   /secret.txt"#;
-        assert_eq!(
-            describe_status(&troubled_pool(), Some("/m")).join("\n"),
-            expected
-        );
+        assert_eq!(describe_status(&troubled_pool(), Some("/m")).join("\n"), expected);
     }
 }

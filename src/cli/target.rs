@@ -13,10 +13,7 @@ use crate::volume::{Access, Settings};
 
 pub(super) enum Target {
     Mounted(MountEntry),
-    Offline {
-        disks: Vec<PathBuf>,
-        settings: Settings,
-    },
+    Offline { disks: Vec<PathBuf>, settings: Settings },
 }
 
 impl Target {
@@ -28,18 +25,10 @@ impl Target {
             [only] => Some(only),
             _ => None,
         };
-        if let Some(mount) = mountpoint
-            .map(|point| mount_at(point))
-            .transpose()?
-            .flatten()
-        {
+        if let Some(mount) = mountpoint.map(|point| mount_at(point)).transpose()?.flatten() {
             return Ok(Self::Mounted(mount));
         }
-        let disks = if paths.is_empty() {
-            options.disks
-        } else {
-            paths
-        };
+        let disks = if paths.is_empty() { options.disks } else { paths };
         match &disks[..] {
             [] => Err(Error::Invalid(
                 "give a mountpoint, the pool's directories, or --config FILE".into(),
@@ -48,19 +37,13 @@ impl Target {
                 "no pool is mounted at {}, and it is not a disk of one",
                 printable(only)
             ))),
-            _ => Ok(Self::Offline {
-                disks,
-                settings: options.settings,
-            }),
+            _ => Ok(Self::Offline { disks, settings: options.settings }),
         }
     }
 
     pub(super) fn mounted(point: &Path) -> Result<Self> {
         let mount = mount_at(point)?.ok_or_else(|| {
-            Error::Refused(format!(
-                "no pool is mounted at {}: mount it first",
-                printable(point)
-            ))
+            Error::Refused(format!("no pool is mounted at {}: mount it first", printable(point)))
         })?;
         Ok(Self::Mounted(mount))
     }
@@ -81,20 +64,8 @@ impl Target {
             }
             Self::Offline { disks, settings } => (disks, settings),
         };
-        let open = |access| {
-            open_pool(
-                disks,
-                &Settings {
-                    access,
-                    ..settings.clone()
-                },
-            )
-        };
-        let service = match open(if looking {
-            Access::ReadOnly
-        } else {
-            settings.access
-        }) {
+        let open = |access| open_pool(disks, &Settings { access, ..settings.clone() });
+        let service = match open(if looking { Access::ReadOnly } else { settings.access }) {
             // The status matters most when too much is gone.
             Err(Error::TooFewDisks(_)) if looking => open(Access::Salvage),
             opened => opened,

@@ -12,11 +12,8 @@ const LONGEST_TIME: Duration = Duration::from_secs(100 * 366 * DAY);
 pub(super) fn parse_size(text: &str) -> Result<u64, String> {
     let bad = || format!("`{text}` is not a size: write it like 512M, 512 MiB or 1.5GB");
     let lower = text.trim().to_lowercase();
-    let (number, unit) = lower.split_at(
-        lower
-            .find(|c: char| !c.is_ascii_digit() && c != '.')
-            .unwrap_or(lower.len()),
-    );
+    let (number, unit) = lower
+        .split_at(lower.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(lower.len()));
     let number: f64 = number.parse().map_err(|_| bad())?;
     let unit = unit.trim_start();
     let factor = match "kmgtp"
@@ -101,27 +98,17 @@ mod tests {
 
     #[test]
     fn sizes() {
-        for text in [
-            "512M",
-            "512 MiB",
-            "512m",
-            " 512\u{a0}Mi ",
-            "0.5G",
-            "536870912",
-            "536870912 B",
-        ] {
+        for text in ["512M", "512 MiB", "512m", " 512\u{a0}Mi ", "0.5G", "536870912", "536870912 B"]
+        {
             assert_eq!(parse_size(text), Ok(512 << 20), "{text}");
         }
         assert_eq!(parse_size("1gb"), Ok(1_000_000_000));
-        for text in [
-            "", "M", "-1M", "1,5G", "1.5", "1e9", "5 MX", "5Gbit", "99999P", "1.2.3K", "５M",
-        ] {
+        for text in
+            ["", "M", "-1M", "1,5G", "1.5", "1e9", "5 MX", "5Gbit", "99999P", "1.2.3K", "５M"]
+        {
             assert!(parse_size(text).is_err(), "{text}");
         }
-        assert_eq!(
-            [0, 1023, 1536, u64::MAX].map(size),
-            ["0 B", "1023 B", "1.5 KiB", "16.0 EiB"]
-        );
+        assert_eq!([0, 1023, 1536, u64::MAX].map(size), ["0 B", "1023 B", "1.5 KiB", "16.0 EiB"]);
     }
 
     #[test]
@@ -135,41 +122,19 @@ mod tests {
             ("1h 30m", 5_400_000),
             ("0", 0),
         ] {
-            assert_eq!(
-                parse_time(text),
-                Ok(Duration::from_millis(milliseconds)),
-                "{text}"
-            );
+            assert_eq!(parse_time(text), Ok(Duration::from_millis(milliseconds)), "{text}");
         }
-        for text in [
-            "",
-            "soon",
-            "-5s",
-            "5M",
-            "1h 30",
-            "999years",
-            "99999999999999999999s",
-            "inf",
-        ] {
+        for text in ["", "soon", "-5s", "5M", "1h 30", "999years", "99999999999999999999s", "inf"] {
             assert!(parse_time(text).is_err(), "{text}");
         }
-        assert_eq!(
-            [59, 61, 3700, 90_000].map(time),
-            ["59 s", "1 min 1 s", "1 h 1 min", "1 d 1 h"]
-        );
+        assert_eq!([59, 61, 3700, 90_000].map(time), ["59 s", "1 min 1 s", "1 h 1 min", "1 d 1 h"]);
     }
 
     #[test]
     fn schedules() {
         assert_eq!(parse_schedule("Weekly"), parse_schedule("7 days"));
-        assert_eq!(
-            parse_schedule("monthly"),
-            Ok(Some(Duration::from_secs(2_592_000)))
-        );
-        assert_eq!(
-            (parse_schedule("never"), parse_schedule("0")),
-            (Ok(None), Ok(None))
-        );
+        assert_eq!(parse_schedule("monthly"), Ok(Some(Duration::from_secs(2_592_000))));
+        assert_eq!((parse_schedule("never"), parse_schedule("0")), (Ok(None), Ok(None)));
         assert!(parse_schedule("30").is_err());
     }
 }

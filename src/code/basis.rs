@@ -37,12 +37,7 @@ impl Basis {
         let psi = (0..geometry.n()).map(|row| (0..d).map(|column| entry(row, column)).collect());
         let core: NodeSet = (0..=d).collect();
         let labels = (0..=d).map(|node| core.without(node).subsets(geometry.m()));
-        Basis {
-            geometry,
-            core,
-            psi: psi.collect(),
-            labels: labels.collect(),
-        }
+        Basis { geometry, core, psi: psi.collect(), labels: labels.collect() }
     }
 
     /// The one core node that is not in `holder`'s frame.
@@ -71,20 +66,14 @@ impl Basis {
     /// ψ_node in `holder`'s frame: a weight for each core node, zero for the one outside the frame.
     pub(super) fn coordinates(&self, holder: usize, node: usize) -> Vec<u8> {
         let shift = self.psi(node, self.omitted(holder));
-        (0..=self.geometry.d())
-            .map(|column| self.psi(node, column) ^ shift)
-            .collect()
+        (0..=self.geometry.d()).map(|column| self.psi(node, column) ^ shift).collect()
     }
 
     /// W_holder(`nodes`) in terms of what `holder` stores, for any m nodes.
     pub(super) fn express(&self, holder: usize, nodes: NodeSet) -> Combination {
         let frame = self.frame(holder);
         let outside = nodes.minus(frame).members();
-        self.wedge(
-            holder,
-            nodes.and(frame),
-            outside.map(|node| self.coordinates(holder, node)),
-        )
+        self.wedge(holder, nodes.and(frame), outside.map(|node| self.coordinates(holder, node)))
     }
 
     /// W_holder of the wedge product of some members of its frame and some vectors of coordinates,
@@ -107,9 +96,7 @@ impl Basis {
             }
         }
         let terms = product.into_iter().filter(|&(_, factor)| factor != 0);
-        terms
-            .map(|(label, factor)| (self.symbol(holder, label), factor))
-            .collect()
+        terms.map(|(label, factor)| (self.symbol(holder, label), factor)).collect()
     }
 
     /// For each of `targets`, the weights that give its row of Ψ from those of d distinct `nodes`.

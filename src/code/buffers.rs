@@ -47,10 +47,7 @@ impl Code {
     /// If there are fewer than d, a node is unknown or repeated, or they are not α symbols each.
     pub fn recover(&self, shards: &[(usize, impl AsRef<[u8]>)]) -> Result<Vec<u8>, Error> {
         let geometry = self.geometry();
-        let too_few = Error::TooFewShards {
-            given: shards.len(),
-            d: geometry.d(),
-        };
+        let too_few = Error::TooFewShards { given: shards.len(), d: geometry.d() };
         let present = self.check_nodes(shards.iter().map(|&(node, _)| node))?;
         if shards.len() < geometry.d() {
             return Err(too_few);
@@ -66,19 +63,14 @@ impl Code {
 
         let read = |slot: &Slot| stored[slot.node][slot.symbol];
         let mut data = vec![0; geometry.data_symbols() * length];
-        for (index, output) in split_mut(&mut data, geometry.data_symbols())
-            .into_iter()
-            .enumerate()
+        for (index, output) in split_mut(&mut data, geometry.data_symbols()).into_iter().enumerate()
         {
             let slot = self.data_slot(index);
             if present.contains(slot.node) {
                 output.copy_from_slice(read(&slot));
             } else {
                 let recipe = self.recipe(slot, &lost).ok_or(too_few.clone())?;
-                recipe.apply(
-                    &recipe.inputs().iter().map(read).collect::<Vec<_>>(),
-                    output,
-                );
+                recipe.apply(&recipe.inputs().iter().map(read).collect::<Vec<_>>(), output);
             }
         }
         Ok(data)
@@ -94,11 +86,7 @@ impl Code {
         let length = symbol_length(shard, self.geometry().alpha())?;
         let helper = Helper::new(&self.basis, helper, failed);
         let stored = split(shard, self.geometry().alpha());
-        let read: Vec<_> = helper
-            .reads()
-            .iter()
-            .map(|&symbol| stored[symbol])
-            .collect();
+        let read: Vec<_> = helper.reads().iter().map(|&symbol| stored[symbol]).collect();
         if helper.is_selection() {
             return Ok(read.concat());
         }
@@ -159,10 +147,7 @@ impl Code {
         let helpers: Vec<_> = projections.iter().map(|&(node, _)| node).collect();
         self.check_repair(failed, &helpers)?;
         if helpers.len() != geometry.d() {
-            return Err(Error::HelperCount {
-                given: helpers.len(),
-                d: geometry.d(),
-            });
+            return Err(Error::HelperCount { given: helpers.len(), d: geometry.d() });
         }
         let sends = |place| geometry.joint_symbols(procedure.served(place, failed).len());
         let length = symbol_length(projections[0].1.as_ref(), sends(0))?;
@@ -172,10 +157,8 @@ impl Code {
             collected.extend(split(projection.as_ref(), sends(place)));
         }
         let mut shards = vec![vec![0; geometry.alpha() * length]; failed.len()];
-        let mut rebuilt: Vec<_> = shards
-            .iter_mut()
-            .flat_map(|shard| split_mut(shard, geometry.alpha()))
-            .collect();
+        let mut rebuilt: Vec<_> =
+            shards.iter_mut().flat_map(|shard| split_mut(shard, geometry.alpha())).collect();
         RepairPlan::new(&self.basis, procedure, &helpers, failed, failed)
             .rebuild(&collected, &mut rebuilt);
         Ok(shards)

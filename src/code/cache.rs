@@ -23,22 +23,12 @@ pub(super) struct Cache<K, V> {
 
 impl<K: Hash + Eq, V> Cache<K, V> {
     pub(super) fn new(budget_bytes: usize) -> Self {
-        let entries = Entries {
-            by_use: LruCache::unbounded(),
-            size_bytes: 0,
-        };
-        Cache {
-            budget_bytes,
-            entries: Mutex::new(entries),
-        }
+        let entries = Entries { by_use: LruCache::unbounded(), size_bytes: 0 };
+        Cache { budget_bytes, entries: Mutex::new(entries) }
     }
 
     pub(super) fn get(&self, key: &K) -> Option<Arc<V>> {
-        self.entries
-            .lock()
-            .by_use
-            .get(key)
-            .map(|(value, _)| Arc::clone(value))
+        self.entries.lock().by_use.get(key).map(|(value, _)| Arc::clone(value))
     }
 
     /// Plans are compiled outside the lock, so two threads may both insert the same one.

@@ -44,9 +44,7 @@ struct Source<'a> {
 
 impl Source<'_> {
     fn value(&self, symbol: usize) -> Option<usize> {
-        let offset = self
-            .helper
-            .map_or(Some(symbol), |helper| helper.led_by(symbol))?;
+        let offset = self.helper.map_or(Some(symbol), |helper| helper.led_by(symbol))?;
         Some(self.first + offset)
     }
 }
@@ -64,29 +62,18 @@ pub(super) fn compile(
     let mut sources = Vec::new();
     let mut collected = 0;
     for helper in helpers {
-        sources.push(Source {
-            node: helper.node(),
-            first: collected,
-            helper: Some(helper),
-        });
+        sources.push(Source { node: helper.node(), first: collected, helper: Some(helper) });
         collected += helper.sends();
     }
     let mut program = Program::new(collected, failed.len() * alpha);
     for (turn, &node) in order.iter().enumerate() {
         let first_output = alpha * failed.iter().take_while(|&&other| other != node).count();
-        for (symbol, sum) in repair(basis, &sources, node, &mut program)
-            .into_iter()
-            .enumerate()
-        {
+        for (symbol, sum) in repair(basis, &sources, node, &mut program).into_iter().enumerate() {
             program.set_output(first_output + symbol, sum);
         }
         program.release_scratch();
         if procedure == Procedure::Sequential && turn < sources.len() {
-            sources[turn] = Source {
-                node,
-                first: program.output(first_output),
-                helper: None,
-            };
+            sources[turn] = Source { node, first: program.output(first_output), helper: None };
         }
     }
     program
@@ -100,10 +87,7 @@ fn repair(basis: &Basis, sources: &[Source], failed: usize, program: &mut Progra
     let mut symbols = vec![Sum::new(); basis.geometry.alpha()];
     for column in frame.subsets(basis.geometry.m() - 1) {
         for (place, source) in sources.iter().enumerate() {
-            let rows = frame
-                .minus(column)
-                .members()
-                .filter(|&row| inverse[row][place] != 0);
+            let rows = frame.minus(column).members().filter(|&row| inverse[row][place] != 0);
             let uses = rows.clone().count();
             if uses == 0 {
                 continue;

@@ -92,11 +92,7 @@ impl Code {
             return Some(recipe);
         }
         let recipe = Recipe::from_column(basis, wanted, lost).or_else(|| {
-            let damage = Damage {
-                basis,
-                layout,
-                lost,
-            };
+            let damage = Damage { basis, layout, lost };
             self.elimination(damage, &key.1).recipe(damage, wanted)
         })?;
         let size_bytes = recipe.size_bytes() + size_of_val(&*key.1);
@@ -107,8 +103,7 @@ impl Code {
         self.eliminations.get(pattern).unwrap_or_else(|| {
             let solved = Elimination::new(damage);
             let size_bytes = solved.size_bytes() + size_of_val(&**pattern);
-            self.eliminations
-                .insert(pattern.clone(), size_bytes, solved)
+            self.eliminations.insert(pattern.clone(), size_bytes, solved)
         })
     }
 
@@ -132,19 +127,13 @@ impl Code {
     ) -> Option<Arc<RepairPlan>> {
         let geometry = self.geometry();
         let order = repair::cheapest_order(failed);
-        if failed
-            .iter()
-            .chain(survivors)
-            .any(|&node| node >= geometry.n())
+        if failed.iter().chain(survivors).any(|&node| node >= geometry.n())
             || !order.is_sorted_by(|a, b| a < b)
         {
             return None;
         }
-        let survivors: NodeSet = survivors
-            .iter()
-            .copied()
-            .filter(|node| !failed.contains(node))
-            .collect();
+        let survivors: NodeSet =
+            survivors.iter().copied().filter(|node| !failed.contains(node)).collect();
         let helpers = repair::cheapest_helpers(geometry, &order, survivors, rotation)?;
         let key = (failed.to_vec(), helpers);
         Some(self.repairs.get(&key).unwrap_or_else(|| {

@@ -18,10 +18,7 @@ pub(super) struct Echelon {
 
 impl Echelon {
     pub(super) fn new(width: usize) -> Echelon {
-        Echelon {
-            width,
-            rows: Vec::new(),
-        }
+        Echelon { width, rows: Vec::new() }
     }
 
     /// Accepts `row` if it is outside the span, and says whether it was.
@@ -57,17 +54,11 @@ impl Echelon {
     pub(super) fn solve(&self, row: &[u8]) -> Option<Vec<u8>> {
         let reduced = self.reduce(row);
         let (remainder, weights) = reduced.split_at(self.width);
-        remainder
-            .iter()
-            .all(|&entry| entry == 0)
-            .then(|| weights.to_vec())
+        remainder.iter().all(|&entry| entry == 0).then(|| weights.to_vec())
     }
 
     pub(super) fn size_bytes(&self) -> usize {
-        self.rows
-            .iter()
-            .map(|row| size_of::<Row>() + row.entries.len())
-            .sum()
+        self.rows.iter().map(|row| size_of::<Row>() + row.entries.len()).sum()
     }
 
     fn reduce(&self, row: &[u8]) -> Vec<u8> {
@@ -77,11 +68,7 @@ impl Echelon {
         for Row { pivot, entries } in &self.rows {
             let factor = reduced[*pivot];
             if factor != 0 {
-                kernel.add(
-                    &mut reduced[*pivot..entries.len()],
-                    &entries[*pivot..],
-                    factor,
-                );
+                kernel.add(&mut reduced[*pivot..entries.len()], &entries[*pivot..], factor);
             }
         }
         reduced

@@ -45,11 +45,7 @@ impl Damage<'_> {
         let mut add_group = |last: usize, factor: &dyn Fn(Slot) -> u8| {
             let group = layout.group(label.with(last));
             let folded = factor(self.dependent(group));
-            terms.extend(
-                group
-                    .iter()
-                    .map(|&member| (member, factor(member) ^ folded)),
-            );
+            terms.extend(group.iter().map(|&member| (member, factor(member) ^ folded)));
         };
         if basis.core.contains(slot.node) {
             add_group(slot.node, &|member| u8::from(member == slot));
@@ -68,20 +64,12 @@ impl Elimination {
         let geometry = damage.basis.geometry;
         let mut unknowns = BTreeMap::new();
         for group in damage.layout.groups() {
-            for &slot in group
-                .iter()
-                .filter(|slot| damage.lost.contains(slot))
-                .skip(1)
-            {
+            for &slot in group.iter().filter(|slot| damage.lost.contains(slot)).skip(1) {
                 unknowns.insert(slot, unknowns.len());
             }
         }
         let rows = Echelon::new(unknowns.len());
-        let mut solved = Elimination {
-            unknowns,
-            equations: Vec::new(),
-            rows,
-        };
+        let mut solved = Elimination { unknowns, equations: Vec::new(), rows };
 
         // Equations with few unknowns go first, which keeps rows and recipes sparse.
         let mut candidates: Vec<_> = (geometry.d() + 1..geometry.n())

@@ -67,30 +67,19 @@ impl Encoder {
                 unreachable!("the last member of a group holds its XOR")
             };
             if members[m].node != d {
-                return Group {
-                    xor,
-                    share: Share::Kept,
-                };
+                return Group { xor, share: Share::Kept };
             }
             let symbol = members[m].symbol;
             let label = basis.labels(d)[symbol];
             let others = basis.frame(d).minus(label).members();
             let kept =
                 others.map(|other| keepers.partition_point(|&group| group < label.with(other)));
-            Group {
-                xor,
-                share: Share::Finishes {
-                    symbol,
-                    kept: kept.collect(),
-                },
-            }
+            Group { xor, share: Share::Finishes { symbol, kept: kept.collect() } }
         });
         let factors = (d + 1..geometry.n()).map(|extra| {
             let folded = layout.groups().flat_map(|members| {
                 let last = basis.psi(extra, members[m].node);
-                members[..m]
-                    .iter()
-                    .map(move |member| basis.psi(extra, member.node) ^ last)
+                members[..m].iter().map(move |member| basis.psi(extra, member.node) ^ last)
             });
             folded.collect()
         });
@@ -105,18 +94,13 @@ impl Encoder {
 
     pub(super) fn run(&self, data: &[&[u8]], parity: &mut [&mut [u8]]) {
         assert_eq!(data.len(), self.groups.len() * self.m);
-        assert_eq!(
-            parity.len(),
-            self.groups.len() + self.factors.len() * self.alpha
-        );
+        assert_eq!(parity.len(), self.groups.len() + self.factors.len() * self.alpha);
         let length = common_length(data, parity);
         let (xors, extras) = parity.split_at_mut(self.groups.len());
         if extras.is_empty() {
             for (group, data) in self.groups.iter().zip(data.chunks(self.m)) {
-                Kernel::best().sum(
-                    xors[group.xor],
-                    data.iter().map(|source| Term { source, factor: 1 }),
-                );
+                Kernel::best()
+                    .sum(xors[group.xor], data.iter().map(|source| Term { source, factor: 1 }));
             }
             return;
         }
@@ -153,18 +137,10 @@ impl Encoder {
         extra: &mut [&mut [u8]],
         mut xors: Option<&mut [&mut [u8]]>,
     ) {
-        let Pass {
-            slice,
-            cold,
-            data,
-            factors,
-        } = pass;
+        let Pass { slice, cold, data, factors } = pass;
         let kernel = Kernel::best();
-        let terms: Vec<_> = data
-            .iter()
-            .zip(factors)
-            .map(|(source, &factor)| Term { source, factor })
-            .collect();
+        let terms: Vec<_> =
+            data.iter().zip(factors).map(|(source, &factor)| Term { source, factor }).collect();
         let mut following = data.chunks(self.m).skip(1);
         let mut shares: Vec<&[u8]> = Vec::with_capacity(self.kept);
         let mut addends = Vec::new();
@@ -189,9 +165,7 @@ impl Encoder {
             };
             match &group.share {
                 Share::Kept => {
-                    let place = places
-                        .next()
-                        .expect("scratch has a place for each kept share");
+                    let place = places.next().expect("scratch has a place for each kept share");
                     write(&mut place[..slice.len()], &[]);
                     shares.push(&place[..slice.len()]);
                 }

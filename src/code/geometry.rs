@@ -122,8 +122,6 @@ fn binomial(n: usize, k: usize) -> usize {
         return 0;
     }
     (0..k.min(n - k))
-        .try_fold(1, |value: usize, i| {
-            Some(value.checked_mul(n - i)? / (i + 1))
-        })
+        .try_fold(1, |value: usize, i| Some(value.checked_mul(n - i)? / (i + 1)))
         .unwrap_or(usize::MAX)
 }

@@ -54,12 +54,7 @@ impl Helper {
         for (index, combination) in sent.into_iter().enumerate() {
             program.set_output(index, combination.into_iter().map(input).collect());
         }
-        Helper {
-            node,
-            reads,
-            leads,
-            program,
-        }
+        Helper { node, reads, leads, program }
     }
 
     pub(crate) fn node(&self) -> usize {

@@ -36,11 +36,7 @@ pub(super) struct Layout {
 
 impl Layout {
     pub(super) fn new(basis: &Basis) -> Layout {
-        let (n, m, alpha) = (
-            basis.geometry.n(),
-            basis.geometry.m(),
-            basis.geometry.alpha(),
-        );
+        let (n, m, alpha) = (basis.geometry.n(), basis.geometry.m(), basis.geometry.alpha());
         let groups = basis.core.subsets(m + 1);
         let mut members = Vec::new();
         let mut contents = vec![Content::Parity(0); n * alpha];
@@ -53,19 +49,11 @@ impl Layout {
                 }
             }
         }
-        let parity = contents
-            .iter_mut()
-            .filter(|content| matches!(content, Content::Parity(_)));
+        let parity = contents.iter_mut().filter(|content| matches!(content, Content::Parity(_)));
         for (index, content) in parity.enumerate() {
             *content = Content::Parity(index);
         }
-        Layout {
-            alpha,
-            m,
-            groups,
-            members,
-            contents,
-        }
+        Layout { alpha, m, groups, members, contents }
     }
 
     pub(super) fn data_slot(&self, user_symbol: usize) -> Slot {
@@ -84,10 +72,7 @@ impl Layout {
 
     /// The slots of the group that these m + 1 core nodes form.
     pub(super) fn group(&self, nodes: NodeSet) -> &[Slot] {
-        let index = self
-            .groups
-            .binary_search(&nodes)
-            .expect("m + 1 core nodes are a group");
+        let index = self.groups.binary_search(&nodes).expect("m + 1 core nodes are a group");
         &self.members[index * (self.m + 1)..][..self.m + 1]
     }
 }

@@ -74,10 +74,7 @@ impl Program {
                 self.terms.push((alike[0].0 as u32, factor));
             }
         }
-        self.steps.push(Step {
-            target,
-            terms: start..self.terms.len(),
-        });
+        self.steps.push(Step { target, terms: start..self.terms.len() });
     }
 
     pub(super) fn size_bytes(&self) -> usize {
@@ -105,15 +102,13 @@ impl Program {
         let kernel = Kernel::best();
         for step in &self.steps {
             let target = std::mem::take(&mut written[step.target - self.inputs]);
-            let terms = self.terms[step.terms.clone()]
-                .iter()
-                .map(|&(value, factor)| {
-                    let source = match inputs.get(value as usize) {
-                        Some(input) => &input[slice.clone()],
-                        None => &*written[value as usize - self.inputs],
-                    };
-                    Term { source, factor }
-                });
+            let terms = self.terms[step.terms.clone()].iter().map(|&(value, factor)| {
+                let source = match inputs.get(value as usize) {
+                    Some(input) => &input[slice.clone()],
+                    None => &*written[value as usize - self.inputs],
+                };
+                Term { source, factor }
+            });
             kernel.sum(target, terms);
             written[step.target - self.inputs] = target;
         }
@@ -125,9 +120,6 @@ pub(super) fn common_length(inputs: &[&[u8]], outputs: &[&mut [u8]]) -> usize {
     let inputs = inputs.iter().map(|input| input.len());
     let mut lengths = inputs.chain(outputs.iter().map(|output| output.len()));
     let length = lengths.next().unwrap_or(0);
-    assert!(
-        lengths.all(|other| other == length),
-        "symbols differ in length"
-    );
+    assert!(lengths.all(|other| other == length), "symbols differ in length");
     length
 }

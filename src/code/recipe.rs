@@ -19,12 +19,7 @@ impl Recipe {
     pub(super) fn new(mut terms: Vec<(Slot, u8)>) -> Recipe {
         terms.sort_unstable();
         let (inputs, factors) = (terms.chunk_by(|a, b| a.0 == b.0))
-            .map(|alike| {
-                (
-                    alike[0].0,
-                    alike.iter().fold(0, |total, term| total ^ term.1),
-                )
-            })
+            .map(|alike| (alike[0].0, alike.iter().fold(0, |total, term| total ^ term.1)))
             .filter(|&(_, factor)| factor != 0)
             .unzip();
         Recipe { inputs, factors }
@@ -58,9 +53,7 @@ impl Recipe {
             .filter(|&node| node != wanted.node)
             .map(|node| (node, basis.express(node, label)))
             .filter(|&(node, ref entry)| {
-                entry
-                    .iter()
-                    .all(|&(symbol, _)| !lost.contains(&Slot { node, symbol }))
+                entry.iter().all(|&(symbol, _)| !lost.contains(&Slot { node, symbol }))
             })
             .collect();
         entries.sort_by_key(|(_, entry)| entry.len());
@@ -84,10 +77,7 @@ impl Recipe {
     pub(crate) fn apply(&self, inputs: &[&[u8]], output: &mut [u8]) {
         assert_eq!(inputs.len(), self.inputs.len());
         let terms = inputs.iter().zip(&self.factors);
-        Kernel::best().sum(
-            output,
-            terms.map(|(source, &factor)| Term { source, factor }),
-        );
+        Kernel::best().sum(output, terms.map(|(source, &factor)| Term { source, factor }));
     }
 
     pub(super) fn size_bytes(&self) -> usize {

@@ -78,16 +78,11 @@ fn variables(event: &Event) -> Vec<(&'static str, String)> {
         Event::DiskLost { path, state } => (
             "disk_lost",
             format!("disk {path} is {}", word(state)),
-            vec![
-                ("DETFS_DISK", path.clone()),
-                ("DETFS_DISK_STATE", word(state)),
-            ],
+            vec![("DETFS_DISK", path.clone()), ("DETFS_DISK_STATE", word(state))],
         ),
-        Event::DiskReturned { path } => (
-            "disk_returned",
-            format!("disk {path} is back"),
-            vec![("DETFS_DISK", path.clone())],
-        ),
+        Event::DiskReturned { path } => {
+            ("disk_returned", format!("disk {path} is back"), vec![("DETFS_DISK", path.clone())])
+        }
         Event::RepairFinished { traffic } => (
             "repair_finished",
             format!("a repair has rebuilt {} bytes", traffic.bytes_rebuilt),
@@ -123,11 +118,8 @@ mod tests {
     #[test]
     fn a_long_list_of_files_is_cut_at_a_whole_name() {
         let files = vec![format!("/{}", "x".repeat(1022)); 500];
-        let variables: std::collections::HashMap<_, _> = variables(&Event::DataDamaged {
-            files: files.clone(),
-        })
-        .into_iter()
-        .collect();
+        let variables: std::collections::HashMap<_, _> =
+            variables(&Event::DataDamaged { files: files.clone() }).into_iter().collect();
         assert_eq!(variables["DETFS_FILES"], files[..32].join("\n"));
         assert_eq!(variables["DETFS_FILE_COUNT"], "500");
     }

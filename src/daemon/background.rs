@@ -29,19 +29,13 @@ pub(crate) fn start_in_background() -> Result<Started> {
         .stdout(Stdio::piped())
         .spawn()
         .map_err(failed)?;
-    if child
-        .stdout
-        .take()
-        .is_some_and(|mut word| word.read_exact(&mut [0]).is_ok())
-    {
+    if child.stdout.take().is_some_and(|mut word| word.read_exact(&mut [0]).is_ok()) {
         return Ok(Started::Serving);
     }
     let status = child.wait().map_err(failed)?;
     match status.code().map(u8::try_from) {
         Some(Ok(code @ 1..)) => Ok(Started::Failed(code)),
-        _ => Err(Error::Refused(format!(
-            "the daemon ended before the mount answered ({status})"
-        ))),
+        _ => Err(Error::Refused(format!("the daemon ended before the mount answered ({status})"))),
     }
 }
 
@@ -57,10 +51,7 @@ pub(super) fn detach() -> io::Result<()> {
 }
 
 fn close_standard_streams() -> io::Result<()> {
-    let null = std::fs::File::options()
-        .read(true)
-        .write(true)
-        .open("/dev/null")?;
+    let null = std::fs::File::options().read(true).write(true).open("/dev/null")?;
     rustix::stdio::dup2_stdin(&null)?;
     rustix::stdio::dup2_stdout(&null)?;
     Ok(rustix::stdio::dup2_stderr(&null)?)

@@ -75,38 +75,21 @@ pub(super) fn unmount(point: &Path, flags: UnmountFlags) -> io::Result<()> {
         Err(Errno::PERM) => {}
         result => return Ok(result?),
     }
-    let options = if flags.contains(UnmountFlags::DETACH) {
-        "-uz"
-    } else {
-        "-u"
-    };
-    let output = Command::new("fusermount3")
-        .args([options, "--"])
-        .arg(point)
-        .output()?;
+    let options = if flags.contains(UnmountFlags::DETACH) { "-uz" } else { "-u" };
+    let output = Command::new("fusermount3").args([options, "--"]).arg(point).output()?;
     if output.status.success() {
         return Ok(());
     }
-    Err(io::Error::other(
-        String::from_utf8_lossy(&output.stderr).trim().to_owned(),
-    ))
+    Err(io::Error::other(String::from_utf8_lossy(&output.stderr).trim().to_owned()))
 }
 
 /// A child in a process group of its own, which cannot be mistaken for the daemon.
 pub(super) fn command(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new(program);
-    for name in [
-        "NOTIFY_SOCKET",
-        "WATCHDOG_USEC",
-        "WATCHDOG_PID",
-        super::background::MARK,
-    ] {
+    for name in ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", super::background::MARK] {
         command.env_remove(name);
     }
-    command
-        .stdin(Stdio::null())
-        .stdout(Stdio::null())
-        .process_group(0);
+    command.stdin(Stdio::null()).stdout(Stdio::null()).process_group(0);
     command
 }
 

@@ -19,9 +19,7 @@ static QUEUE: OnceLock<Sender<Work>> = OnceLock::new();
 pub(super) fn start() -> Result<()> {
     let (queue, works) = mpsc::channel::<Work>();
     super::spawn("launcher", move || works.iter().for_each(|work| work()))?;
-    QUEUE
-        .set(queue)
-        .map_err(|_| Error::Refused("a process serves only one mount".into()))?;
+    QUEUE.set(queue).map_err(|_| Error::Refused("a process serves only one mount".into()))?;
     let unshared = run(|| {
         // SAFETY: the call takes no pointer, and no descriptor crosses to or from this thread.
         match unsafe { libc::unshare(libc::CLONE_FILES) } {
@@ -44,9 +42,7 @@ pub(super) fn run<T: Send + 'static>(
     };
     let (done, result) = mpsc::channel();
     let ended = || io::Error::other("the launcher thread has ended");
-    queue
-        .send(Box::new(move || drop(done.send(work()))))
-        .map_err(|_| ended())?;
+    queue.send(Box::new(move || drop(done.send(work())))).map_err(|_| ended())?;
     result.recv().map_err(|_| ended())?
 }
 

@@ -11,11 +11,7 @@ static TO_SYSLOG: AtomicBool = AtomicBool::new(false);
 /// Logs to standard error. A daemon also logs what goes well, with the time unless the journal
 /// adds it.
 pub(crate) fn init(daemon: bool) {
-    let filter = if daemon {
-        "error,detfs=info"
-    } else {
-        "error,detfs=warn"
-    };
+    let filter = if daemon { "error,detfs=info" } else { "error,detfs=warn" };
     let journal = stderr_is_journal();
     let background = super::is_background();
     env_logger::Builder::from_env(env_logger::Env::new().filter_or("DETFS_LOG", filter))
@@ -60,10 +56,9 @@ fn syslog(priority: libc::c_int, text: String) {
 
 /// Children inherit the variable, so it counts only while it names our standard error.
 fn stderr_is_journal() -> bool {
-    let (Ok(stream), Ok(stat)) = (
-        std::env::var("JOURNAL_STREAM"),
-        rustix::fs::fstat(std::io::stderr()),
-    ) else {
+    let (Ok(stream), Ok(stat)) =
+        (std::env::var("JOURNAL_STREAM"), rustix::fs::fstat(std::io::stderr()))
+    else {
         return false;
     };
     stream == format!("{}:{}", stat.st_dev, stat.st_ino)
@@ -93,10 +88,7 @@ pub(crate) fn abort_on_panic() {
         );
         let backtrace = std::backtrace::Backtrace::capture();
         if backtrace.status() == std::backtrace::BacktraceStatus::Captured {
-            backtrace
-                .to_string()
-                .lines()
-                .for_each(|line| log::error!("{line}"));
+            backtrace.to_string().lines().for_each(|line| log::error!("{line}"));
         }
         std::process::abort();
     }));
@@ -136,9 +128,6 @@ mod tests {
             .unwrap();
         assert_eq!(output.status.signal(), Some(libc::SIGABRT));
         let stderr = String::from_utf8_lossy(&output.stderr);
-        assert!(
-            stderr.contains("bug in thread worker") && stderr.contains("boom"),
-            "{stderr}"
-        );
+        assert!(stderr.contains("bug in thread worker") && stderr.contains("boom"), "{stderr}");
     }
 }

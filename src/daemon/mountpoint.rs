@@ -20,33 +20,21 @@ pub(super) fn table() -> Result<Vec<MountEntry>> {
 
 /// The detfs mount that is uppermost at `point`, dead or alive.
 pub(crate) fn mount_at(point: &Path) -> Result<Option<MountEntry>> {
-    Ok(table()?
-        .into_iter()
-        .rfind(|entry| entry.point == point)
-        .filter(|entry| entry.kind == KIND))
+    Ok(table()?.into_iter().rfind(|entry| entry.point == point).filter(|entry| entry.kind == KIND))
 }
 
 /// Whether the kernel says that the mount's daemon is gone.
 pub(super) fn is_dead(point: &Path) -> bool {
     Errand::Probe.run(point, PROBE_TIMEOUT).is_err_and(|error| {
-        matches!(
-            error.kind(),
-            ErrorKind::NotConnected | ErrorKind::ConnectionAborted
-        )
+        matches!(error.kind(), ErrorKind::NotConnected | ErrorKind::ConnectionAborted)
     })
 }
 
 pub(super) fn clear_dead(point: &Path) -> Result<()> {
     errand::unmount(point, UnmountFlags::DETACH).map_err(|error| {
-        Error::io(
-            format!("cannot clear the dead mount at {}", printable(point)),
-            error,
-        )
+        Error::io(format!("cannot clear the dead mount at {}", printable(point)), error)
     })?;
-    log::warn!(
-        "cleared the mount that a dead daemon left at {}",
-        printable(point)
-    );
+    log::warn!("cleared the mount that a dead daemon left at {}", printable(point));
     Ok(())
 }
 
@@ -63,9 +51,7 @@ pub(crate) fn check_apart(disks: &[PathBuf], point: &Path) -> Result<()> {
         } else {
             continue;
         };
-        return Err(Error::Refused(format!(
-            "{problem}: keep the disks and the mountpoint apart"
-        )));
+        return Err(Error::Refused(format!("{problem}: keep the disks and the mountpoint apart")));
     }
     Ok(())
 }
@@ -93,17 +79,14 @@ pub(super) fn inspect(point: &Path, may_create: bool) -> Result<Preparation> {
             refuse(format!("the mountpoint {name} is not a directory"))
         }
         // The likely cause is a forgotten last argument.
-        Ok(_) if matches!(Service::holds_pool(&[point.to_owned()]), Ok(true)) => refuse(format!(
-            "{name} is a disk of a pool: give the mountpoint after the disks"
-        )),
+        Ok(_) if matches!(Service::holds_pool(&[point.to_owned()]), Ok(true)) => {
+            refuse(format!("{name} is a disk of a pool: give the mountpoint after the disks"))
+        }
         Ok(_) => Ok(Preparation::Nothing),
-        Err(error) if error.kind() != ErrorKind::NotFound => Err(Error::io(
-            format!("cannot use the mountpoint {name}"),
-            error,
-        )),
+        Err(error) if error.kind() != ErrorKind::NotFound => {
+            Err(Error::io(format!("cannot use the mountpoint {name}"), error))
+        }
         Err(_) if may_create => Ok(Preparation::Create),
-        Err(_) => refuse(format!(
-            "the mountpoint {name} does not exist: make the directory first"
-        )),
+        Err(_) => refuse(format!("the mountpoint {name} does not exist: make the directory first")),
     }
 }

@@ -74,11 +74,7 @@ fn send(states: &[NotifyState<'_>]) {
 }
 
 fn status_line(status: &Status) -> String {
-    let online = status
-        .disks
-        .iter()
-        .filter(|disk| disk.state == DiskState::Online)
-        .count();
+    let online = status.disks.iter().filter(|disk| disk.state == DiskState::Online).count();
     let mut line = format!(
         "{}: {online} of {} disks online, {} more may fail",
         word(status.state),

@@ -44,26 +44,14 @@ fn tame_allocator() {
 pub(crate) fn open_pool(disks: &[PathBuf], settings: &Settings) -> Result<Arc<Service>> {
     tame_allocator();
     let limit = getrlimit(Resource::Nofile);
-    if let Err(error) = setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: limit.maximum,
-            ..limit
-        },
-    ) {
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
         log::warn!("cannot raise the limit on open files: {error}");
     }
     let any_closing = || address::list(CLOSING).is_ok_and(|signs| !signs.is_empty());
     let start = Instant::now();
     loop {
         let was_closing = any_closing();
-        match Service::open(
-            disks,
-            Settings {
-                lock_wait: NOTICE,
-                ..settings.clone()
-            },
-        ) {
+        match Service::open(disks, Settings { lock_wait: NOTICE, ..settings.clone() }) {
             Err(Error::InUse(_))
                 if (was_closing || any_closing()) && start.elapsed() < close_timeout(settings) => {}
             result => return result,

@@ -54,26 +54,15 @@ pub(crate) fn serve(request: &MountRequest) -> Result<()> {
     }
     if preparation == Preparation::Create {
         std::fs::create_dir_all(point).map_err(|error| {
-            Error::io(
-                format!("cannot make the mountpoint {}", printable(point)),
-                error,
-            )
+            Error::io(format!("cannot make the mountpoint {}", printable(point)), error)
         })?;
     }
     std::env::set_current_dir("/")
         .map_err(|error| Error::io("cannot change to the root directory", error))?;
 
     let service = open_pool(&request.disks, &request.settings)?;
-    let mut daemon = Daemon {
-        request,
-        service,
-        alerts: None,
-        mounted: None,
-        server: None,
-    };
-    let served = daemon
-        .start(preparation)
-        .and_then(|stops| daemon.wait(&stops));
+    let mut daemon = Daemon { request, service, alerts: None, mounted: None, server: None };
+    let served = daemon.start(preparation).and_then(|stops| daemon.wait(&stops));
     let stopped = daemon.stop();
     if let (Err(_), Err(error)) = (&served, &stopped) {
         log::error!("{error}");
@@ -92,23 +81,15 @@ struct Daemon<'a> {
 
 impl Daemon<'_> {
     fn start(&mut self, preparation: Preparation) -> Result<Receiver<Stop>> {
-        let MountRequest {
-            mountpoint: point,
-            settings,
-            flags,
-            ..
-        } = self.request;
+        let MountRequest { mountpoint: point, settings, flags, .. } = self.request;
         let (stop, stops) = mpsc::channel();
         watch_signals(stop.clone())?;
 
         if let Some(command) = &self.request.alert_command {
             self.alerts = Some(Alerts::start(command.clone(), point, self.service.clone())?);
         }
-        self.service.start(
-            self.alerts
-                .as_ref()
-                .map_or_else(|| Box::new(drop) as _, Alerts::listener),
-        )?;
+        self.service
+            .start(self.alerts.as_ref().map_or_else(|| Box::new(drop) as _, Alerts::listener))?;
 
         // Left until now, so that programs meet errors rather than a bare directory meanwhile.
         if preparation == Preparation::ClearDead {
@@ -117,21 +98,14 @@ impl Daemon<'_> {
         let ended = stop.clone();
         let (mounted, session) = Mounted::new(&self.service, point, flags, settings.atime)?;
         let mounted = self.mounted.insert(Arc::new(mounted));
-        self.server = Some(Server::start(
-            self.service.clone(),
-            mounted.clone(),
-            move || drop(stop.send(Ok(()))),
-        )?);
+        self.server = Some(Server::start(self.service.clone(), mounted.clone(), move || {
+            drop(stop.send(Ok(())))
+        })?);
         // In this order, a mount that answers always has its control socket.
         spawn("fuse", move || drop(ended.send(session.run())))?;
-        Errand::Probe
-            .run(point, close_timeout(settings))
-            .map_err(|error| {
-                Error::io(
-                    format!("the mount at {} does not answer", printable(point)),
-                    error,
-                )
-            })?;
+        Errand::Probe.run(point, close_timeout(settings)).map_err(|error| {
+            Error::io(format!("the mount at {} does not answer", printable(point)), error)
+        })?;
         mounted.raise_read_ahead();
 
         if background::is_background() {
@@ -141,22 +115,14 @@ impl Daemon<'_> {
         log::info!(
             "mounted at {}{}",
             printable(point),
-            if self.service.read_only() {
-                ", read-only"
-            } else {
-                ""
-            }
+            if self.service.read_only() { ", read-only" } else { "" }
         );
         notify::ready(&self.service, settings.disk_timeout)?;
         Ok(stops)
     }
 
     fn wait(&self, stops: &Receiver<Stop>) -> Result<()> {
-        while self
-            .mounted
-            .as_ref()
-            .is_some_and(|mounted| mounted.is_connected())
-        {
+        while self.mounted.as_ref().is_some_and(|mounted| mounted.is_connected()) {
             if let Ok(stop) = stops.recv_timeout(TICK) {
                 return stop
                     .map_err(|error| Error::io("the connection to the kernel failed", error));
@@ -170,16 +136,10 @@ impl Daemon<'_> {
         let _sign = show_closing()
             .inspect_err(|error| log::warn!("the next mount may not wait for this one: {error}"));
         notify::stopping(timeout * 3);
-        let withdrawn = self
-            .mounted
-            .as_ref()
-            .map_or(Ok(()), |mounted| mounted.withdraw(timeout));
+        let withdrawn = self.mounted.as_ref().map_or(Ok(()), |mounted| mounted.withdraw(timeout));
         let result = close(self.service, timeout).and(withdrawn);
         if result.is_ok() && self.mounted.is_some() {
-            log::info!(
-                "unmounted {}; everything is on disk",
-                printable(&self.request.mountpoint)
-            );
+            log::info!("unmounted {}; everything is on disk", printable(&self.request.mountpoint));
         }
         if let Some(server) = self.server {
             server.announce_end(&result);

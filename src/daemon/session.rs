@@ -37,14 +37,11 @@ pub(super) fn check_system(flags: &MountFlags) -> Result<()> {
             std::io::ErrorKind::PermissionDenied => "give this user access to it",
             _ => "run `modprobe fuse`, or pass the device to the container",
         };
-        return Err(Error::Refused(format!(
-            "cannot open /dev/fuse: {error}: {way_out}"
-        )));
+        return Err(Error::Refused(format!("cannot open /dev/fuse: {error}: {way_out}")));
     }
     if flags.allow_other && !rustix::process::geteuid().is_root() {
         let allowed = |text: String| {
-            text.lines()
-                .any(|line| line.trim_start().starts_with("user_allow_other"))
+            text.lines().any(|line| line.trim_start().starts_with("user_allow_other"))
         };
         if std::fs::read_to_string("/etc/fuse.conf").is_ok_and(|text| !allowed(text)) {
             return Err(Error::Refused(
@@ -71,11 +68,7 @@ impl Mounted {
     ) -> Result<(Self, Session<Adapter>)> {
         let mut config = fuser::Config::default();
         config.n_threads = Some(THREADS);
-        config.acl = if flags.allow_other {
-            SessionACL::All
-        } else {
-            SessionACL::Owner
-        };
+        config.acl = if flags.allow_other { SessionACL::All } else { SessionACL::Owner };
         config.mount_options = vec![
             MountOption::DefaultPermissions,
             MountOption::FSName(flags.source.clone().unwrap_or_else(|| "detfs".into())),
@@ -90,11 +83,9 @@ impl Mounted {
             (flags.no_exec, MountOption::NoExec),
             (flags.sync, MountOption::Sync),
         ];
-        config.mount_options.extend(
-            switches
-                .into_iter()
-                .filter_map(|(on, option)| on.then_some(option)),
-        );
+        config
+            .mount_options
+            .extend(switches.into_iter().filter_map(|(on, option)| on.then_some(option)));
 
         let failed = |error: std::io::Error| {
             Error::Refused(format!(
@@ -110,13 +101,7 @@ impl Mounted {
         let connection = session.as_fd().try_clone_to_owned().map_err(failed)?;
         let entry = mountpoint::mount_at(point)?
             .ok_or_else(|| failed(std::io::Error::other("it is not in the mount table")))?;
-        Ok((
-            Self {
-                device: entry.device,
-                connection,
-            },
-            session,
-        ))
+        Ok((Self { device: entry.device, connection }, session))
     }
 
     /// Whether the kernel still uses this mount. Once it does not, the device number and the
@@ -129,23 +114,18 @@ impl Mounted {
 
     /// The kernel's default of 128 KiB keeps only one disk busy, and only root may raise it.
     pub(super) fn raise_read_ahead(&self) {
-        let (major, minor) = (
-            rustix::fs::major(self.device),
-            rustix::fs::minor(self.device),
-        );
-        if let Err(error) = std::fs::write(
-            format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"),
-            READ_AHEAD_KIB,
-        ) {
+        let (major, minor) = (rustix::fs::major(self.device), rustix::fs::minor(self.device));
+        if let Err(error) =
+            std::fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), READ_AHEAD_KIB)
+        {
             log::debug!("read-ahead stays at the kernel's default: {error}");
         }
     }
 
     /// Writes back what the kernel holds and leaves the tree, whether or not files are open.
     pub(super) fn withdraw(&self, timeout: Duration) -> Result<()> {
-        let Some(entry) = mountpoint::table()?
-            .into_iter()
-            .find(|entry| entry.device == self.device)
+        let Some(entry) =
+            mountpoint::table()?.into_iter().find(|entry| entry.device == self.device)
         else {
             return Ok(());
         };
@@ -158,10 +138,7 @@ impl Mounted {
         let flushed = Errand::Flush.run(&entry.point, timeout);
         let detached = Errand::Detach.run(&entry.point, timeout);
         flushed.map_err(|error| {
-            Error::io(
-                format!("cannot write back the mapped files of {name}"),
-                error,
-            )
+            Error::io(format!("cannot write back the mapped files of {name}"), error)
         })?;
         detached.map_err(|error| Error::io(format!("cannot unmount {name}"), error))
     }

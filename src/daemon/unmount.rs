@@ -33,9 +33,7 @@ pub(crate) fn unmount(point: &Path) -> Result<()> {
     let watch = client.watch()?;
     unmount_when_idle(point)?;
     let remains = |entry: &MountEntry| {
-        others
-            .iter()
-            .any(|other| other.id == entry.id && other.point == entry.point)
+        others.iter().any(|other| other.id == entry.id && other.point == entry.point)
     };
     if let Some(other) = table()?.into_iter().find(remains) {
         return Err(Error::Refused(format!(

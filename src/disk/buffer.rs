@@ -49,11 +49,7 @@ impl Buffer {
     }
 
     fn aligned_in(memory: Vec<u8>, length: usize) -> Self {
-        Self {
-            start: memory.as_ptr().addr().wrapping_neg() % PAGE_BYTES,
-            memory,
-            length,
-        }
+        Self { start: memory.as_ptr().addr().wrapping_neg() % PAGE_BYTES, memory, length }
     }
 
     /// The memory it takes up.
@@ -65,11 +61,7 @@ impl Buffer {
 /// Takes bytes as they lie, aligned or not.
 impl From<Vec<u8>> for Buffer {
     fn from(memory: Vec<u8>) -> Self {
-        Self {
-            start: 0,
-            length: memory.len(),
-            memory,
-        }
+        Self { start: 0, length: memory.len(), memory }
     }
 }
 

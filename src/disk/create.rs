@@ -119,10 +119,7 @@ impl Disks {
     /// Watches a claimed directory from now on, as the present form of a member.
     pub(super) fn add_bay(&self, bays: &mut Vec<Bay>, path: &Path, id: DiskId, found: Found) {
         let mut bay = Bay::new(path, &*self.machine, self.timeout);
-        bay.disk = found
-            .directory
-            .clone()
-            .map(|directory| self.seat(id, &bay, directory, &found));
+        bay.disk = found.directory.clone().map(|directory| self.seat(id, &bay, directory, &found));
         bay.member = Some(id);
         bays.retain(|other| other.path != path);
         bays.push(bay);
@@ -138,10 +135,7 @@ impl Disks {
     pub(super) fn warn_of_shared_devices(&self) {
         let mut by_device: BTreeMap<u64, Vec<String>> = BTreeMap::new();
         for disk in self.present() {
-            by_device
-                .entry(disk.site.device)
-                .or_default()
-                .push(disk.name());
+            by_device.entry(disk.site.device).or_default().push(disk.name());
         }
         for names in by_device.values().filter(|names| names.len() > 1) {
             log::warn!(

@@ -46,11 +46,7 @@ impl Probe {
     }
 
     fn label_of(&self, pool: PoolId) -> Option<&Label> {
-        self.found
-            .as_ref()
-            .ok()?
-            .label()
-            .filter(|label| label.roster.pool == pool)
+        self.found.as_ref().ok()?.label().filter(|label| label.roster.pool == pool)
     }
 
     fn name(&self) -> String {
@@ -75,10 +71,7 @@ impl Disks {
 
         let mut roster = choose_roster(&probes, pool)?;
         check_clones(&probes, &roster)?;
-        for id in probes[..given]
-            .iter()
-            .filter_map(|probe| probe.disk_of(pool))
-        {
+        for id in probes[..given].iter().filter_map(|probe| probe.disk_of(pool)) {
             if let Some(member) = roster.member_mut(id) {
                 member.listed = true;
             }
@@ -126,22 +119,15 @@ fn probe(machine: &Arc<dyn Machine>, paths: &[PathBuf], timeout: Duration) -> Ve
     let start = |path: &PathBuf| {
         let bay = Bay::new(path, &**machine, timeout);
         let (machine, path) = (Arc::clone(machine), path.clone());
-        let pending = bay
-            .runner
-            .start(move || Ok((machine.resolve(&path), examine(&*machine, &path))));
+        let pending =
+            bay.runner.start(move || Ok((machine.resolve(&path), examine(&*machine, &path))));
         (bay, pending)
     };
     let started: Vec<_> = paths.iter().map(start).collect();
     let finish = |(bay, pending): (Bay, super::Pending<_>)| {
-        let (resolved, found) = pending
-            .wait()
-            .unwrap_or_else(|error| (bay.path.clone(), Err(error)));
-        Probe {
-            bay,
-            resolved,
-            found,
-            taken: false,
-        }
+        let (resolved, found) =
+            pending.wait().unwrap_or_else(|error| (bay.path.clone(), Err(error)));
+        Probe { bay, resolved, found, taken: false }
     };
     started.into_iter().map(finish).collect()
 }
@@ -198,15 +184,8 @@ fn lock_each(
     pool: PoolId,
     wanted: fn(&Probe) -> bool,
 ) {
-    for probe in probes
-        .iter_mut()
-        .filter(|probe| probe.disk_of(pool).is_some() && wanted(probe))
-    {
-        let Some(directory) = probe
-            .found
-            .as_ref()
-            .ok()
-            .and_then(|found| found.directory.clone())
+    for probe in probes.iter_mut().filter(|probe| probe.disk_of(pool).is_some() && wanted(probe)) {
+        let Some(directory) = probe.found.as_ref().ok().and_then(|found| found.directory.clone())
         else {
             continue;
         };
@@ -227,15 +206,9 @@ fn lock_each(
 
 /// How many of the members that matter are ours to use.
 fn count_locked(probes: &[Probe], roster: &Roster) -> usize {
-    let is_locked = |id| {
-        probes
-            .iter()
-            .any(|probe| !probe.taken && probe.disk_of(roster.pool) == Some(id))
-    };
-    roster
-        .needed()
-        .filter(|member| is_locked(member.id))
-        .count()
+    let is_locked =
+        |id| probes.iter().any(|probe| !probe.taken && probe.disk_of(roster.pool) == Some(id));
+    roster.needed().filter(|member| is_locked(member.id)).count()
 }
 
 /// A daemon whose disk hangs cannot end, and keeps that disk's lock. Such disks count as away,
@@ -250,23 +223,14 @@ fn check_taken(probes: &[Probe], pool: PoolId) -> Result<()> {
         let (locked, parity) = (count_locked(probes, roster), roster.geometry.parity());
         locked > parity && locked + parity >= roster.needed().count()
     });
-    if suffices {
-        Ok(())
-    } else {
-        Err(in_use(&taken.bay.path))
-    }
+    if suffices { Ok(()) } else { Err(in_use(&taken.bay.path)) }
 }
 
 /// The newest view of the pool, provided every label is part of its history.
 fn choose_roster(probes: &[Probe], pool: PoolId) -> Result<Roster> {
-    let labelled: Vec<(&Probe, &Label)> = probes
-        .iter()
-        .filter_map(|probe| Some((probe, probe.label_of(pool)?)))
-        .collect();
-    let newest = labelled
-        .iter()
-        .map(|(_, label)| &label.roster)
-        .max_by_key(|roster| roster.rank());
+    let labelled: Vec<(&Probe, &Label)> =
+        probes.iter().filter_map(|probe| Some((probe, probe.label_of(pool)?))).collect();
+    let newest = labelled.iter().map(|(_, label)| &label.roster).max_by_key(|roster| roster.rank());
     let mut roster = newest.cloned().ok_or_else(|| {
         Error::Refused(
             "no disk of the pool has a readable label: bring back another of its disks".into(),
@@ -277,17 +241,12 @@ fn choose_roster(probes: &[Probe], pool: PoolId) -> Result<Roster> {
             roster.learn_from(&label.roster);
         }
     }
-    let members = labelled
-        .iter()
-        .filter(|(_, label)| roster.member(label.disk).is_some());
+    let members = labelled.iter().filter(|(_, label)| roster.member(label.disk).is_some());
     let (ours, theirs): (Vec<_>, Vec<_>) =
         members.partition(|(_, label)| roster.descends_from(label));
     if !theirs.is_empty() {
         let names = |side: &[&(&Probe, &Label)]| {
-            side.iter()
-                .map(|(probe, _)| probe.name())
-                .collect::<Vec<_>>()
-                .join(", ")
+            side.iter().map(|(probe, _)| probe.name()).collect::<Vec<_>>().join(", ")
         };
         return Err(Error::Refused(format!(
             "the pool's history has diverged: {} and {} were written apart and cannot be merged; mount each side alone with -o ro,salvage to copy what you need, then empty the directories of the side you give up",
@@ -303,23 +262,15 @@ fn choose_roster(probes: &[Probe], pool: PoolId) -> Result<Roster> {
 
 /// Where to look for members that were added while mounted and that the user has not named since.
 fn unlisted_paths(roster: &Roster, probes: &[Probe]) -> Vec<PathBuf> {
-    let is_found = |id| {
-        probes
-            .iter()
-            .any(|probe| probe.disk_of(roster.pool) == Some(id))
-    };
-    let sought = roster
-        .members
-        .iter()
-        .filter(|member| !member.listed && !is_found(member.id));
+    let is_found = |id| probes.iter().any(|probe| probe.disk_of(roster.pool) == Some(id));
+    let sought = roster.members.iter().filter(|member| !member.listed && !is_found(member.id));
     sought.map(|member| Path::to_owned(member.path())).collect()
 }
 
 fn check_clones(probes: &[Probe], roster: &Roster) -> Result<()> {
     for member in &roster.members {
-        let mut copies = probes
-            .iter()
-            .filter(|probe| probe.disk_of(roster.pool) == Some(member.id));
+        let mut copies =
+            probes.iter().filter(|probe| probe.disk_of(roster.pool) == Some(member.id));
         if let (Some(one), Some(other)) = (copies.next(), copies.next()) {
             return Err(Error::Refused(format!(
                 "{} and {} are copies of the same disk: leave one of them out",

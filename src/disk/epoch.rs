@@ -31,11 +31,8 @@ impl Disks {
     /// Begins a new epoch on the disks in service and the candidates.
     pub(crate) fn begin_epoch(&self) -> Result<()> {
         self.require_quorum(Disk::is_wanted)?;
-        let disks: Vec<Arc<Disk>> = self
-            .present()
-            .into_iter()
-            .filter(|disk| disk.is_wanted())
-            .collect();
+        let disks: Vec<Arc<Disk>> =
+            self.present().into_iter().filter(|disk| disk.is_wanted()).collect();
         let mut state = self.state.write();
         state.in_epoch.clear();
         let next = state.roster.generation().0.checked_add(1);
@@ -44,10 +41,7 @@ impl Disks {
                 "the pool has run out of generations: copy its files to a new pool".into(),
             )
         })?;
-        let epoch = Epoch {
-            generation: Generation(next),
-            nonce: self.machine.random() as u32,
-        };
+        let epoch = Epoch { generation: Generation(next), nonce: self.machine.random() as u32 };
         let history = &mut state.roster.history;
         history.push(epoch);
         history.drain(..history.len().saturating_sub(HISTORY_MAX));
@@ -104,10 +98,7 @@ impl Disks {
 
     fn write_labels(&self, disks: &[Arc<Disk>], roster: &Roster) -> Result<()> {
         let start = |disk: &Arc<Disk>| {
-            let label = Label {
-                disk: disk.id,
-                roster: roster.clone(),
-            };
+            let label = Label { disk: disk.id, roster: roster.clone() };
             let (shards, entering) = (disk.shards.clone(), disk.is_candidate());
             disk.write_vital(move |directory| {
                 label.write(directory)?;
@@ -118,11 +109,8 @@ impl Disks {
                 Ok(())
             })
         };
-        let started: Vec<_> = disks
-            .iter()
-            .filter(|disk| disk.is_wanted())
-            .map(|disk| (disk, start(disk)))
-            .collect();
+        let started: Vec<_> =
+            disks.iter().filter(|disk| disk.is_wanted()).map(|disk| (disk, start(disk))).collect();
         let mut labelled = BTreeSet::new();
         for (disk, pending) in started {
             match pending.wait() {
@@ -136,10 +124,8 @@ impl Disks {
     /// Puts into service a candidate that has received the label, the journal and the root.
     pub(crate) fn enter_service(&self, disk: &Disk) {
         let state = self.state.write();
-        let seated = state
-            .present
-            .get(&disk.id)
-            .is_some_and(|seated| std::ptr::eq(&**seated, disk));
+        let seated =
+            state.present.get(&disk.id).is_some_and(|seated| std::ptr::eq(&**seated, disk));
         if seated && disk.candidate.swap(false, SeqCst) {
             disk.in_service.store(true, SeqCst);
             *disk.fault.lock() = None;
@@ -156,11 +142,7 @@ impl Disks {
     pub(crate) fn verify_labels(&self) -> u64 {
         let roster = self.state.read().roster.clone();
         let mut total = 0;
-        for disk in self
-            .present()
-            .into_iter()
-            .filter(|disk| disk.is_in_service())
-        {
+        for disk in self.present().into_iter().filter(|disk| disk.is_in_service()) {
             let (id, active) = (disk.id, roster.active);
             let count = disk.read(move |directory| {
                 let good = |name| {
@@ -171,10 +153,7 @@ impl Disks {
                     .into_iter()
                     .try_fold(0, |bad, name| good(name).map(|good| bad + u64::from(!good)))
             });
-            let bad = count
-                .wait()
-                .inspect(|&bad| disk.blame(bad, "a label"))
-                .unwrap_or(1);
+            let bad = count.wait().inspect(|&bad| disk.blame(bad, "a label")).unwrap_or(1);
             total += bad;
         }
         total

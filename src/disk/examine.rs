@@ -56,24 +56,14 @@ pub(super) fn examine_open(
 ) -> io::Result<Found> {
     let site = machine.site(path)?;
     let Some(open) = &directory else {
-        return Ok(Found {
-            content: Content::Blank,
-            site,
-            space: Space::default(),
-            directory,
-        });
+        return Ok(Found { content: Content::Blank, site, space: Space::default(), directory });
     };
     let (content, space) = (content(&**open)?, open.space()?);
     // The site was looked up by path, and says nothing of a directory that has left that path.
     if !open.is_in_place()? {
         return Err(io::Error::other("it was moved or unmounted just now"));
     }
-    Ok(Found {
-        content,
-        site,
-        space,
-        directory,
-    })
+    Ok(Found { content, site, space, directory })
 }
 
 fn content(directory: &dyn Directory) -> io::Result<Content> {
@@ -107,12 +97,7 @@ fn content(directory: &dyn Directory) -> io::Result<Content> {
     let mut entries = directory.list("")?;
     entries.sort_unstable();
     if let Some((pool, id)) = entries.iter().find_map(|name| names::parse_shards(name)) {
-        return Ok(Content::Disk {
-            pool,
-            id,
-            label: None,
-            bad_labels,
-        });
+        return Ok(Content::Disk { pool, id, label: None, bad_labels });
     }
     Ok(entries
         .into_iter()
@@ -129,10 +114,9 @@ impl Content {
             Self::Newer(version) => format!(
                 "holds a pool of format {version}, but this detfs knows only format {FORMAT_VERSION}"
             ),
-            Self::Occupied(name) => format!(
-                "holds other files, such as \"{}\"",
-                printable(Path::new(name))
-            ),
+            Self::Occupied(name) => {
+                format!("holds other files, such as \"{}\"", printable(Path::new(name)))
+            }
         }
     }
 }

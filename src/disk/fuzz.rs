@@ -8,13 +8,7 @@ use crate::encoding::Place;
 pub(crate) fn label(bytes: &[u8]) -> bool {
     names::parse_shards(&String::from_utf8_lossy(bytes));
     let bare = Label::parse(bytes).is_ok();
-    let mut wrapped = [
-        MAGIC.as_slice(),
-        &[0; 8],
-        &FORMAT_VERSION.to_le_bytes(),
-        bytes,
-    ]
-    .concat();
+    let mut wrapped = [MAGIC.as_slice(), &[0; 8], &FORMAT_VERSION.to_le_bytes(), bytes].concat();
     Place::TOP.stamp(&mut wrapped[MAGIC.len()..]);
     let Ok(label) = Label::parse(&wrapped) else {
         return bare;

@@ -119,8 +119,7 @@ impl Member {
 
     /// Whether an empty directory at `site` is only what lay beneath this member's filesystem.
     pub(super) fn is_unplugged_at(&self, site: Site) -> bool {
-        self.mount_depth
-            .is_some_and(|depth| site.depth > depth || !site.own_mount)
+        self.mount_depth.is_some_and(|depth| site.depth > depth || !site.own_mount)
     }
 }
 
@@ -161,21 +160,16 @@ impl Roster {
 
     /// The members whose absence costs redundancy.
     pub(super) fn needed(&self) -> impl Iterator<Item = &Member> {
-        self.members
-            .iter()
-            .filter(|member| member.role != Role::Vacated)
+        self.members.iter().filter(|member| member.role != Role::Vacated)
     }
 
     /// Whether all that was ever written to the disk with this label is part of our history.
     pub(super) fn descends_from(&self, label: &Label) -> bool {
         let theirs = label.roster.active;
-        let forgotten = self
-            .history
-            .first()
-            .is_some_and(|oldest| theirs.generation < oldest.generation);
-        let vouched = self
-            .member(label.disk)
-            .is_some_and(|member| theirs.generation <= member.last_seen);
+        let forgotten =
+            self.history.first().is_some_and(|oldest| theirs.generation < oldest.generation);
+        let vouched =
+            self.member(label.disk).is_some_and(|member| theirs.generation <= member.last_seen);
         self.history.contains(&theirs) || (forgotten && vouched)
     }
 
@@ -184,8 +178,7 @@ impl Roster {
         self.history.extend(&other.history);
         self.history.sort_unstable();
         self.history.dedup();
-        self.history
-            .drain(..self.history.len().saturating_sub(HISTORY_MAX));
+        self.history.drain(..self.history.len().saturating_sub(HISTORY_MAX));
     }
 }
 
@@ -210,16 +203,13 @@ impl Label {
     }
 
     pub(super) fn parse(bytes: &[u8]) -> Result<Self, BadLabel> {
-        let verified = bytes
-            .strip_prefix(MAGIC)
-            .and_then(|rest| Place::TOP.verify(rest));
-        let (version, body) = verified
-            .and_then(<[u8]>::split_first_chunk)
-            .ok_or(BadLabel::Damaged)?;
+        let verified = bytes.strip_prefix(MAGIC).and_then(|rest| Place::TOP.verify(rest));
+        let (version, body) =
+            verified.and_then(<[u8]>::split_first_chunk).ok_or(BadLabel::Damaged)?;
         match u32::from_le_bytes(*version) {
-            FORMAT_VERSION => encoding::decode(body)
-                .filter(Self::is_sound)
-                .ok_or(BadLabel::Damaged),
+            FORMAT_VERSION => {
+                encoding::decode(body).filter(Self::is_sound).ok_or(BadLabel::Damaged)
+            }
             version => Err(BadLabel::Newer(version)),
         }
     }
@@ -260,9 +250,7 @@ impl Label {
         for name in order {
             let file = directory.open(name, Open::Write)?;
             // A sector that cannot be read can be written only whole.
-            let end =
-                file.size()?
-                    .min(bytes.len().next_multiple_of(PAGE_BYTES) as u64) as usize;
+            let end = file.size()?.min(bytes.len().next_multiple_of(PAGE_BYTES) as u64) as usize;
             file.write_at(&[&bytes, &vec![0; end.saturating_sub(bytes.len())]], 0)?;
             file.resize(bytes.len() as u64)?;
             file.sync()?;

@@ -34,9 +34,8 @@ impl Disks {
         let found = self.at(path, examine_or_fail)?;
         self.require_unused(path, &found)?;
         self.at(path, |machine, path| {
-            let nearest = path
-                .ancestors()
-                .find_map(|ancestor| machine.open_directory(ancestor).ok());
+            let nearest =
+                path.ancestors().find_map(|ancestor| machine.open_directory(ancestor).ok());
             let space = nearest.map_or(Ok(Space::default()), |directory| directory.space());
             space.map_err(|error| Error::io(format!("cannot measure {}", printable(path)), error))
         })
@@ -74,9 +73,7 @@ impl Disks {
             return Ok(seat.clone());
         }
         let resolved = self.resolve(path)?;
-        let found = seats
-            .into_iter()
-            .find(|seat| self.resolve_seat(seat) == resolved);
+        let found = seats.into_iter().find(|seat| self.resolve_seat(seat) == resolved);
         found.ok_or_else(|| {
             Error::Refused(format!(
                 "{} is not a disk of this pool: `detfs status` lists them",
@@ -105,22 +102,18 @@ impl Disks {
             let roster = &self.state.read().roster;
             (roster.members.len(), roster.next_disk)
         };
-        let next =
-            id.0.checked_add(1)
-                .filter(|_| count < MEMBERS_MAX + usize::from(replaces));
+        let next = id.0.checked_add(1).filter(|_| count < MEMBERS_MAX + usize::from(replaces));
         let next = next.ok_or_else(|| {
-            Error::Refused(format!(
-                "a pool holds at most {MEMBERS_MAX} disks: remove one first"
-            ))
+            Error::Refused(format!("a pool holds at most {MEMBERS_MAX} disks: remove one first"))
         })?;
         let found = self.at(path, claim)?;
         self.require_unused(path, &found)?;
         let mut state = self.state.write();
         state.roster.next_disk = DiskId(next);
-        state.roster.members.push(Member {
-            role: Role::Vacated,
-            ..Member::new(id, path, found.site, false)
-        });
+        state
+            .roster
+            .members
+            .push(Member { role: Role::Vacated, ..Member::new(id, path, found.site, false) });
         drop(state);
         self.add_bay(&mut bays, path, id, found);
         self.warn_of_shared_devices();
@@ -160,10 +153,7 @@ impl Disks {
         let mut state = self.state.write();
         state.roster.members.retain(|member| member.id != id);
         state.away.remove(&id);
-        let disk = state
-            .present
-            .remove(&id)
-            .inspect(|disk| disk.in_service.store(false, SeqCst));
+        let disk = state.present.remove(&id).inspect(|disk| disk.in_service.store(false, SeqCst));
         self.changes.fetch_add(1, SeqCst);
         disk
     }
@@ -174,11 +164,7 @@ impl Disks {
         let erased = (|| {
             let top = disk.shards.clone();
             let folders = disk.write(move |directory| {
-                if directory.exists(&top)? {
-                    directory.list(&top)
-                } else {
-                    Ok(Vec::new())
-                }
+                if directory.exists(&top)? { directory.list(&top) } else { Ok(Vec::new()) }
             });
             for folder in folders.wait()? {
                 let folder = format!("{}/{folder}", disk.shards);
@@ -195,9 +181,7 @@ impl Disks {
             let rest = disk.write(move |directory| {
                 directory.unlock()?;
                 directory.remove_folder(&top)?;
-                names::FILES
-                    .iter()
-                    .try_for_each(|name| directory.remove_file(name))?;
+                names::FILES.iter().try_for_each(|name| directory.remove_file(name))?;
                 directory.sync_folder("")
             });
             rest.wait()

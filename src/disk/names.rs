@@ -8,14 +8,8 @@ pub(crate) const INDEX: &str = "detfs.index";
 /// Empty room, given up when somebody else fills the disk so that deletions can still be recorded.
 pub(crate) const BALLAST: &str = "detfs.reserve";
 
-pub(super) const FILES: [&str; 6] = [
-    BALLAST,
-    INDEX,
-    JOURNALS[0],
-    JOURNALS[1],
-    LABELS[0],
-    LABELS[1],
-];
+pub(super) const FILES: [&str; 6] =
+    [BALLAST, INDEX, JOURNALS[0], JOURNALS[1], LABELS[0], LABELS[1]];
 
 const SHARDS: &str = "detfs.shards.";
 
@@ -26,10 +20,7 @@ pub(super) fn shards(pool: PoolId, disk: DiskId) -> String {
 
 pub(super) fn parse_shards(name: &str) -> Option<(PoolId, DiskId)> {
     let (pool, disk) = name.strip_prefix(SHARDS)?.split_once('.')?;
-    let owner = (
-        PoolId(u64::from_str_radix(pool, 16).ok()?),
-        DiskId(disk.parse().ok()?),
-    );
+    let owner = (PoolId(u64::from_str_radix(pool, 16).ok()?), DiskId(disk.parse().ok()?));
     (shards(owner.0, owner.1) == name).then_some(owner)
 }
 

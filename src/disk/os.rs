@@ -16,28 +16,19 @@ use super::backend::{Directory, File, Machine, Open, Site, Space};
 use super::buffer::{Buffer, PAGE_BYTES};
 use super::{names, paths, prompt};
 
-const FOLDER: OFlags = OFlags::RDONLY
-    .union(OFlags::DIRECTORY)
-    .union(OFlags::CLOEXEC);
+const FOLDER: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
 
 pub(crate) struct Os;
 
 impl Machine for Os {
     fn open_directory(&self, path: &Path) -> io::Result<Arc<dyn Directory>> {
         let top = fs::open(path, FOLDER, Mode::empty())?;
-        Ok(Arc::new(OsDirectory {
-            path: path.to_owned(),
-            top,
-            locked_label: Mutex::new(None),
-        }))
+        Ok(Arc::new(OsDirectory { path: path.to_owned(), top, locked_label: Mutex::new(None) }))
     }
 
     fn create_directory(&self, path: &Path) -> io::Result<()> {
         let path = paths::follow_links(path);
-        let absent = path
-            .ancestors()
-            .take_while(|ancestor| !ancestor.exists())
-            .count();
+        let absent = path.ancestors().take_while(|ancestor| !ancestor.exists()).count();
         if absent > 0
             && let Some(parent) = path.parent()
         {
@@ -98,12 +89,7 @@ struct OsDirectory {
 impl OsDirectory {
     fn folder(&self, folder: &str) -> io::Result<OwnedFd> {
         let folder = if folder.is_empty() { "." } else { folder };
-        Ok(fs::openat(
-            &self.top,
-            folder,
-            FOLDER | OFlags::NOFOLLOW,
-            Mode::empty(),
-        )?)
+        Ok(fs::openat(&self.top, folder, FOLDER | OFlags::NOFOLLOW, Mode::empty())?)
     }
 
     fn file(&self, name: &str, how: Open, bulk: bool) -> io::Result<Arc<dyn File>> {
@@ -111,20 +97,13 @@ impl OsDirectory {
         let flags = OFlags::CLOEXEC
             | OFlags::NOFOLLOW
             | OFlags::NONBLOCK
-            | if how == Open::Write {
-                OFlags::RDWR | OFlags::CREATE
-            } else {
-                OFlags::RDONLY
-            };
+            | if how == Open::Write { OFlags::RDWR | OFlags::CREATE } else { OFlags::RDONLY };
         let cached = fs::openat(&self.top, name, flags, Mode::RUSR | Mode::WUSR)?;
         let mut direct = None;
         if bulk {
             fs::fadvise(&cached, 0, None, Advice::Random)?;
             let flags = flags | OFlags::DIRECT;
-            direct = unless(
-                fs::openat(&self.top, name, flags, Mode::empty()),
-                &[Errno::INVAL],
-            )?;
+            direct = unless(fs::openat(&self.top, name, flags, Mode::empty()), &[Errno::INVAL])?;
         }
         Ok(Arc::new(OsFile { cached, direct }))
     }
@@ -162,11 +141,8 @@ impl Directory for OsDirectory {
     }
 
     fn exists(&self, name: &str) -> io::Result<bool> {
-        Ok(unless(
-            fs::statat(&self.top, name, AtFlags::SYMLINK_NOFOLLOW),
-            &[Errno::NOENT],
-        )?
-        .is_some())
+        Ok(unless(fs::statat(&self.top, name, AtFlags::SYMLINK_NOFOLLOW), &[Errno::NOENT])?
+            .is_some())
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
@@ -196,29 +172,18 @@ impl Directory for OsDirectory {
     }
 
     fn remove_file(&self, name: &str) -> io::Result<()> {
-        unless(
-            fs::unlinkat(&self.top, name, AtFlags::empty()),
-            &[Errno::NOENT],
-        )
-        .map(drop)
+        unless(fs::unlinkat(&self.top, name, AtFlags::empty()), &[Errno::NOENT]).map(drop)
     }
 
     fn remove_folder(&self, folder: &str) -> io::Result<()> {
-        unless(
-            fs::unlinkat(&self.top, folder, AtFlags::REMOVEDIR),
-            &[Errno::NOENT],
-        )
-        .map(drop)
+        unless(fs::unlinkat(&self.top, folder, AtFlags::REMOVEDIR), &[Errno::NOENT]).map(drop)
     }
 
     fn space(&self) -> io::Result<Space> {
         let stats = fs::fstatvfs(&self.top)?;
         let withheld = stats.f_bfree.saturating_sub(stats.f_bavail);
         Ok(Space {
-            total: stats
-                .f_blocks
-                .saturating_sub(withheld)
-                .saturating_mul(stats.f_frsize),
+            total: stats.f_blocks.saturating_sub(withheld).saturating_mul(stats.f_frsize),
             free: stats.f_bavail.saturating_mul(stats.f_frsize),
         })
     }
@@ -245,10 +210,7 @@ impl Directory for OsDirectory {
     fn unlock(&self) -> io::Result<()> {
         let label = self.locked_label.lock().take();
         for fd in label.iter().chain([&self.top]) {
-            unless(
-                fs::flock(fd, FlockOperation::Unlock),
-                &[Errno::NOLCK, Errno::NOTSUP],
-            )?;
+            unless(fs::flock(fd, FlockOperation::Unlock), &[Errno::NOLCK, Errno::NOTSUP])?;
         }
         Ok(())
     }
@@ -286,9 +248,7 @@ impl File for OsFile {
         let mut done = 0;
         while done < buffer.len() {
             let (rest, at) = (&mut buffer[done..], offset + done as u64);
-            match self.transfer(is_aligned(rest, at), |fd| {
-                rustix::io::pread(fd, &mut *rest, at)
-            })? {
+            match self.transfer(is_aligned(rest, at), |fd| rustix::io::pread(fd, &mut *rest, at))? {
                 0 => break,
                 count => done += count,
             }
@@ -306,11 +266,8 @@ impl File for OsFile {
 
     fn write_at(&self, parts: &[&[u8]], mut offset: u64) -> io::Result<()> {
         const PARTS_PER_CALL: usize = 1024;
-        let mut slices: Vec<_> = parts
-            .iter()
-            .filter(|part| !part.is_empty())
-            .map(|part| IoSlice::new(part))
-            .collect();
+        let mut slices: Vec<_> =
+            parts.iter().filter(|part| !part.is_empty()).map(|part| IoSlice::new(part)).collect();
         let mut rest = slices.as_mut_slice();
         while !rest.is_empty() {
             let batch = &rest[..rest.len().min(PARTS_PER_CALL)];
@@ -328,10 +285,7 @@ impl File for OsFile {
         fs::fdatasync(&self.cached)?;
         // Asking for the link count alone spares the filesystem from keeping fine timestamps.
         if fs::statx(&self.cached, "", AtFlags::EMPTY_PATH, fs::StatxFlags::NLINK)?.stx_nlink == 0 {
-            return Err(io::Error::new(
-                io::ErrorKind::NotFound,
-                "a file was deleted while in use",
-            ));
+            return Err(io::Error::new(io::ErrorKind::NotFound, "a file was deleted while in use"));
         }
         Ok(())
     }

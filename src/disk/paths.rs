@@ -89,10 +89,7 @@ pub(crate) struct MountEntry {
 /// The mounts this process sees, oldest first.
 pub(crate) fn mount_table() -> io::Result<Vec<MountEntry>> {
     let table = std::fs::read("/proc/self/mountinfo")?;
-    Ok(table
-        .split(|&byte| byte == b'\n')
-        .filter_map(parse_mount)
-        .collect())
+    Ok(table.split(|&byte| byte == b'\n').filter_map(parse_mount).collect())
 }
 
 fn parse_mount(line: &[u8]) -> Option<MountEntry> {
@@ -128,9 +125,7 @@ mod tests {
 
     #[test]
     fn names_stay_text() {
-        let path = PathBuf::from(OsString::from_vec(
-            b"/caf\xc3\xa9 \x1b[2J\n\xff\\x".to_vec(),
-        ));
+        let path = PathBuf::from(OsString::from_vec(b"/caf\xc3\xa9 \x1b[2J\n\xff\\x".to_vec()));
         assert_eq!(printable(&path), "/café \\x1b[2J\\x0a\\xff\\\\x");
     }
 

@@ -167,30 +167,18 @@ impl Disks {
         let state = self.state.read();
         let seat = |member: &Member| {
             let disk = state.present.get(&member.id).cloned();
-            let errors = state
-                .errors
-                .get(&member.id)
-                .map(|errors| *errors.lock())
-                .unwrap_or_default();
+            let errors =
+                state.errors.get(&member.id).map(|errors| *errors.lock()).unwrap_or_default();
             let (path, absence, space) = match (&disk, state.away.get(&member.id)) {
                 (Some(disk), _) => (disk.path.clone(), self.trouble(disk), state.share(disk)),
                 (None, Some((path, absence))) => {
                     (path.clone(), Some(absence.clone()), Space::default())
                 }
-                (None, None) => (
-                    member.path().to_owned(),
-                    Some(Absence::Missing),
-                    Space::default(),
-                ),
+                (None, None) => {
+                    (member.path().to_owned(), Some(Absence::Missing), Space::default())
+                }
             };
-            Seat {
-                member: member.clone(),
-                path,
-                disk,
-                absence,
-                space,
-                errors,
-            }
+            Seat { member: member.clone(), path, disk, absence, space, errors }
         };
         state.roster.members.iter().map(seat).collect()
     }
@@ -199,23 +187,15 @@ impl Disks {
         if disk.runner.is_stuck() {
             return Some(Absence::Hung);
         }
-        let fault = || {
-            disk.fault
-                .lock()
-                .clone()
-                .unwrap_or_else(|| "it is about to enter service".into())
-        };
+        let fault =
+            || disk.fault.lock().clone().unwrap_or_else(|| "it is about to enter service".into());
         (self.writable && !disk.is_in_service()).then(|| Absence::Faulted(fault()))
     }
 
     /// Adds the errors that a disk had before the pool was opened.
     pub(crate) fn recall_errors(&self, id: DiskId, earlier: Errors) {
         let errors = Arc::clone(self.state.write().errors.entry(id).or_default());
-        let Errors {
-            read,
-            write,
-            checksum,
-        } = &mut *errors.lock();
+        let Errors { read, write, checksum } = &mut *errors.lock();
         *read = read.saturating_add(earlier.read);
         *write = write.saturating_add(earlier.write);
         *checksum = checksum.saturating_add(earlier.checksum);
@@ -223,10 +203,7 @@ impl Disks {
 
     /// Asks the disks in service for their free space.
     pub(crate) fn measure(&self) {
-        let serving = self
-            .present()
-            .into_iter()
-            .filter(|disk| disk.is_in_service());
+        let serving = self.present().into_iter().filter(|disk| disk.is_in_service());
         let started: Vec<_> = serving.map(|disk| (disk.measure(), disk)).collect();
         for (pending, disk) in started {
             if let Err(error) = pending.wait() {
@@ -249,18 +226,10 @@ impl Disks {
             return Ok(());
         }
         let name = |member: &Member| {
-            printable(
-                state
-                    .away
-                    .get(&member.id)
-                    .map_or(member.path(), |(path, _)| path),
-            )
+            printable(state.away.get(&member.id).map_or(member.path(), |(path, _)| path))
         };
         let is_full = |member: &&Member| {
-            state
-                .present
-                .get(&member.id)
-                .is_some_and(|disk| disk.filled_up.load(SeqCst))
+            state.present.get(&member.id).is_some_and(|disk| disk.filled_up.load(SeqCst))
         };
         let full: Vec<String> = state.failing(&test).filter(is_full).map(name).collect();
         let names: Vec<String> = state.failing(&test).map(name).collect();
@@ -286,11 +255,8 @@ impl Disks {
     /// Lets go of every disk and its lock.
     pub(crate) fn release(&self) {
         let mut bays = self.bays.lock();
-        let unlocks: Vec<_> = self
-            .present()
-            .into_iter()
-            .map(|disk| (self.unseat(&disk), disk))
-            .collect();
+        let unlocks: Vec<_> =
+            self.present().into_iter().map(|disk| (self.unseat(&disk), disk)).collect();
         for (unlock, disk) in unlocks {
             if let Err(error) = unlock.wait() {
                 log::warn!("cannot unlock {}: {error}", disk.name());
@@ -318,11 +284,8 @@ impl State {
 
     /// Disks on one device get equal parts of it, so that it is not counted twice.
     fn share(&self, disk: &Disk) -> Space {
-        let sharers = self
-            .present
-            .values()
-            .filter(|other| other.site.device == disk.site.device)
-            .count();
+        let sharers =
+            self.present.values().filter(|other| other.site.device == disk.site.device).count();
         // If all that are here share a device, so will those that are away.
         let sharers = if sharers > 1 && sharers == self.present.len() {
             sharers.max(self.roster.needed().count())
@@ -330,9 +293,6 @@ impl State {
             sharers
         } as u64;
         let space = *disk.space.lock();
-        Space {
-            total: space.total / sharers,
-            free: space.free / sharers,
-        }
+        Space { total: space.total / sharers, free: space.free / sharers }
     }
 }

@@ -55,10 +55,8 @@ impl Ring {
         unsafe { self.ring.submission().push(&request) }.ok()?;
         self.lent = Some(buffer);
         let patience = Timespec::from(PATIENCE);
-        if let Err(error) = self
-            .ring
-            .submitter()
-            .submit_with_args(1, &SubmitArgs::new().timespec(&patience))
+        if let Err(error) =
+            self.ring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&patience))
         {
             log::debug!("a read goes the ordinary way: {error}");
         }

@@ -32,12 +32,7 @@ struct Shared {
 
 impl Shared {
     fn is_stuck(&self) -> bool {
-        self.queue
-            .lock()
-            .busy_since
-            .iter()
-            .flatten()
-            .any(|since| since.elapsed() > self.timeout)
+        self.queue.lock().busy_since.iter().flatten().any(|since| since.elapsed() > self.timeout)
     }
 
     fn serve(&self, worker: usize) {
@@ -67,11 +62,7 @@ impl Runner {
     pub(super) fn new(threaded: bool, timeout: Duration) -> Self {
         Self {
             shared: threaded.then(|| {
-                Arc::new(Shared {
-                    queue: Mutex::default(),
-                    work: Condvar::new(),
-                    timeout,
-                })
+                Arc::new(Shared { queue: Mutex::default(), work: Condvar::new(), timeout })
             }),
         }
     }
@@ -92,16 +83,10 @@ impl Runner {
             self.discard(job);
             return Pending::ready(Err(no_answer()));
         }
-        let cell = Arc::new(Cell {
-            stage: Mutex::new(Stage::Queued),
-            done: Condvar::new(),
-        });
+        let cell = Arc::new(Cell { stage: Mutex::new(Stage::Queued), done: Condvar::new() });
         let theirs = Arc::clone(&cell);
         match enqueue(shared, Box::new(move || theirs.run(job))) {
-            Ok(()) => Pending {
-                cell,
-                runner: Some(Arc::clone(shared)),
-            },
+            Ok(()) => Pending { cell, runner: Some(Arc::clone(shared)) },
             Err(error) => Pending::ready(Err(error)),
         }
     }
@@ -128,11 +113,7 @@ impl Drop for Runner {
 fn enqueue(shared: &Arc<Shared>, job: Job) -> io::Result<()> {
     let mut queue = shared.queue.lock();
     let workers = queue.busy_since.len();
-    let idle = queue
-        .busy_since
-        .iter()
-        .filter(|since| since.is_none())
-        .count();
+    let idle = queue.busy_since.iter().filter(|since| since.is_none()).count();
     if idle <= queue.jobs.len() && workers < WORKERS_MAX {
         let theirs = Arc::clone(shared);
         match std::thread::Builder::new()
@@ -188,10 +169,7 @@ pub(crate) struct Pending<T> {
 impl<T> Pending<T> {
     fn ready(result: io::Result<T>) -> Self {
         Self {
-            cell: Arc::new(Cell {
-                stage: Mutex::new(Stage::Done(result)),
-                done: Condvar::new(),
-            }),
+            cell: Arc::new(Cell { stage: Mutex::new(Stage::Done(result)), done: Condvar::new() }),
             runner: None,
         }
     }

@@ -33,10 +33,7 @@ pub(crate) struct Errors {
 
 /// Whether an error means only that there is no room.
 pub(crate) fn is_full(error: &io::Error) -> bool {
-    matches!(
-        error.kind(),
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
-    )
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
 pub(crate) struct Disk {
@@ -140,15 +137,10 @@ impl Disk {
         if !self.directory.exists(names::BALLAST)? {
             return Ok(false);
         }
-        let cut = self
-            .directory
-            .open(names::BALLAST, Open::Write)
-            .and_then(|file| {
-                let kept = file.size()? / 4 * 3;
-                (kept >= BALLAST_MIN_BYTES)
-                    .then(|| file.resize(kept))
-                    .transpose()
-            });
+        let cut = self.directory.open(names::BALLAST, Open::Write).and_then(|file| {
+            let kept = file.size()? / 4 * 3;
+            (kept >= BALLAST_MIN_BYTES).then(|| file.resize(kept)).transpose()
+        });
         self.has_ballast.store(false, Relaxed);
         match cut {
             Ok(Some(())) => Ok(true),
@@ -191,10 +183,7 @@ impl Disk {
         let total = self.count(|errors| &mut errors.checksum, count);
         // Each doubling is logged, so that a rotten disk cannot flood the log.
         if total.checked_ilog2() > (total - count).checked_ilog2() {
-            log::warn!(
-                "{}: {what} is damaged ({total} checksum errors so far)",
-                self.name()
-            );
+            log::warn!("{}: {what} is damaged ({total} checksum errors so far)", self.name());
         }
     }
 
@@ -207,10 +196,7 @@ impl Disk {
 
     /// Wraps a file that outlives the job that opened it.
     pub(crate) fn hold(&self, file: Arc<dyn File>) -> Handle {
-        Handle {
-            file: Some(file),
-            runner: Arc::clone(&self.runner),
-        }
+        Handle { file: Some(file), runner: Arc::clone(&self.runner) }
     }
 
     /// Starts to bring the figure of free space up to date.
@@ -226,10 +212,7 @@ impl Disk {
         if self.has_ballast.load(Relaxed) || size == 0 || space.free < 4 * size {
             return Ok(());
         }
-        match self
-            .directory
-            .open(names::BALLAST, Open::Write)
-            .and_then(|file| file.allocate(size))
+        match self.directory.open(names::BALLAST, Open::Write).and_then(|file| file.allocate(size))
         {
             Err(error) if is_full(&error) => Ok(()),
             other => other.map(|()| self.has_ballast.store(true, Relaxed)),
@@ -246,19 +229,12 @@ pub(crate) struct Handle {
 impl Handle {
     /// See `File::read_promptly`.
     pub(crate) fn read_promptly(&self, length: usize, offset: u64) -> Option<Buffer> {
-        self.file
-            .as_ref()
-            .filter(|_| !self.runner.is_stuck())?
-            .read_promptly(length, offset)
+        self.file.as_ref().filter(|_| !self.runner.is_stuck())?.read_promptly(length, offset)
     }
 
     /// For use inside a job.
     pub(crate) fn file(&self) -> Arc<dyn File> {
-        Arc::clone(
-            self.file
-                .as_ref()
-                .expect("the file is there until the handle is dropped"),
-        )
+        Arc::clone(self.file.as_ref().expect("the file is there until the handle is dropped"))
     }
 }
 

@@ -91,9 +91,7 @@ impl Bay {
         if now.saturating_sub(self.retries.1) > 2 * BACKOFF_MAX {
             self.retries.0 = 0;
         }
-        let wait = grace
-            .saturating_mul(1 << self.retries.0.min(16))
-            .min(BACKOFF_MAX.max(grace));
+        let wait = grace.saturating_mul(1 << self.retries.0.min(16)).min(BACKOFF_MAX.max(grace));
         now.saturating_sub(*self.waiting_since.get_or_insert(now)) >= wait
     }
 }
@@ -105,11 +103,8 @@ impl Disks {
         let mut bays = self.bays.lock();
         let now = self.machine.uptime();
         // While writes fail there is nothing to lose by trying a failed disk again at once.
-        let retry_after = if self.require_quorum(Disk::is_wanted).is_ok() {
-            grace
-        } else {
-            Duration::ZERO
-        };
+        let retry_after =
+            if self.require_quorum(Disk::is_wanted).is_ok() { grace } else { Duration::ZERO };
         for bay in bays.iter_mut().filter(|bay| bay.wants_look()) {
             let failed = self.writable && bay.disk.as_ref().is_some_and(|disk| !disk.is_wanted());
             let retry = failed && bay.is_due(now, retry_after);
@@ -118,11 +113,7 @@ impl Disks {
         for bay in bays.iter_mut() {
             // A caller that allows no grace wants the truth now, however long that takes.
             match bay.look.take().map(|look| {
-                if grace.is_zero() {
-                    Ok(look.wait())
-                } else {
-                    look.wait_for(ROUND_PATIENCE)
-                }
+                if grace.is_zero() { Ok(look.wait()) } else { look.wait_for(ROUND_PATIENCE) }
             }) {
                 Some(Ok(sight)) => self.act_on(bay, sight),
                 Some(Err(look)) => bay.look = Some(look),
@@ -139,11 +130,7 @@ impl Disks {
     }
 
     fn start_look(&self, bay: &Bay, retry: bool) -> Pending<Sight> {
-        let (machine, path, disk) = (
-            Arc::clone(&self.machine),
-            bay.path.clone(),
-            bay.disk.clone(),
-        );
+        let (machine, path, disk) = (Arc::clone(&self.machine), bay.path.clone(), bay.disk.clone());
         bay.runner.start(move || {
             let Some(disk) = disk.filter(|disk| disk.directory.is_in_place().unwrap_or(false))
             else {
@@ -189,9 +176,7 @@ impl Disks {
         };
         if let Some(disk) = bay.disk.take() {
             if !disk.is_wanted()
-                && found
-                    .as_ref()
-                    .is_ok_and(|found| matches!(found.content, Content::Disk { .. }))
+                && found.as_ref().is_ok_and(|found| matches!(found.content, Content::Disk { .. }))
             {
                 bay.retries = (bay.retries.0 + 1, self.machine.uptime());
             }
@@ -204,10 +189,7 @@ impl Disks {
     /// Ends the presence of a disk, whatever has taken its place.
     fn leave(&self, disk: &Arc<Disk>, found: &io::Result<Found>) {
         let same = |found: &Found| {
-            found
-                .directory
-                .as_ref()
-                .is_some_and(|open| Arc::ptr_eq(open, &disk.directory))
+            found.directory.as_ref().is_some_and(|open| Arc::ptr_eq(open, &disk.directory))
         };
         if found
             .as_ref()
@@ -233,10 +215,7 @@ impl Disks {
                     Err("holds a disk that is no longer in this pool".into())
                 } else if own != Some(id) && state.present.contains_key(&id) {
                     Err(format!("holds a second copy of disk {id}"))
-                } else if found
-                    .label()
-                    .is_some_and(|label| !state.roster.descends_from(label))
-                {
+                } else if found.label().is_some_and(|label| !state.roster.descends_from(label)) {
                     Err("holds a disk whose history has diverged from the pool's (empty it to rebuild it)".into())
                 } else {
                     Ok(id)
@@ -248,23 +227,16 @@ impl Disks {
 
     /// Records what is at a path that has no disk, and seats it if it is a member.
     pub(super) fn take_note(&self, bay: &mut Bay, found: io::Result<Found>) {
-        let own = bay
-            .member
-            .filter(|id| self.get(*id).is_some_and(|disk| disk.path == bay.path));
+        let own = bay.member.filter(|id| self.get(*id).is_some_and(|disk| disk.path == bay.path));
         let finding = match found {
             Err(error) => Finding::Unreachable(error),
-            Ok(Found {
-                content: Content::Blank,
-                site,
-                ..
-            }) => Finding::Blank(site),
-            Ok(found) => match self
-                .admissible(&found, own)
-                .and_then(|id| self.admit(bay, id, found))
-            {
-                Ok(()) => return,
-                Err(what) => Finding::Foreign(what),
-            },
+            Ok(Found { content: Content::Blank, site, .. }) => Finding::Blank(site),
+            Ok(found) => {
+                match self.admissible(&found, own).and_then(|id| self.admit(bay, id, found)) {
+                    Ok(()) => return,
+                    Err(what) => Finding::Foreign(what),
+                }
+            }
         };
         if let Some(stale) = own.and_then(|id| self.get(id)) {
             drop(self.unseat(&stale));
@@ -314,22 +286,13 @@ impl Disks {
         for exact in [true, false] {
             let unpaired = away.clone();
             vacant.retain_mut(|bay| {
-                let at = away
-                    .iter()
-                    .position(|member| !exact || member.path() == bay.path);
+                let at = away.iter().position(|member| !exact || member.path() == bay.path);
                 let member = at.map(|at| away.remove(at));
                 bay.member = member.as_ref().map(|member| member.id);
                 let Some(member) = member else { return true };
                 // A path that may be any of several members' is bare if it is for any of them.
-                let suspects = if exact {
-                    std::slice::from_ref(&member)
-                } else {
-                    &unpaired
-                };
-                state.away.insert(
-                    member.id,
-                    (bay.path.clone(), absence(&bay.finding, suspects)),
-                );
+                let suspects = if exact { std::slice::from_ref(&member) } else { &unpaired };
+                state.away.insert(member.id, (bay.path.clone(), absence(&bay.finding, suspects)));
                 false
             });
         }
@@ -382,10 +345,7 @@ impl Disks {
         match outcome {
             Ok(()) => log::info!("rebuilding disk {id} at {}", printable(&bay.path)),
             Err(why) => {
-                log::warn!(
-                    "cannot rebuild disk {id} at {}: {why}",
-                    printable(&bay.path)
-                );
+                log::warn!("cannot rebuild disk {id} at {}: {why}", printable(&bay.path));
                 (bay.retries, bay.waiting_since) = ((bay.retries.0 + 1, now), None);
             }
         }

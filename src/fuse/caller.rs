@@ -23,11 +23,8 @@ fn is_capable(request: &Request, capability: u32) -> bool {
 /// Whether a file of this group may keep its set-group-ID bit through the caller's change.
 pub(super) fn is_in_group(request: &Request, gid: u32) -> bool {
     let listed = || {
-        status_field(request, "Groups:").is_some_and(|groups| {
-            groups
-                .split_whitespace()
-                .any(|group| group.parse() == Ok(gid))
-        })
+        status_field(request, "Groups:")
+            .is_some_and(|groups| groups.split_whitespace().any(|group| group.parse() == Ok(gid)))
     };
     request.gid() == Some(gid) || is_capable(request, CAP_FSETID) || listed()
 }

@@ -38,13 +38,7 @@ pub(super) fn time_of(time: TimeOrNow, now: Time) -> Time {
 }
 
 pub(super) fn new_file(mode: u32, umask: u32, owner: Owner) -> NewFile<'static> {
-    NewFile {
-        mode,
-        umask,
-        uid: owner.uid,
-        gid: owner.gid,
-        ..NewFile::default()
-    }
+    NewFile { mode, umask, uid: owner.uid, gid: owner.gid, ..NewFile::default() }
 }
 
 pub(super) fn file_type(kind: Kind) -> FileType {
@@ -61,11 +55,8 @@ pub(super) fn file_type(kind: Kind) -> FileType {
 
 pub(super) fn file_attr(Attributes { id, inode }: &Attributes) -> FileAttr {
     let block = u64::from(BLOCK_BYTES);
-    let (size, stored) = if inode.kind() == Kind::Directory {
-        (block, block)
-    } else {
-        (inode.size, inode.stored)
-    };
+    let (size, stored) =
+        if inode.kind() == Kind::Directory { (block, block) } else { (inode.size, inode.stored) };
     FileAttr {
         ino: INodeNo(id.0),
         size,
@@ -80,11 +71,7 @@ pub(super) fn file_attr(Attributes { id, inode }: &Attributes) -> FileAttr {
         uid: inode.uid,
         gid: inode.gid,
         rdev: inode.device,
-        blksize: if inode.kind() == Kind::File {
-            PREFERRED_IO_BYTES
-        } else {
-            BLOCK_BYTES
-        },
+        blksize: if inode.kind() == Kind::File { PREFERRED_IO_BYTES } else { BLOCK_BYTES },
         flags: 0,
     }
 }

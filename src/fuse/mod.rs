@@ -27,11 +27,7 @@ pub(crate) struct Adapter {
 
 impl Adapter {
     pub(crate) fn new(volume: Arc<Volume>) -> Self {
-        Self {
-            volume,
-            handles: handles::Handles::default(),
-            notifier: Arc::default(),
-        }
+        Self { volume, handles: handles::Handles::default(), notifier: Arc::default() }
     }
 
     /// Passes on the result of changing directories, once the kernel knows that they changed. It
@@ -43,10 +39,8 @@ impl Adapter {
     ) -> Result<T> {
         for directory in directories.into_iter().filter(|_| result.is_ok()) {
             // A negative offset means the attributes alone, which never blocks.
-            if let Some(Err(error)) = self
-                .notifier
-                .get()
-                .map(|notifier| notifier.inval_inode(directory, -1, 0))
+            if let Some(Err(error)) =
+                self.notifier.get().map(|notifier| notifier.inval_inode(directory, -1, 0))
             {
                 log::debug!("cannot tell the kernel that a directory changed: {error}");
             }

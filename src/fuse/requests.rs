@@ -28,10 +28,7 @@ const COPY_MAX_BYTES: u64 = 1 << 30;
 
 impl Adapter {
     fn make(&self, parent: INodeNo, name: Option<&OsStr>, new: NewFile<'_>) -> Result<Attributes> {
-        self.changed(
-            [parent],
-            self.volume.make(id(parent), name.map(OsStr::as_bytes), new),
-        )
+        self.changed([parent], self.volume.make(id(parent), name.map(OsStr::as_bytes), new))
     }
 
     /// Only a writer or the owner may cost a file its set-ID bits. The kernel checks this for
@@ -48,13 +45,7 @@ impl Adapter {
         match made {
             Ok(made) => {
                 let (handle, flags) = self.handles.open_file(INodeNo(made.id.0), flags);
-                reply.created(
-                    &CACHE_FOR,
-                    &file_attr(&made),
-                    generation(&made),
-                    handle,
-                    flags,
-                );
+                reply.created(&CACHE_FOR, &file_attr(&made), generation(&made), handle, flags);
             }
             Err(error) => reply.error(errno(&error)),
         }
@@ -111,15 +102,7 @@ impl Filesystem for Adapter {
         }
         let in_group = |gid| caller::is_in_group(request, gid);
         let strip = (strip || empty).then_some(&in_group as InGroup<'_>);
-        let changes = Changes {
-            mode,
-            uid,
-            gid,
-            size,
-            accessed,
-            modified,
-            strip,
-        };
+        let changes = Changes { mode, uid, gid, size, accessed, modified, strip };
         send_attr(reply, self.volume.set_attributes(id(inode), changes));
     }
 
@@ -141,10 +124,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let new = NewFile {
-            device,
-            ..new_file(mode, umask, owner)
-        };
+        let new = NewFile { device, ..new_file(mode, umask, owner) };
         send_entry(reply, self.make(parent, Some(name), new));
     }
 
@@ -212,30 +192,21 @@ impl Filesystem for Adapter {
     fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         send_entry(
             reply,
-            self.changed(
-                [parent],
-                self.volume.link(id(inode), id(parent), name.as_bytes()),
-            ),
+            self.changed([parent], self.volume.link(id(inode), id(parent), name.as_bytes())),
         );
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         send_empty(
             reply,
-            self.changed(
-                [parent],
-                self.volume.remove(id(parent), name.as_bytes(), false),
-            ),
+            self.changed([parent], self.volume.remove(id(parent), name.as_bytes(), false)),
         );
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         send_empty(
             reply,
-            self.changed(
-                [parent],
-                self.volume.remove(id(parent), name.as_bytes(), true),
-            ),
+            self.changed([parent], self.volume.remove(id(parent), name.as_bytes(), true)),
         );
     }
 
@@ -299,10 +270,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        match self
-            .volume
-            .read(id(inode), FileOffset(offset), size as usize)
-        {
+        match self.volume.read(id(inode), FileOffset(offset), size as usize) {
             Ok(bytes) => reply.data(&bytes),
             Err(error) => reply.error(errno(&error)),
         }
@@ -321,9 +289,8 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let in_group = |gid| caller::is_in_group(request, gid);
-        let strip = how
-            .contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
-            .then_some(&in_group as InGroup<'_>);
+        let strip =
+            how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID).then_some(&in_group as InGroup<'_>);
         // The kernel takes a short write of mapped pages for a whole one, so there the rest must
         // be written or the error told.
         let (mapped, mut done) = (how.contains(WriteFlags::FUSE_WRITE_CACHE), 0);
@@ -504,9 +471,7 @@ impl Filesystem for Adapter {
             _ => SetXattr::Neither,
         };
         let (name, in_group) = (name.as_bytes(), |gid| caller::is_in_group(request, gid));
-        let set = self
-            .volume
-            .set_xattr(id(inode), name, value, how, &in_group);
+        let set = self.volume.set_xattr(id(inode), name, value, how, &in_group);
         send_empty(reply, set);
     }
 
@@ -518,11 +483,7 @@ impl Filesystem for Adapter {
         let visible =
             |name: &Vec<u8>| !name.starts_with(b"trusted.") || caller::is_trusted(request);
         let list = |names: Vec<Vec<u8>>| {
-            names
-                .into_iter()
-                .filter(visible)
-                .flat_map(|name| name.into_iter().chain([0]))
-                .collect()
+            names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])).collect()
         };
         send_xattr(reply, size, self.volume.xattr_names(id(inode)).map(list));
     }

@@ -26,8 +26,5 @@ pub(super) fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
     }
     let refused = |_| io::Error::other("FUSE refuses the size of writes or of its queue");
     config.set_max_write(WRITE_MAX_BYTES).map_err(refused)?;
-    config
-        .set_max_background(BACKGROUND_REQUESTS)
-        .map(drop)
-        .map_err(|limit| refused(limit.into()))
+    config.set_max_background(BACKGROUND_REQUESTS).map(drop).map_err(|limit| refused(limit.into()))
 }

@@ -3,9 +3,7 @@
 use super::{GroupSums, Kernel, Term, divide, multiply};
 
 /// Around the sizes of a vector, a block of vectors and the prefetch distance.
-const LENGTHS: [usize; 15] = [
-    0, 1, 15, 16, 17, 31, 32, 33, 64, 127, 128, 129, 255, 2048, 4321,
-];
+const LENGTHS: [usize; 15] = [0, 1, 15, 16, 17, 31, 32, 33, 64, 127, 128, 129, 255, 2048, 4321];
 const UNTOUCHED: u8 = 0xA5;
 
 fn long_product(mut a: u8, b: u8) -> u8 {
@@ -18,14 +16,9 @@ fn long_product(mut a: u8, b: u8) -> u8 {
 }
 
 fn long_sum<'a>(length: usize, terms: impl Iterator<Item = Term<'a>> + Clone) -> Vec<u8> {
-    let products = |at: usize| {
-        terms
-            .clone()
-            .map(move |term| long_product(term.source[at], term.factor))
-    };
-    (0..length)
-        .map(|at| products(at).fold(0, |sum, product| sum ^ product))
-        .collect()
+    let products =
+        |at: usize| terms.clone().map(move |term| long_product(term.source[at], term.factor));
+    (0..length).map(|at| products(at).fold(0, |sum, product| sum ^ product)).collect()
 }
 
 /// Random sources of `length` bytes at odd addresses, with factors that are often 0 or 1.
@@ -37,14 +30,7 @@ fn random_terms<'a>(
 ) -> Vec<Term<'a>> {
     let term = |_| {
         let source = &pool[random.usize(..pool.len() - length)..][..length];
-        Term {
-            source,
-            factor: if random.bool() {
-                random.u8(..)
-            } else {
-                random.u8(..2)
-            },
-        }
+        Term { source, factor: if random.bool() { random.u8(..) } else { random.u8(..2) } }
     };
     (0..count).map(term).collect()
 }
@@ -86,14 +72,9 @@ fn the_fastest_kernel_is_chosen_and_none_is_left_out() {
         ("Kernel(Neon)", cfg!(target_arch = "aarch64")),
         ("Kernel(Scalar)", true),
     ];
-    let expected: Vec<_> = expected
-        .iter()
-        .filter(|kernel| kernel.1)
-        .map(|kernel| kernel.0)
-        .collect();
-    let found: Vec<_> = Kernel::available()
-        .map(|kernel| format!("{kernel:?}"))
-        .collect();
+    let expected: Vec<_> =
+        expected.iter().filter(|kernel| kernel.1).map(|kernel| kernel.0).collect();
+    let found: Vec<_> = Kernel::available().map(|kernel| format!("{kernel:?}")).collect();
     assert_eq!(found, expected);
     assert_eq!(format!("{:?}", Kernel::best()), expected[0]);
 }
@@ -104,9 +85,7 @@ fn every_kernel_adds_every_product() {
     for kernel in Kernel::available() {
         for factor in 0..=255 {
             let sum = written(256, 1, |output| kernel.add(output, &source, factor));
-            let expected = source
-                .iter()
-                .map(|&byte| UNTOUCHED ^ long_product(byte, factor));
+            let expected = source.iter().map(|&byte| UNTOUCHED ^ long_product(byte, factor));
             assert!(sum.into_iter().eq(expected), "{kernel:?} times {factor}");
         }
     }
@@ -121,13 +100,9 @@ fn every_kernel_sums_any_terms_at_any_length() {
             let terms = random_terms(random, &pool, count, length);
             let expected = long_sum(length, terms.iter().copied());
             for kernel in Kernel::available() {
-                let sum = written(length, count, |output| {
-                    kernel.sum(output, terms.iter().copied())
-                });
-                assert!(
-                    sum == expected,
-                    "{kernel:?}: {count} terms of {length} bytes"
-                );
+                let sum =
+                    written(length, count, |output| kernel.sum(output, terms.iter().copied()));
+                assert!(sum == expected, "{kernel:?}: {count} terms of {length} bytes");
             }
         }
     }
@@ -145,13 +120,7 @@ fn every_kernel_takes_both_sums_of_a_group() {
             let once = |source| Term { source, factor: 1 };
             let expected = (
                 long_sum(length, terms.iter().map(|term| once(term.source))),
-                long_sum(
-                    length,
-                    terms
-                        .iter()
-                        .copied()
-                        .chain(addends.iter().copied().map(once)),
-                ),
+                long_sum(length, terms.iter().copied().chain(addends.iter().copied().map(once))),
             );
             for kernel in Kernel::available() {
                 let mut second = Vec::new();
@@ -168,10 +137,7 @@ fn every_kernel_takes_both_sums_of_a_group() {
                         });
                     });
                 });
-                assert!(
-                    (first, second) == expected,
-                    "{kernel:?}: {count} terms of {length} bytes"
-                );
+                assert!((first, second) == expected, "{kernel:?}: {count} terms of {length} bytes");
             }
         }
     }

@@ -28,15 +28,9 @@ fn stamped(place: Place, bytes: &[u8]) -> Vec<u8> {
 /// Returns whether the bytes made a page of the journal with at least one item.
 pub(crate) fn journal(bytes: &[u8]) -> bool {
     let page = stamped(journal::place(POOL, 0), bytes);
-    assert!(
-        JournalPage::parse(POOL, 1, &page).is_none(),
-        "a page passed in the wrong place"
-    );
+    assert!(JournalPage::parse(POOL, 1, &page).is_none(), "a page passed in the wrong place");
     let mut items = JournalPage::parse(POOL, 0, &page).map_or(&[][..], |page| page.payload);
-    std::iter::from_fn(|| next_item(&mut items))
-        .filter(journal::Item::is_sound)
-        .count()
-        > 0
+    std::iter::from_fn(|| next_item(&mut items)).filter(journal::Item::is_sound).count() > 0
 }
 
 /// The bytes are the length of a key, the key, and a value. Returns whether they made a record.
@@ -44,9 +38,8 @@ pub(crate) fn record(bytes: &[u8]) -> bool {
     fn is<R: Record>(key: &[u8], value: &[u8]) -> bool {
         decode_entry::<R>(key, value).is_ok()
     }
-    let Some((key, value)) = bytes
-        .split_first()
-        .and_then(|(&length, rest)| rest.split_at_checked(length.into()))
+    let Some((key, value)) =
+        bytes.split_first().and_then(|(&length, rest)| rest.split_at_checked(length.into()))
     else {
         return false;
     };
@@ -86,19 +79,15 @@ impl Pages for Always {
 /// The bytes are the length of a root, the root, and a page that stands for every page of its
 /// tree. Returns whether a search of that tree found anything.
 pub(crate) fn index(bytes: &[u8]) -> bool {
-    let Some((root, page)) = bytes
-        .split_first()
-        .and_then(|(&length, rest)| rest.split_at_checked(length.into()))
+    let Some((root, page)) =
+        bytes.split_first().and_then(|(&length, rest)| rest.split_at_checked(length.into()))
     else {
         return false;
     };
     let Some(root) = Root::parse(POOL, 0, &stamped(root::place(POOL, 0), root)) else {
         return false;
     };
-    let (tree, pages) = (
-        root.checkpoint.tree,
-        Always(Page::parse(page.to_vec()).map(Arc::new)),
-    );
+    let (tree, pages) = (root.checkpoint.tree, Always(Page::parse(page.to_vec()).map(Arc::new)));
     drop(tree.pages_around(&pages, b"m"));
     let mut cursor = tree.cursor(&pages, &[], &[0xff]);
     for _ in 0..STEPS_MAX {
@@ -107,6 +96,5 @@ pub(crate) fn index(bytes: &[u8]) -> bool {
             _ => break,
         }
     }
-    tree.last_within(&pages, Bound::Unbounded)
-        .is_ok_and(|entry| entry.is_some())
+    tree.last_within(&pages, Bound::Unbounded).is_ok_and(|entry| entry.is_some())
 }

@@ -17,18 +17,9 @@ const PAYLOAD_BYTES: usize = PAGE_BYTES - HEADER_BYTES;
 /// Each is followed by as many raw bytes as its lengths say.
 #[derive(Serialize, Deserialize)]
 enum ItemHeader {
-    Put {
-        key: u16,
-        value: u16,
-    },
-    Delete {
-        key: u16,
-    },
-    Data {
-        stripe: StripeId,
-        offset: StripeOffset,
-        length: u32,
-    },
+    Put { key: u16, value: u16 },
+    Delete { key: u16 },
+    Data { stripe: StripeId, offset: StripeOffset, length: u32 },
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -50,11 +41,7 @@ pub(super) fn place(pool: PoolId, page: usize) -> Place {
 impl Frame {
     pub(crate) fn add_data(&mut self, stripe: StripeId, offset: StripeOffset, bytes: &[u8]) {
         encoding::encode_into(
-            &ItemHeader::Data {
-                stripe,
-                offset,
-                length: bytes.len() as u32,
-            },
+            &ItemHeader::Data { stripe, offset, length: bytes.len() as u32 },
             &mut self.0,
         );
         self.0.extend(bytes);
@@ -62,11 +49,9 @@ impl Frame {
 
     pub(super) fn add_change(&mut self, key: &[u8], value: Option<&[u8]>) {
         let length = key.len() as u16;
-        let header = value.map_or(ItemHeader::Delete { key: length }, |value| {
-            ItemHeader::Put {
-                key: length,
-                value: value.len() as u16,
-            }
+        let header = value.map_or(ItemHeader::Delete { key: length }, |value| ItemHeader::Put {
+            key: length,
+            value: value.len() as u16,
         });
         encoding::encode_into(&header, &mut self.0);
         self.0.extend(key);
@@ -91,13 +76,8 @@ impl Frame {
         for (at, page) in pages.chunks_exact_mut(PAGE_BYTES).enumerate() {
             let payload = payloads.next().unwrap_or_default();
             let length_and_last = payload.len() as u32 | u32::from(at + 1 == count) << 16;
-            let fields = [
-                journal.mount.0,
-                journal.count,
-                durable as u32,
-                length_and_last,
-            ]
-            .map(u32::to_le_bytes);
+            let fields = [journal.mount.0, journal.count, durable as u32, length_and_last]
+                .map(u32::to_le_bytes);
             page[8..HEADER_BYTES].copy_from_slice(fields.as_flattened());
             page[HEADER_BYTES..][..payload.len()].copy_from_slice(payload);
             place(pool, start + at).stamp(page);
@@ -117,15 +97,11 @@ pub(super) struct JournalPage<'a> {
 
 impl<'a> JournalPage<'a> {
     pub(super) fn parse(pool: PoolId, number: usize, bytes: &'a [u8]) -> Option<Self> {
-        let (header, rest) = place(pool, number)
-            .verify(bytes)?
-            .split_first_chunk::<{ HEADER_BYTES - 8 }>()?;
+        let (header, rest) =
+            place(pool, number).verify(bytes)?.split_first_chunk::<{ HEADER_BYTES - 8 }>()?;
         let field = |at: usize| u32::from_le_bytes(header.as_chunks().0[at]);
         Some(Self {
-            journal: CheckpointId {
-                mount: Generation(field(0)),
-                count: field(1),
-            },
+            journal: CheckpointId { mount: Generation(field(0)), count: field(1) },
             durable: field(2) as usize,
             ends_frame: field(3) >> 16 != 0,
             payload: rest.get(..(field(3) & 0xffff) as usize)?,
@@ -136,16 +112,13 @@ impl<'a> JournalPage<'a> {
 /// The next item of a frame's payload, or `None` if it makes no sense.
 pub(super) fn next_item<'a>(bytes: &mut &'a [u8]) -> Option<Item<'a>> {
     Some(match encoding::decode_next(bytes)? {
-        ItemHeader::Put { key, value } => Item::Change(
-            bytes.split_off(..key.into())?,
-            Some(bytes.split_off(..value.into())?),
-        ),
+        ItemHeader::Put { key, value } => {
+            Item::Change(bytes.split_off(..key.into())?, Some(bytes.split_off(..value.into())?))
+        }
         ItemHeader::Delete { key } => Item::Change(bytes.split_off(..key.into())?, None),
-        ItemHeader::Data {
-            stripe,
-            offset,
-            length,
-        } => Item::Data(stripe, offset, bytes.split_off(..length as usize)?),
+        ItemHeader::Data { stripe, offset, length } => {
+            Item::Data(stripe, offset, bytes.split_off(..length as usize)?)
+        }
     })
 }
 

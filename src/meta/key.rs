@@ -42,11 +42,7 @@ impl KeyPart for u64 {
     fn take(key: &mut &[u8]) -> Option<Self> {
         let count = usize::from(*key.split_off_first()?);
         let digits = key.split_off(..count).filter(|digits| digits.len() <= 8)?;
-        Some(
-            digits
-                .iter()
-                .fold(0, |value, &digit| value << 8 | Self::from(digit)),
-        )
+        Some(digits.iter().fold(0, |value, &digit| value << 8 | Self::from(digit)))
     }
 }
 

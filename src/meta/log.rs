@@ -51,18 +51,13 @@ pub(crate) struct Log<'a> {
 
 impl<'a> Log<'a> {
     pub(super) fn new(meta: &'a Meta) -> Self {
-        let mut log = Self {
-            meta,
-            state: meta.log.lock(),
-        };
+        let mut log = Self { meta, state: meta.log.lock() };
         log.drop_failed();
         log
     }
 
     pub(super) fn drop_failed(&mut self) {
-        self.state
-            .replicas
-            .retain(|replica| replica.disk().is_in_service());
+        self.state.replicas.retain(|replica| replica.disk().is_in_service());
     }
 
     pub(crate) fn journal_bytes(&self) -> usize {
@@ -92,10 +87,7 @@ impl<'a> Log<'a> {
 
     /// Whether a disk in service lacks part of the journal.
     pub(crate) fn is_behind(&self) -> bool {
-        self.state
-            .replicas
-            .iter()
-            .any(|replica| replica.frames < self.state.frames.len())
+        self.state.replicas.iter().any(|replica| replica.frames < self.state.frames.len())
     }
 
     /// Whether a checkpoint is worth making even with no changes: to record that a mirror is now
@@ -123,17 +115,11 @@ impl<'a> Log<'a> {
         self.meta.disks.begin_epoch()?;
         let mount = self.meta.disks.generation();
         let mut state = self.meta.state.write();
-        state
-            .active
-            .take_dirty(|key, value| staged.add_change(key, value));
+        state.active.take_dirty(|key, value| staged.add_change(key, value));
         drop(state);
         self.state.last_id = CheckpointId { mount, count: 0 };
         (self.state.checkpoint.id, self.state.checkpoint.clean) = (self.state.last_id, false);
-        self.start_journal(
-            staged
-                .to_pages(self.meta.disks.pool, self.state.last_id, 0, 0)
-                .into(),
-        );
+        self.start_journal(staged.to_pages(self.meta.disks.pool, self.state.last_id, 0, 0).into());
         self.admit_candidates();
         self.flush(Reach::All).map(|()| mount)
     }
@@ -164,14 +150,10 @@ impl<'a> Log<'a> {
             .current()
             .into_iter()
             .filter(|mirror| disks.is_in_epoch(&mirror.disk) && mirror.disk.is_candidate());
-        let opened: Vec<_> = mirrors
-            .map(|mirror| (Replica::open(disks.pool, &mirror), mirror))
-            .collect();
+        let opened: Vec<_> =
+            mirrors.map(|mirror| (Replica::open(disks.pool, &mirror), mirror)).collect();
         let opened = opened.into_iter().filter_map(|(pending, mirror)| {
-            pending
-                .wait()
-                .inspect_err(|error| mirror.disk.fail(error))
-                .ok()
+            pending.wait().inspect_err(|error| mirror.disk.fail(error)).ok()
         });
         let mut entering: Vec<Replica> = opened.collect();
         keep_if_done(&mut entering, |replica| replica.prepare(&self.state.frames));
@@ -189,9 +171,7 @@ impl<'a> Log<'a> {
     /// changes aside for the `checkpoint` that must follow.
     pub(crate) fn cut(&mut self, mut frame: Frame, freeze: bool) {
         let mut state = self.meta.state.write();
-        state
-            .active
-            .take_dirty(|key, value| frame.add_change(key, value));
+        state.active.take_dirty(|key, value| frame.add_change(key, value));
         self.state.cut_sequence = state.sequence;
         if freeze {
             state.frozen = Arc::new(std::mem::take(&mut state.active).changes);
@@ -216,14 +196,9 @@ impl<'a> Log<'a> {
         loop {
             self.meta.disks.confirm_epoch()?;
             self.drop_failed();
-            let LogState {
-                replicas, frames, ..
-            } = &mut *self.state;
+            let LogState { replicas, frames, .. } = &mut *self.state;
             let needed = replicas.len().min(self.meta.disks.geometry().parity() + 1);
-            let have = replicas
-                .iter()
-                .filter(|replica| replica.frames == count)
-                .count();
+            let have = replicas.iter().filter(|replica| replica.frames == count).count();
             // Those that are least behind go first, so that a run of commits stays on the same disks.
             let mut behind: Vec<&mut Replica> = replicas
                 .iter_mut()
@@ -242,10 +217,7 @@ impl<'a> Log<'a> {
             }
             let start = |replica: &Replica| {
                 let (held, lacking) = frames.split_at(replica.frames);
-                replica.append(
-                    lacking.to_vec(),
-                    held.iter().map(|frame| frame.len() as u64).sum(),
-                )
+                replica.append(lacking.to_vec(), held.iter().map(|frame| frame.len() as u64).sum())
             };
             let started: Vec<_> = behind.iter().map(|replica| start(replica)).collect();
             for (replica, pending) in behind.into_iter().zip(started) {
@@ -288,9 +260,7 @@ impl<'a> Log<'a> {
         drop(frozen);
         checkpoint.clean = closing && staged.is_empty();
         let pool = self.meta.disks.pool;
-        keep_if_done(&mut self.state.replicas, |replica| {
-            replica.publish(pool, &checkpoint, 1)
-        });
+        keep_if_done(&mut self.state.replicas, |replica| replica.publish(pool, &checkpoint, 1));
         (self.state.checkpoint, self.state.allocator) = (checkpoint, allocator);
         self.start_journal(first);
         self.flush(Reach::All)?;
@@ -303,9 +273,7 @@ impl<'a> Log<'a> {
     /// Cuts off what the current root and journal do not need.
     fn trim(&mut self) {
         let (end, journal_bytes) = (self.state.checkpoint.end, self.journal_bytes() as u64);
-        keep_if_done(&mut self.state.replicas, |replica| {
-            replica.trim(end, journal_bytes)
-        });
+        keep_if_done(&mut self.state.replicas, |replica| replica.trim(end, journal_bytes));
     }
 
     /// Writes all that a new root points to, and touches nothing the current one does.
@@ -323,13 +291,7 @@ impl<'a> Log<'a> {
             .count
             .checked_add(1)
             .ok_or_else(|| Error::Refused("the pool must be mounted anew".into()))?;
-        let LogState {
-            checkpoint,
-            allocator,
-            replicas,
-            last_id,
-            ..
-        } = &*self.state;
+        let LogState { checkpoint, allocator, replicas, last_id, .. } = &*self.state;
 
         let mut full = Vec::new();
         let mut on_all = |start: &dyn Fn(&Replica) -> Pending<()>| {
@@ -337,9 +299,7 @@ impl<'a> Log<'a> {
                 replica.disk().is_in_service()
                     && !full.iter().any(|(id, _)| *id == replica.disk().id)
             });
-            let started: Vec<_> = able
-                .map(|replica| (replica.disk(), start(replica)))
-                .collect();
+            let started: Vec<_> = able.map(|replica| (replica.disk(), start(replica))).collect();
             full.extend(started.into_iter().filter_map(|(disk, pending)| {
                 Some((disk.id, disk.settle(pending).err().filter(is_full)?))
             }));
@@ -352,10 +312,8 @@ impl<'a> Log<'a> {
         };
         let mut batch = Vec::new();
         let mut write = |page, bytes: Vec<u8>| {
-            let pointer = Pointer {
-                page,
-                checksum: page_place(meta.disks.pool, page).checksum(&bytes),
-            };
+            let pointer =
+                Pointer { page, checksum: page_place(meta.disks.pool, page).checksum(&bytes) };
             if page.holds_entries() {
                 meta.mirrors.remember(pointer, bytes.clone());
             }
@@ -366,10 +324,8 @@ impl<'a> Log<'a> {
             }
             Ok(pointer)
         };
-        let changes: Vec<_> = changes
-            .iter()
-            .map(|(key, change)| (&**key, change.value.as_deref()))
-            .collect();
+        let changes: Vec<_> =
+            changes.iter().map(|(key, change)| (&**key, change.value.as_deref())).collect();
         let update = Update {
             pages: &meta.mirrors,
             write: &mut write,
@@ -384,19 +340,13 @@ impl<'a> Log<'a> {
         on_all(&|replica| replica.prepare(&first))?;
 
         // The few disks that are full cannot follow, and must catch up once they have room.
-        for (disk, error) in full
-            .iter()
-            .filter_map(|(id, error)| Some((meta.disks.get(*id)?, error)))
+        for (disk, error) in
+            full.iter().filter_map(|(id, error)| Some((meta.disks.get(*id)?, error)))
         {
             disk.fail(error);
         }
-        let checkpoint = Checkpoint {
-            id: *last_id,
-            tree,
-            bitmaps,
-            end: allocator.end(),
-            clean: false,
-        };
+        let checkpoint =
+            Checkpoint { id: *last_id, tree, bitmaps, end: allocator.end(), clean: false };
         self.drop_failed();
         let [first] = first;
         Ok((checkpoint, allocator, first))
@@ -413,22 +363,12 @@ pub(super) fn keep_if_done(
     replicas: &mut Vec<Replica>,
     start: impl FnMut(&mut Replica) -> Pending<()>,
 ) {
-    let mut started = replicas
-        .iter_mut()
-        .map(start)
-        .collect::<Vec<_>>()
-        .into_iter();
+    let mut started = replicas.iter_mut().map(start).collect::<Vec<_>>().into_iter();
     replicas.retain(|replica| {
         started.next().is_some_and(|pending| {
-            pending
-                .wait()
-                .inspect_err(|error| replica.disk().fail(error))
-                .is_ok()
+            pending.wait().inspect_err(|error| replica.disk().fail(error)).is_ok()
         })
     });
 }
 
-const _: () = assert!(
-    INDEX_PAGE_BYTES == 2 * PAGE_BYTES,
-    "page 0 holds exactly the two roots"
-);
+const _: () = assert!(INDEX_PAGE_BYTES == 2 * PAGE_BYTES, "page 0 holds exactly the two roots");

@@ -86,8 +86,7 @@ impl Meta {
     pub(crate) fn forget_lost_disks(&self) {
         self.mirrors.current();
         if let Some(mut log) = self.log.try_lock() {
-            log.replicas
-                .retain(|replica| replica.disk().is_in_service());
+            log.replicas.retain(|replica| replica.disk().is_in_service());
         }
     }
 

@@ -125,8 +125,7 @@ pub(crate) struct Inode {
     /// Extents past `size` remain, and must go before it grows.
     pub(crate) trimming: bool,
 }
-table!(2, Inode, InodeId, |inode| inode.size <= FILE_MAX_BYTES
-    && inode.stored <= FILE_MAX_BYTES);
+table!(2, Inode, InodeId, |inode| inode.size <= FILE_MAX_BYTES && inode.stored <= FILE_MAX_BYTES);
 
 /// A directory's entry, by name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -159,8 +158,7 @@ pub(crate) struct Extent {
     pub(crate) length: u32,
 }
 table!(6, Extent, (InodeId, FileOffset), |extent| extent.length > 0
-    && extent.offset.index() + extent.length as usize
-        <= STRIPE_MAX_BYTES);
+    && extent.offset.index() + extent.length as usize <= STRIPE_MAX_BYTES);
 
 /// From a stripe to an extent that points into it.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -177,9 +175,7 @@ table!(8, Part, (InodeId, Vec<u8>, u64));
 pub(crate) struct Orphan;
 table!(9, Orphan, InodeId);
 
-table!(10, StripeRecord, StripeId, |record| StripeRecord::is_sound(
-    record
-));
+table!(10, StripeRecord, StripeId, |record| StripeRecord::is_sound(record));
 
 /// How much of a stripe, sealed or not, is in use.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -82,10 +82,7 @@ impl Meta {
             state: RwLock::new(State::default()),
             log: Mutex::new(LogState::default()),
         };
-        meta.mirrors
-            .current()
-            .iter()
-            .for_each(|mirror| mirror.set_complete(true));
+        meta.mirrors.current().iter().for_each(|mirror| mirror.set_complete(true));
         meta
     }
 
@@ -118,10 +115,7 @@ impl Meta {
             Some("part of the journal is damaged on every disk")
         } else if !checkpoint.clean
             && !accept_minority
-            && meta
-                .disks
-                .require_quorum(|disk| witnesses.contains(&disk.id))
-                .is_err()
+            && meta.disks.require_quorum(|disk| witnesses.contains(&disk.id)).is_err()
         {
             Some(
                 "too few disks have kept their journal to tell what was last written (--accept-minority takes their word)",
@@ -140,8 +134,7 @@ impl Meta {
                 (other.tree, &other.bitmaps) == (checkpoint.tree, &checkpoint.bitmaps)
             };
             mirror.set_complete(
-                root.as_ref()
-                    .is_some_and(|root| root.complete && same(&root.checkpoint)),
+                root.as_ref().is_some_and(|root| root.complete && same(&root.checkpoint)),
             );
         }
         meta.state.write().tree = checkpoint.tree;
@@ -180,9 +173,7 @@ impl Meta {
         let started: Vec<_> = mirrors.iter().map(start).collect();
         let read: Vec<_> = started.into_iter().map(|pending| pending.wait()).collect();
         let gathered = std::mem::take(&mut *gathered.lock());
-        let end = (0..)
-            .take_while(|number| gathered.pages.contains_key(number))
-            .count();
+        let end = (0..).take_while(|number| gathered.pages.contains_key(number)).count();
         let mut witnesses = Vec::new();
         for ((mirror, root), files) in mirrors.iter().zip(roots).zip(read) {
             let Ok(files) = files else { continue };
@@ -190,9 +181,7 @@ impl Meta {
             let damaged = root.is_some() && files.iter().any(|file| file.damaged);
             let headless = root.is_some_and(|root| root.checkpoint.id == id)
                 && !files.iter().any(|file| file.first_page);
-            mirror
-                .disk
-                .blame(u64::from(damaged || headless), "the journal");
+            mirror.disk.blame(u64::from(damaged || headless), "the journal");
             if is_witness(&files, root, id, end) {
                 witnesses.push(mirror.disk.id);
             }
@@ -215,10 +204,7 @@ impl Meta {
             }
             let mut items = frame.as_slice();
             while !items.is_empty() {
-                match next_item(&mut items)
-                    .filter(Item::is_sound)
-                    .ok_or_else(nonsense)?
-                {
+                match next_item(&mut items).filter(Item::is_sound).ok_or_else(nonsense)? {
                     Item::Change(key, value) => drop(state.active.set(key, value.map(Into::into))),
                     Item::Data(stripe, offset, bytes) => {
                         let data = unsealed.entry(stripe).or_default();
@@ -259,16 +245,10 @@ fn read_roots(pool: PoolId, mirrors: &[Arc<Mirror>]) -> Vec<Option<Root>> {
             Ok(root)
         })
     };
-    let started: Vec<_> = mirrors
-        .iter()
-        .map(|mirror| (mirror, start(mirror)))
-        .collect();
+    let started: Vec<_> = mirrors.iter().map(|mirror| (mirror, start(mirror))).collect();
     let finish = |(mirror, pending): (&Arc<Mirror>, crate::disk::Pending<Option<Root>>)| {
         pending.wait().unwrap_or_else(|error| {
-            mirror.disk.blame(
-                u64::from(error.kind() == io::ErrorKind::NotFound),
-                "the index",
-            );
+            mirror.disk.blame(u64::from(error.kind() == io::ErrorKind::NotFound), "the index");
             None
         })
     };
@@ -285,10 +265,7 @@ fn read_journal(
 ) -> io::Result<Held> {
     let file = match directory.open(name, Open::Read) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            return Ok(Held {
-                damaged: true,
-                ..Held::default()
-            });
+            return Ok(Held { damaged: true, ..Held::default() });
         }
         other => other?,
     };

@@ -45,9 +45,7 @@ fn write_frames(journal: &dyn File, frames: &[Pages], offset: u64) -> io::Result
 /// A sync that fails may drop the pages, and the next one succeeds all the same. So even for lack
 /// of room it must not be tried again, nor leave the disk in service.
 fn sync_pages(index: &dyn File) -> io::Result<()> {
-    index
-        .sync()
-        .map_err(|error| io::Error::other(format!("the index cannot be synced: {error}")))
+    index.sync().map_err(|error| io::Error::other(format!("the index cannot be synced: {error}")))
 }
 
 impl Replica {
@@ -60,10 +58,8 @@ impl Replica {
         let (disk, mirror) = (Arc::clone(&mirror.disk), Arc::clone(mirror));
         disk.write_vital(move |directory| {
             let open = |name| directory.open(name, Open::Write);
-            let (index, journals) = (
-                open(names::INDEX)?,
-                [open(names::JOURNALS[0])?, open(names::JOURNALS[1])?],
-            );
+            let (index, journals) =
+                (open(names::INDEX)?, [open(names::JOURNALS[0])?, open(names::JOURNALS[1])?]);
             // A process that was killed may have left a root that is visible but not yet durable.
             index.sync()?;
             index.drop_cache()?;
@@ -85,8 +81,7 @@ impl Replica {
     /// Starts to add frames to the current journal, from byte `offset` on, and to sync them.
     pub(super) fn append(&self, frames: Vec<Pages>, offset: u64) -> Pending<()> {
         let journal = self.journals[usize::from(self.second_journal)].file();
-        self.disk()
-            .write_vital(move |_| write_frames(&*journal, &frames, offset))
+        self.disk().write_vital(move |_| write_frames(&*journal, &frames, offset))
     }
 
     /// Starts to write pages of the index, without a sync.
@@ -95,9 +90,7 @@ impl Replica {
         self.disk().write_vital(move |_| {
             for run in pages.chunk_by(|one, next| one.0.0 + 1 == next.0.0) {
                 index.write_at(
-                    &run.iter()
-                        .map(|(_, bytes)| bytes.as_slice())
-                        .collect::<Vec<_>>(),
+                    &run.iter().map(|(_, bytes)| bytes.as_slice()).collect::<Vec<_>>(),
                     run[0].0.offset(),
                 )?;
             }
@@ -146,11 +139,7 @@ impl Replica {
     pub(super) fn trim(&self, end: PageNumber, journal_bytes: u64) -> Pending<()> {
         let [current, old] = [self.second_journal, !self.second_journal]
             .map(|second| self.journals[usize::from(second)].file());
-        let cuts = [
-            (self.index.file(), end.offset()),
-            (current, journal_bytes),
-            (old, 0),
-        ];
+        let cuts = [(self.index.file(), end.offset()), (current, journal_bytes), (old, 0)];
         self.disk().write(move |_| {
             for (file, size) in cuts {
                 if file.size()? > size {
@@ -174,19 +163,14 @@ impl Replica {
             frames[..self.frames].to_vec(),
         );
         self.disk().read(move |directory| {
-            let (index, journal) = (
-                directory.open(names::INDEX, Open::Read)?,
-                directory.open(name, Open::Read)?,
-            );
+            let (index, journal) =
+                (directory.open(names::INDEX, Open::Read)?, directory.open(name, Open::Read)?);
             index.drop_cache()?;
             journal.drop_cache()?;
             let roots = Root::read_both(pool, &*index)?;
             let mut bad = roots
                 .iter()
-                .filter(|root| {
-                    root.as_ref()
-                        .is_none_or(|root| root.checkpoint != checkpoint)
-                })
+                .filter(|root| root.as_ref().is_none_or(|root| root.checkpoint != checkpoint))
                 .count() as u64;
             let mut offset = 0;
             for frame in frames {

@@ -56,10 +56,7 @@ impl Root {
     }
 
     pub(super) fn newest(copies: [Option<Self>; 2]) -> Option<Self> {
-        copies
-            .into_iter()
-            .flatten()
-            .max_by_key(|root| (root.checkpoint.id, !root.complete))
+        copies.into_iter().flatten().max_by_key(|root| (root.checkpoint.id, !root.complete))
     }
 
     pub(super) fn write(&self, pool: PoolId, index: &dyn File) -> io::Result<()> {
@@ -67,10 +64,7 @@ impl Root {
         for slot in if ids[0] <= ids[1] { [0, 1] } else { [1, 0] } {
             let mut bytes = vec![0; 8];
             encoding::encode_into(self, &mut bytes);
-            assert!(
-                bytes.len() <= PAGE_BYTES,
-                "the allocator bounds the bitmaps"
-            );
+            assert!(bytes.len() <= PAGE_BYTES, "the allocator bounds the bitmaps");
             bytes.resize(PAGE_BYTES, 0);
             place(pool, slot).stamp(&mut bytes);
             index.write_at(&[&bytes], (slot * PAGE_BYTES) as u64)?;

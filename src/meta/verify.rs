@@ -38,17 +38,12 @@ impl Log<'_> {
     /// Checks a few hundred pages. Returns whether the walk has ended.
     pub(crate) fn continue_check(&mut self, check: &mut IndexCheck) -> bool {
         let checkpoint = &self.state.checkpoint;
-        let (mut pointers, next, walked) = checkpoint
-            .tree
-            .pages_around(&self.meta.mirrors, &check.next);
+        let (mut pointers, next, walked) =
+            checkpoint.tree.pages_around(&self.meta.mirrors, &check.next);
         check.damaged |= walked.is_err();
         if next.is_none() {
             pointers.extend(
-                checkpoint
-                    .bitmaps
-                    .iter()
-                    .enumerate()
-                    .map(|(group, bitmap)| bitmap.pointer(group)),
+                checkpoint.bitmaps.iter().enumerate().map(|(group, bitmap)| bitmap.pointer(group)),
             );
         }
         pointers.sort_unstable_by_key(|pointer| pointer.page);
@@ -83,10 +78,8 @@ impl Log<'_> {
         };
         // One disk at a time, so that memory does not grow with the number of disks.
         let mut lost = BTreeSet::new();
-        for (mirror, was_complete) in check
-            .targets
-            .iter()
-            .filter(|(mirror, _)| mirror.disk.is_in_service())
+        for (mirror, was_complete) in
+            check.targets.iter().filter(|(mirror, _)| mirror.disk.is_in_service())
         {
             let stored = match start(mirror).wait() {
                 Ok(stored) => stored,
@@ -96,16 +89,12 @@ impl Log<'_> {
                 }
             };
             let bad = pointers.iter().zip(stored).filter(|(pointer, bytes)| {
-                !bytes
-                    .as_ref()
-                    .is_some_and(|bytes| mirrors.is_right(**pointer, bytes))
+                !bytes.as_ref().is_some_and(|bytes| mirrors.is_right(**pointer, bytes))
             });
             let bad: Vec<Pointer> = bad.map(|(pointer, _)| *pointer).collect();
             let mut good = Vec::new();
-            for pointer in bad
-                .iter()
-                .filter(|pointer| !lost.contains(&pointer.page))
-                .collect::<Vec<_>>()
+            for pointer in
+                bad.iter().filter(|pointer| !lost.contains(&pointer.page)).collect::<Vec<_>>()
             {
                 match mirrors.fetch(*pointer, Some(mirror)) {
                     Ok(bytes) => good.push((pointer.page, bytes)),
@@ -115,11 +104,8 @@ impl Log<'_> {
             if *was_complete {
                 mirror.disk.blame(bad.len() as u64, "the index");
             }
-            let replica = self
-                .state
-                .replicas
-                .iter()
-                .find(|replica| Arc::ptr_eq(&replica.mirror, mirror));
+            let replica =
+                self.state.replicas.iter().find(|replica| Arc::ptr_eq(&replica.mirror, mirror));
             if let Some(replica) = replica.filter(|_| !good.is_empty()) {
                 let count = good.len() as u64;
                 match replica.write_pages(&Arc::new(good)).wait() {
@@ -148,10 +134,7 @@ impl Log<'_> {
         started
             .into_iter()
             .map(|(disk, pending)| {
-                pending
-                    .wait()
-                    .inspect(|&bad| disk.blame(bad, "the journal or root"))
-                    .unwrap_or(1)
+                pending.wait().inspect(|&bad| disk.blame(bad, "the journal or root")).unwrap_or(1)
             })
             .sum()
     }

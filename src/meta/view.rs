@@ -32,16 +32,11 @@ fn undecodable<R: Record>() -> Error {
 }
 
 fn decode_value<R: Record>(value: &[u8]) -> Result<R> {
-    encoding::decode(value)
-        .filter(R::is_sound)
-        .ok_or_else(undecodable::<R>)
+    encoding::decode(value).filter(R::is_sound).ok_or_else(undecodable::<R>)
 }
 
 pub(super) fn decode_entry<R: Record>(key: &[u8], value: &[u8]) -> Result<(R::Key, R)> {
-    Ok((
-        key::decode::<R>(key).ok_or_else(undecodable::<R>)?,
-        decode_value(value)?,
-    ))
+    Ok((key::decode::<R>(key).ok_or_else(undecodable::<R>)?, decode_value(value)?))
 }
 
 impl<'a> View<'a> {
@@ -56,17 +51,11 @@ impl<'a> View<'a> {
 
     pub(crate) fn get<R: Record>(&self, key: &R::Key) -> Result<Option<R>> {
         let key = key::encode::<R>(key);
-        if let Some(change) = self
-            .overlays()
-            .iter()
-            .find_map(|changes| changes.get(key.as_slice()))
+        if let Some(change) = self.overlays().iter().find_map(|changes| changes.get(key.as_slice()))
         {
             return change.value.as_deref().map(decode_value).transpose();
         }
-        let found = self
-            .state
-            .tree
-            .last_within(self.mirrors, Bound::Included(&key))?;
+        let found = self.state.tree.last_within(self.mirrors, Bound::Included(&key))?;
         found
             .filter(|entry| entry.key() == key)
             .map(|entry| decode_value(entry.value()))
@@ -79,21 +68,14 @@ impl<'a> View<'a> {
         range: RangeInclusive<R::Key>,
         limit: usize,
     ) -> Result<Vec<(R::Key, R)>> {
-        let (first, last) = (
-            key::encode::<R>(range.start()),
-            key::encode::<R>(range.end()),
-        );
+        let (first, last) = (key::encode::<R>(range.start()), key::encode::<R>(range.end()));
         let mut found = Vec::new();
         if first > last {
             return Ok(found);
         }
-        let bounds = (
-            Bound::Included(first.as_slice()),
-            Bound::Included(last.as_slice()),
-        );
-        let mut overlays = self
-            .overlays()
-            .map(|changes| changes.range::<[u8], _>(bounds).peekable());
+        let bounds = (Bound::Included(first.as_slice()), Bound::Included(last.as_slice()));
+        let mut overlays =
+            self.overlays().map(|changes| changes.range::<[u8], _>(bounds).peekable());
         let mut cursor = self.state.tree.cursor(self.mirrors, &first, &last);
         while found.len() < limit {
             let changed = overlays
@@ -144,20 +126,13 @@ impl<'a> View<'a> {
         &self,
         range: RangeInclusive<R::Key>,
     ) -> Result<Option<(R::Key, R)>> {
-        let (first, last) = (
-            key::encode::<R>(range.start()),
-            key::encode::<R>(range.end()),
-        );
+        let (first, last) = (key::encode::<R>(range.start()), key::encode::<R>(range.end()));
         let mut end = Bound::Included(last.as_slice());
         loop {
             // Of equal keys `max_by_key` takes the later, so the newest overlay must come last.
             let overlays = self.overlays().into_iter().rev();
             let changed = overlays
-                .filter_map(|changes| {
-                    changes
-                        .range::<[u8], _>((Bound::Unbounded, end))
-                        .next_back()
-                })
+                .filter_map(|changes| changes.range::<[u8], _>((Bound::Unbounded, end)).next_back())
                 .max_by_key(|(key, _)| *key);
             let changed = changed.filter(|(key, _)| ***key >= *first);
             let stored = self
@@ -169,12 +144,9 @@ impl<'a> View<'a> {
                 .filter(|(key, _)| stored.as_ref().is_none_or(|stored| ***key >= *stored.key()))
             {
                 Some((key, Change { value: None, .. })) => end = Bound::Excluded(key),
-                Some((
-                    key,
-                    Change {
-                        value: Some(value), ..
-                    },
-                )) => return decode_entry(key, value).map(Some),
+                Some((key, Change { value: Some(value), .. })) => {
+                    return decode_entry(key, value).map(Some);
+                }
                 None => {
                     return stored
                         .map(|stored| decode_entry(stored.key(), stored.value()))
@@ -194,11 +166,7 @@ pub(crate) struct Transaction<'a> {
 
 impl<'a> Transaction<'a> {
     pub(super) fn new(state: &'a mut State, mirrors: &'a Mirrors) -> Self {
-        Self {
-            state,
-            mirrors,
-            undo: Vec::new(),
-        }
+        Self { state, mirrors, undo: Vec::new() }
     }
 
     pub(crate) fn view(&self) -> View<'_> {
@@ -206,10 +174,7 @@ impl<'a> Transaction<'a> {
     }
 
     pub(crate) fn put<R: Record>(&mut self, key: &R::Key, record: &R) {
-        self.set(
-            key::encode::<R>(key),
-            Some(encoding::encode(record).as_slice().into()),
-        );
+        self.set(key::encode::<R>(key), Some(encoding::encode(record).as_slice().into()));
     }
 
     pub(crate) fn delete<R: Record>(&mut self, key: &R::Key) {

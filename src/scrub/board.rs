@@ -51,20 +51,15 @@ pub(super) struct Board {
 
 impl Board {
     pub(super) fn new(volume: Arc<Volume>) -> Self {
-        let earlier = volume
-            .meta
-            .read(|view| view.scan::<Errors>(DiskId(0)..=DiskId(u16::MAX), usize::MAX));
+        let earlier =
+            volume.meta.read(|view| view.scan::<Errors>(DiskId(0)..=DiskId(u16::MAX), usize::MAX));
         let earlier = earlier
             .inspect_err(|error| log::warn!("cannot read the disks' error counts: {error}"))
             .unwrap_or_default();
         for (id, errors) in earlier {
             volume.disks.recall_errors(id, errors);
         }
-        Self {
-            volume,
-            notes: Mutex::default(),
-            stopping: AtomicBool::new(false),
-        }
+        Self { volume, notes: Mutex::default(), stopping: AtomicBool::new(false) }
     }
 
     pub(super) fn uptime(&self) -> Duration {
@@ -75,9 +70,7 @@ impl Board {
         let (seats, now) = (self.volume.disks.seats(), self.uptime());
         let away_since = &mut self.notes.lock().away_since;
         away_since.retain(|id, _| {
-            seats
-                .iter()
-                .any(|seat| seat.member.id == *id && seat.absence.is_some())
+            seats.iter().any(|seat| seat.member.id == *id && seat.absence.is_some())
         });
         let standing = |seat: &Seat| {
             let (id, role, serving) = (seat.member.id, seat.member.role, seat.absence.is_none());
@@ -85,15 +78,7 @@ impl Board {
                 && (role == Role::Vacated
                     || now.saturating_sub(*away_since.entry(id).or_insert(now))
                         >= self.volume.settings.spare_after);
-            (
-                id,
-                Standing {
-                    role,
-                    present: seat.disk.is_some(),
-                    serving,
-                    overdue,
-                },
-            )
+            (id, Standing { role, present: seat.disk.is_some(), serving, overdue })
         };
         Situation {
             members: seats.iter().map(standing).collect(),
@@ -123,12 +108,7 @@ impl Board {
             .as_ref()
             .filter(|meter| meter.task == task && meter.done <= done)
             .map_or((now, done), |meter| meter.start);
-        *meter = Some(Meter {
-            task,
-            done,
-            total: total.max(done),
-            start,
-        });
+        *meter = Some(Meter { task, done, total: total.max(done), start });
     }
 
     pub(super) fn show_nothing(&self) {

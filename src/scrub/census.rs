@@ -47,13 +47,8 @@ pub(super) fn stripes_from(
     to: StripeId,
     limit: usize,
 ) -> Result<Vec<Stripe>> {
-    let records = volume
-        .meta
-        .read(|view| view.scan::<StripeRecord>(from..=to, limit))?;
-    Ok(records
-        .into_iter()
-        .map(|(id, record)| Stripe { id, record })
-        .collect())
+    let records = volume.meta.read(|view| view.scan::<StripeRecord>(from..=to, limit))?;
+    Ok(records.into_iter().map(|(id, record)| Stripe { id, record }).collect())
 }
 
 impl Census {
@@ -106,11 +101,8 @@ impl Census {
     }
 
     fn count(&mut self, stripe: &Stripe, planner: &mut Planner<'_>) {
-        let (record, lost, margin) = (
-            &stripe.record,
-            self.situation.lost(stripe),
-            self.situation.margin(stripe),
-        );
+        let (record, lost, margin) =
+            (&stripe.record, self.situation.lost(stripe), self.situation.margin(stripe));
         for node in stripe.nodes() {
             let load = self.loads.entry(record.disks[node]).or_default();
             load.bytes += record.shard_bytes();
@@ -177,16 +169,10 @@ fn survey(
 ) -> Result<Vec<Stripe>> {
     // In this order: a stripe whose record is read has its files by the time they are listed, and
     // a file that is listed is older than the horizon only if its stripe has been staged.
-    let (horizon, finished) = (
-        volume.stripe_horizon(),
-        *folder.stripes().end() < volume.oldest_unsealed(),
-    );
-    let mut stripes = stripes_from(
-        volume,
-        *folder.stripes().start(),
-        *folder.stripes().end(),
-        usize::MAX,
-    )?;
+    let (horizon, finished) =
+        (volume.stripe_horizon(), *folder.stripes().end() < volume.oldest_unsealed());
+    let mut stripes =
+        stripes_from(volume, *folder.stripes().start(), *folder.stripes().end(), usize::MAX)?;
     for (disk, mut names) in listings(volume, surveyed, |disk| Store::list_shards(disk, folder)) {
         let mut gone = Vec::new();
         for stripe in &mut stripes {
@@ -204,11 +190,7 @@ fn survey(
             gone.len() as u64
         };
         disk.blame(
-            if disk.was_blank || !volume.disks.is_writable() {
-                0
-            } else {
-                lost
-            },
+            if disk.was_blank || !volume.disks.is_writable() { 0 } else { lost },
             "a shard that is gone",
         );
         // Only a majority can be sure that it knows of every stripe.
@@ -253,26 +235,18 @@ fn sweep(
     horizon: StripeId,
 ) -> Result<bool> {
     let (mut unwanted, mut kept) = (Vec::new(), false);
-    for shard in strays
-        .into_iter()
-        .filter(|shard| !volume.may_be_staged(*shard, horizon))
-    {
+    for shard in strays.into_iter().filter(|shard| !volume.may_be_staged(*shard, horizon)) {
         // The record is read again, as the stripe may have been sealed since. A spare copy of a
         // shard is kept for as long as its stripe is short of any.
         let wanted = |stripe: &Stripe| {
-            let node = stripe
-                .nodes()
-                .find(|&node| stripe.shard_name(node) == shard);
+            let node = stripe.nodes().find(|&node| stripe.shard_name(node) == shard);
             node.is_some_and(|node| {
                 stripe.record.disks[node] == disk.id
                     || stripe.record.damaged
                     || situation.lost(stripe).count() > 0
             })
         };
-        if stripes_from(volume, shard.stripe, shard.stripe, 1)?
-            .iter()
-            .any(wanted)
-        {
+        if stripes_from(volume, shard.stripe, shard.stripe, 1)?.iter().any(wanted) {
             kept = true;
         } else {
             unwanted.push((disk.id, shard));

@@ -42,10 +42,7 @@ pub(super) struct Scrub {
 impl Scrub {
     pub(super) fn begin(board: &Board) -> Result<Self> {
         let volume = &board.volume;
-        let tally = ScrubTally {
-            bytes_checked: 0,
-            blocks_healed: verify_small_files(volume)?,
-        };
+        let tally = ScrubTally { bytes_checked: 0, blocks_healed: verify_small_files(volume)? };
         if let Err(error) = volume.seal_all() {
             log::warn!("the scrub leaves out data that cannot be sealed yet: {error}");
         }
@@ -85,10 +82,7 @@ impl Scrub {
             cut_off
                 if cut_off.is_some()
                     || overflowed
-                    || volume
-                        .settings
-                        .scrub_every
-                        .is_some_and(|every| since >= every) =>
+                    || volume.settings.scrub_every.is_some_and(|every| since >= every) =>
             {
                 Self::begin(board).map(Some)
             }
@@ -98,9 +92,8 @@ impl Scrub {
 
     pub(super) fn save(&self, volume: &Volume) -> Result<()> {
         volume.maintain(|transaction| {
-            transaction.modify(&(), |upkeep: &mut Upkeep| {
-                upkeep.scrub = Some((self.next, self.tally))
-            })
+            transaction
+                .modify(&(), |upkeep: &mut Upkeep| upkeep.scrub = Some((self.next, self.tally)))
         })
     }
 

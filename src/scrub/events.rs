@@ -44,11 +44,7 @@ impl Herald {
     pub(super) fn note_disks(&mut self, board: &Board) {
         for seat in board.volume.disks.seats() {
             let (id, path) = (seat.member.id, printable(&seat.path));
-            let serving = seat
-                .disk
-                .as_ref()
-                .filter(|_| seat.absence.is_none())
-                .map(Arc::downgrade);
+            let serving = seat.disk.as_ref().filter(|_| seat.absence.is_none()).map(Arc::downgrade);
             // A disk that was just added has not been lost, though it is not in service yet.
             if !self.disks.contains_key(&id)
                 && seat.disk.as_ref().is_some_and(|disk| disk.is_candidate())
@@ -62,10 +58,7 @@ impl Herald {
             if replaced || (serving.is_none() && !matches!(before, Some(None))) {
                 self.tell(Event::DiskLost {
                     path: path.clone(),
-                    state: seat
-                        .absence
-                        .as_ref()
-                        .map_or(DiskState::Missing, absent_state),
+                    state: seat.absence.as_ref().map_or(DiskState::Missing, absent_state),
                 });
             }
             if replaced || (serving.is_some() && matches!(before, Some(None))) {
@@ -87,10 +80,7 @@ impl Herald {
         drop(notes);
         if !damaged.is_subset(&self.damaged) {
             let files = board.damaged_files();
-            log::error!(
-                "data is damaged, in {} files: `detfs status` names them",
-                files.len()
-            );
+            log::error!("data is damaged, in {} files: `detfs status` names them", files.len());
             self.tell(Event::DataDamaged { files });
         }
         self.damaged = damaged;

@@ -29,17 +29,11 @@ pub(super) struct Effort {
 pub(super) enum Kind {
     /// Saves what can be saved of damaged stripes, and names the files that cannot be read.
     /// With `retry`, tries first to heal them.
-    Rescue {
-        retry: bool,
-        found: BTreeSet<InodeId>,
-    },
+    Rescue { retry: bool, found: BTreeSet<InodeId> },
     /// Puts shards where they belong, for the stripes of each margin in turn, least first. Then, if
     /// shards could not leave a disk because all they may go to are `crowded`, moves so many bytes
     /// off each of those for the next pass.
-    Restore {
-        margins: VecDeque<i32>,
-        crowded: BTreeMap<DiskId, u64>,
-    },
+    Restore { margins: VecDeque<i32>, crowded: BTreeMap<DiskId, u64> },
     /// Rewrites stripes in the pool's geometry.
     Convert,
     /// Moves shards from disks that hold more than their share, by this many bytes.
@@ -60,24 +54,11 @@ pub(super) struct Pass {
 
 impl Pass {
     fn new(kind: Kind, total: u64) -> Self {
-        Self {
-            kind,
-            next: StripeId(0),
-            end: StripeId(u64::MAX),
-            done: 0,
-            total,
-            met_work: false,
-        }
+        Self { kind, next: StripeId(0), end: StripeId(u64::MAX), done: 0, total, met_work: false }
     }
 
     pub(super) fn rescue(retry: bool) -> Self {
-        Self::new(
-            Kind::Rescue {
-                retry,
-                found: BTreeSet::new(),
-            },
-            0,
-        )
+        Self::new(Kind::Rescue { retry, found: BTreeSet::new() }, 0)
     }
 
     pub(super) fn restore(census: &Census) -> Self {
@@ -109,14 +90,8 @@ impl Pass {
             .iter()
             .map(|(disk, size)| (*disk, census.load(*disk).bytes as i64 - share(*size)))
             .collect();
-        let total = excess
-            .values()
-            .map(|excess| excess.max(&0).unsigned_abs())
-            .sum();
-        Self {
-            end: volume.stripe_horizon(),
-            ..Self::new(Kind::Rebalance { excess }, total)
-        }
+        let total = excess.values().map(|excess| excess.max(&0).unsigned_abs()).sum();
+        Self { end: volume.stripe_horizon(), ..Self::new(Kind::Rebalance { excess }, total) }
     }
 
     /// Does one step. Returns the bytes it read, roughly, or `None` if the pass has ended.
@@ -141,11 +116,7 @@ impl Pass {
         let mut planner = Planner::new(
             volume,
             situation,
-            if task == Task::Rebalance {
-                Claim::User
-            } else {
-                Claim::Upkeep
-            },
+            if task == Task::Rebalance { Claim::User } else { Claim::Upkeep },
         );
         let (mut jobs, mut rewritten) = (Vec::new(), 0);
         let read_before = volume.store.traffic.lock().read;
@@ -154,10 +125,7 @@ impl Pass {
                 break;
             }
             self.next = stripe.id.next();
-            let (damaged, length) = (
-                situation.is_damaged(stripe),
-                u64::from(stripe.record.length),
-            );
+            let (damaged, length) = (situation.is_damaged(stripe), u64::from(stripe.record.length));
             let targets = match &mut self.kind {
                 Kind::Rescue { retry, found } if damaged => {
                     rescue(volume, stripe, &planner.targets(stripe), *retry, found)?;
@@ -211,11 +179,7 @@ impl Pass {
             }
         }
         let work = |(id, targets): &(StripeId, Vec<Target>)| {
-            if board.stopping.load(SeqCst) {
-                Ok(0)
-            } else {
-                restore(volume, *id, targets)
-            }
+            if board.stopping.load(SeqCst) { Ok(0) } else { restore(volume, *id, targets) }
         };
         let written: u64 = in_parallel(&jobs, effort.threads, work)?.iter().sum();
         self.done += written;
@@ -223,9 +187,7 @@ impl Pass {
         if written > 0 {
             volume.measure();
         }
-        Ok(Some(
-            rewritten + written.max(volume.store.traffic.lock().read - read_before),
-        ))
+        Ok(Some(rewritten + written.max(volume.store.traffic.lock().read - read_before)))
     }
 
     fn reach_end(&mut self, board: &Board) -> Result<Option<u64>> {
@@ -286,29 +248,16 @@ fn rescue(
         // What is still readable has no redundancy left where it is.
         let still = |now: &Stripe| {
             now.record.damaged
-                || volume
-                    .store
-                    .absent_nodes(now)
-                    .union(now.record.missing)
-                    .count()
+                || volume.store.absent_nodes(now).union(now.record.missing).count()
                     > now.record.geometry.parity()
         };
-        if stripes_from(volume, stripe.id, stripe.id, 1)?
-            .iter()
-            .any(still)
+        if stripes_from(volume, stripe.id, stripe.id, 1)?.iter().any(still)
             && let Err(error) = volume.evacuate(stripe.id)
         {
-            log::warn!(
-                "cannot move the readable part of stripe {}: {error}",
-                stripe.id
-            );
+            log::warn!("cannot move the readable part of stripe {}: {error}", stripe.id);
         }
     }
-    if found.len() < DAMAGED_MAX {
-        volume.find_damaged(stripe.id, found)
-    } else {
-        Ok(())
-    }
+    if found.len() < DAMAGED_MAX { volume.find_damaged(stripe.id, found) } else { Ok(()) }
 }
 
 /// Chooses moves that bring both disks nearer to their shares.
@@ -317,25 +266,18 @@ fn even_out(
     excess: &mut BTreeMap<DiskId, i64>,
     planner: &mut Planner<'_>,
 ) -> Vec<Target> {
-    let (mut disks, bytes) = (
-        stripe.record.disks.clone(),
-        stripe.record.shard_bytes() as i64,
-    );
+    let (mut disks, bytes) = (stripe.record.disks.clone(), stripe.record.shard_bytes() as i64);
     let mut targets: Vec<Target> = Vec::new();
     loop {
-        let unmoved = stripe
-            .nodes()
-            .filter(|node| targets.iter().all(|target| target.node != *node));
-        let fullest = unmoved
-            .filter_map(|node| Some((*excess.get(&disks[node])?, node)))
-            .max();
+        let unmoved =
+            stripe.nodes().filter(|node| targets.iter().all(|target| target.node != *node));
+        let fullest = unmoved.filter_map(|node| Some((*excess.get(&disks[node])?, node))).max();
         let outside = excess
             .iter()
             .filter(|(disk, _)| !disks.contains(disk) && !stripe.record.disks.contains(disk));
-        let (Some((over, node)), Some((under, to))) = (
-            fullest,
-            outside.map(|(disk, excess)| (*excess, *disk)).min(),
-        ) else {
+        let (Some((over, node)), Some((under, to))) =
+            (fullest, outside.map(|(disk, excess)| (*excess, *disk)).min())
+        else {
             return targets;
         };
         let Some(disk) = (under < 0 && over - under > bytes && over > 0)

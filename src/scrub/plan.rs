@@ -29,17 +29,13 @@ pub(super) struct Situation {
 
 impl Situation {
     pub(super) fn is_whole(&self) -> bool {
-        self.members
-            .values()
-            .all(|standing| standing.serving || standing.role == Role::Vacated)
+        self.members.values().all(|standing| standing.serving || standing.role == Role::Vacated)
     }
 
     /// The nodes of a stripe that cannot be read.
     pub(super) fn lost(&self, stripe: &Stripe) -> NodeSet {
         let present = |node: usize| {
-            self.members
-                .get(&stripe.record.disks[node])
-                .is_some_and(|standing| standing.present)
+            self.members.get(&stripe.record.disks[node]).is_some_and(|standing| standing.present)
         };
         stripe
             .nodes()
@@ -58,9 +54,7 @@ impl Situation {
     }
 
     pub(super) fn is_leaving(&self, disk: DiskId) -> bool {
-        self.members
-            .get(&disk)
-            .is_none_or(|standing| matches!(standing.role, Role::Leaving { .. }))
+        self.members.get(&disk).is_none_or(|standing| matches!(standing.role, Role::Leaving { .. }))
     }
 }
 
@@ -74,12 +68,7 @@ pub(super) fn symbol_room(volume: &Volume, space: Space) -> u64 {
 pub(super) fn capacities(volume: &Volume, census: &Census) -> BTreeMap<DiskId, u64> {
     let takers = volume.store.takers(0, Claim::User).into_iter();
     takers
-        .map(|(disk, space)| {
-            (
-                disk.id,
-                census.load(disk.id).bytes + symbol_room(volume, space),
-            )
-        })
+        .map(|(disk, space)| (disk.id, census.load(disk.id).bytes + symbol_room(volume, space)))
         .collect()
 }
 
@@ -110,9 +99,7 @@ impl<'a> Planner<'a> {
     /// The disks that take shards, and have none of this stripe.
     pub(super) fn outsiders(&self, stripe: &Stripe) -> Vec<DiskId> {
         let disks = self.room.keys().copied();
-        disks
-            .filter(|disk| !stripe.record.disks.contains(disk))
-            .collect()
+        disks.filter(|disk| !stripe.record.disks.contains(disk)).collect()
     }
 
     /// Moves a shard off a crowded disk that has yet to shed some bytes, to a disk that is not
@@ -122,29 +109,14 @@ impl<'a> Planner<'a> {
         stripe: &Stripe,
         crowded: &mut BTreeMap<DiskId, u64>,
     ) -> Option<Target> {
-        let to_shed = |node: usize| {
-            crowded
-                .get(&stripe.record.disks[node])
-                .copied()
-                .unwrap_or(0)
-        };
-        let node = stripe
-            .nodes()
-            .filter(|&node| to_shed(node) > 0)
-            .max_by_key(|&node| to_shed(node))?;
-        let roomy = self
-            .outsiders(stripe)
-            .into_iter()
-            .filter(|disk| !crowded.contains_key(disk));
-        let (emptiest, bytes) = (
-            roomy.max_by_key(|disk| self.room[disk].1)?,
-            stripe.record.shard_bytes(),
-        );
+        let to_shed = |node: usize| crowded.get(&stripe.record.disks[node]).copied().unwrap_or(0);
+        let node =
+            stripe.nodes().filter(|&node| to_shed(node) > 0).max_by_key(|&node| to_shed(node))?;
+        let roomy = self.outsiders(stripe).into_iter().filter(|disk| !crowded.contains_key(disk));
+        let (emptiest, bytes) =
+            (roomy.max_by_key(|disk| self.room[disk].1)?, stripe.record.shard_bytes());
         let disk = self.take(emptiest, bytes)?;
-        crowded.insert(
-            stripe.record.disks[node],
-            to_shed(node).saturating_sub(bytes),
-        );
+        crowded.insert(stripe.record.disks[node], to_shed(node).saturating_sub(bytes));
         Some(Target { node, disk })
     }
 
@@ -154,10 +126,7 @@ impl<'a> Planner<'a> {
         for node in stripe.nodes() {
             let home = stripe.record.disks[node];
             let first_choice = match self.situation.members.get(&home) {
-                Some(Standing {
-                    role: Role::Leaving { successor },
-                    ..
-                }) => *successor,
+                Some(Standing { role: Role::Leaving { successor }, .. }) => *successor,
                 Some(Standing { serving: true, .. }) if stripe.record.missing.contains(node) => {
                     Some(home)
                 }
@@ -174,10 +143,7 @@ impl<'a> Planner<'a> {
                 .filter(|(disk, _)| is_free(disk))
                 .max_by_key(|(_, (_, free))| *free)
                 .map(|(disk, _)| *disk);
-            let choices = [
-                first_choice.filter(|disk| *disk == home || is_free(disk)),
-                emptiest,
-            ];
+            let choices = [first_choice.filter(|disk| *disk == home || is_free(disk)), emptiest];
             targets.extend(
                 choices
                     .into_iter()

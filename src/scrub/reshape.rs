@@ -24,10 +24,7 @@ fn size(bytes: u64) -> String {
 fn sizes_without(volume: &Volume, census: &Census, leaving: Option<DiskId>) -> Vec<u64> {
     volume.measure();
     let disks = capacities(volume, census).into_iter();
-    disks
-        .filter(|(disk, _)| Some(*disk) != leaving)
-        .map(|(_, size)| size)
-        .collect()
+    disks.filter(|(disk, _)| Some(*disk) != leaving).map(|(_, size)| size).collect()
 }
 
 fn require_room_without(census: &Census, sizes: &[u64], name: &str) -> Result<()> {
@@ -58,10 +55,7 @@ impl Service {
         let mut scrubber = self.scrubber();
         volume.seal_all()?;
         while volume.free_stripes()? {}
-        change(
-            volume,
-            &*scrubber.take_census(&self.board, self.board.situation())?,
-        )?;
+        change(volume, &*scrubber.take_census(&self.board, self.board.situation())?)?;
         // Stripes that were placed before the change must be among those the next census sees.
         volume.seal_all()?;
         drop(scrubber);
@@ -90,17 +84,9 @@ impl Service {
 
     pub(crate) fn replace(&self, old: &Path, new: &Path) -> Result<()> {
         self.reshape(|volume, census| {
-            let Seat {
-                member,
-                disk,
-                space: old_space,
-                ..
-            } = volume.disks.member_at(old)?;
+            let Seat { member, disk, space: old_space, .. } = volume.disks.member_at(old)?;
             if disk.is_none()
-                && volume
-                    .disks
-                    .member_at(new)
-                    .is_ok_and(|seat| seat.member.id == member.id)
+                && volume.disks.member_at(new).is_ok_and(|seat| seat.member.id == member.id)
             {
                 return volume.reconfigure(|disks| disks.rebuild_at(member.id, new));
             }
@@ -158,11 +144,7 @@ fn ask_for_rebalance(volume: &Volume) -> Result<()> {
 /// Takes in a new disk, and takes that back if the disk turns out not to work.
 fn enlist(volume: &Volume, path: &Path, replaces: Option<DiskId>) -> Result<()> {
     let id = volume.reconfigure(|disks| disks.enlist(path, replaces.is_some()))?;
-    if volume
-        .disks
-        .get(id)
-        .is_some_and(|disk| disk.is_in_service())
-    {
+    if volume.disks.get(id).is_some_and(|disk| disk.is_in_service()) {
         return replaces.map_or(Ok(()), |old| drain(volume, old, Some(id)));
     }
     dismiss(volume, id)?;
@@ -215,21 +197,13 @@ pub(super) fn retire_empty_disks(board: &Board, census: &Census) -> Result<bool>
         .iter()
         .find(|(id, standing)| retirable(**id, standing) && census.load(**id).bytes == 0);
     // Its copy of the index is given up with it.
-    let Some((&id, _)) = empty.filter(|_| {
-        volume
-            .meta
-            .incomplete_mirrors()
-            .iter()
-            .all(|disk| !disk.is_in_service())
-    }) else {
+    let Some((&id, _)) =
+        empty.filter(|_| volume.meta.incomplete_mirrors().iter().all(|disk| !disk.is_in_service()))
+    else {
         return Ok(false);
     };
     volume.seal_all()?;
-    if Census::take(volume, situation.clone(), &[], &board.stopping)?
-        .load(id)
-        .bytes
-        > 0
-    {
+    if Census::take(volume, situation.clone(), &[], &board.stopping)?.load(id).bytes > 0 {
         volume.store.recount.store(true, SeqCst);
         return Ok(false);
     }

@@ -29,17 +29,11 @@ pub(super) fn restore(volume: &Volume, id: StripeId, targets: &[Target]) -> Resu
         .filter(|target| !copied.contains(target.node) && target.disk.is_in_service())
         .cloned()
         .collect();
-    let rebuilt = if rest.is_empty() {
-        Some(NodeSet::default())
-    } else {
-        store.rebuild(&stripe, &rest)
-    };
+    let rebuilt =
+        if rest.is_empty() { Some(NodeSet::default()) } else { store.rebuild(&stripe, &rest) };
     let mended = rebuilt.is_none().then(|| store.mend(&stripe, &rest));
-    let written = copied.union(
-        rebuilt
-            .or(mended.as_ref().map(|mended| mended.written))
-            .unwrap_or_default(),
-    );
+    let written =
+        copied.union(rebuilt.or(mended.as_ref().map(|mended| mended.written)).unwrap_or_default());
     record(volume, &stripe, targets, written, mended.as_ref())?;
     Ok(written.count() as u64 * stripe.record.shard_bytes())
 }
@@ -52,18 +46,12 @@ pub(super) fn verify(volume: &Volume, id: StripeId) -> Result<(ScrubTally, Optio
         return Ok(Default::default());
     };
     let mended = volume.store.mend(&stripe, &[]);
-    let tally = ScrubTally {
-        bytes_checked: mended.checked,
-        blocks_healed: mended.healed,
-    };
+    let tally = ScrubTally { bytes_checked: mended.checked, blocks_healed: mended.healed };
     if volume.disks.is_writable() {
         record(volume, &stripe, &[], NodeSet::default(), Some(&mended))?;
         return Ok((tally, None));
     }
-    Ok((
-        tally,
-        Some(mended).filter(|mended| mended.damaged || mended.failed.count() > 0),
-    ))
+    Ok((tally, Some(mended).filter(|mended| mended.damaged || mended.failed.count() > 0)))
 }
 
 /// Only the scrubber changes a stripe's record, but anybody may free the stripe meanwhile.
@@ -85,12 +73,9 @@ fn record(
     new.adopt(targets, written);
     // The files written, wholly or in part, on disks that a record does not give them to.
     let strays = |stripe: &Stripe| {
-        let astray = targets
-            .iter()
-            .filter(|target| stripe.record.disks[target.node] != target.disk.id);
-        astray
-            .map(|target| (target.disk.id, stripe.shard_name(target.node)))
-            .collect::<Vec<_>>()
+        let astray =
+            targets.iter().filter(|target| stripe.record.disks[target.node] != target.disk.id);
+        astray.map(|target| (target.disk.id, stripe.shard_name(target.node))).collect::<Vec<_>>()
     };
     volume.doom(strays(&new));
     if new == *old && written.count() == 0 {
@@ -107,12 +92,8 @@ fn record(
         .inspect_err(|_| volume.doom(strays(old)))?;
     let unwanted = |node: usize| {
         let (from, to) = (old.record.disks[node], new.record.disks[node]);
-        (if exists {
-            Some(from).filter(|from| *from != to)
-        } else {
-            Some(to)
-        })
-        .map(|disk| (disk, old.shard_name(node)))
+        (if exists { Some(from).filter(|from| *from != to) } else { Some(to) })
+            .map(|disk| (disk, old.shard_name(node)))
     };
     volume.doom(written.iter().filter_map(unwanted));
     // A shard must be durably missing before a repair makes a file of its name.
@@ -138,9 +119,8 @@ pub(super) fn in_parallel<T: Sync, R: Send>(
     };
     std::thread::scope(|scope| {
         for _ in 1..threads.min(items.len()) {
-            if let Err(error) = std::thread::Builder::new()
-                .name("detfs-repair".into())
-                .spawn_scoped(scope, serve)
+            if let Err(error) =
+                std::thread::Builder::new().name("detfs-repair".into()).spawn_scoped(scope, serve)
             {
                 log::debug!("going on with fewer threads: {error}");
             }

@@ -23,14 +23,8 @@ const FREE_EVERY: Duration = Duration::from_secs(1);
 const BUSY_FOR: Duration = Duration::from_secs(2);
 const RETRY_MIN: Duration = Duration::from_secs(2);
 const RETRY_MAX: Duration = Duration::from_secs(300);
-const FULL_EFFORT: Effort = Effort {
-    stripes: 24,
-    threads: 3,
-};
-const LEAST_EFFORT: Effort = Effort {
-    stripes: 1,
-    threads: 1,
-};
+const FULL_EFFORT: Effort = Effort { stripes: 24, threads: 3 };
+const LEAST_EFFORT: Effort = Effort { stripes: 1, threads: 1 };
 
 /// Which work a step may do. Each includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -135,9 +129,7 @@ impl Scrubber {
             return Ok(Some(0));
         }
         if scope == Scope::All {
-            let busy = self
-                .last_write_at
-                .is_some_and(|at| board.uptime() < at + BUSY_FOR);
+            let busy = self.last_write_at.is_some_and(|at| board.uptime() < at + BUSY_FOR);
             let bytes = volume.compact(if busy { Urgency::Busy } else { Urgency::Idle })?;
             if bytes > 0 {
                 return Ok(Some(bytes));
@@ -145,10 +137,8 @@ impl Scrubber {
                 self.scrub = Scrub::if_due(board, &upkeep(volume)?)?;
             }
         }
-        if let Some(scrub) = self
-            .scrub
-            .as_mut()
-            .filter(|_| matches!(scope, Scope::Scrub | Scope::All))
+        if let Some(scrub) =
+            self.scrub.as_mut().filter(|_| matches!(scope, Scope::Scrub | Scope::All))
         {
             let bytes = scrub.step(board, &census, effort)?;
             self.scrub.take_if(|_| bytes.is_none());
@@ -171,11 +161,7 @@ impl Scrubber {
         let changes = volume.disks.changes();
         if self.index.is_none()
             && self.index_stuck_at != Some(changes)
-            && volume
-                .meta
-                .incomplete_mirrors()
-                .iter()
-                .any(|disk| disk.is_in_service())
+            && volume.meta.incomplete_mirrors().iter().any(|disk| disk.is_in_service())
         {
             self.index = Some(volume.meta.log().begin_check(false));
             self.caught_up = true;
@@ -196,9 +182,7 @@ impl Scrubber {
         let (volume, situation, now) = (&board.volume, board.situation(), board.uptime());
         let rested = now >= self.census_rest_until || scope < Scope::All;
         let news = volume.store.recount.load(SeqCst) && rested;
-        let surveys = surveyable(volume)
-            .iter()
-            .any(|disk| disk.wants_survey.load(SeqCst))
+        let surveys = surveyable(volume).iter().any(|disk| disk.wants_survey.load(SeqCst))
             && (rested || volume.disks.is_writable());
         let mid_repair = self
             .passes
@@ -206,12 +190,7 @@ impl Scrubber {
             .is_some_and(|pass| matches!(pass.kind, Kind::Rescue { .. } | Kind::Restore { .. }));
         let again = !mid_repair && (news || self.progressed)
             || self.passes.is_empty() && self.retry.is_some_and(|(at, _)| now >= at);
-        let last = board
-            .notes
-            .lock()
-            .census
-            .clone()
-            .filter(|census| census.situation == situation);
+        let last = board.notes.lock().census.clone().filter(|census| census.situation == situation);
         if last.is_some() && !surveys && !again {
             return Ok(last);
         }
@@ -232,15 +211,10 @@ impl Scrubber {
                     && load.bytes > 0
                     && census.situation.members.len() > census.widest)
         };
-        let unfinished = !self
-            .passes
-            .iter()
-            .all(|pass| matches!(pass.kind, Kind::Rescue { .. }))
+        let unfinished = !self.passes.iter().all(|pass| matches!(pass.kind, Kind::Rescue { .. }))
             || (census.damaged == 0 && census.situation.members.iter().any(waiting));
-        let wait = self
-            .retry
-            .filter(|_| stalled)
-            .map_or(RETRY_MIN, |(_, wait)| RETRY_MAX.min(2 * wait));
+        let wait =
+            self.retry.filter(|_| stalled).map_or(RETRY_MIN, |(_, wait)| RETRY_MAX.min(2 * wait));
         self.retry = (unfinished && volume.disks.is_writable()).then_some((done + wait, wait));
         Ok(None)
     }
@@ -264,9 +238,7 @@ impl Scrubber {
         let census = Arc::new(
             Census::take(volume, situation, &surveyed, &board.stopping).inspect_err(|_| {
                 volume.store.recount.store(true, SeqCst);
-                surveyed
-                    .iter()
-                    .for_each(|disk| disk.wants_survey.store(true, SeqCst));
+                surveyed.iter().for_each(|disk| disk.wants_survey.store(true, SeqCst));
             })?,
         );
 
@@ -287,14 +259,12 @@ impl Scrubber {
         }
         // A census taken for a command must be followed up like any other.
         if writable {
-            self.retry
-                .get_or_insert((board.uptime() + RETRY_MIN, RETRY_MIN));
+            self.retry.get_or_insert((board.uptime() + RETRY_MIN, RETRY_MIN));
         }
         self.progressed = false;
         self.passes.clear();
         if census.damaged > 0 {
-            self.passes
-                .push_back(Pass::rescue(std::mem::take(&mut self.thorough)));
+            self.passes.push_back(Pass::rescue(std::mem::take(&mut self.thorough)));
         } else if volume.disks.is_writable() {
             board.notes.lock().damaged.clear();
         }
@@ -318,16 +288,10 @@ impl Scrubber {
 
     fn post_passes(&self, board: &Board, census: &Census) {
         let mut notes = board.notes.lock();
-        notes.counting = self
-            .passes
-            .iter()
-            .any(|pass| matches!(pass.kind, Kind::Rescue { .. }));
+        notes.counting = self.passes.iter().any(|pass| matches!(pass.kind, Kind::Rescue { .. }));
         notes.repairing = census.repairs
             && (self.progressed
-                || self
-                    .passes
-                    .iter()
-                    .any(|pass| matches!(pass.kind, Kind::Restore { .. })));
+                || self.passes.iter().any(|pass| matches!(pass.kind, Kind::Restore { .. })));
     }
 
     /// Returns whether there was anything to reclaim.
@@ -346,13 +310,7 @@ impl Scrubber {
 
     pub(super) fn save_errors(&mut self, board: &Board) -> Result<()> {
         for seat in board.volume.disks.seats() {
-            if seat.errors
-                != self
-                    .saved_errors
-                    .get(&seat.member.id)
-                    .copied()
-                    .unwrap_or_default()
-            {
+            if seat.errors != self.saved_errors.get(&seat.member.id).copied().unwrap_or_default() {
                 board.volume.maintain(|transaction| {
                     transaction.put(&seat.member.id, &seat.errors);
                     Ok(())
@@ -365,9 +323,7 @@ impl Scrubber {
 }
 
 pub(super) fn upkeep(volume: &Volume) -> Result<Upkeep> {
-    volume
-        .meta
-        .read(|view| Ok(view.get(&())?.unwrap_or_default()))
+    volume.meta.read(|view| Ok(view.get(&())?.unwrap_or_default()))
 }
 
 /// The disks whose shards a census may list and act on.

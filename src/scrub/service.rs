@@ -191,11 +191,7 @@ impl Service {
         self.watch(Duration::ZERO)?;
         volume.require_writable()?;
         let scrubber = self.scrubber();
-        volume
-            .disks
-            .present()
-            .iter()
-            .for_each(|disk| disk.wants_survey.store(true, SeqCst));
+        volume.disks.present().iter().for_each(|disk| disk.wants_survey.store(true, SeqCst));
         Ok(scrubber)
     }
 
@@ -227,10 +223,7 @@ impl Service {
         self.finish(Scope::Scrub)?;
         volume.require_writable()?;
         volume.commit(Commit::Periodic)?;
-        let (status, (_, tally)) = (
-            self.status(),
-            upkeep(volume)?.last_scrub.unwrap_or_default(),
-        );
+        let (status, (_, tally)) = (self.status(), upkeep(volume)?.last_scrub.unwrap_or_default());
         Ok(ScrubReport {
             state: status.state,
             bytes_checked: tally.bytes_checked,
@@ -246,13 +239,8 @@ impl Service {
         self.board.volume.require_writable()?;
         self.board.volume.commit(Commit::Periodic)?;
         let (status, situation) = (self.status(), self.board.situation());
-        let unconverted = self
-            .board
-            .notes
-            .lock()
-            .census
-            .as_ref()
-            .is_some_and(|census| census.unconverted > 0);
+        let unconverted =
+            self.board.notes.lock().census.as_ref().is_some_and(|census| census.unconverted > 0);
         if unconverted || situation.members.keys().any(|id| situation.is_leaving(*id)) {
             return Err(Error::Refused("the change is held up by a disk that is away, damaged files or lack of room, and goes on by itself once that is mended: see `detfs status`".into()));
         }
@@ -262,20 +250,15 @@ impl Service {
     /// Stops all work, makes everything durable, and lets go of the disks.
     pub(crate) fn close(&self) -> Result<()> {
         self.stop_threads();
-        let (board, mut scrubber) = (
-            &self.board,
-            self.committing_until(|| self.scrubber.try_lock()),
-        );
+        let (board, mut scrubber) =
+            (&self.board, self.committing_until(|| self.scrubber.try_lock()));
         if board.volume.require_writable().is_ok() {
             let deadline = board.uptime() + PATIENCE;
             let mut chores = || {
                 while (heal_suspect(board)?.is_some() || scrubber.reclaim(board, Scope::Repair)?)
                     && board.uptime() < deadline
                 {}
-                scrubber
-                    .scrub
-                    .iter()
-                    .try_for_each(|scrub| scrub.save(&board.volume))?;
+                scrubber.scrub.iter().try_for_each(|scrub| scrub.save(&board.volume))?;
                 scrubber.save_errors(board)
             };
             chores().unwrap_or_else(|error| {

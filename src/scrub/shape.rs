@@ -20,9 +20,7 @@ impl Shape {
         let width = self.width.unwrap_or(count.min(DEFAULT_WIDTH_MAX));
         let parity = self.parity.unwrap_or(if width < 4 { 1 } else { 2 });
         if count < 2 {
-            return Err(Error::Invalid(
-                "a pool needs at least two directories".into(),
-            ));
+            return Err(Error::Invalid("a pool needs at least two directories".into()));
         } else if width > count {
             return Err(Error::Invalid(format!(
                 "width {width} needs {width} disks, and there are {count}: choose a smaller width"
@@ -44,12 +42,9 @@ impl Shape {
             parity: self.parity.or(Some(current.parity())),
             ..self
         };
-        Self {
-            mode: self.mode.or(Some(current.m())),
-            ..shape
-        }
-        .for_disks(count)
-        .or_else(|_| shape.for_disks(count))
+        Self { mode: self.mode.or(Some(current.m())), ..shape }
+            .for_disks(count)
+            .or_else(|_| shape.for_disks(count))
     }
 }
 
@@ -62,14 +57,7 @@ mod tests {
         let geometry = |count| Shape::default().for_disks(count).unwrap().to_string();
         assert_eq!(
             [2, 3, 4, 6, 7, 20].map(geometry),
-            [
-                "(2,1,1)",
-                "(3,2,2)",
-                "(4,2,2)",
-                "(6,4,2)",
-                "(7,5,3)",
-                "(12,10,3)"
-            ]
+            ["(2,1,1)", "(3,2,2)", "(4,2,2)", "(6,4,2)", "(7,5,3)", "(12,10,3)"]
         );
     }
 }

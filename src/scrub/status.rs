@@ -26,16 +26,11 @@ impl Board {
     pub(super) fn is_counting(&self) -> bool {
         // The scrubber sets `counting` before it clears these, so they must be read first.
         let flagged = self.volume.store.recount.load(SeqCst)
-            || surveyable(&self.volume)
-                .iter()
-                .any(|disk| disk.wants_survey.load(SeqCst));
+            || surveyable(&self.volume).iter().any(|disk| disk.wants_survey.load(SeqCst));
         let (situation, notes) = (self.situation(), self.notes.lock());
         flagged
             || notes.counting
-            || notes
-                .census
-                .as_ref()
-                .is_none_or(|census| census.situation != situation)
+            || notes.census.as_ref().is_none_or(|census| census.situation != situation)
     }
 
     pub(super) fn status(&self) -> Status {
@@ -44,11 +39,8 @@ impl Board {
             let suspects = volume.store.suspects.lock();
             suspects.overflowed || !suspects.stripes.is_empty()
         };
-        let (counting, seats, geometry) = (
-            self.is_counting(),
-            volume.disks.seats(),
-            volume.disks.geometry(),
-        );
+        let (counting, seats, geometry) =
+            (self.is_counting(), volume.disks.seats(), volume.disks.geometry());
         let (incomplete, damaged_files, writable) = (
             volume.meta.incomplete_mirrors(),
             self.damaged_files(),
@@ -56,12 +48,8 @@ impl Board {
         );
         let (totals, upkeep) = (volume.totals(), upkeep(volume));
         let notes = self.notes.lock();
-        let (census, repairing, unhealed, failure) = (
-            notes.census.clone(),
-            notes.repairing,
-            notes.unhealed,
-            notes.failure.clone(),
-        );
+        let (census, repairing, unhealed, failure) =
+            (notes.census.clone(), notes.repairing, notes.unhealed, notes.failure.clone());
         let metadata_damaged = notes.metadata_damaged || totals.is_err() || upkeep.is_err();
         let commit_failure = notes.commit_failure.clone();
         drop(notes);
@@ -72,18 +60,12 @@ impl Board {
         let behind = |seat: &Seat| {
             unseeded(seat)
                 || unsurveyed(seat)
-                || census
-                    .as_ref()
-                    .is_some_and(|census| census.load(seat.member.id).missing > 0)
+                || census.as_ref().is_some_and(|census| census.load(seat.member.id).missing > 0)
         };
-        let disks: Vec<DiskStatus> = seats
-            .iter()
-            .map(|seat| self.disk_status(seat, behind(seat)))
-            .collect();
+        let disks: Vec<DiskStatus> =
+            seats.iter().map(|seat| self.disk_status(seat, behind(seat))).collect();
         let away = seats.iter().filter(|seat| seat.absence.is_some()).count();
-        let seeding = seats
-            .iter()
-            .any(|seat| seat.absence.is_none() && unseeded(seat));
+        let seeding = seats.iter().any(|seat| seat.absence.is_none() && unseeded(seat));
         let lacking = census.as_ref().is_some_and(|census| census.lacking > 0);
         // Stripes written while a disk is away are short of its shards, which is no news.
         let working = repairing
@@ -106,25 +88,15 @@ impl Board {
                 seat.member.role != Role::Vacated && (seat.absence.is_some() || unsurveyed(seat))
             })
             .count();
-        let seeded = seats
-            .iter()
-            .filter(|seat| seat.absence.is_none() && !unseeded(seat))
-            .count();
-        let weakest = census.as_ref().and_then(|census| {
-            if census.damaged > 0 {
-                Some(0)
-            } else {
-                census.weakest
-            }
-        });
+        let seeded = seats.iter().filter(|seat| seat.absence.is_none() && !unseeded(seat)).count();
+        let weakest = census
+            .as_ref()
+            .and_then(|census| if census.damaged > 0 { Some(0) } else { census.weakest });
         let tolerance = (geometry.parity() as i32 - unfit as i32)
             .min(seeded as i32 - 1)
             .min(weakest.unwrap_or(i32::MAX));
-        let (space, totals, upkeep) = (
-            volume.space(),
-            totals.unwrap_or_default(),
-            upkeep.unwrap_or_default(),
-        );
+        let (space, totals, upkeep) =
+            (volume.space(), totals.unwrap_or_default(), upkeep.unwrap_or_default());
         let mut status = Status {
             pool: volume.disks.pool.to_string(),
             state,
@@ -151,9 +123,7 @@ impl Board {
         };
         status.advice = advice(&status, writable, metadata_damaged);
         let changing = census.is_some_and(|census| census.unconverted > 0)
-            || seats
-                .iter()
-                .any(|seat| matches!(seat.member.role, Role::Leaving { .. }));
+            || seats.iter().any(|seat| matches!(seat.member.role, Role::Leaving { .. }));
         if changing && status.progress.is_none() {
             status.advice.push("A remove, replace or convert is unfinished. It goes on while the pool is mounted for writing and has its disks and enough room.".into());
         }
@@ -174,14 +144,7 @@ impl Board {
             ) => (absent_state(absence), Some(why.clone())),
             Some(absence) => (absent_state(absence), None),
             None if matches!(seat.member.role, Role::Leaving { .. }) => (DiskState::Draining, None),
-            None => (
-                if behind {
-                    DiskState::Rebuilding
-                } else {
-                    DiskState::Online
-                },
-                None,
-            ),
+            None => (if behind { DiskState::Rebuilding } else { DiskState::Online }, None),
         };
         let errors = seat.errors;
         DiskStatus {
@@ -220,13 +183,7 @@ fn advice(status: &Status, writable: bool, metadata_damaged: bool) -> Vec<String
     if status.damaged_files.len() >= DAMAGED_MAX {
         advice.push("More files may be damaged than are listed.".into());
     }
-    for DiskStatus {
-        path,
-        state,
-        errors,
-        ..
-    } in &status.disks
-    {
+    for DiskStatus { path, state, errors, .. } in &status.disks {
         advice.push(match state {
             DiskState::Missing if writable => format!("{path} is missing; if it is among the pool's directories it is rebuilt shortly, and otherwise use `detfs replace`."),
             DiskState::Missing => format!("Bring back {path}, or have it rebuilt by mounting the pool or running `detfs repair`."),
@@ -239,10 +196,7 @@ fn advice(status: &Status, writable: bool, metadata_damaged: bool) -> Vec<String
         });
     }
     let all_there = status.disks.iter().all(|disk| {
-        matches!(
-            disk.state,
-            DiskState::Online | DiskState::Rebuilding | DiskState::Draining
-        )
+        matches!(disk.state, DiskState::Online | DiskState::Rebuilding | DiskState::Draining)
     });
     match status.state {
         PoolState::Repairing => {

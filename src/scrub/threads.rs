@@ -28,22 +28,14 @@ impl Service {
         self.started.store(true, SeqCst);
         self.spawn("commit", |service| service.tick().map(|()| TICK_EVERY))?;
         self.spawn("watch", |service| {
-            service
-                .watch(service.board.volume.settings.grace)
-                .map(|()| WATCH_EVERY)
+            service.watch(service.board.volume.settings.grace).map(|()| WATCH_EVERY)
         })?;
         self.spawn("scrub", |service| {
-            service
-                .step(Scope::All)
-                .map(|worked| if worked { Duration::ZERO } else { IDLE_POLL })
+            service.step(Scope::All).map(|worked| if worked { Duration::ZERO } else { IDLE_POLL })
         })?;
         for _ in 0..if self.read_only() { 0 } else { SEALERS } {
             self.spawn("seal", |service| {
-                service
-                    .board
-                    .volume
-                    .seal_next(SEAL_PATIENCE)
-                    .map(|()| Duration::ZERO)
+                service.board.volume.seal_next(SEAL_PATIENCE).map(|()| Duration::ZERO)
             })?;
         }
         Ok(())
@@ -74,9 +66,7 @@ impl Service {
                 }
             }
         };
-        let thread = std::thread::Builder::new()
-            .name(format!("detfs-{name}"))
-            .spawn(run);
+        let thread = std::thread::Builder::new().name(format!("detfs-{name}")).spawn(run);
         self.threads
             .lock()
             .push(thread.map_err(|error| Error::io("cannot start a thread", error))?);

@@ -63,9 +63,8 @@ impl Run {
         self.tick(time)?;
         self.trouble(6);
         self.watch()?;
-        let sealed = self.call(Phase::Seal, |service| {
-            service.volume().seal_next(Duration::ZERO)
-        })?;
+        let sealed =
+            self.call(Phase::Seal, |service| service.volume().seal_next(Duration::ZERO))?;
         self.demand_with_room(sealed, "seal");
         let most = 1 << self.random.u8(..7);
         self.steps(Phase::Upkeep, most).map(drop)
@@ -93,11 +92,9 @@ impl Run {
     pub(super) fn maintain(&mut self) -> Step {
         self.trouble(2);
         let files = if self.random.bool() {
-            self.call(Phase::Scrub, Service::scrub)?
-                .map(|report| report.unrecoverable_files)
+            self.call(Phase::Scrub, Service::scrub)?.map(|report| report.unrecoverable_files)
         } else {
-            self.call(Phase::Repair, Service::repair)?
-                .map(|report| report.unrecoverable_files)
+            self.call(Phase::Repair, Service::repair)?.map(|report| report.unrecoverable_files)
         };
         if !(self.last.pinched && matches!(files, Err(Error::NoSpace))) {
             let lost = self.demand(files, "scrub or repair").unwrap_or_default();
@@ -111,10 +108,8 @@ impl Run {
         let members = self.members();
         self.listed.extend(&members);
         let old = path_of(members[self.random.usize(..members.len())]);
-        let (new, size) = (
-            self.world.state().drives.len(),
-            self.plan.sizes[0] * self.random.u64(2..6) / 2,
-        );
+        let (new, size) =
+            (self.world.state().drives.len(), self.plan.sizes[0] * self.random.u64(2..6) / 2);
         let shape = geometry(&mut self.random, members.len());
         let phase = [Phase::Add, Phase::Remove, Phase::Replace, Phase::Convert];
         let phase = phase[self.random.usize(..4)];
@@ -165,11 +160,7 @@ impl Run {
             let seats = self.service().volume().disks.seats();
             let settled = status.state == PoolState::Healthy
                 && seats.iter().all(|seat| seat.member.role == Role::Serving);
-            quiet = if settled && steps == Some(0) {
-                quiet + 1
-            } else {
-                0
-            };
+            quiet = if settled && steps == Some(0) { quiet + 1 } else { 0 };
             if quiet == 2 {
                 return Ok(());
             }
@@ -207,9 +198,8 @@ impl Run {
             self.operate(Operation::Release(id))?;
         }
         for _ in 0..2 {
-            let rested = self.call(Phase::Commit, |service| {
-                service.volume().commit(Commit::Rest)
-            })?;
+            let rested =
+                self.call(Phase::Commit, |service| service.volume().commit(Commit::Rest))?;
             rested.expect("a healthy pool can commit");
             self.history.acknowledge();
             self.come_to_rest()?;

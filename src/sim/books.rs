@@ -62,22 +62,13 @@ pub(super) fn audit(volume: &Volume, tree: &Tree) -> Result<()> {
 
 fn audit_names(view: &View<'_>, tree: &Tree) -> Result<()> {
     let inodes = view.scan::<Inode>(FIRST..=LAST, ALL)?;
-    assert!(
-        inodes.iter().map(|(id, _)| id).eq(tree.nodes.keys()),
-        "an inode has leaked"
-    );
-    assert!(
-        view.first::<Orphan>(FIRST..=LAST)?.is_none(),
-        "an orphan is left"
-    );
+    assert!(inodes.iter().map(|(id, _)| id).eq(tree.nodes.keys()), "an inode has leaked");
+    assert!(view.first::<Orphan>(FIRST..=LAST)?.is_none(), "an orphan is left");
     let entries: usize = tree.nodes.values().map(|node| node.entries.len()).sum();
     let counts = [
-        view.scan::<Name>((FIRST, Vec::new())..=(LAST, Vec::new()), ALL)?
-            .len(),
-        view.scan::<Listing>((FIRST, Cookie(0))..=(LAST, Cookie(0)), ALL)?
-            .len(),
-        view.scan::<Link>((FIRST, FIRST, Cookie(0))..=(LAST, LAST, Cookie(0)), ALL)?
-            .len(),
+        view.scan::<Name>((FIRST, Vec::new())..=(LAST, Vec::new()), ALL)?.len(),
+        view.scan::<Listing>((FIRST, Cookie(0))..=(LAST, Cookie(0)), ALL)?.len(),
+        view.scan::<Link>((FIRST, FIRST, Cookie(0))..=(LAST, LAST, Cookie(0)), ALL)?.len(),
     ];
     assert_eq!(counts, [entries; 3]);
     for ((id, ..), _) in view.scan::<Part>((FIRST, Vec::new(), 0)..=(LAST, Vec::new(), 0), ALL)? {
@@ -110,29 +101,15 @@ fn audit_extents(view: &View<'_>) -> Result<BTreeMap<StripeId, Usage>> {
 
     let usages = view.scan::<Usage>(StripeId(0)..=LAST_STRIPE, ALL)?;
     let usages: BTreeMap<_, _> = usages.into_iter().collect();
-    assert_eq!(
-        Vec::from_iter(usages.keys()),
-        Vec::from_iter(used.keys()),
-        "stripes in use"
-    );
+    assert_eq!(Vec::from_iter(usages.keys()), Vec::from_iter(used.keys()), "stripes in use");
     let length = |ranges: &[std::ops::Range<usize>]| ranges.iter().map(|bytes| bytes.len()).sum();
     for (usage, ranges) in usages.values().zip(used.into_values()) {
         assert_eq!(usage.referenced as usize, length(&ranges));
-        assert!(
-            usage.live as usize <= length(&coalesce(ranges)),
-            "{usage:?}"
-        );
+        assert!(usage.live as usize <= length(&coalesce(ranges)), "{usage:?}");
     }
-    let grades = usages
-        .iter()
-        .filter_map(|(id, usage)| Some((usage.grade()?, *id)));
+    let grades = usages.iter().filter_map(|(id, usage)| Some((usage.grade()?, *id)));
     let all = (Grade::FREE, StripeId(0))..=(Grade(u8::MAX), LAST_STRIPE);
     let graded = view.scan::<Graded>(all, ALL)?;
-    assert!(
-        graded
-            .into_iter()
-            .map(|(key, _)| key)
-            .eq(grades.collect::<BTreeSet<_>>())
-    );
+    assert!(graded.into_iter().map(|(key, _)| key).eq(grades.collect::<BTreeSet<_>>()));
     Ok(usages)
 }

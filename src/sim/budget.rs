@@ -16,11 +16,7 @@ pub(super) struct Budget {
 
 impl Budget {
     pub(super) fn new(parity: usize, members: usize) -> Self {
-        Self {
-            parity,
-            harmed: BTreeMap::new(),
-            may_split: members <= 2 * parity,
-        }
+        Self { parity, harmed: BTreeMap::new(), may_split: members <= 2 * parity }
     }
 
     pub(super) fn is_overdrawn(&self) -> bool {

@@ -51,18 +51,13 @@ fn blocks(size: usize) -> u64 {
 
 impl Drive {
     pub(super) fn new(total: u64) -> Self {
-        Self {
-            total,
-            ..Self::default()
-        }
+        Self { total, ..Self::default() }
     }
 
     pub(super) fn space(&self) -> Space {
         Space {
             total: self.total,
-            free: self
-                .total
-                .saturating_sub(self.used + self.resident + self.filler),
+            free: self.total.saturating_sub(self.used + self.resident + self.filler),
         }
     }
 
@@ -128,8 +123,7 @@ impl Drive {
     pub(super) fn sync_folder(&mut self, folder: &str) -> io::Result<()> {
         self.find(folder).ok_or(Errno::NOENT)?;
         let names = &self.names;
-        self.durable_names
-            .retain(|name, _| names.contains_key(name) || parent(name) != folder);
+        self.durable_names.retain(|name, _| names.contains_key(name) || parent(name) != folder);
         for (name, entry) in names {
             if self.durable_names.get(name) != Some(entry) && parent(name) == folder {
                 self.durable_names.insert(name.clone(), *entry);
@@ -154,10 +148,8 @@ impl Drive {
     /// Returns how many sectors were torn, and how many changes of names undone.
     pub(super) fn lose_power(&mut self, random: &mut Rng) -> (u64, u64) {
         let fate = [Fate::Dropped, Fate::Kept, Fate::Scattered][random.usize(..4).min(2)];
-        let (visible, durable) = (
-            std::mem::take(&mut self.names),
-            std::mem::take(&mut self.durable_names),
-        );
+        let (visible, durable) =
+            (std::mem::take(&mut self.names), std::mem::take(&mut self.durable_names));
         let mut inodes = std::mem::take(&mut self.inodes);
         let (mut torn, mut undone) = (0, 0);
         self.used = 0;

@@ -198,8 +198,6 @@ impl Tally {
 
 impl fmt::Display for Tally {
     fn fmt(&self, to: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0
-            .iter()
-            .try_for_each(|(hit, count)| write!(to, "{hit:?} {count}, "))
+        self.0.iter().try_for_each(|(hit, count)| write!(to, "{hit:?} {count}, "))
     }
 }

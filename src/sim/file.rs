@@ -41,11 +41,7 @@ fn pieces(
     sectors.filter(move |_| length > 0).map(move |number| {
         let base = number * PAGE_BYTES;
         let (start, end) = (offset.max(base), (offset + length).min(base + PAGE_BYTES));
-        (
-            number,
-            start - base..end - base,
-            start - offset..end - offset,
-        )
+        (number, start - base..end - base, start - offset..end - offset)
     })
 }
 
@@ -97,9 +93,7 @@ impl Inode {
 
     pub(super) fn written_sectors(&self) -> Vec<usize> {
         let sectors = 0..self.medium.sectors.len().min(self.cache.sectors.len());
-        sectors
-            .filter(|number| self.medium.sectors[*number].is_some())
-            .collect()
+        sectors.filter(|number| self.medium.sectors[*number].is_some()).collect()
     }
 
     pub(super) fn can_read(&self, offset: usize, length: usize) -> bool {
@@ -185,10 +179,7 @@ impl Inode {
         for (number, sector) in self.cache.sectors.iter_mut().enumerate() {
             if !self.dirty.contains_key(&number) {
                 let stored = self.medium.sectors.get(number);
-                *sector = stored
-                    .filter(|_| number * PAGE_BYTES < end)
-                    .cloned()
-                    .flatten();
+                *sector = stored.filter(|_| number * PAGE_BYTES < end).cloned().flatten();
             }
         }
     }

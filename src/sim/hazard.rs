@@ -22,9 +22,7 @@ impl Run {
             self.random.usize(..drives).max(self.random.usize(..drives)),
         ];
         let again = self.random.choice(self.budget.harmed.keys()).copied();
-        let mut drives = [candidates[self.random.usize(..2)]]
-            .into_iter()
-            .chain(again);
+        let mut drives = [candidates[self.random.usize(..2)]].into_iter().chain(again);
         let drive = drives.find(|drive| self.budget.charge(*drive, fault.harm(), false))?;
         Some(Event::Strike(drive, fault))
     }
@@ -78,12 +76,7 @@ impl Run {
     pub(super) fn cure(&mut self) -> Step {
         let unplugged = |drive: &usize| self.world.state().drives[*drive].unplugged;
         let harmed = self.budget.harmed.keys().copied();
-        let troubled: Vec<_> = self
-            .members()
-            .into_iter()
-            .filter(unplugged)
-            .chain(harmed)
-            .collect();
+        let troubled: Vec<_> = self.members().into_iter().filter(unplugged).chain(harmed).collect();
         if let Some(drive) = self.random.choice(troubled) {
             log::info!("drive {drive} is cured");
             self.world.state().cure(drive);
@@ -94,9 +87,7 @@ impl Run {
     pub(super) fn cure_all(&mut self) {
         log::info!("all drives are cured");
         let mut state = self.world.state();
-        state
-            .fuses
-            .retain(|(_, event)| matches!(event, Event::Stop(_)));
+        state.fuses.retain(|(_, event)| matches!(event, Event::Stop(_)));
         for drive in 0..state.drives.len() {
             state.cure(drive);
         }
@@ -162,23 +153,14 @@ impl Run {
 
     /// Passing trouble on any number of disks.
     pub(super) fn outage(&mut self) -> Step {
-        let passing = Fault::ALL
-            .iter()
-            .filter(|fault| fault.harm() == Harm::Passing);
+        let passing = Fault::ALL.iter().filter(|fault| fault.harm() == Harm::Passing);
         let passing: Vec<Fault> = passing.copied().chain([Fault::Unplugged]).collect();
         let common = passing[self.random.usize(..passing.len())];
         let members = self.members();
-        let count = self
-            .random
-            .usize(1..=members.len())
-            .max(self.budget.parity + 1);
+        let count = self.random.usize(1..=members.len()).max(self.budget.parity + 1);
         for drive in self.random.choose_multiple(members, count) {
             let own = passing[self.random.usize(..passing.len())];
-            let fault = if self.random.u8(..4) == 0 {
-                own
-            } else {
-                common
-            };
+            let fault = if self.random.u8(..4) == 0 { own } else { common };
             if self.budget.charge(drive, Harm::Passing, true) {
                 self.light(Event::Strike(drive, fault), 40);
             }

@@ -38,12 +38,8 @@ impl Seen {
                 continue;
             }
             let inode = volume.attributes(id)?.inode;
-            let mut node = Node {
-                mode: inode.mode,
-                uid: inode.uid,
-                names: inode.links,
-                ..Node::default()
-            };
+            let mut node =
+                Node { mode: inode.mode, uid: inode.uid, names: inode.links, ..Node::default() };
             for name in volume.xattr_names(id)? {
                 node.xattrs.insert(name.clone(), volume.xattr(id, &name)?);
             }
@@ -58,10 +54,7 @@ impl Seen {
                         waiting.push(child.id);
                         assert!(node.entries.insert(entry.name, child.id).is_none());
                     }
-                    assert_eq!(
-                        (inode.links, inode.size),
-                        (links, node.entries.len() as u64)
-                    );
+                    assert_eq!((inode.links, inode.size), (links, node.entries.len() as u64));
                     node.names = 1;
                 }
                 Kind::Symlink => node.content = Rc::new(volume.link_target(id)?),
@@ -82,10 +75,8 @@ impl Seen {
     pub(super) fn difference(&self, tree: &Tree) -> Option<InodeId> {
         let same = |id: &InodeId| match (self.tree.nodes.get(id), tree.nodes.get(id)) {
             (Some(seen), Some(node)) if self.unreadable.contains_key(id) => {
-                let blanked = Node {
-                    content: Rc::new(vec![0; node.content.len()]),
-                    ..Node::clone(node)
-                };
+                let blanked =
+                    Node { content: Rc::new(vec![0; node.content.len()]), ..Node::clone(node) };
                 **seen == blanked
             }
             (seen, node) => seen == node,
@@ -121,11 +112,7 @@ impl History {
     }
 
     pub(super) fn push(&mut self, tree: Tree, divisible: Option<Operation>) {
-        self.0.push_back(Moment {
-            tree,
-            divisible,
-            ticks: 0,
-        });
+        self.0.push_back(Moment { tree, divisible, ticks: 0 });
     }
 
     /// Nothing before the present may be seen again.

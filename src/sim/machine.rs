@@ -132,12 +132,7 @@ impl Directory for Opened {
         let Some(Entry::File(number)) = entry else {
             return Err(Errno::NOENT.into());
         };
-        Ok(Arc::new(OpenFile {
-            directory: self.clone(),
-            name: name.to_owned(),
-            number,
-            how,
-        }))
+        Ok(Arc::new(OpenFile { directory: self.clone(), name: name.to_owned(), number, how }))
     }
 
     fn open_bulk(&self, name: &str) -> io::Result<Arc<dyn File>> {
@@ -153,9 +148,7 @@ impl Directory for Opened {
     }
 
     fn create_folder(&self, folder: &str) -> io::Result<()> {
-        self.with(Request::Change, folder, |drive| {
-            drive.create(folder, true).map(drop)
-        })
+        self.with(Request::Change, folder, |drive| drive.create(folder, true).map(drop))
     }
 
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
@@ -217,18 +210,13 @@ struct OpenFile {
 impl OpenFile {
     fn admit(&self, request: Request) -> io::Result<(MutexGuard<'_, State>, usize)> {
         assert!(self.how == Open::Write || matches!(request, Request::Look | Request::Read));
-        Ok((
-            self.directory.admit(request, &self.name)?,
-            self.directory.drive,
-        ))
+        Ok((self.directory.admit(request, &self.name)?, self.directory.drive))
     }
 
     fn grow(&self, state: &mut State, size: usize) -> io::Result<()> {
         let drive = &mut state.drives[self.directory.drive];
         let size = size.max(drive.inode(self.number).size());
-        drive
-            .resize(self.number, size)
-            .inspect_err(|_| state.call.pinched = true)
+        drive.resize(self.number, size).inspect_err(|_| state.call.pinched = true)
     }
 }
 

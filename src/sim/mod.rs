@@ -26,10 +26,7 @@ use fault::{Hit, Tally};
 
 fn setting(name: &str) -> Option<u64> {
     let text = std::env::var(name).ok()?;
-    Some(
-        text.parse()
-            .unwrap_or_else(|_| panic!("{name} must be a number")),
-    )
+    Some(text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
 }
 
 /// Runs the seeds that the environment asks for. Returns what they hit, if they are at least the

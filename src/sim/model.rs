@@ -42,10 +42,7 @@ impl Tree {
             names: 1,
             ..Node::default()
         };
-        Self {
-            nodes: [(InodeId::ROOT, Rc::new(root))].into(),
-            held: BTreeSet::new(),
-        }
+        Self { nodes: [(InodeId::ROOT, Rc::new(root))].into(), held: BTreeSet::new() }
     }
 
     pub(super) fn of_kind(&self, kind: Kind) -> Vec<InodeId> {
@@ -135,11 +132,8 @@ impl Tree {
                 return Err(Errno::EXIST);
             }
             Operation::Make(place, mode, target) => {
-                let node = Node {
-                    mode: *mode,
-                    content: Rc::new(target.clone()),
-                    ..Node::default()
-                };
+                let node =
+                    Node { mode: *mode, content: Rc::new(target.clone()), ..Node::default() };
                 let old = tree.nodes.insert(InodeId(answer), Rc::new(node));
                 assert!(old.is_none(), "inode {answer} is given out twice");
                 tree.set_entry(place, Some(InodeId(answer)));
@@ -176,8 +170,7 @@ impl Tree {
             Operation::Release(id) => drop(tree.held.remove(id)),
         }
         let held = &tree.held;
-        tree.nodes
-            .retain(|id, node| node.names > 0 || held.contains(id));
+        tree.nodes.retain(|id, node| node.names > 0 || held.contains(id));
         Ok(tree)
     }
 }

@@ -107,10 +107,7 @@ impl Operation {
     /// Whether it needs room, so that a full pool may refuse it.
     pub(super) fn grows(&self) -> bool {
         use Operation::*;
-        matches!(
-            self,
-            Make(..) | Link(..) | Write(..) | Share(..) | SetXattr(_, _, Some(_))
-        )
+        matches!(self, Make(..) | Link(..) | Write(..) | Share(..) | SetXattr(_, _, Some(_)))
     }
 
     /// Returns what `Tree::after` takes as the answer.
@@ -119,11 +116,7 @@ impl Operation {
         let change = |id: &InodeId, changes| volume.set_attributes(*id, changes).map(drop);
         match self {
             Self::Make((parent, name), mode, target) => {
-                let new = NewFile {
-                    mode: *mode,
-                    target,
-                    ..NewFile::default()
-                };
+                let new = NewFile { mode: *mode, target, ..NewFile::default() };
                 let id = volume.make(*parent, Some(name), new)?.id;
                 volume.forget(id, 1);
                 return Ok(id.0);
@@ -135,27 +128,18 @@ impl Operation {
                 return Ok(volume.write(*id, at(offset), &data.0, None)? as u64);
             }
             Self::Truncate(id, size) => {
-                let changes = Changes {
-                    size: Some(*size as u64),
-                    ..Changes::default()
-                };
+                let changes = Changes { size: Some(*size as u64), ..Changes::default() };
                 change(id, changes)?
             }
             Self::Punch(id, offset, length) => {
-                let how = Allocate {
-                    punch: true,
-                    keep_size: true,
-                };
+                let how = Allocate { punch: true, keep_size: true };
                 volume.allocate(*id, at(offset), *length as u64, how)?
             }
             Self::Share(from, to, length) => {
                 return volume.share((from.0, at(&from.1)), (to.0, at(&to.1)), *length as u64);
             }
             Self::SetOwner(id, uid) => {
-                let changes = Changes {
-                    uid: Some(*uid),
-                    ..Changes::default()
-                };
+                let changes = Changes { uid: Some(*uid), ..Changes::default() };
                 change(id, changes)?
             }
             Self::SetXattr(id, name, Some(value)) => {

@@ -13,13 +13,8 @@ use crate::meta::InodeId;
 use crate::scrub::PoolState;
 use crate::volume::Access;
 
-const DAMAGES: [Fault; 5] = [
-    Fault::BadSector,
-    Fault::BitFlip,
-    Fault::BitFlip,
-    Fault::FileCutShort,
-    Fault::FileDeleted,
-];
+const DAMAGES: [Fault; 5] =
+    [Fault::BadSector, Fault::BitFlip, Fault::BitFlip, Fault::FileCutShort, Fault::FileDeleted];
 
 impl Run {
     pub(super) fn ordeal(&mut self) {
@@ -54,12 +49,7 @@ impl Run {
         for files in copies.into_values() {
             for (drive, file) in self.random.choose_multiple(files, self.budget.parity) {
                 let fault = DAMAGES[self.random.usize(..DAMAGES.len())];
-                damage(
-                    &mut world.state().drives[drive],
-                    &file,
-                    fault,
-                    &mut self.random,
-                );
+                damage(&mut world.state().drives[drive], &file, fault, &mut self.random);
             }
         }
         world.state().cut_power();
@@ -67,10 +57,7 @@ impl Run {
         let report = service.scrub().expect("a scrub works");
         assert_eq!(report.state, PoolState::Healthy, "{report:?}");
         drop(service);
-        for drive in self
-            .random
-            .choose_multiple(&self.listed, self.budget.parity)
-        {
+        for drive in self.random.choose_multiple(&self.listed, self.budget.parity) {
             world.state().strike(*drive, Fault::Deleted);
         }
         let service = self.open_copy(world, Access::ReadOnly).expect("it mounts");
@@ -99,10 +86,7 @@ impl Run {
             let service = self.open_copy(world, access).ok()?;
             let seen = Seen::read(&service.volume(), &BTreeSet::new()).ok()?;
             self.compare(&seen);
-            Some((
-                service,
-                seen.unreadable.into_keys().collect::<BTreeSet<_>>(),
-            ))
+            Some((service, seen.unreadable.into_keys().collect::<BTreeSet<_>>()))
         };
         let (Some((_, before)), Some((service, _))) =
             (read(Access::Salvage), read(Access::ReadWrite))
@@ -111,9 +95,7 @@ impl Run {
             return;
         };
         let report = service.scrub();
-        let Some(report) = report
-            .inspect_err(|error| assert!(!spare_metadata, "{error}"))
-            .ok()
+        let Some(report) = report.inspect_err(|error| assert!(!spare_metadata, "{error}")).ok()
         else {
             return;
         };
@@ -136,10 +118,8 @@ impl Run {
         let service = self.open_copy(world, Access::ReadWrite).expect("it mounts");
         change.perform(&service.volume()).expect("it is written");
         service.close().expect("it closes");
-        let (fresh, keeps_index) = (
-            self.random.choice(self.listed.clone()).unwrap_or_default(),
-            self.random.bool(),
-        );
+        let (fresh, keeps_index) =
+            (self.random.choice(self.listed.clone()).unwrap_or_default(), self.random.bool());
         let mut drives = std::mem::replace(&mut world.state().drives, old);
         if !keeps_index {
             drives[fresh].remove(names::INDEX);
@@ -170,16 +150,11 @@ impl Run {
         let change = |half: usize| Operation::SetOwner(InodeId::ROOT, 5000 + half as u32);
         for (half, away) in halves.iter().enumerate() {
             let service = open_without(away, Access::ReadWrite).expect("a half mounts");
-            change(half)
-                .perform(&service.volume())
-                .expect("it is written");
+            change(half).perform(&service.volume()).expect("it is written");
             service.close().expect("it closes");
         }
         let met = open_without(&[], Access::ReadWrite).err();
-        assert!(
-            matches!(met, Some(Error::Refused(_))),
-            "the halves met: {met:?}"
-        );
+        assert!(matches!(met, Some(Error::Refused(_))), "the halves met: {met:?}");
         for (half, away) in halves.iter().enumerate() {
             let service = open_without(away, Access::Salvage).expect("a half mounts");
             let seen = Seen::read(&service.volume(), &BTreeSet::new()).expect("it is read");

@@ -87,10 +87,7 @@ pub(super) struct Plan {
 }
 
 pub(super) fn geometry(random: &mut Rng, disks_max: usize) -> Geometry {
-    let fitting: Vec<_> = GEOMETRIES
-        .iter()
-        .filter(|(n, ..)| *n <= disks_max)
-        .collect();
+    let fitting: Vec<_> = GEOMETRIES.iter().filter(|(n, ..)| *n <= disks_max).collect();
     let &(n, d, m) = fitting[random.usize(..fitting.len())];
     Geometry::new(n, d, m).expect("the listed geometries are valid")
 }
@@ -115,11 +112,7 @@ impl Plan {
         let (cramped, mixed) = (random.u8(..8) == 0, random.bool());
 
         let size = |_| {
-            if mixed {
-                random.u64(4..=12) << 20
-            } else {
-                4 << 20
-            }
+            if mixed { random.u64(4..=12) << 20 } else { 4 << 20 }
         };
         let sizes = (0..count).map(size).collect();
 
@@ -130,9 +123,7 @@ impl Plan {
             }
         }
         let length = random.usize(20..70) * if faulty && random.u8(..32) > 0 { 1 } else { 4 };
-        let mut script: Vec<_> = (0..length)
-            .map(|_| menu[random.usize(..menu.len())])
-            .collect();
+        let mut script: Vec<_> = (0..length).map(|_| menu[random.usize(..menu.len())]).collect();
         if random.u8(..64) == 0 {
             script[length / 2] = Action::Shred;
         }
@@ -151,25 +142,13 @@ impl Plan {
             scrub_every: (random.u8(..4) == 0).then_some(Duration::from_secs(60)),
             ..Settings::default()
         };
-        let scale = if cramped {
-            200_000
-        } else {
-            3000 << random.u8(..5)
-        };
+        let scale = if cramped { 200_000 } else { 3000 << random.u8(..5) };
         settings.limits.stripe_bytes = (scale / 4) << random.u8(..5);
         // Left as they are, these are bounded by the disks' reserve.
         if !cramped || random.bool() {
             settings.limits.journal_bytes = 16 << 10 << random.u8(..5);
             settings.limits.overlay_bytes = 4 << 10 << random.u8(..6);
         }
-        Self {
-            geometry,
-            sizes,
-            cramped,
-            scale,
-            script,
-            faults,
-            settings,
-        }
+        Self { geometry, sizes, cramped, scale, script, faults, settings }
     }
 }

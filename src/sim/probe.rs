@@ -33,11 +33,7 @@ impl Run {
             .open_copy(&world, Access::ReadOnly)
             .and_then(|service| Seen::read(&service.volume(), &BTreeSet::new()))
             .unwrap_or_else(|error| panic!("the copy cannot be read: {error}"));
-        assert!(
-            seen.unreadable.is_empty(),
-            "in the copy: {:?}",
-            seen.unreadable
-        );
+        assert!(seen.unreadable.is_empty(), "in the copy: {:?}", seen.unreadable);
         self.history.identify(&seen);
     }
 

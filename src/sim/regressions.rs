@@ -51,16 +51,8 @@ impl Run {
     /// Makes a sector unreadable in each of a drive's files whose name holds `part`.
     fn spoil(&mut self, drive: usize, part: &str, sector: usize) {
         let drive = &mut self.world.state().drives[drive];
-        let files = drive
-            .files()
-            .into_iter()
-            .filter(|(name, _)| name.contains(part));
-        assert!(
-            files
-                .map(|(_, number)| drive.inode(number).bad_sector = Some(sector))
-                .count()
-                > 0
-        );
+        let files = drive.files().into_iter().filter(|(name, _)| name.contains(part));
+        assert!(files.map(|(_, number)| drive.inode(number).bad_sector = Some(sector)).count() > 0);
     }
 
     fn fill(&mut self, offset: usize, length: usize) {
@@ -94,9 +86,7 @@ fn a_crash_while_a_dead_disk_is_replaced_leaves_a_pool_that_mounts() {
         run
     };
     at_every_request(setup, Event::Stop(Stop::PowerCut), |run| {
-        run.call(Phase::Replace, |service| {
-            service.replace(&path_of(1), &path_of(3)).unwrap()
-        })
+        run.call(Phase::Replace, |service| service.replace(&path_of(1), &path_of(3)).unwrap())
     });
 }
 
@@ -132,10 +122,7 @@ fn removing_a_vacated_disk_costs_no_redundancy() {
 fn a_conversion_ends_without_waiting_for_the_clock() {
     let mut run = pool((3, 2, 2), 3, 0);
     run.fill(0, 5000);
-    let shape = Shape {
-        parity: Some(2),
-        ..Shape::default()
-    };
+    let shape = Shape { parity: Some(2), ..Shape::default() };
     run.service().convert(shape).unwrap();
     run.attempt(|run| run.idle(0));
 }

@@ -141,10 +141,7 @@ impl Run {
     /// The drives of the pool's members.
     pub(super) fn members(&self) -> Vec<usize> {
         let seats = self.service().volume().disks.seats();
-        seats
-            .iter()
-            .filter_map(|seat| drive_at(&seat.path))
-            .collect()
+        seats.iter().filter_map(|seat| drive_at(&seat.path)).collect()
     }
 
     /// Calls into the product, which is the only time that fuses burn.
@@ -162,9 +159,7 @@ impl Run {
         let outcome = catch_unwind(AssertUnwindSafe(work));
         self.last = std::mem::take(&mut self.world.state().call);
         let outcome = outcome.map_err(|panic| {
-            *panic
-                .downcast::<Stopped>()
-                .unwrap_or_else(|panic| resume_unwind(panic))
+            *panic.downcast::<Stopped>().unwrap_or_else(|panic| resume_unwind(panic))
         });
         if let Some(service) = &self.service {
             let disks = &service.volume().disks;
@@ -276,16 +271,13 @@ impl Run {
         let (world, mut paths) = (Arc::new(self.world.clone()), self.paths());
         self.random.shuffle(&mut paths);
         log::info!("mounting {paths:?}");
-        self.guard(Phase::Recovery, || {
-            Service::open_on(world, &paths, settings.clone())
-        })
+        self.guard(Phase::Recovery, || Service::open_on(world, &paths, settings.clone()))
     }
 
     /// Finds which tree a mount has, or `None` if it rightly cannot be read whole.
     fn recognise(&mut self) -> Step<Option<(Tree, bool)>> {
-        let seen = self.call(Phase::Request, |service| {
-            Seen::read(&service.volume(), &BTreeSet::new())
-        })?;
+        let seen =
+            self.call(Phase::Request, |service| Seen::read(&service.volume(), &BTreeSet::new()))?;
         let Some(mut seen) = self.demand(seen, "read the tree") else {
             return Ok(None);
         };

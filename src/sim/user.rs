@@ -27,9 +27,7 @@ impl Run {
     /// Returns whether it was done.
     pub(super) fn operate(&mut self, operation: Operation) -> Step<bool> {
         log::info!("{operation:?}");
-        let outcome = self.call(Phase::Request, |service| {
-            operation.perform(&service.volume())
-        });
+        let outcome = self.call(Phase::Request, |service| operation.perform(&service.volume()));
         self.judge(operation, outcome)
     }
 
@@ -57,8 +55,7 @@ impl Run {
         }
         let operation = Operation::random(&mut self.random, self.history.now(), self.plan.scale);
         let (reads, volume) = (self.random.u32(..6), self.service().volume());
-        self.world
-            .swap_intrusion(Intrusion::Waiting(reads, volume, operation.clone()));
+        self.world.swap_intrusion(Intrusion::Waiting(reads, volume, operation.clone()));
         let worked = self.call(phase, work);
         let outcome = match self.world.swap_intrusion(Intrusion::None) {
             Intrusion::None | Intrusion::Waiting(..) => return worked,
@@ -147,10 +144,8 @@ impl Run {
         let nodes: Vec<_> = self.history.now().nodes.keys().copied().collect();
         for number in 0..CROWD {
             let name = format!("user.{number:0250}").into();
-            let (id, value) = (
-                nodes[self.random.usize(..nodes.len())],
-                Data::random(&mut self.random, 2000),
-            );
+            let (id, value) =
+                (nodes[self.random.usize(..nodes.len())], Data::random(&mut self.random, 2000));
             if !self.operate(Operation::SetXattr(id, name, Some(value)))? {
                 return Ok(());
             }
@@ -179,9 +174,8 @@ impl Run {
     /// Demands that all of the present tree can be read, whatever has happened.
     pub(super) fn read_all(&mut self) -> Step {
         let tree = self.history.now().clone();
-        let seen = self.call(Phase::Request, |service| {
-            Seen::read(&service.volume(), &tree.held)
-        })?;
+        let seen =
+            self.call(Phase::Request, |service| Seen::read(&service.volume(), &tree.held))?;
         let seen = seen.expect("the tree can be read");
         assert!(seen.unreadable.is_empty(), "{:?}", seen.unreadable);
         assert_eq!(seen.difference(&tree), None, "the tree is not the model's");

@@ -181,10 +181,7 @@ impl State {
         self.note(drive as u64 * 8 + request as u64);
         if request != Request::Look && self.call.stop.is_none() {
             self.fuses.iter_mut().for_each(|(left, _)| *left -= 1);
-            for (_, event) in self
-                .fuses
-                .extract_if(.., |(left, _)| *left == 0)
-                .collect::<Vec<_>>()
+            for (_, event) in self.fuses.extract_if(.., |(left, _)| *left == 0).collect::<Vec<_>>()
             {
                 self.happen(event, drive);
             }
@@ -201,10 +198,7 @@ impl State {
             _ => {}
         }
         let changes = matches!(request, Request::Change | Request::Write);
-        assert!(
-            !(changes && self.read_only),
-            "a pool that is only read is changed"
-        );
+        assert!(!(changes && self.read_only), "a pool that is only read is changed");
         let result = if self.ails(drive, Fault::Timeout) {
             Err(io::ErrorKind::TimedOut.into())
         } else if changes && self.ails(drive, Fault::NoSpace) {
@@ -235,9 +229,8 @@ impl State {
             Event::Stop(stop) => {
                 (self.call.stop, self.call.changes_at_stop) = (Some(stop), self.call.changes());
                 self.call.fading = (stop == Stop::Brownout).then(|| {
-                    let mut syncs: Vec<u8> = (0..self.drives.len())
-                        .map(|_| self.random.u8(1..=2))
-                        .collect();
+                    let mut syncs: Vec<u8> =
+                        (0..self.drives.len()).map(|_| self.random.u8(1..=2)).collect();
                     syncs[busy] = 1;
                     (syncs, self.call.spent + BROWNOUT_REQUESTS)
                 });

@@ -22,10 +22,7 @@ pub(crate) struct Chunk {
 
 impl Chunk {
     pub(super) fn of(buffer: Arc<Buffer>) -> Self {
-        Self {
-            range: 0..buffer.len(),
-            buffer,
-        }
+        Self { range: 0..buffer.len(), buffer }
     }
 
     pub(crate) fn zeros(length: usize) -> Self {
@@ -104,10 +101,7 @@ impl Cache {
     /// As much of the start of `bytes` as one entry holds.
     pub(super) fn prefix(&self, shard: ShardName, bytes: &Range<usize>) -> Option<Chunk> {
         let mut entries = self.entries.lock();
-        let key = *entries
-            .starts
-            .range((shard, 0)..=(shard, bytes.start))
-            .next_back()?;
+        let key = *entries.starts.range((shard, 0)..=(shard, bytes.start)).next_back()?;
         let end = bytes.end.min(key.1 + entries.runs.peek(&key)?.len());
         (end > bytes.start)
             .then(|| entries.runs.get(&key))
@@ -118,11 +112,7 @@ impl Cache {
     pub(super) fn insert(&self, shard: ShardName, start: usize, run: Chunk) {
         // The slack that aligns a small buffer would halve the cache.
         let loose = run.buffer.footprint() > run.len() + run.len() / 4;
-        let run = if loose {
-            Buffer::from(run.to_vec()).into()
-        } else {
-            run
-        };
+        let run = if loose { Buffer::from(run.to_vec()).into() } else { run };
         let mut entries = self.entries.lock();
         entries.bytes += cost(&run);
         entries.starts.insert((shard, start));
@@ -145,11 +135,7 @@ mod tests {
 
     #[test]
     fn the_least_recently_used_run_goes_first() {
-        let shard = ShardName {
-            stripe: StripeId(1),
-            salt: 0,
-            node: 0,
-        };
+        let shard = ShardName { stripe: StripeId(1), salt: 0, node: 0 };
         let cache = Cache::new(2 * (1000 + ENTRY_BYTES));
         cache.insert(shard, 0, Chunk::zeros(1000));
         cache.insert(shard, 1000, Chunk::zeros(1000));

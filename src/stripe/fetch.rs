@@ -59,11 +59,7 @@ impl OpenShards {
     }
 
     fn get(&self, name: ShardName, disk: &Arc<Disk>) -> Option<Arc<OpenShard>> {
-        self.0
-            .lock()
-            .get(&name)
-            .filter(|open| Arc::ptr_eq(&open.disk, disk))
-            .cloned()
+        self.0.lock().get(&name).filter(|open| Arc::ptr_eq(&open.disk, disk)).cloned()
     }
 
     pub(super) fn close(&self, name: ShardName) {
@@ -96,10 +92,7 @@ impl Store {
         let layout = stripe.layout();
         let mut wanted: BTreeMap<usize, Vec<Range<usize>>> = BTreeMap::new();
         for span in spans {
-            wanted
-                .entry(span.node)
-                .or_default()
-                .push(layout.blocks_of(&span.bytes));
+            wanted.entry(span.node).or_default().push(layout.blocks_of(&span.bytes));
         }
         let start = |(node, blocks)| {
             let disk = self.disks.get(stripe.record.disks[node])?;
@@ -130,32 +123,22 @@ impl Store {
             let run = runs
                 .get(&span.node)
                 .and_then(|runs| runs.iter().find(|run| run.blocks.contains(&first)));
-            run.ok_or(Miss::Shard)?
-                .verified(&span.bytes)
-                .ok_or(Miss::Blocks)
+            run.ok_or(Miss::Shard)?.verified(&span.bytes).ok_or(Miss::Blocks)
         };
         spans.iter().map(pick).collect()
     }
 
     /// The common case, without a change of thread: good bytes from a shard that is open.
     fn fetch_promptly(&self, stripe: &Stripe, span: &Span) -> Option<Chunk> {
-        let (shard, disk) = (
-            self.shard(stripe, span.node),
-            self.disks.get(stripe.record.disks[span.node])?,
-        );
+        let (shard, disk) =
+            (self.shard(stripe, span.node), self.disks.get(stripe.record.disks[span.node])?);
         let open = self.open_shards.get(shard.name, &disk)?;
         let run = shard.read_run_promptly(
             &open.handle,
             open.table.as_deref()?,
             shard.layout.blocks_of(&span.bytes),
         )?;
-        self.account(
-            stripe,
-            span.node,
-            open,
-            std::slice::from_ref(&run),
-            Purpose::User,
-        );
+        self.account(stripe, span.node, open, std::slice::from_ref(&run), Purpose::User);
         run.verified(&span.bytes)
     }
 
@@ -166,9 +149,8 @@ impl Store {
         runs: Vec<Range<usize>>,
         purpose: Purpose,
     ) -> Pending<(Arc<OpenShard>, Vec<Run>)> {
-        let kept = (purpose == Purpose::User)
-            .then(|| self.open_shards.get(shard.name, disk))
-            .flatten();
+        let kept =
+            (purpose == Purpose::User).then(|| self.open_shards.get(shard.name, disk)).flatten();
         let owner = Arc::clone(disk);
         disk.read(move |directory| {
             let failed = |error: &io::Error| owner.count_read_error(error);
@@ -213,16 +195,12 @@ impl Store {
                 self.cache.insert(name, bytes.start, chunk);
             }
         }
-        if runs
-            .iter()
-            .any(|run| run.table_is_bad || !run.bad.is_empty())
-        {
+        if runs.iter().any(|run| run.table_is_bad || !run.bad.is_empty()) {
             self.open_shards.close(name);
             // Errors are counted when the stripe is mended, once, however often it is read. Only
             // where nothing may be mended are they counted here.
             if !self.disks.is_writable() {
-                open.disk
-                    .blame(runs.iter().map(|run| run.wrong).sum(), "a shard");
+                open.disk.blame(runs.iter().map(|run| run.wrong).sum(), "a shard");
             }
             if !stripe.record.missing.contains(node) && !stripe.record.damaged {
                 self.suspect(stripe.id);

@@ -56,12 +56,8 @@ impl ShardName {
         let (stripe, rest) = name.split_once('-')?;
         let (salt, node) = rest.split_once('.')?;
         let stripe = StripeId(u64::from_str_radix(stripe, 16).ok()?);
-        Some(Self {
-            stripe,
-            salt: u32::from_str_radix(salt, 16).ok()?,
-            node: node.parse().ok()?,
-        })
-        .filter(|shard| shard.name() == name)
+        Some(Self { stripe, salt: u32::from_str_radix(salt, 16).ok()?, node: node.parse().ok()? })
+            .filter(|shard| shard.name() == name)
     }
 
     pub(super) fn path(self, disk: &Disk) -> String {
@@ -71,11 +67,7 @@ impl ShardName {
 
 impl Stripe {
     pub(crate) fn shard_name(&self, node: usize) -> ShardName {
-        ShardName {
-            stripe: self.id,
-            salt: self.record.salt,
-            node,
-        }
+        ShardName { stripe: self.id, salt: self.record.salt, node }
     }
 }
 
@@ -108,10 +100,7 @@ impl Store {
         let start = |(disk, name): (Arc<Disk>, ShardName)| {
             self.open_shards.close(name);
             let path = name.path(&disk);
-            (
-                disk.write(move |directory| directory.remove_file(&path)),
-                disk,
-            )
+            (disk.write(move |directory| directory.remove_file(&path)), disk)
         };
         let started: Vec<_> = shards.into_iter().map(start).collect();
         for (pending, disk) in started {
@@ -124,10 +113,7 @@ impl Store {
     /// Deletes a folder that will never be written to again, unless something is in it.
     pub(crate) fn delete_folder(disk: &Arc<Disk>, folder: Folder) {
         let path = folder.path(disk);
-        if let Err(error) = disk
-            .write(move |directory| directory.remove_folder(&path))
-            .wait()
-        {
+        if let Err(error) = disk.write(move |directory| directory.remove_folder(&path)).wait() {
             log::debug!("{}: keeping a folder of shards: {error}", disk.name());
         }
     }

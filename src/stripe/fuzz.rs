@@ -18,10 +18,7 @@ struct Memory(Mutex<Vec<u8>>);
 
 impl File for Memory {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        io::Read::read(
-            &mut self.0.lock().get(offset as usize..).unwrap_or_default(),
-            buffer,
-        )
+        io::Read::read(&mut self.0.lock().get(offset as usize..).unwrap_or_default(), buffer)
     }
 
     fn write_at(&self, parts: &[&[u8]], offset: u64) -> io::Result<()> {
@@ -60,22 +57,12 @@ pub(crate) fn shard(mut bytes: &[u8]) -> bool {
     let Some(record) = record.filter(|record| record.shard_bytes() <= SHARD_MAX_BYTES) else {
         return false;
     };
-    let shard = Shard::new(
-        PoolId(1),
-        &Stripe {
-            id: StripeId(1),
-            record,
-        },
-        0,
-    );
+    let shard = Shard::new(PoolId(1), &Stripe { id: StripeId(1), record }, 0);
     let (layout, file) = (shard.layout, Memory::default());
     let mut payload = vec![0; layout.payload_bytes()];
     fastrand::Rng::with_seed(1).fill(&mut payload);
     shard
-        .write(
-            &file,
-            &shard.image(vec![Chunk::from(Buffer::from(payload.clone()))]),
-        )
+        .write(&file, &shard.image(vec![Chunk::from(Buffer::from(payload.clone()))]))
         .expect("memory takes any write");
     for &[low, middle, high, mask] in bytes.as_chunks().0 {
         let (mut stored, at) = (
@@ -89,14 +76,10 @@ pub(crate) fn shard(mut bytes: &[u8]) -> bool {
     }
     let table = shard.read_table(&|_| {}, &file, 0);
     let run = shard.read_run(&|_| {}, &file, table.as_deref(), 0..layout.blocks());
-    assert!(
-        bytes.len() >= 4 || run.bad.is_empty(),
-        "an undamaged shard must read"
-    );
+    assert!(bytes.len() >= 4 || run.bad.is_empty(), "an undamaged shard must read");
     for bytes in (0..layout.blocks()).map(|block| layout.block(block)) {
         assert!(
-            run.verified(&bytes)
-                .is_none_or(|read| *read == payload[bytes]),
+            run.verified(&bytes).is_none_or(|read| *read == payload[bytes]),
             "wrong bytes passed their checksum"
         );
     }

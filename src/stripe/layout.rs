@@ -25,10 +25,7 @@ pub(super) struct Layout {
 
 impl Layout {
     pub(super) fn new(geometry: Geometry, symbol_bytes: usize) -> Self {
-        Self {
-            symbols: geometry.alpha(),
-            symbol_bytes,
-        }
+        Self { symbols: geometry.alpha(), symbol_bytes }
     }
 
     pub(super) fn blocks_per_symbol(self) -> usize {
@@ -45,11 +42,7 @@ impl Layout {
 
     /// Padded to whole pages when the symbols are, so that all I/O can be direct.
     pub(super) fn table_bytes(self) -> usize {
-        let unit = if self.symbol_bytes.is_multiple_of(PAGE_BYTES) {
-            PAGE_BYTES
-        } else {
-            1
-        };
+        let unit = if self.symbol_bytes.is_multiple_of(PAGE_BYTES) { PAGE_BYTES } else { 1 };
         sum_offset(self.blocks()).next_multiple_of(unit)
     }
 
@@ -106,25 +99,15 @@ pub(super) fn sum_offset(block: usize) -> usize {
 pub(super) fn full_symbol_bytes(geometry: Geometry, stripe_max: usize, shard_max: usize) -> usize {
     let symbols = geometry.data_symbols();
     let wanted = (LARGE_SYMBOL_STRIPE_BYTES / symbols).clamp(SYMBOL_BYTES, LARGE_SYMBOL_BYTES);
-    let size = wanted
-        .min(stripe_max / symbols)
-        .min(shard_max / geometry.alpha());
-    if size >= PAGE_BYTES {
-        size - size % PAGE_BYTES
-    } else {
-        size
-    }
+    let size = wanted.min(stripe_max / symbols).min(shard_max / geometry.alpha());
+    if size >= PAGE_BYTES { size - size % PAGE_BYTES } else { size }
 }
 
 /// The symbol size for a stripe of `length` bytes: whole pages if that wastes at most 1/64.
 pub(super) fn short_symbol_bytes(geometry: Geometry, length: usize) -> usize {
     let needed = length.div_ceil(geometry.data_symbols()).max(1);
     let paged = needed.next_multiple_of(PAGE_BYTES);
-    if (paged - needed) * 64 <= needed {
-        paged
-    } else {
-        needed
-    }
+    if (paged - needed) * 64 <= needed { paged } else { needed }
 }
 
 #[cfg(test)]
@@ -134,10 +117,7 @@ mod tests {
     #[test]
     fn blocks_tile_the_payload() {
         for symbol_bytes in [1, 4095, 4096, 4097, 12288, 13000] {
-            let layout = Layout {
-                symbols: 3,
-                symbol_bytes,
-            };
+            let layout = Layout { symbols: 3, symbol_bytes };
             let mut end = 0;
             for block in 0..layout.blocks() {
                 let bytes = layout.block(block);

@@ -46,9 +46,8 @@ impl Store {
         let present = stripe
             .nodes()
             .filter_map(|node| Some((node, self.disks.get(stripe.record.disks[node])?)));
-        let started: Vec<_> = present
-            .map(|(node, disk)| (node, self.inspect(stripe, node, &disk), disk))
-            .collect();
+        let started: Vec<_> =
+            present.map(|(node, disk)| (node, self.inspect(stripe, node, &disk), disk)).collect();
         let mut shards = BTreeMap::new();
         // The shards to heal where they are.
         let mut sick = Vec::new();
@@ -59,9 +58,7 @@ impl Store {
                 Ok(shard) => {
                     mended.checked += stripe.record.shard_bytes();
                     if !targets.is_empty() {
-                        self.traffic
-                            .lock()
-                            .count_read(stripe.layout().payload_bytes());
+                        self.traffic.lock().count_read(stripe.layout().payload_bytes());
                     }
                     if expected && (shard.bad_tables > 0 || !shard.run.bad.is_empty()) {
                         disk.blame(
@@ -78,24 +75,15 @@ impl Store {
                 }
                 Err(error) if error.kind() == io::ErrorKind::TimedOut => disk.fail(&error),
                 Err(error) if expected => {
-                    disk.blame(
-                        u64::from(error.kind() == io::ErrorKind::NotFound),
-                        "a shard",
-                    );
+                    disk.blame(u64::from(error.kind() == io::ErrorKind::NotFound), "a shard");
                     mended.failed.insert(node);
                 }
                 Err(_) => {}
             }
         }
 
-        let decoded = decode(
-            stripe,
-            &shards,
-            sick.iter()
-                .chain(targets)
-                .map(|target| target.node)
-                .collect(),
-        );
+        let decoded =
+            decode(stripe, &shards, sick.iter().chain(targets).map(|target| target.node).collect());
         mended.damaged = shards.len() < stripe.record.geometry.d();
         // One shard at a time, so that a power cut cannot tear the same place in several.
         for (target, afresh) in sick
@@ -159,10 +147,8 @@ impl Store {
             if let Some(payload) = run.verified(&(0..shard.layout.payload_bytes())) {
                 let right = shard.table(&[payload]);
                 let tables = [first, shard.read_table(&failed, &*file, 1)];
-                let wrong = tables
-                    .iter()
-                    .filter(|table| table.as_deref() != Some(&right))
-                    .count() as u64;
+                let wrong =
+                    tables.iter().filter(|table| table.as_deref() != Some(&right)).count() as u64;
                 bad_tables = wrong.max(u64::from(file.size()? != shard.layout.file_bytes()));
             }
             Ok(Inspected { run, bad_tables })
@@ -182,12 +168,7 @@ impl Store {
         target.disk.settle(target.disk.write(move |directory| {
             let file = directory.open(&shard.name.path(&owner), Open::Write)?;
             if let Some(image) = image {
-                rewrite(
-                    &shard,
-                    &*file,
-                    blocks.iter().map(|(block, _)| *block),
-                    &image,
-                )?;
+                rewrite(&shard, &*file, blocks.iter().map(|(block, _)| *block), &image)?;
             } else {
                 // A block may share a sector that cannot be read with one that cannot be decoded. It
                 // then stays bad, in a stripe that is known to be damaged.
@@ -214,10 +195,7 @@ fn rewrite(
     let (layout, image) = (shard.layout, Chunk::join(&image.parts));
     let sectors = |start: u64, length: usize| {
         let start = start as usize;
-        start - start % PAGE_BYTES
-            ..(start + length)
-                .next_multiple_of(PAGE_BYTES)
-                .min(image.len())
+        start - start % PAGE_BYTES..(start + length).next_multiple_of(PAGE_BYTES).min(image.len())
     };
     let blocks = blocks
         .map(|block| layout.block(block))
@@ -240,10 +218,7 @@ fn block_of(
     node: usize,
     block: usize,
 ) -> Option<Chunk> {
-    shards
-        .get(&node)?
-        .run
-        .verified(&stripe.layout().block(block))
+    shards.get(&node)?.run.verified(&stripe.layout().block(block))
 }
 
 /// Decodes what can be of the blocks that the `wanted` nodes lack.
@@ -264,16 +239,10 @@ fn decode(stripe: &Stripe, shards: &BTreeMap<usize, Inspected>, wanted: NodeSet)
             let Some(recipe) = code.recipe(slot, &lost) else {
                 continue;
             };
-            let inputs: Vec<Chunk> = recipe
-                .inputs()
-                .iter()
-                .filter_map(|&input| stored(input))
-                .collect();
+            let inputs: Vec<Chunk> =
+                recipe.inputs().iter().filter_map(|&input| stored(input)).collect();
             let mut output = vec![0; layout.block(block(slot)).len()];
-            recipe.apply(
-                &inputs.iter().map(|input| &**input).collect::<Vec<_>>(),
-                &mut output,
-            );
+            recipe.apply(&inputs.iter().map(|input| &**input).collect::<Vec<_>>(), &mut output);
             decoded.insert((slot.node, block(slot)), Buffer::from(output).into());
         }
     }

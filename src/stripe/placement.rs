@@ -46,11 +46,7 @@ impl Placement {
     }
 
     pub(super) fn shard_name(&self, stripe: StripeId, node: usize) -> ShardName {
-        ShardName {
-            stripe,
-            salt: self.salt,
-            node,
-        }
+        ShardName { stripe, salt: self.salt, node }
     }
 }
 
@@ -60,17 +56,10 @@ pub(crate) fn stripe_level(sizes: &[u64], width: usize) -> u64 {
     sizes.sort_unstable_by_key(|&size| Reverse(size));
     // A stripe has one shard a disk, so a disk larger than the level only fills to the level.
     let level_without = |largest: usize| {
-        sizes
-            .iter()
-            .skip(largest)
-            .map(|&size| u128::from(size))
-            .sum::<u128>()
+        sizes.iter().skip(largest).map(|&size| u128::from(size)).sum::<u128>()
             / (width - largest) as u128
     };
-    (0..width)
-        .map(level_without)
-        .min()
-        .map_or(0, |level| u64::try_from(level).unwrap_or(u64::MAX))
+    (0..width).map(level_without).min().map_or(0, |level| u64::try_from(level).unwrap_or(u64::MAX))
 }
 
 /// The raw bytes of disks of these sizes that stripes of a width can fill.
@@ -84,19 +73,13 @@ fn base_reserve(space: Space) -> u64 {
 
 /// The disk of a member that takes new shards.
 fn taker(seat: &Seat) -> Option<&Arc<Disk>> {
-    seat.disk
-        .as_ref()
-        .filter(|disk| disk.is_in_service() && seat.member.role == Role::Serving)
+    seat.disk.as_ref().filter(|disk| disk.is_in_service() && seat.member.role == Role::Serving)
 }
 
 impl Store {
     /// What is left of a disk's space for shards.
     pub(crate) fn room(&self, space: Space, claim: Claim) -> Space {
-        let base = if claim == Claim::User {
-            base_reserve(space)
-        } else {
-            base_reserve(space) / 2
-        };
+        let base = if claim == Claim::User { base_reserve(space) } else { base_reserve(space) / 2 };
         let reserve = base + self.index_headroom.load(Relaxed);
         Space {
             total: space.total.saturating_sub(reserve),
@@ -138,30 +121,23 @@ impl Store {
     /// The pool's size and free space in user bytes, as last measured.
     pub(crate) fn usable(&self) -> Space {
         let seats = self.disks.seats();
-        let counted = seats
-            .iter()
-            .filter(|seat| seat.disk.is_some() && seat.member.role == Role::Serving);
+        let counted =
+            seats.iter().filter(|seat| seat.disk.is_some() && seat.member.role == Role::Serving);
         let (totals, frees): (Vec<u64>, Vec<u64>) = counted
             .map(|seat| self.room(seat.space, Claim::User))
             .map(|room| (room.total, room.free))
             .unzip();
         let (geometry, share) = (self.disks.geometry(), self.symbol_share());
         let usable = |raw: &[u64]| (Self::user_bytes(raw, geometry) as f64 * share) as u64;
-        Space {
-            total: usable(&totals),
-            free: usable(&frees),
-        }
+        Space { total: usable(&totals), free: usable(&frees) }
     }
 
     /// The disks that take new shards and have room for one of this size, emptiest first.
     pub(crate) fn takers(&self, shard_bytes: u64, claim: Claim) -> Vec<(Arc<Disk>, Space)> {
         let seats = self.disks.seats();
-        let roomy = seats
-            .iter()
-            .filter(|seat| self.room(seat.space, claim).free >= shard_bytes);
-        let mut takers: Vec<_> = roomy
-            .filter_map(|seat| Some((Arc::clone(taker(seat)?), seat.space)))
-            .collect();
+        let roomy = seats.iter().filter(|seat| self.room(seat.space, claim).free >= shard_bytes);
+        let mut takers: Vec<_> =
+            roomy.filter_map(|seat| Some((Arc::clone(taker(seat)?), seat.space))).collect();
         takers.sort_by_key(|(_, space)| Reverse(self.room(*space, claim).free));
         takers
     }
@@ -187,9 +163,7 @@ impl Store {
             let mut placement = self.choose(claim, length, &full)?;
             placement.salt = self.disks.machine.random() as u32;
             placement.disks.sort_unstable();
-            placement
-                .disks
-                .rotate_left(rotation % placement.geometry.n());
+            placement.disks.rotate_left(rotation % placement.geometry.n());
             let refused = self.allocate(id, &placement);
             if refused.is_empty() {
                 return Ok(placement);
@@ -201,10 +175,8 @@ impl Store {
 
     fn choose(&self, claim: Claim, length: Option<usize>, full: &[DiskId]) -> Result<Placement> {
         let geometry = self.disks.geometry();
-        let least = Layout::new(
-            geometry,
-            length.map_or(1, |length| short_symbol_bytes(geometry, length)),
-        );
+        let least =
+            Layout::new(geometry, length.map_or(1, |length| short_symbol_bytes(geometry, length)));
         let mut takers = self.takers(least.file_bytes() + 2 * PAGE_BYTES as u64, claim);
         takers.retain(|(disk, _)| !full.contains(&disk.id));
         takers.truncate(geometry.n());
@@ -231,13 +203,7 @@ impl Store {
         } else {
             full_symbol_bytes(geometry, self.stripe_bytes, shard_max).max(1)
         };
-        Ok(Placement {
-            geometry,
-            symbol_bytes,
-            salt: 0,
-            disks,
-            claim,
-        })
+        Ok(Placement { geometry, symbol_bytes, salt: 0, disks, claim })
     }
 
     /// Returns the disks that turned out to be full.
@@ -248,24 +214,15 @@ impl Store {
             let (owner, name) = (Arc::clone(&disk), placement.shard_name(id, node));
             let pending = disk.write(move |directory| {
                 owner.ensure_folder(&Folder::of(id).path(&owner))?;
-                directory
-                    .open(&name.path(&owner), Open::Write)?
-                    .allocate(size)
+                directory.open(&name.path(&owner), Open::Write)?.allocate(size)
             });
             Some((disk, pending))
         };
-        let started: Vec<_> = placement
-            .disks
-            .iter()
-            .enumerate()
-            .filter_map(start)
-            .collect();
+        let started: Vec<_> = placement.disks.iter().enumerate().filter_map(start).collect();
         started
             .into_iter()
             .filter_map(|(disk, pending)| {
-                disk.settle(pending)
-                    .is_err_and(|error| is_full(&error))
-                    .then_some(disk.id)
+                disk.settle(pending).is_err_and(|error| is_full(&error)).then_some(disk.id)
             })
             .collect()
     }

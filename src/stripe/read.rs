@@ -27,10 +27,7 @@ impl Store {
                 stripe.id
             )));
         }
-        let (code, size) = (
-            Code::shared(stripe.record.geometry),
-            stripe.layout().symbol_bytes,
-        );
+        let (code, size) = (Code::shared(stripe.record.geometry), stripe.layout().symbol_bytes);
         let mut pieces = Vec::new();
         while at < end {
             let part = at % size..size.min(at % size + (end - at));
@@ -52,10 +49,7 @@ impl Store {
 
     /// The nodes whose disks are not there to be read.
     pub(crate) fn absent_nodes(&self, stripe: &Stripe) -> NodeSet {
-        stripe
-            .nodes()
-            .filter(|&node| self.disks.get(stripe.record.disks[node]).is_none())
-            .collect()
+        stripe.nodes().filter(|&node| self.disks.get(stripe.record.disks[node]).is_none()).collect()
     }
 
     /// Parts of symbols from the cache, or else from the disks of the nodes that are not `lost`.
@@ -80,10 +74,7 @@ impl Store {
             } else if lost.contains(slot.node) {
                 Err(Miss::Shard)
             } else {
-                wanted.push(Span {
-                    node: slot.node,
-                    bytes,
-                });
+                wanted.push(Span { node: slot.node, bytes });
                 Ok((cached, Some(wanted.len() - 1)))
             }
         };
@@ -122,10 +113,8 @@ impl Store {
         part: Range<usize>,
     ) -> Result<Chunk> {
         let absent = self.absent_nodes(stripe);
-        let stored = self
-            .gather(stripe, &[(slot, part.clone())], absent)
-            .pop()
-            .and_then(Result::ok);
+        let stored =
+            self.gather(stripe, &[(slot, part.clone())], absent).pop().and_then(Result::ok);
         if let Some(chunk) = stored.or_else(|| self.decode(code, stripe, slot, &part, absent)) {
             return Ok(chunk);
         }
@@ -155,18 +144,11 @@ impl Store {
     ) -> Option<Chunk> {
         let slots_of =
             |node| (0..stripe.record.geometry.alpha()).map(move |symbol| Slot { node, symbol });
-        let mut lost: BTreeSet<Slot> = lost_nodes
-            .iter()
-            .flat_map(slots_of)
-            .chain([wanted])
-            .collect();
+        let mut lost: BTreeSet<Slot> =
+            lost_nodes.iter().flat_map(slots_of).chain([wanted]).collect();
         loop {
             let recipe = code.recipe(wanted, &lost)?;
-            let pieces: Vec<_> = recipe
-                .inputs()
-                .iter()
-                .map(|&slot| (slot, part.clone()))
-                .collect();
+            let pieces: Vec<_> = recipe.inputs().iter().map(|&slot| (slot, part.clone())).collect();
             let read = self.gather(stripe, &pieces, lost_nodes);
             let mut inputs: Vec<&[u8]> = Vec::new();
             for (&slot, read) in recipe.inputs().iter().zip(&read) {

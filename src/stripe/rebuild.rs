@@ -46,10 +46,7 @@ impl Traffic {
 impl Stripe {
     /// Records that the shards of the nodes in `written` are now whole on their targets.
     pub(crate) fn adopt(&mut self, targets: &[Target], written: NodeSet) {
-        for target in targets
-            .iter()
-            .filter(|target| written.contains(target.node))
-        {
+        for target in targets.iter().filter(|target| written.contains(target.node)) {
             self.record.disks[target.node] = target.disk.id;
             self.record.missing.remove(target.node);
         }
@@ -60,10 +57,7 @@ impl Store {
     /// Copies the targets' shards from where they are. Returns the nodes that are now durable.
     pub(crate) fn copy_shards(&self, stripe: &Stripe, targets: &[Target]) -> NodeSet {
         let copy = |target: &Target| {
-            let span = Span {
-                node: target.node,
-                bytes: 0..stripe.layout().payload_bytes(),
-            };
+            let span = Span { node: target.node, bytes: 0..stripe.layout().payload_bytes() };
             let payload = self.fetch(stripe, &[span], Purpose::Move).pop()?.ok()?;
             let image = self.vouch(stripe, target.node, vec![payload])?;
             self.write_shards(stripe, [(target, image)]).iter().next()
@@ -78,10 +72,8 @@ impl Store {
         let (code, layout) = (Code::shared(stripe.record.geometry), stripe.layout());
         let failed: Vec<usize> = targets.iter().map(|target| target.node).collect();
         let lost = self.absent_nodes(stripe).union(stripe.record.missing);
-        let mut survivors: Vec<usize> = stripe
-            .nodes()
-            .filter(|node| !lost.contains(*node) && !failed.contains(node))
-            .collect();
+        let mut survivors: Vec<usize> =
+            stripe.nodes().filter(|node| !lost.contains(*node) && !failed.contains(node)).collect();
         let (plan, collected) = loop {
             let plan = code.repair_plan(&failed, &survivors, stripe.id.0 as usize)?;
             match self.collect(stripe, plan.helpers()) {
@@ -89,29 +81,21 @@ impl Store {
                 Err(unfit) => survivors.retain(|node| !unfit.contains(*node)),
             }
         };
-        self.traffic.lock().collected += collected
-            .iter()
-            .map(|symbol| symbol.len() as u64)
-            .sum::<u64>();
+        self.traffic.lock().collected +=
+            collected.iter().map(|symbol| symbol.len() as u64).sum::<u64>();
 
         let mut rebuilt = Buffer::scratch(failed.len() * layout.payload_bytes());
         let inputs: Vec<&[u8]> = collected.iter().map(|symbol| &**symbol).collect();
         plan.rebuild(
             &inputs,
-            &mut rebuilt
-                .chunks_exact_mut(layout.symbol_bytes)
-                .collect::<Vec<_>>(),
+            &mut rebuilt.chunks_exact_mut(layout.symbol_bytes).collect::<Vec<_>>(),
         );
         drop(collected);
 
         let (rebuilt, size) = (Chunk::from(rebuilt), layout.payload_bytes());
         let image =
             |(at, &node)| self.vouch(stripe, node, vec![rebuilt.part(at * size..(at + 1) * size)]);
-        let images: Vec<Image> = failed
-            .iter()
-            .enumerate()
-            .map(image)
-            .collect::<Option<_>>()?;
+        let images: Vec<Image> = failed.iter().enumerate().map(image).collect::<Option<_>>()?;
         let written = self.write_shards(stripe, targets.iter().zip(images));
         self.traffic.lock().count_rebuilt(stripe, written.count());
         Some(written)
@@ -125,10 +109,7 @@ impl Store {
             helper
                 .reads()
                 .iter()
-                .map(|&symbol| Span {
-                    node: helper.node(),
-                    bytes: layout.symbol(symbol),
-                })
+                .map(|&symbol| Span { node: helper.node(), bytes: layout.symbol(symbol) })
                 .collect::<Vec<_>>()
         };
         let spans: Vec<Span> = helpers.iter().flat_map(spans_of).collect();
@@ -156,9 +137,7 @@ impl Store {
             let inputs: Vec<&[u8]> = read.iter().map(|symbol| &**symbol).collect();
             helper.project(
                 &inputs,
-                &mut sent
-                    .chunks_exact_mut(layout.symbol_bytes)
-                    .collect::<Vec<_>>(),
+                &mut sent.chunks_exact_mut(layout.symbol_bytes).collect::<Vec<_>>(),
             );
             let sent = Chunk::from(sent);
             collected.extend((0..helper.sends()).map(|symbol| sent.part(layout.symbol(symbol))));
@@ -177,37 +156,20 @@ mod tests {
     #[test]
     fn a_shard_that_comes_out_other_than_it_was_sealed_is_not_written() {
         let scratch = tempfile::tempdir().unwrap();
-        let paths: Vec<_> = (0..6)
-            .map(|disk| scratch.path().join(disk.to_string()))
-            .collect();
+        let paths: Vec<_> = (0..6).map(|disk| scratch.path().join(disk.to_string())).collect();
         let timeout = std::time::Duration::from_secs(600);
         let disks = Arc::new(
-            Disks::create(
-                Arc::new(Os),
-                &paths,
-                Geometry::new(6, 4, 2).unwrap(),
-                timeout,
-            )
-            .unwrap(),
+            Disks::create(Arc::new(Os), &paths, Geometry::new(6, 4, 2).unwrap(), timeout).unwrap(),
         );
         disks.begin_epoch().unwrap();
-        disks
-            .present()
-            .iter()
-            .for_each(|disk| disks.enter_service(disk));
-        let (store, staging, id) = (
-            Store::new(Arc::clone(&disks), 0, 1 << 20),
-            Staging::default(),
-            StripeId(1),
-        );
+        disks.present().iter().for_each(|disk| disks.enter_service(disk));
+        let (store, staging, id) =
+            (Store::new(Arc::clone(&disks), 0, 1 << 20), Staging::default(), StripeId(1));
         staging.open(id, store.place(id, 0, Claim::User, None).unwrap());
         staging.append(&[7; 5000]).unwrap();
         let mut stripe = staging.seal(id, &store).unwrap();
 
-        let target = [Target {
-            node: 2,
-            disk: disks.get(stripe.record.disks[2]).unwrap(),
-        }];
+        let target = [Target { node: 2, disk: disks.get(stripe.record.disks[2]).unwrap() }];
         assert_eq!(store.rebuild(&stripe, &target).map(NodeSet::count), Some(1));
         stripe.record.digests[2] ^= 1;
         assert_eq!(store.rebuild(&stripe, &target), None);

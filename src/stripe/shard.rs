@@ -49,13 +49,9 @@ pub(super) struct Run {
 impl Run {
     /// Payload bytes within the run, if all their blocks passed their checksums.
     pub(super) fn verified(&self, bytes: &Range<usize>) -> Option<Chunk> {
-        let (blocks, start) = (
-            self.layout.blocks_of(bytes),
-            self.layout.bytes_of(&self.blocks).start,
-        );
-        let next_bad = self
-            .bad
-            .get(self.bad.partition_point(|&bad| bad < blocks.start));
+        let (blocks, start) =
+            (self.layout.blocks_of(bytes), self.layout.bytes_of(&self.blocks).start);
+        let next_bad = self.bad.get(self.bad.partition_point(|&bad| bad < blocks.start));
         next_bad
             .is_none_or(|&bad| bad >= blocks.end)
             .then(|| self.bytes.part(bytes.start - start..bytes.end - start))
@@ -65,11 +61,7 @@ impl Run {
 impl Shard {
     pub(super) fn new(pool: PoolId, stripe: &Stripe, node: usize) -> Self {
         let record = &stripe.record;
-        let place = pool
-            .place()
-            .at(stripe.id.0)
-            .at(record.salt.into())
-            .at(node as u64);
+        let place = pool.place().at(stripe.id.0).at(record.salt.into()).at(node as u64);
         let geometry = record.geometry;
         let fields = [
             MAGIC.as_slice(),
@@ -78,25 +70,14 @@ impl Shard {
             &record.salt.to_le_bytes(),
             &record.symbol_bytes.to_le_bytes(),
             &record.length.to_le_bytes(),
-            &[
-                record.tag as usize,
-                geometry.n(),
-                geometry.d(),
-                geometry.m(),
-                node,
-            ]
-            .map(|value| value as u8),
+            &[record.tag as usize, geometry.n(), geometry.d(), geometry.m(), node]
+                .map(|value| value as u8),
         ]
         .concat();
         let mut header = [0; HEADER_BYTES];
         header[SUM_BYTES..SUM_BYTES + fields.len()].copy_from_slice(&fields);
         place.stamp(&mut header);
-        Self {
-            name: stripe.shard_name(node),
-            layout: stripe.layout(),
-            place,
-            header,
-        }
+        Self { name: stripe.shard_name(node), layout: stripe.layout(), place, header }
     }
 
     fn sum(&self, block: usize, bytes: &[u8]) -> [u8; SUM_BYTES] {
@@ -145,10 +126,7 @@ impl Shard {
         block: usize,
         bytes: &[u8],
     ) -> io::Result<()> {
-        file.write_at(
-            &[bytes],
-            self.layout.file_offset(self.layout.block(block).start),
-        )?;
+        file.write_at(&[bytes], self.layout.file_offset(self.layout.block(block).start))?;
         let sum = self.sum(block, bytes);
         self.layout
             .table_offsets()
@@ -180,10 +158,7 @@ impl Shard {
         let agrees = |block| {
             let part = self.layout.block(block);
             table[sum_offset(block)..sum_offset(block + 1)]
-                == self.sum(
-                    block,
-                    &bytes[part.start - span.start..part.end - span.start],
-                )
+                == self.sum(block, &bytes[part.start - span.start..part.end - span.start])
         };
         blocks.clone().all(agrees).then(|| Run {
             blocks,
@@ -208,9 +183,8 @@ impl Shard {
             self.layout.block(block).start - span.start..self.layout.block(block).end - span.start
         };
         let mut bytes = Buffer::scratch(span.len());
-        let whole = file
-            .read_at(&mut bytes, self.layout.file_offset(span.start))
-            .inspect_err(on_error);
+        let whole =
+            file.read_at(&mut bytes, self.layout.file_offset(span.start)).inspect_err(on_error);
         let (mut bad, mut wrong, mut table_is_bad, mut failures) = (Vec::new(), 0, false, 0);
         let mut second = None;
         for block in blocks.clone() {
@@ -237,9 +211,7 @@ impl Shard {
             }
             if filled == Some(true)
                 && agrees(
-                    second
-                        .get_or_insert_with(|| self.read_table(on_error, file, 1))
-                        .as_deref(),
+                    second.get_or_insert_with(|| self.read_table(on_error, file, 1)).as_deref(),
                 )
             {
                 table_is_bad = true;
@@ -248,13 +220,6 @@ impl Shard {
                 wrong += u64::from(filled.is_some());
             }
         }
-        Run {
-            blocks,
-            bad,
-            wrong,
-            table_is_bad,
-            bytes: bytes.into(),
-            layout: self.layout,
-        }
+        Run { blocks, bad, wrong, table_is_bad, bytes: bytes.into(), layout: self.layout }
     }
 }

@@ -46,11 +46,7 @@ struct State {
 impl State {
     /// A buffer of at least this size, with anything in it.
     fn buffer(&mut self, size: usize) -> Buffer {
-        let fits = self
-            .spares
-            .iter()
-            .enumerate()
-            .filter(|(_, spare)| spare.len() >= size);
+        let fits = self.spares.iter().enumerate().filter(|(_, spare)| spare.len() >= size);
         match fits.min_by_key(|(_, spare)| spare.len()) {
             Some((at, _)) => self.spares.swap_remove(at),
             None => Buffer::zeroed(size),
@@ -113,13 +109,7 @@ impl Staging {
 
     /// On whose behalf the open stripe was placed, if one is open.
     pub(crate) fn open_claim(&self) -> Option<Claim> {
-        self.state
-            .lock()
-            .open_stripe()?
-            .1
-            .placement
-            .as_ref()
-            .map(|placement| placement.claim)
+        self.state.lock().open_stripe()?.1.placement.as_ref().map(|placement| placement.claim)
     }
 
     /// Appends as much as fits to the open stripe, and says where and how much. A stripe that is
@@ -127,12 +117,8 @@ impl Staging {
     pub(crate) fn append(&self, bytes: &[u8]) -> Option<(StripeId, StripeOffset, usize)> {
         let mut state = self.state.lock();
         let (id, staged) = state.open_stripe()?;
-        let (start, count) = (
-            staged.length,
-            bytes
-                .len()
-                .min(staged.placement.as_ref()?.capacity() - staged.length),
-        );
+        let (start, count) =
+            (staged.length, bytes.len().min(staged.placement.as_ref()?.capacity() - staged.length));
         Arc::get_mut(&mut staged.data).expect("an open stripe is not shared")[start..start + count]
             .copy_from_slice(&bytes[..count]);
         staged.length += count;
@@ -169,26 +155,16 @@ impl Staging {
             staged
                 .placement
                 .as_ref()
-                .map_or(staged.phase == Phase::Sealing, |placement| {
-                    placement.salt == name.salt
-                })
+                .map_or(staged.phase == Phase::Sealing, |placement| placement.salt == name.salt)
         };
-        self.state
-            .lock()
-            .stripes
-            .get(&name.stripe)
-            .is_some_and(owns)
+        self.state.lock().stripes.get(&name.stripe).is_some_and(owns)
     }
 
     /// How many bytes are staged, and how many of them the journal lacks.
     pub(crate) fn backlog(&self) -> (usize, usize) {
-        self.state
-            .lock()
-            .stripes
-            .values()
-            .fold((0, 0), |(all, new), staged| {
-                (all + staged.length, new + staged.length - staged.journalled)
-            })
+        self.state.lock().stripes.values().fold((0, 0), |(all, new), staged| {
+            (all + staged.length, new + staged.length - staged.journalled)
+        })
     }
 
     /// Hands over the bytes that the journal lacks, and counts them as journalled.
@@ -207,12 +183,7 @@ impl Staging {
 
     /// Shows all staged bytes, for a new journal to start with.
     pub(crate) fn for_each(&self, mut to: impl FnMut(StripeId, StripeOffset, &[u8])) {
-        for (id, staged) in self
-            .state
-            .lock()
-            .stripes
-            .iter()
-            .filter(|(_, staged)| staged.length > 0)
+        for (id, staged) in self.state.lock().stripes.iter().filter(|(_, staged)| staged.length > 0)
         {
             to(*id, StripeOffset(0), &staged.data[..staged.length]);
         }
@@ -221,10 +192,8 @@ impl Staging {
     /// Takes on the sealing of the oldest closed stripe. `release` or `remove` must follow.
     pub(crate) fn claim(&self) -> Option<StripeId> {
         let mut state = self.state.lock();
-        let (id, staged) = state
-            .stripes
-            .iter_mut()
-            .find(|(_, staged)| staged.phase == Phase::Closed)?;
+        let (id, staged) =
+            state.stripes.iter_mut().find(|(_, staged)| staged.phase == Phase::Closed)?;
         staged.phase = Phase::Sealing;
         Some(*id)
     }
@@ -233,17 +202,9 @@ impl Staging {
     /// until there is one for the caller to seal.
     pub(crate) fn claim_while_at_least(&self, limit: usize) -> Option<StripeId> {
         let mut state = self.state.lock();
-        while state
-            .stripes
-            .values()
-            .filter(|staged| staged.phase != Phase::Open)
-            .count()
-            >= limit
-        {
-            if let Some((id, staged)) = state
-                .stripes
-                .iter_mut()
-                .find(|(_, staged)| staged.phase == Phase::Closed)
+        while state.stripes.values().filter(|staged| staged.phase != Phase::Open).count() >= limit {
+            if let Some((id, staged)) =
+                state.stripes.iter_mut().find(|(_, staged)| staged.phase == Phase::Closed)
             {
                 staged.phase = Phase::Sealing;
                 return Some(*id);
@@ -256,11 +217,7 @@ impl Staging {
     /// Waits a while for a stripe to be closed.
     pub(crate) fn await_closed(&self, time: std::time::Duration) {
         let mut state = self.state.lock();
-        if !state
-            .stripes
-            .values()
-            .any(|staged| staged.phase == Phase::Closed)
-        {
+        if !state.stripes.values().any(|staged| staged.phase == Phase::Closed) {
             self.changed.wait_for(&mut state, time);
         }
     }
@@ -305,9 +262,7 @@ impl Staging {
 
     /// Gives back a claimed stripe that could not be sealed.
     pub(crate) fn release(&self, id: StripeId) {
-        self.with_claimed(id, |staged| {
-            (staged.phase, staged.retried) = (Phase::Closed, true)
-        });
+        self.with_claimed(id, |staged| (staged.phase, staged.retried) = (Phase::Closed, true));
         self.changed.notify_all();
     }
 

@@ -39,17 +39,11 @@ impl Store {
     ) -> Result<Stripe> {
         let (geometry, size) = (placement.geometry, placement.symbol_bytes_for(length));
         let code = Code::shared(geometry);
-        let inputs: Vec<&[u8]> = data
-            .chunks_exact(size)
-            .take(geometry.data_symbols())
-            .collect();
+        let inputs: Vec<&[u8]> = data.chunks_exact(size).take(geometry.data_symbols()).collect();
         let memory = Arc::get_mut(parity).expect("the parity buffer is not shared");
         code.encode_parity(
             &inputs,
-            &mut memory
-                .chunks_exact_mut(size)
-                .take(placement.parity_symbols())
-                .collect::<Vec<_>>(),
+            &mut memory.chunks_exact_mut(size).take(placement.parity_symbols()).collect::<Vec<_>>(),
         );
         let parity = Chunk::of(Arc::clone(parity));
         let payload = |node| {
@@ -72,29 +66,21 @@ impl Store {
             damaged: false,
         };
         let mut stripe = Stripe { id, record };
-        let images: Vec<Image> = stripe
-            .nodes()
-            .map(|node| self.shard(&stripe, node).image(payload(node)))
-            .collect();
+        let images: Vec<Image> =
+            stripe.nodes().map(|node| self.shard(&stripe, node).image(payload(node))).collect();
         stripe.record.digests = images.iter().map(|image| image.digest).collect();
-        let placed = stripe.nodes().filter_map(|node| {
-            Some(Target {
-                node,
-                disk: self.disks.get(placement.disks[node])?,
-            })
-        });
-        let mut targets: Vec<Target> = placed
-            .filter(|target| target.disk.is_in_service())
-            .collect();
+        let placed = stripe
+            .nodes()
+            .filter_map(|node| Some(Target { node, disk: self.disks.get(placement.disks[node])? }));
+        let mut targets: Vec<Target> =
+            placed.filter(|target| target.disk.is_in_service()).collect();
         let mut tried: BTreeSet<(usize, DiskId)> =
             placement.disks.iter().copied().enumerate().collect();
         for _placed_then_substitutes in 0..2 {
             tried.extend(targets.iter().map(|target| (target.node, target.disk.id)));
             let written = self.write_shards(
                 &stripe,
-                targets
-                    .iter()
-                    .map(|target| (target, images[target.node].clone())),
+                targets.iter().map(|target| (target, images[target.node].clone())),
             );
             stripe.adopt(&targets, written);
             if stripe.record.missing.count() == 0 {
@@ -115,11 +101,7 @@ impl Store {
         }
         // A survey spares every file of a staged stripe, so those that are of no use must go here.
         let failed = stripe.record.missing.count() > geometry.parity();
-        let kept = if failed {
-            &placement.disks
-        } else {
-            &stripe.record.disks
-        };
+        let kept = if failed { &placement.disks } else { &stripe.record.disks };
         tried.retain(|(node, disk)| kept[*node] != *disk);
         self.delete(
             tried
@@ -165,10 +147,8 @@ impl Store {
                 directory.sync_folder(&folder)
             })
         };
-        let started: Vec<_> = shards
-            .into_iter()
-            .map(|(target, image)| (target, start(target, image)))
-            .collect();
+        let started: Vec<_> =
+            shards.into_iter().map(|(target, image)| (target, start(target, image))).collect();
         started
             .into_iter()
             .filter_map(|(target, pending)| {

@@ -35,23 +35,16 @@ impl Acl {
                 .position(|entry| entry[..2] == [tag, 0])
                 .map(|at| VERSION.len() + at * ENTRY_BYTES + 2)
         };
-        match (
-            find(TAG_OWNER),
-            find(TAG_MASK).or(find(TAG_GROUP)),
-            find(TAG_OTHER),
-        ) {
-            (Some(owner), Some(group), Some(other)) => Ok(Self {
-                bytes,
-                classes: [owner, group, other],
-            }),
+        match (find(TAG_OWNER), find(TAG_MASK).or(find(TAG_GROUP)), find(TAG_OTHER)) {
+            (Some(owner), Some(group), Some(other)) => {
+                Ok(Self { bytes, classes: [owner, group, other] })
+            }
             _ => Err(Errno::INVAL.into()),
         }
     }
 
     fn mode(&self) -> u32 {
-        self.classes
-            .iter()
-            .fold(0, |mode, &at| mode << 3 | u32::from(self.bytes[at] & 7))
+        self.classes.iter().fold(0, |mode, &at| mode << 3 | u32::from(self.bytes[at] & 7))
     }
 
     fn set_mode(&mut self, mode: u32) {
@@ -69,13 +62,7 @@ impl Acl {
     ) -> Result<()> {
         inode.mode = inode.mode & !0o777 | self.mode();
         let extended = self.bytes.len() > VERSION.len() + 3 * ENTRY_BYTES;
-        xattr::store(
-            transaction,
-            id,
-            inode,
-            ACCESS,
-            extended.then_some(&self.bytes),
-        )
+        xattr::store(transaction, id, inode, ACCESS, extended.then_some(&self.bytes))
     }
 }
 

@@ -102,12 +102,7 @@ pub(super) fn strip_privileges(
 
 impl Volume {
     pub(crate) fn attributes(&self, id: InodeId) -> Result<Attributes> {
-        self.meta.read(|view| {
-            Ok(Attributes {
-                id,
-                inode: inode(view, id)?,
-            })
-        })
+        self.meta.read(|view| Ok(Attributes { id, inode: inode(view, id)? }))
     }
 
     pub(crate) fn set_attributes(&self, id: InodeId, changes: Changes<'_>) -> Result<Attributes> {
@@ -161,15 +156,8 @@ impl Volume {
             return;
         }
         let noted = self.maintain(|transaction| {
-            inode(&transaction.view(), id).map(|inode| {
-                transaction.put(
-                    &id,
-                    &Inode {
-                        accessed: now,
-                        ..inode
-                    },
-                )
-            })
+            inode(&transaction.view(), id)
+                .map(|inode| transaction.put(&id, &Inode { accessed: now, ..inode }))
         });
         if let Err(error) = noted {
             log::debug!("cannot update an access time: {error}");

@@ -44,17 +44,11 @@ pub(crate) struct Ticker {
 impl Volume {
     /// The journal and a checkpoint's new pages must fit the reserve of the smallest disk.
     fn journal_limit(&self) -> usize {
-        self.settings
-            .limits
-            .journal_bytes
-            .min((self.least_reserve.load(Relaxed) / 8) as usize)
+        self.settings.limits.journal_bytes.min((self.least_reserve.load(Relaxed) / 8) as usize)
     }
 
     pub(super) fn overlay_limit(&self) -> usize {
-        self.settings
-            .limits
-            .overlay_bytes
-            .min((self.least_reserve.load(Relaxed) / 2) as usize)
+        self.settings.limits.overlay_bytes.min((self.least_reserve.load(Relaxed) / 2) as usize)
     }
 
     /// Asks the disks how much room they have.
@@ -64,10 +58,8 @@ impl Volume {
     }
 
     pub(super) fn note_space(&self) {
-        self.full
-            .store(!self.store.has_room_for(Claim::User), Relaxed);
-        self.least_reserve
-            .store(self.store.least_reserve(), Relaxed);
+        self.full.store(!self.store.has_room_for(Claim::User), Relaxed);
+        self.least_reserve.store(self.store.least_reserve(), Relaxed);
     }
 
     /// What `fsync` does. Data that a disk in service had no room for is stored without that shard,
@@ -116,20 +108,16 @@ impl Volume {
         // A stripe that leaves the staging after this has its record made before the cut or its
         // data taken here, so it is covered either way.
         let (mut tails, mut carried) = (Frame::default(), Frame::default());
-        self.staging
-            .take_tails(|stripe, offset, bytes| tails.add_data(stripe, offset, bytes));
+        self.staging.take_tails(|stripe, offset, bytes| tails.add_data(stripe, offset, bytes));
         if checkpoint {
-            self.staging
-                .for_each(|stripe, offset, bytes| carried.add_data(stripe, offset, bytes));
+            self.staging.for_each(|stripe, offset, bytes| carried.add_data(stripe, offset, bytes));
         }
         log.cut(tails, checkpoint);
         drop(appender);
 
         if checkpoint {
             let made = log.checkpoint(&carried, tidy, how == Commit::Close);
-            self.store
-                .index_headroom
-                .store(log.index_headroom(), Relaxed);
+            self.store.index_headroom.store(log.index_headroom(), Relaxed);
             self.measure();
             // The journal can still do what was asked, so long as it stays within bounds.
             if made.is_ok()
@@ -139,11 +127,7 @@ impl Volume {
                 return made;
             }
         }
-        log.flush(if how == Commit::Sync {
-            Reach::Enough
-        } else {
-            Reach::All
-        })
+        log.flush(if how == Commit::Sync { Reach::Enough } else { Reach::All })
     }
 
     /// Seals stripes, or waits for others to, until fewer than `limit` are closed.
@@ -169,9 +153,7 @@ impl Volume {
     }
 
     fn seal(&self, id: StripeId) -> Result<()> {
-        let sealed = self
-            .seal_claimed(id)
-            .inspect_err(|_| self.staging.release(id))?;
+        let sealed = self.seal_claimed(id).inspect_err(|_| self.staging.release(id))?;
         let retried = self.staging.is_retried(id);
         if let Some(placement) = self.staging.remove(id).filter(|_| !sealed) {
             self.store.abandon(id, &placement);
@@ -185,15 +167,9 @@ impl Volume {
 
     /// False if nothing points into the stripe, so that it need not be written.
     fn seal_claimed(&self, id: StripeId) -> Result<bool> {
-        if self
-            .meta
-            .read(|view| view.get::<Usage>(&id))?
-            .is_none_or(|usage| usage.referenced == 0)
+        if self.meta.read(|view| view.get::<Usage>(&id))?.is_none_or(|usage| usage.referenced == 0)
         {
-            return self
-                .meta
-                .update(|transaction| drop_usage(transaction, id))
-                .map(|()| false);
+            return self.meta.update(|transaction| drop_usage(transaction, id)).map(|()| false);
         }
         let changes = self.disks.changes();
         let stripe = self.staging.seal(id, &self.store)?;
@@ -216,9 +192,7 @@ impl Volume {
         }
         if stripe.record.missing.count() > 0 {
             let serves = |node: usize| {
-                self.disks
-                    .get(stripe.record.disks[node])
-                    .is_some_and(|disk| disk.is_in_service())
+                self.disks.get(stripe.record.disks[node]).is_some_and(|disk| disk.is_in_service())
             };
             self.cramped_seals
                 .fetch_add(u64::from(stripe.record.missing.iter().any(serves)), SeqCst);
@@ -241,17 +215,11 @@ impl Volume {
             (ticker.sequence, ticker.changed_at) = (backlog.sequence, now);
         }
         let uncommitted = backlog.uncommitted || self.meta.log().is_behind();
-        ticker.uncommitted_since = ticker
-            .uncommitted_since
-            .or(Some(now))
-            .filter(|_| uncommitted);
+        ticker.uncommitted_since = ticker.uncommitted_since.or(Some(now)).filter(|_| uncommitted);
         if self.require_writable().is_err() {
             return Ok(());
         }
-        let how = if ticker
-            .uncommitted_since
-            .is_some_and(|since| now - since >= COMMIT_AFTER)
-        {
+        let how = if ticker.uncommitted_since.is_some_and(|since| now - since >= COMMIT_AFTER) {
             ticker.uncommitted_since = None;
             Commit::Periodic
         } else if now < ticker.retry_at {

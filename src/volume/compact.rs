@@ -48,11 +48,7 @@ impl Piece {
 }
 
 fn extent_of(stripe: StripeId, bytes: &Range<usize>) -> Extent {
-    Extent {
-        stripe,
-        offset: StripeOffset(bytes.start as u32),
-        length: bytes.len() as u32,
-    }
+    Extent { stripe, offset: StripeOffset(bytes.start as u32), length: bytes.len() as u32 }
 }
 
 impl Volume {
@@ -175,15 +171,9 @@ impl Volume {
                 )?;
                 from = references.get(REFERENCES_MAX).map(|(next, _)| *next);
                 let extent = |((_, id, start), _): &(_, _)| {
-                    Ok(view.get(&(*id, *start))?.map(|extent| {
-                        (
-                            *id,
-                            Mapped {
-                                start: FileOffset::clone(start).0,
-                                extent,
-                            },
-                        )
-                    }))
+                    Ok(view
+                        .get(&(*id, *start))?
+                        .map(|extent| (*id, Mapped { start: FileOffset::clone(start).0, extent })))
                 };
                 references
                     .iter()
@@ -195,26 +185,16 @@ impl Volume {
             let mut pieces: Vec<Piece> = Vec::new();
             for (id, mapped) in extents {
                 let bytes = mapped.stripe_bytes();
-                match pieces
-                    .last_mut()
-                    .filter(|piece| bytes.start < piece.bytes.end)
-                {
+                match pieces.last_mut().filter(|piece| bytes.start < piece.bytes.end) {
                     Some(piece) => {
                         piece.bytes.end = piece.bytes.end.max(bytes.end);
                         piece.extents.push((id, mapped));
                     }
-                    None => pieces.push(Piece {
-                        bytes,
-                        extents: vec![(id, mapped)],
-                    }),
+                    None => pieces.push(Piece { bytes, extents: vec![(id, mapped)] }),
                 }
             }
-            pieces.sort_by_key(|piece| {
-                piece
-                    .extents
-                    .first()
-                    .map(|(id, mapped)| (*id, mapped.start))
-            });
+            pieces
+                .sort_by_key(|piece| piece.extents.first().map(|(id, mapped)| (*id, mapped.start)));
             visit(pieces)?;
         }
         Ok(())
@@ -222,9 +202,7 @@ impl Volume {
 
     fn read_stripe(&self, stripe: StripeId, bytes: &Range<usize>) -> Result<Chunk> {
         let _pin = self.pin();
-        let source = self
-            .meta
-            .read(|view| self.locate(view, extent_of(stripe, bytes)))?;
+        let source = self.meta.read(|view| self.locate(view, extent_of(stripe, bytes)))?;
         Ok(Chunk::join(&self.load(source)?))
     }
 
@@ -288,14 +266,9 @@ impl Volume {
     ) -> Result<()> {
         self.for_pieces(stripe, |pieces| {
             for (id, mapped) in pieces.iter().flat_map(|piece| &piece.extents) {
-                let own = Piece {
-                    bytes: mapped.stripe_bytes(),
-                    extents: Vec::new(),
-                };
+                let own = Piece { bytes: mapped.stripe_bytes(), extents: Vec::new() };
                 if !damaged.contains(id)
-                    && own
-                        .windows()
-                        .any(|window| self.read_stripe(stripe, &window).is_err())
+                    && own.windows().any(|window| self.read_stripe(stripe, &window).is_err())
                 {
                     damaged.insert(*id);
                 }
@@ -315,10 +288,8 @@ fn repoint(
     new: Extent,
 ) -> Result<Vec<Range<usize>>> {
     let mut repointed = Vec::new();
-    let (start, end) = (
-        old.stripe_bytes().start.max(moved.start),
-        old.stripe_bytes().end.min(moved.end),
-    );
+    let (start, end) =
+        (old.stripe_bytes().start.max(moved.start), old.stripe_bytes().end.min(moved.end));
     if start >= end {
         return Ok(repointed);
     }
@@ -329,10 +300,7 @@ fn repoint(
         .filter_map(|current| current.within(&range))
     {
         let place = current.start..current.end();
-        if old
-            .within(&place)
-            .is_some_and(|old| old.extent == current.extent)
-        {
+        if old.within(&place).is_some_and(|old| old.extent == current.extent) {
             let offset =
                 StripeOffset(new.offset.0 + (current.extent.offset.index() - moved.start) as u32);
             punch(transaction, id, &place)?;
@@ -341,11 +309,7 @@ fn repoint(
                 id,
                 Mapped {
                     start: current.start,
-                    extent: Extent {
-                        offset,
-                        length: current.extent.length,
-                        ..new
-                    },
+                    extent: Extent { offset, length: current.extent.length, ..new },
                 },
                 false,
             )?;

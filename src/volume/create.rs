@@ -40,11 +40,7 @@ impl Volume {
             mode: new.mode,
             uid: new.uid,
             gid: new.gid,
-            links: if Kind::of(new.mode) == Kind::Directory {
-                2
-            } else {
-                1
-            },
+            links: if Kind::of(new.mode) == Kind::Directory { 2 } else { 1 },
             size: new.target.len() as u64,
             stored: 0,
             device: new.device,
@@ -87,20 +83,10 @@ impl Volume {
             let mut inode = self.new_inode(new);
             if directory.mode & libc::S_ISGID != 0 {
                 inode.gid = directory.gid;
-                inode.mode |= if inode.kind() == Kind::Directory {
-                    libc::S_ISGID
-                } else {
-                    0
-                };
+                inode.mode |= if inode.kind() == Kind::Directory { libc::S_ISGID } else { 0 };
             }
             if inode.kind() == Kind::Symlink {
-                xattr::store(
-                    transaction,
-                    id,
-                    &mut inode,
-                    xattr::LINK_TARGET,
-                    Some(new.target),
-                )?;
+                xattr::store(transaction, id, &mut inode, xattr::LINK_TARGET, Some(new.target))?;
             } else {
                 let default = xattr::load(&transaction.view(), parent, &directory, acl::DEFAULT)?;
                 acl::inherit(transaction, id, &mut inode, default, new.umask)?;

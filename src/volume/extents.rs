@@ -45,10 +45,7 @@ impl Mapped {
 }
 
 fn mapped(((_, start), extent): ((InodeId, FileOffset), Extent)) -> Mapped {
-    Mapped {
-        start: start.0,
-        extent,
-    }
+    Mapped { start: start.0, extent }
 }
 
 /// The last extent that starts before `offset`, if it is near enough to reach it.
@@ -58,10 +55,8 @@ fn before(view: &View<'_>, id: InodeId, offset: u64) -> Result<Option<Mapped>> {
     };
     Ok(view
         .last(
-            (
-                id,
-                FileOffset(offset.saturating_sub(STRIPE_MAX_BYTES as u64)),
-            )..=(id, FileOffset(last)),
+            (id, FileOffset(offset.saturating_sub(STRIPE_MAX_BYTES as u64)))
+                ..=(id, FileOffset(last)),
         )?
         .map(mapped))
 }
@@ -80,22 +75,14 @@ pub(super) fn overlapping(
     if straddling.is_some_and(|straddling| straddling.end() >= range.end) {
         return Ok(straddling.into_iter().collect());
     }
-    let rest = view.scan(
-        (id, FileOffset(range.start))..=(id, FileOffset(range.end - 1)),
-        limit,
-    )?;
-    Ok(straddling
-        .into_iter()
-        .chain(rest.into_iter().map(mapped))
-        .collect())
+    let rest = view.scan((id, FileOffset(range.start))..=(id, FileOffset(range.end - 1)), limit)?;
+    Ok(straddling.into_iter().chain(rest.into_iter().map(mapped)).collect())
 }
 
 /// As much of the start of a range as one transaction should take on.
 pub(super) fn bounded(view: &View<'_>, id: InodeId, range: Range<u64>) -> Result<Range<u64>> {
     Ok(range.start
-        ..overlapping(view, id, &range, BATCH + 1)?
-            .get(BATCH)
-            .map_or(range.end, |next| next.start))
+        ..overlapping(view, id, &range, BATCH + 1)?.get(BATCH).map_or(range.end, |next| next.start))
 }
 
 /// Makes a range a hole, and returns how many stored bytes that removed.
@@ -106,17 +93,12 @@ pub(super) fn punch(
 ) -> Result<u64> {
     let mut removed = 0;
     for old in overlapping(&transaction.view(), id, range, usize::MAX)? {
-        let (head, tail) = (
-            old.within(&(0..range.start)),
-            old.within(&(range.end..u64::MAX)),
-        );
+        let (head, tail) = (old.within(&(0..range.start)), old.within(&(range.end..u64::MAX)));
         if head.is_none() {
             transaction.delete::<Extent>(&(id, FileOffset(old.start)));
             transaction.delete::<Reference>(&(old.extent.stripe, id, FileOffset(old.start)));
         }
-        head.into_iter()
-            .chain(tail)
-            .for_each(|kept| store(transaction, id, kept));
+        head.into_iter().chain(tail).for_each(|kept| store(transaction, id, kept));
         let gone = old.within(range).map_or(0, |gone| gone.extent.length);
         adjust_usage(transaction, old.extent.stripe, |usage| {
             usage.referenced = usage.referenced.saturating_sub(gone.into());
@@ -129,10 +111,7 @@ pub(super) fn punch(
 
 fn store(transaction: &mut Transaction<'_>, id: InodeId, mapped: Mapped) {
     transaction.put(&(id, FileOffset(mapped.start)), &mapped.extent);
-    transaction.put(
-        &(mapped.extent.stripe, id, FileOffset(mapped.start)),
-        &Reference,
-    );
+    transaction.put(&(mapped.extent.stripe, id, FileOffset(mapped.start)), &Reference);
 }
 
 /// Puts an extent into a hole, as part of the one before it if it carries on from there. `fresh`
@@ -151,10 +130,7 @@ pub(super) fn insert(
     match before(&transaction.view(), id, new.start)?.filter(continued) {
         Some(before) => transaction.put(
             &(id, FileOffset(before.start)),
-            &Extent {
-                length: before.extent.length + new.extent.length,
-                ..before.extent
-            },
+            &Extent { length: before.extent.length + new.extent.length, ..before.extent },
         ),
         None => store(transaction, id, new),
     }
@@ -162,10 +138,7 @@ pub(super) fn insert(
         usage.referenced += u64::from(new.extent.length);
         usage.filled = usage.filled.max(new.stripe_bytes().end as u32);
         if fresh {
-            usage.live = usage
-                .live
-                .saturating_add(new.extent.length)
-                .min(usage.filled);
+            usage.live = usage.live.saturating_add(new.extent.length).min(usage.filled);
         }
     })
 }
@@ -197,21 +170,12 @@ fn rebook(
     new: Usage,
 ) -> Result<()> {
     if old.grade() != new.grade() {
-        old.grade()
-            .into_iter()
-            .for_each(|grade| transaction.delete::<Graded>(&(grade, stripe)));
-        new.grade()
-            .into_iter()
-            .for_each(|grade| transaction.put(&(grade, stripe), &Graded));
+        old.grade().into_iter().for_each(|grade| transaction.delete::<Graded>(&(grade, stripe)));
+        new.grade().into_iter().for_each(|grade| transaction.put(&(grade, stripe), &Graded));
     }
     transaction.modify(&(), |totals: &mut Totals| {
-        totals.filled = totals
-            .filled
-            .saturating_add(new.filled.into())
-            .saturating_sub(old.filled.into());
-        totals.live = totals
-            .live
-            .saturating_add(new.live.into())
-            .saturating_sub(old.live.into());
+        totals.filled =
+            totals.filled.saturating_add(new.filled.into()).saturating_sub(old.filled.into());
+        totals.live = totals.live.saturating_add(new.live.into()).saturating_sub(old.live.into());
     })
 }

@@ -42,8 +42,7 @@ impl Holds {
     /// since the file may as well be open.
     pub(super) fn await_leaving(&self) {
         let mut leaving = self.leaving.lock();
-        self.left
-            .wait_while_for(&mut leaving, |leaving| leaving.is_some(), LEAVING_PATIENCE);
+        self.left.wait_while_for(&mut leaving, |leaving| leaving.is_some(), LEAVING_PATIENCE);
         *leaving = None;
     }
 
@@ -52,13 +51,7 @@ impl Holds {
         match self.counts.lock().entry(id) {
             Entry::Occupied(held) if held.get() & !NAMELESS <= count => {
                 let nameless = held.remove() & NAMELESS != 0;
-                if nameless
-                    && self
-                        .leaving
-                        .lock()
-                        .take_if(|leaving| *leaving == id)
-                        .is_some()
-                {
+                if nameless && self.leaving.lock().take_if(|leaving| *leaving == id).is_some() {
                     self.left.notify_all();
                 }
                 nameless

@@ -24,52 +24,23 @@ impl Volume {
         geometry: Geometry,
     ) -> Result<()> {
         let settings = Settings::default();
-        let disks = Arc::new(Disks::create(
-            machine,
-            paths,
-            geometry,
-            settings.disk_timeout,
-        )?);
-        let mut volume = Self::new(
-            Arc::clone(&disks),
-            Meta::empty(Arc::clone(&disks)),
-            settings,
-        );
+        let disks = Arc::new(Disks::create(machine, paths, geometry, settings.disk_timeout)?);
+        let mut volume = Self::new(Arc::clone(&disks), Meta::empty(Arc::clone(&disks)), settings);
         let root = volume.root_inode();
         let made = volume.update(|transaction| {
             transaction.put(&InodeId::ROOT, &root);
-            transaction.put(
-                &(),
-                &Totals {
-                    last_inode: InodeId::ROOT,
-                    inodes: 1,
-                    ..Totals::default()
-                },
-            );
-            transaction.put(
-                &(),
-                &Upkeep {
-                    created: root.changed,
-                    ..Upkeep::default()
-                },
-            );
+            transaction
+                .put(&(), &Totals { last_inode: InodeId::ROOT, inodes: 1, ..Totals::default() });
+            transaction.put(&(), &Upkeep { created: root.changed, ..Upkeep::default() });
             Ok(())
         });
-        let made = made
-            .and_then(|()| volume.begin())
-            .and_then(|()| volume.commit(Commit::Close));
-        let failed = disks
-            .seats()
-            .into_iter()
-            .find_map(|seat| match (seat.disk, seat.absence) {
-                (Some(disk), Some(crate::disk::Absence::Faulted(why))) if !disk.is_candidate() => {
-                    Some(Error::Refused(format!(
-                        "cannot write to {}: {why}",
-                        disk.name()
-                    )))
-                }
-                _ => None,
-            });
+        let made = made.and_then(|()| volume.begin()).and_then(|()| volume.commit(Commit::Close));
+        let failed = disks.seats().into_iter().find_map(|seat| match (seat.disk, seat.absence) {
+            (Some(disk), Some(crate::disk::Absence::Faulted(why))) if !disk.is_candidate() => {
+                Some(Error::Refused(format!("cannot write to {}: {why}", disk.name())))
+            }
+            _ => None,
+        });
         if let Some(error) = failed.or(made.err()) {
             volume.meta.log().release();
             disks.erase_all();
@@ -110,11 +81,7 @@ impl Volume {
         )?;
         let mut volume = Self::new(disks, meta, settings);
         for (id, data) in unsealed {
-            if volume
-                .meta
-                .read(|view| view.get::<StripeRecord>(&id))?
-                .is_none()
-            {
+            if volume.meta.read(|view| view.get::<StripeRecord>(&id))?.is_none() {
                 volume.staging.recover(id, data);
             }
         }
@@ -158,16 +125,12 @@ impl Volume {
     fn begin(&mut self) -> Result<()> {
         *self.appender.get_mut() = self.totals()?.stripes_sealed as usize;
         let mut staged = Frame::default();
-        self.staging
-            .for_each(|stripe, offset, bytes| staged.add_data(stripe, offset, bytes));
+        self.staging.for_each(|stripe, offset, bytes| staged.add_data(stripe, offset, bytes));
         let mut log = self.meta.log();
         self.mount = log.begin(staged)?;
-        self.store
-            .index_headroom
-            .store(log.index_headroom(), SeqCst);
+        self.store.index_headroom.store(log.index_headroom(), SeqCst);
         drop(log);
-        self.next_stripe
-            .store(StripeId::first_of(self.mount).0, SeqCst);
+        self.next_stripe.store(StripeId::first_of(self.mount).0, SeqCst);
         self.measure();
         Ok(())
     }
@@ -177,11 +140,7 @@ impl Volume {
         let candidates = self.disks.watch(grace);
         let ready =
             candidates && !self.is_closed() && self.disks.require_quorum(Disk::is_wanted).is_ok();
-        let attached = if ready {
-            self.meta.log().attach()
-        } else {
-            Ok(())
-        };
+        let attached = if ready { self.meta.log().attach() } else { Ok(()) };
         let changes = self.disks.changes();
         if self.changes_seen.swap(changes, SeqCst) != changes {
             // No open file may keep the filesystem of a lost disk busy.
@@ -210,11 +169,7 @@ impl Volume {
         if self.closed.swap(true, SeqCst) {
             return Ok(());
         }
-        let flushed = if self.disks.is_writable() {
-            self.flush_for_good()
-        } else {
-            Ok(())
-        };
+        let flushed = if self.disks.is_writable() { self.flush_for_good() } else { Ok(()) };
         let mut log = self.meta.log();
         log.release();
         self.store.close_shards();
@@ -226,9 +181,7 @@ impl Volume {
     fn flush_for_good(&self) -> Result<()> {
         if let Err(error) = self.commit(Commit::Close) {
             log::warn!("cannot make a last checkpoint: {error}");
-            return self
-                .commit(Commit::Periodic)
-                .or_else(|_| self.commit(Commit::Sync));
+            return self.commit(Commit::Periodic).or_else(|_| self.commit(Commit::Sync));
         }
         // The labels now name the last checkpoint, so that no older one can pass for it.
         let _log = self.meta.log();

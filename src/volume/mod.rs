@@ -129,13 +129,11 @@ impl Volume {
 
     /// A transaction. One that begins after `close` has taken its last look must fail.
     fn update<T>(&self, change: impl FnOnce(&mut Transaction<'_>) -> Result<T>) -> Result<T> {
-        self.meta.update(|transaction| {
-            if self.is_closed() {
-                Err(Error::Closed)
-            } else {
-                change(transaction)
-            }
-        })
+        self.meta.update(
+            |transaction| {
+                if self.is_closed() { Err(Error::Closed) } else { change(transaction) }
+            },
+        )
     }
 
     /// A transaction for a user.
@@ -164,8 +162,7 @@ impl Volume {
     }
 
     pub(crate) fn totals(&self) -> Result<Totals> {
-        self.meta
-            .read(|view| Ok(view.get(&())?.unwrap_or_default()))
+        self.meta.read(|view| Ok(view.get(&())?.unwrap_or_default()))
     }
 
     /// Size and free space in user bytes.

@@ -86,20 +86,10 @@ pub(super) fn add_entry(
         .ok_or(Errno::MLINK)?;
     directory.mark_modified(now);
     transaction.put(&parent, &directory);
-    transaction.put(
-        &(parent, name.to_vec()),
-        &Name {
-            inode: child.id,
-            cookie,
-        },
-    );
+    transaction.put(&(parent, name.to_vec()), &Name { inode: child.id, cookie });
     transaction.put(
         &(parent, cookie),
-        &Listing {
-            inode: child.id,
-            kind: (child.inode.mode >> 12) as u8,
-            name: name.to_vec(),
-        },
+        &Listing { inode: child.id, kind: (child.inode.mode >> 12) as u8, name: name.to_vec() },
     );
     transaction.put(&(child.id, parent, cookie), &Link);
     Ok(())
@@ -113,10 +103,8 @@ pub(super) fn remove_entry(
     entry: Name,
     now: Time,
 ) -> Result<Attributes> {
-    let (mut directory, child) = (
-        directory(&transaction.view(), parent)?,
-        inode(&transaction.view(), entry.inode)?,
-    );
+    let (mut directory, child) =
+        (directory(&transaction.view(), parent)?, inode(&transaction.view(), entry.inode)?);
     directory.size = directory.size.saturating_sub(1);
     directory.links -= u32::from(child.kind() == Kind::Directory);
     directory.mark_modified(now);
@@ -124,10 +112,7 @@ pub(super) fn remove_entry(
     transaction.delete::<Name>(&(parent, name.to_vec()));
     transaction.delete::<Listing>(&(parent, entry.cookie));
     transaction.delete::<Link>(&(entry.inode, parent, entry.cookie));
-    Ok(Attributes {
-        id: entry.inode,
-        inode: child,
-    })
+    Ok(Attributes { id: entry.inode, inode: child })
 }
 
 impl Volume {
@@ -138,10 +123,9 @@ impl Volume {
         self.meta.read(|view| {
             let id = match name {
                 b"." => parent,
-                b".." => ancestry(view, parent)
-                    .next()
-                    .transpose()?
-                    .map_or(parent, |(above, _)| above),
+                b".." => {
+                    ancestry(view, parent).next().transpose()?.map_or(parent, |(above, _)| above)
+                }
                 _ => find(view, parent, name)?.ok_or(Errno::NOENT)?.inode,
             };
             let inode = Some(inode(view, id)?)
@@ -163,10 +147,8 @@ impl Volume {
         let (directory, entries) = self.meta.read(|view| {
             let (directory, mut entries) = (directory(view, id)?, Vec::new());
             if after < DOTS {
-                let parent = ancestry(view, id)
-                    .next()
-                    .transpose()?
-                    .map_or(id, |(parent, _)| parent);
+                let parent =
+                    ancestry(view, id).next().transpose()?.map_or(id, |(parent, _)| parent);
                 let dot = |inode, name: &[u8]| Listing {
                     inode,
                     kind: (libc::S_IFDIR >> 12) as u8,
@@ -182,11 +164,7 @@ impl Volume {
                 (id, Cookie(after.0.saturating_add(1)))..=(id, Cookie::MAX),
                 limit.saturating_sub(entries.len()),
             )?;
-            entries.extend(
-                stored
-                    .into_iter()
-                    .map(|((_, cookie), listing)| (cookie, listing)),
-            );
+            entries.extend(stored.into_iter().map(|((_, cookie), listing)| (cookie, listing)));
             Ok((directory, entries))
         })?;
         self.note_access(id, &directory);
@@ -197,18 +175,11 @@ impl Volume {
     pub(crate) fn path_of(&self, id: InodeId) -> Result<Option<PathBuf>> {
         self.meta.read(|view| {
             let name = |link: Result<(InodeId, Cookie)>| {
-                Ok(view
-                    .get::<Listing>(&link?)?
-                    .map(|listing| listing.name)
-                    .unwrap_or_default())
+                Ok(view.get::<Listing>(&link?)?.map(|listing| listing.name).unwrap_or_default())
             };
             let names: Vec<Vec<u8>> = ancestry(view, id).map(name).collect::<Result<_>>()?;
-            let path: Vec<u8> = names
-                .iter()
-                .rev()
-                .flat_map(|name| b"/".iter().chain(name))
-                .copied()
-                .collect();
+            let path: Vec<u8> =
+                names.iter().rev().flat_map(|name| b"/".iter().chain(name)).copied().collect();
             Ok((!path.is_empty()).then(|| OsString::from_vec(path).into()))
         })
     }
@@ -216,10 +187,7 @@ impl Volume {
     /// Gives an inode one more name, and takes a hold on it.
     pub(crate) fn link(&self, id: InodeId, parent: InodeId, name: &[u8]) -> Result<Attributes> {
         self.change(Growth::Grows, |transaction| {
-            let mut child = Attributes {
-                id,
-                inode: inode(&transaction.view(), id)?,
-            };
+            let mut child = Attributes { id, inode: inode(&transaction.view(), id)? };
             if find(&transaction.view(), parent, name)?.is_some() {
                 return Err(Errno::EXIST.into());
             } else if child.inode.kind() == Kind::Directory {

@@ -31,30 +31,21 @@ impl Volume {
 
     /// A stripe gets its record before it leaves the staging, so within one view it has either.
     pub(super) fn locate(&self, view: &View<'_>, extent: Extent) -> Result<Source> {
-        if let Some(chunk) = self
-            .staging
-            .read(extent.stripe, extent.offset, extent.length as usize)
+        if let Some(chunk) = self.staging.read(extent.stripe, extent.offset, extent.length as usize)
         {
             return Ok(Source::Memory(chunk));
         }
         let record = view
             .get(&extent.stripe)?
             .ok_or_else(|| Error::Unreadable(format!("stripe {} has no record", extent.stripe)))?;
-        Ok(Source::Sealed(
-            Stripe {
-                id: extent.stripe,
-                record,
-            },
-            extent,
-        ))
+        Ok(Source::Sealed(Stripe { id: extent.stripe, record }, extent))
     }
 
     pub(super) fn load(&self, source: Source) -> Result<Vec<Chunk>> {
         match source {
             Source::Memory(chunk) => Ok(vec![chunk]),
             Source::Sealed(stripe, extent) => {
-                self.store
-                    .read(&stripe, extent.offset, extent.length as usize)
+                self.store.read(&stripe, extent.offset, extent.length as usize)
             }
         }
     }
@@ -81,10 +72,8 @@ impl Volume {
             sources.extend(hole(at, range.end));
             Ok((inode, sources))
         })?;
-        let chunks = sources
-            .into_iter()
-            .map(|source| self.load(source))
-            .collect::<Result<Vec<_>>>()?;
+        let chunks =
+            sources.into_iter().map(|source| self.load(source)).collect::<Result<Vec<_>>>()?;
         drop(pin);
         self.note_access(id, &inode);
         Ok(Chunk::join(&chunks.concat()))

@@ -30,11 +30,7 @@ pub(super) fn resize(
     }
     let shrinks = size < inode.size;
     inode.size = size;
-    if shrinks {
-        trim(transaction, id, inode)
-    } else {
-        Ok(())
-    }
+    if shrinks { trim(transaction, id, inode) } else { Ok(()) }
 }
 
 /// Removes one batch of the extents past a file's end. The caller stores the inode.
@@ -94,9 +90,7 @@ impl Volume {
             transaction.delete::<Inode>(&id);
             transaction.delete::<Orphan>(&id);
             transaction
-                .modify(&(), |totals: &mut Totals| {
-                    totals.inodes = totals.inodes.saturating_sub(1)
-                })
+                .modify(&(), |totals: &mut Totals| totals.inodes = totals.inodes.saturating_sub(1))
                 .map(|()| true)
         })
     }
@@ -105,9 +99,7 @@ impl Volume {
     pub(crate) fn reap_orphans(&self) -> Result<bool> {
         let (mut from, mut worked) = (InodeId(0), 0);
         while worked < BATCH {
-            let Some((id, _)) = self
-                .meta
-                .read(|view| view.first::<Orphan>(from..=InodeId::MAX))?
+            let Some((id, _)) = self.meta.read(|view| view.first::<Orphan>(from..=InodeId::MAX))?
             else {
                 break;
             };
@@ -154,21 +146,14 @@ impl Volume {
     pub(crate) fn free_stripes(&self) -> Result<bool> {
         let _alone = self.freeing.lock();
         let free = (Grade::FREE, StripeId(0))..=(Grade::FREE, StripeId(u64::MAX));
-        if self
-            .meta
-            .read(|view| view.first::<Graded>(free.clone()))?
-            .is_some()
+        if self.meta.read(|view| view.first::<Graded>(free.clone()))?.is_some()
             && self.doomed.lock().len() < 64 * BATCH
         {
             let dropped = self.maintain(|transaction| {
                 let mut dropped = Vec::new();
                 for ((_, id), _) in transaction.view().scan::<Graded>(free, BATCH)? {
-                    dropped.extend(
-                        transaction
-                            .view()
-                            .get(&id)?
-                            .map(|record| Stripe { id, record }),
-                    );
+                    dropped
+                        .extend(transaction.view().get(&id)?.map(|record| Stripe { id, record }));
                     transaction.delete::<StripeRecord>(&id);
                     drop_usage(transaction, id)?;
                 }
@@ -181,9 +166,7 @@ impl Volume {
                 self.store.recount.store(true, SeqCst);
             }
             self.doom(dropped.iter().flat_map(|stripe| {
-                stripe
-                    .nodes()
-                    .map(|node| (stripe.record.disks[node], stripe.shard_name(node)))
+                stripe.nodes().map(|node| (stripe.record.disks[node], stripe.shard_name(node)))
             }));
         }
         let doomed = std::mem::take(&mut *self.doomed.lock());
@@ -199,9 +182,7 @@ impl Volume {
             std::thread::sleep(READER_POLL);
         }
         self.store.delete(
-            doomed
-                .into_iter()
-                .filter_map(|(disk, shard)| Some((self.disks.get(disk)?, shard))),
+            doomed.into_iter().filter_map(|(disk, shard)| Some((self.disks.get(disk)?, shard))),
         );
         self.measure();
         Ok(true)

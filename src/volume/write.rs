@@ -25,11 +25,7 @@ pub(crate) struct Allocate {
 }
 
 fn end_of(offset: FileOffset, length: u64) -> Result<u64> {
-    offset
-        .0
-        .checked_add(length)
-        .filter(|&end| end <= FILE_MAX_BYTES)
-        .ok_or(Errno::FBIG.into())
+    offset.0.checked_add(length).filter(|&end| end <= FILE_MAX_BYTES).ok_or(Errno::FBIG.into())
 }
 
 impl Volume {
@@ -49,11 +45,7 @@ impl Volume {
         }
         loop {
             if let Some((stripe, offset, count)) = self.staging.append(bytes) {
-                return Ok(Extent {
-                    stripe,
-                    offset,
-                    length: count as u32,
-                });
+                return Ok(Extent { stripe, offset, length: count as u32 });
             }
             self.staging.close();
             self.seal_while_at_least(CLOSED_MAX)?;
@@ -182,11 +174,7 @@ impl Volume {
                 self.edit(transaction, id, None, |transaction, inode| {
                     let range = bounded(&transaction.view(), id, at..end)?;
                     inode.stored = inode.stored.saturating_sub(punch(transaction, id, &range)?);
-                    inode.size = if how.keep_size {
-                        inode.size
-                    } else {
-                        inode.size.max(end)
-                    };
+                    inode.size = if how.keep_size { inode.size } else { inode.size.max(end) };
                     Ok(range.end)
                 })
             })?;
@@ -206,13 +194,8 @@ impl Volume {
     ) -> Result<u64> {
         let ((source, FileOffset(source_start)), (id, FileOffset(start))) = (from, to);
         self.finish_trim(id)?;
-        let length = length.min(
-            self.attributes(source)?
-                .inode
-                .require_file()?
-                .size
-                .saturating_sub(source_start),
-        );
+        let length = length
+            .min(self.attributes(source)?.inode.require_file()?.size.saturating_sub(source_start));
         if length == 0 {
             return Ok(0);
         }
@@ -220,42 +203,25 @@ impl Volume {
         self.change(Growth::Grows, |transaction| {
             self.edit(transaction, id, None, |transaction, inode| {
                 let view = transaction.view();
-                let source_size = if source == id {
-                    inode.size
-                } else {
-                    super::inode(&view, source)?.size
-                };
+                let source_size =
+                    if source == id { inode.size } else { super::inode(&view, source)?.size };
                 let length = (bounded(&view, id, start..end)?.end - start)
                     .min(source_size.saturating_sub(source_start));
                 let range = bounded(&view, source, source_start..source_start + length)?;
-                let (shared, length) = (
-                    overlapping(&view, source, &range, usize::MAX)?,
-                    range.end - range.start,
-                );
+                let (shared, length) =
+                    (overlapping(&view, source, &range, usize::MAX)?, range.end - range.start);
                 inode.stored =
-                    inode
-                        .stored
-                        .saturating_sub(punch(transaction, id, &(start..start + length))?);
-                for mapped in shared
-                    .into_iter()
-                    .filter_map(|mapped| mapped.within(&range))
-                {
+                    inode.stored.saturating_sub(punch(transaction, id, &(start..start + length))?);
+                for mapped in shared.into_iter().filter_map(|mapped| mapped.within(&range)) {
                     insert(
                         transaction,
                         id,
-                        Mapped {
-                            start: mapped.start - source_start + start,
-                            ..mapped
-                        },
+                        Mapped { start: mapped.start - source_start + start, ..mapped },
                         false,
                     )?;
                     inode.stored += u64::from(mapped.extent.length);
                 }
-                inode.size = if length > 0 {
-                    inode.size.max(start + length)
-                } else {
-                    inode.size
-                };
+                inode.size = if length > 0 { inode.size.max(start + length) } else { inode.size };
                 Ok(length)
             })
         })

@@ -32,10 +32,7 @@ fn check_name(name: &[u8]) -> Result<()> {
         return Err(Errno::RANGE.into());
     }
     let namespaces = [b"user.".as_slice(), b"trusted.", b"security."];
-    match namespaces
-        .iter()
-        .find_map(|prefix| name.strip_prefix(*prefix))
-    {
+    match namespaces.iter().find_map(|prefix| name.strip_prefix(*prefix)) {
         Some([]) => Err(Errno::INVAL.into()),
         None if ![acl::ACCESS, acl::DEFAULT].contains(&name) => Err(Errno::NOTSUP.into()),
         _ => Ok(()),
@@ -51,10 +48,8 @@ pub(super) fn load(
     if inode.xattr_cost == 0 {
         return Ok(None);
     }
-    let parts = view.scan::<Part>(
-        (id, name.to_vec(), 0)..=(id, name.to_vec(), u64::MAX),
-        usize::MAX,
-    )?;
+    let parts =
+        view.scan::<Part>((id, name.to_vec(), 0)..=(id, name.to_vec(), u64::MAX), usize::MAX)?;
     Ok((!parts.is_empty()).then(|| parts.into_iter().flat_map(|(_, part)| part.0).collect()))
 }
 
@@ -78,16 +73,8 @@ pub(super) fn store(
     for part in 0..parts(old.as_deref()).max(parts(value)) {
         let key = (id, name.to_vec(), part as u64);
         match value.filter(|_| part < parts(value)) {
-            Some(value) => transaction.put(
-                &key,
-                &Part(
-                    value
-                        .chunks(PART_BYTES)
-                        .nth(part)
-                        .unwrap_or_default()
-                        .to_vec(),
-                ),
-            ),
+            Some(value) => transaction
+                .put(&key, &Part(value.chunks(PART_BYTES).nth(part).unwrap_or_default().to_vec())),
             None => transaction.delete::<Part>(&key),
         }
     }
@@ -103,10 +90,8 @@ pub(super) fn keys(
     if inode.xattr_cost == 0 {
         return Ok(Vec::new());
     }
-    let parts = view.scan::<Part>(
-        (id, Vec::new(), 0)..=(id, vec![0xff; NAME_MAX_BYTES + 1], 0),
-        usize::MAX,
-    )?;
+    let parts = view
+        .scan::<Part>((id, Vec::new(), 0)..=(id, vec![0xff; NAME_MAX_BYTES + 1], 0), usize::MAX)?;
     Ok(parts.into_iter().map(|(key, _)| key).collect())
 }
 
@@ -118,8 +103,7 @@ impl Volume {
 
     pub(crate) fn xattr(&self, id: InodeId, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        self.meta
-            .read(|view| load(view, id, &inode(view, id)?, name)?.ok_or(Errno::NODATA.into()))
+        self.meta.read(|view| load(view, id, &inode(view, id)?, name)?.ok_or(Errno::NODATA.into()))
     }
 
     pub(crate) fn xattr_names(&self, id: InodeId) -> Result<Vec<Vec<u8>>> {
@@ -142,19 +126,16 @@ impl Volume {
         if value.len() > VALUE_MAX_BYTES {
             return Err(Errno::TOOBIG.into());
         }
-        self.change_xattr(
-            id,
-            name,
-            Growth::Grows,
-            |transaction, inode, exists| match (how, exists) {
+        self.change_xattr(id, name, Growth::Grows, |transaction, inode, exists| {
+            match (how, exists) {
                 (SetXattr::Create | SetXattr::Neither, true) => Err(Errno::EXIST.into()),
                 (SetXattr::Replace | SetXattr::Neither, false) => Err(Errno::NODATA.into()),
                 _ if [acl::ACCESS, acl::DEFAULT].contains(&name) => {
                     acl::set(transaction, id, inode, name, value, in_group)
                 }
                 _ => store(transaction, id, inode, name, Some(value)),
-            },
-        )
+            }
+        })
     }
 
     pub(crate) fn remove_xattr(&self, id: InodeId, name: &[u8]) -> Result<()> {

@@ -34,38 +34,21 @@ pub(crate) fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
 /// A command that is killed if it takes too long.
 pub(crate) fn command(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new("timeout");
-    command
-        .args(["-k", "5", &PATIENCE.as_secs().to_string()])
-        .arg(program)
-        .stdin(Stdio::null());
+    command.args(["-k", "5", &PATIENCE.as_secs().to_string()]).arg(program).stdin(Stdio::null());
     command
 }
 
 /// Runs a command that must succeed, and returns what it printed.
 pub(crate) fn succeed(command: &mut Command) -> String {
-    let Output {
-        status,
-        stdout,
-        stderr,
-    } = command.output().unwrap();
-    let (stdout, stderr) = (
-        String::from_utf8_lossy(&stdout),
-        String::from_utf8_lossy(&stderr),
-    );
-    assert!(
-        status.success(),
-        "{command:?}: {status}\n{stdout}\n{stderr}"
-    );
+    let Output { status, stdout, stderr } = command.output().unwrap();
+    let (stdout, stderr) = (String::from_utf8_lossy(&stdout), String::from_utf8_lossy(&stderr));
+    assert!(status.success(), "{command:?}: {status}\n{stdout}\n{stderr}");
     stdout.into_owned()
 }
 
 /// Runs a bash script that must succeed, in a directory.
 pub(crate) fn sh(directory: &Path, script: &str) -> String {
-    succeed(
-        command("bash")
-            .args(["-euo", "pipefail", "-c", script])
-            .current_dir(directory),
-    )
+    succeed(command("bash").args(["-euo", "pipefail", "-c", script]).current_dir(directory))
 }
 
 /// Incompressible bytes that a seed reproduces.
@@ -79,8 +62,7 @@ pub(crate) fn noise(seed: u64, length: usize) -> Vec<u8> {
 pub(crate) fn write_noise(path: &Path, seed: u64, length: usize) {
     let mut file = fs::File::create(path).unwrap();
     for start in (0..length).step_by(MIB) {
-        file.write_all(&noise(seed << 40 | start as u64, MIB.min(length - start)))
-            .unwrap();
+        file.write_all(&noise(seed << 40 | start as u64, MIB.min(length - start))).unwrap();
     }
     file.sync_all().unwrap();
 }
@@ -89,15 +71,10 @@ pub(crate) fn write_noise(path: &Path, seed: u64, length: usize) {
 pub(crate) fn assert_noise(path: &Path, seed: u64, length: usize) {
     let mut file = fs::File::open(path).unwrap();
     rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
-    assert_eq!(
-        file.metadata().unwrap().len(),
-        length as u64,
-        "size of {path:?}"
-    );
+    assert_eq!(file.metadata().unwrap().len(), length as u64, "size of {path:?}");
     for start in (0..length).step_by(MIB) {
         let mut bytes = vec![0; MIB.min(length - start)];
-        file.read_exact(&mut bytes)
-            .unwrap_or_else(|error| panic!("{path:?} at {start}: {error}"));
+        file.read_exact(&mut bytes).unwrap_or_else(|error| panic!("{path:?} at {start}: {error}"));
         assert!(
             bytes == noise(seed << 40 | start as u64, bytes.len()),
             "{path:?} differs after byte {start}"
@@ -121,10 +98,7 @@ pub(crate) fn files_under(directory: &Path) -> Vec<PathBuf> {
 
 /// The shard files of a disk, oldest stripe first.
 pub(crate) fn shards_of(disk: &Path) -> Vec<PathBuf> {
-    files_under(disk)
-        .into_iter()
-        .filter(|file| file.parent() != Some(disk))
-        .collect()
+    files_under(disk).into_iter().filter(|file| file.parent() != Some(disk)).collect()
 }
 
 /// The mountpoints at or under a directory, oldest first.
@@ -152,50 +126,26 @@ pub(crate) struct Rig {
 impl Rig {
     /// Empty directories, with no pool yet.
     pub(crate) fn blank(disks: usize) -> Self {
-        let scratch = tempfile::Builder::new()
-            .prefix("detfs-test-")
-            .tempdir()
-            .unwrap();
+        let scratch = tempfile::Builder::new().prefix("detfs-test-").tempdir().unwrap();
         let top = scratch.path().canonicalize().unwrap();
         fs::set_permissions(&top, std::os::unix::fs::PermissionsExt::from_mode(0o755)).unwrap();
-        let (disks, mnt): (Vec<_>, _) = (
-            (0..disks)
-                .map(|disk| top.join(format!("d{disk}")))
-                .collect(),
-            top.join("mnt"),
-        );
-        disks
-            .iter()
-            .chain([&mnt])
-            .for_each(|directory| fs::create_dir(directory).unwrap());
+        let (disks, mnt): (Vec<_>, _) =
+            ((0..disks).map(|disk| top.join(format!("d{disk}"))).collect(), top.join("mnt"));
+        disks.iter().chain([&mnt]).for_each(|directory| fs::create_dir(directory).unwrap());
         let (daemon, (watchdog, ended)) = (Arc::new(Mutex::new(None::<Child>)), mpsc::channel());
         let watched = Arc::clone(&daemon);
         std::thread::spawn(move || {
             if ended.recv_timeout(TEST_LIMIT) == Err(mpsc::RecvTimeoutError::Timeout) {
-                watched
-                    .lock()
-                    .unwrap()
-                    .iter_mut()
-                    .for_each(|child| child.kill().unwrap());
+                watched.lock().unwrap().iter_mut().for_each(|child| child.kill().unwrap());
             }
         });
-        Self {
-            top,
-            disks,
-            mnt,
-            daemon,
-            _watchdog: watchdog,
-            _scratch: scratch,
-        }
+        Self { top, disks, mnt, daemon, _watchdog: watchdog, _scratch: scratch }
     }
 
     /// Blank disks, each a tmpfs of so many MiB.
     pub(crate) fn on_tmpfs(sizes: &[usize]) -> Self {
         let rig = Self::blank(sizes.len());
-        rig.disks
-            .iter()
-            .zip(sizes)
-            .for_each(|(disk, size)| mount_tmpfs(disk, *size));
+        rig.disks.iter().zip(sizes).for_each(|(disk, size)| mount_tmpfs(disk, *size));
         rig
     }
 
@@ -223,11 +173,7 @@ impl Rig {
         flags: &[&str],
         options: &str,
     ) -> Result<(), String> {
-        let grace = if options.contains("grace=") {
-            ""
-        } else {
-            "grace=1s"
-        };
+        let grace = if options.contains("grace=") { "" } else { "grace=1s" };
         let options = [grace, options]
             .into_iter()
             .filter(|options| !options.is_empty())
@@ -255,10 +201,7 @@ impl Rig {
         if exited {
             return Err(self.log());
         }
-        assert!(
-            self.daemon.lock().unwrap().replace(child).is_none(),
-            "mounted twice"
-        );
+        assert!(self.daemon.lock().unwrap().replace(child).is_none(), "mounted twice");
         Ok(())
     }
 
@@ -272,12 +215,7 @@ impl Rig {
     }
 
     pub(crate) fn pid(&self) -> u32 {
-        self.daemon
-            .lock()
-            .unwrap()
-            .as_ref()
-            .expect("a daemon runs")
-            .id()
+        self.daemon.lock().unwrap().as_ref().expect("a daemon runs").id()
     }
 
     pub(crate) fn signal(&self, signal: Signal) {
@@ -287,33 +225,15 @@ impl Rig {
     /// Waits for the daemon to end, and returns its exit code if it had one.
     pub(crate) fn wait(&self) -> Option<i32> {
         wait_until("the daemon ends", || {
-            self.daemon
-                .lock()
-                .unwrap()
-                .as_mut()
-                .unwrap()
-                .try_wait()
-                .unwrap()
-                .is_some()
+            self.daemon.lock().unwrap().as_mut().unwrap().try_wait().unwrap().is_some()
         });
-        self.daemon
-            .lock()
-            .unwrap()
-            .take()
-            .unwrap()
-            .wait()
-            .unwrap()
-            .code()
+        self.daemon.lock().unwrap().take().unwrap().wait().unwrap().code()
     }
 
     pub(crate) fn unmount(&self) {
         // A child that another test is starting holds all our open files until its `exec`.
         wait_until("no file is open in the mount", || {
-            let output = command(DETFS)
-                .arg("unmount")
-                .arg(&self.mnt)
-                .output()
-                .unwrap();
+            let output = command(DETFS).arg("unmount").arg(&self.mnt).output().unwrap();
             let busy = String::from_utf8_lossy(&output.stderr).contains("is busy");
             assert!(output.status.success() || busy, "{output:?}");
             !busy
@@ -342,16 +262,8 @@ impl Rig {
     /// Runs a subcommand with `--json` on the mount, or on the disks if no daemon runs.
     pub(crate) fn json(&self, subcommand: &str) -> (i32, Value) {
         let live = self.daemon.lock().unwrap().is_some();
-        let target = if live {
-            std::slice::from_ref(&self.mnt)
-        } else {
-            &self.disks
-        };
-        let output = command(DETFS)
-            .args([subcommand, "--json"])
-            .args(target)
-            .output()
-            .unwrap();
+        let target = if live { std::slice::from_ref(&self.mnt) } else { &self.disks };
+        let output = command(DETFS).args([subcommand, "--json"]).args(target).output().unwrap();
         let value = serde_json::from_slice(&output.stdout)
             .unwrap_or_else(|_| panic!("{subcommand}: {output:?}"));
         (output.status.code().unwrap(), value)
@@ -377,16 +289,12 @@ impl Rig {
     }
 
     pub(crate) fn wait_state(&self, state: &str) -> Value {
-        self.wait_status(&format!("the pool is {state}"), |status| {
-            status["state"] == state
-        })
+        self.wait_status(&format!("the pool is {state}"), |status| status["state"] == state)
     }
 
     /// `rm -rf` of a disk, again if the daemon makes a file in it meanwhile.
     pub(crate) fn delete_disk(&self, disk: usize) {
-        wait_until("the disk is deleted", || {
-            fs::remove_dir_all(&self.disks[disk]).is_ok()
-        });
+        wait_until("the disk is deleted", || fs::remove_dir_all(&self.disks[disk]).is_ok());
     }
 
     pub(crate) fn path(&self, name: impl AsRef<Path>) -> PathBuf {
@@ -404,11 +312,7 @@ pub(crate) fn mount_tmpfs(directory: &Path, mebibytes: usize) {
 
 /// Takes a filesystem away although it is in use, as pulling its cable would.
 pub(crate) fn detach(mountpoint: &Path) {
-    succeed(
-        command("umount")
-            .args(["--lazy", "--no-canonicalize"])
-            .arg(mountpoint),
-    );
+    succeed(command("umount").args(["--lazy", "--no-canonicalize"]).arg(mountpoint));
 }
 
 impl Drop for Rig {
@@ -416,11 +320,7 @@ impl Drop for Rig {
         if std::thread::panicking() {
             eprintln!("daemon log:\n{}", self.log());
         }
-        let daemon = self
-            .daemon
-            .lock()
-            .unwrap_or_else(|poisoned| poisoned.into_inner())
-            .take();
+        let daemon = self.daemon.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).take();
         let daemon = daemon.map(|mut child| (child.kill(), child));
         for point in mounts_under(&self.top).iter().rev() {
             if !command("umount")

@@ -103,9 +103,7 @@ pub(crate) fn assert_names(rig: &Rig) {
 /// with only three others.
 pub(crate) fn assert_disk_carries(rig: &Rig, disk: usize, files: impl IntoIterator<Item = usize>) {
     rig.unmount();
-    let four: Vec<PathBuf> = (0..4)
-        .map(|next| rig.disks[(disk + next) % 6].clone())
-        .collect();
+    let four: Vec<PathBuf> = (0..4).map(|next| rig.disks[(disk + next) % 6].clone()).collect();
     rig.try_mount(&four[..1], &[], "ro,salvage").unwrap();
     assert_names(rig);
     rig.unmount();
@@ -156,8 +154,7 @@ pub(crate) fn empty(disk: &Path) {
 }
 
 pub(crate) fn number(json: &Value) -> u64 {
-    json.as_u64()
-        .unwrap_or_else(|| panic!("{json} is no count"))
+    json.as_u64().unwrap_or_else(|| panic!("{json} is no count"))
 }
 
 pub(crate) fn rebuilt(status: &Value) -> u64 {

@@ -36,10 +36,7 @@ impl Writer {
     }
 
     fn replace_next(&mut self, top: &Path) -> io::Result<()> {
-        let (name, draft) = (
-            self.name(self.next),
-            top.join(format!("draft-{}", self.number)),
-        );
+        let (name, draft) = (self.name(self.next), top.join(format!("draft-{}", self.number)));
         let mut file = File::create(&draft)?;
         file.write_all(&self.content(self.next))?;
         file.sync_all()?;
@@ -58,21 +55,14 @@ impl Writer {
         }
         for (name, version) in &self.acknowledged {
             let found = fs::read(top.join(name)).unwrap();
-            assert!(
-                found == self.content(*version),
-                "{name} is not version {version}"
-            );
+            assert!(found == self.content(*version), "{name} is not version {version}");
         }
     }
 }
 
 /// Appends the next record of a log that must hold at least the acknowledged ones.
 fn append(top: &Path, records: &mut u64) -> io::Result<()> {
-    let log = File::options()
-        .write(true)
-        .create(true)
-        .truncate(false)
-        .open(top.join("log"))?;
+    let log = File::options().write(true).create(true).truncate(false).open(top.join("log"))?;
     std::os::unix::fs::FileExt::write_all_at(&log, &noise(*records, 1000), *records * 1000)?;
     log.sync_data()?;
     *records += 1;
@@ -82,11 +72,8 @@ fn append(top: &Path, records: &mut u64) -> io::Result<()> {
 #[test]
 fn nothing_synced_is_lost_to_kills_under_load_with_disks_deleted_between() {
     let rig = Rig::mounted();
-    let mut writers = [0, 1, 2].map(|number| Writer {
-        number,
-        next: 0,
-        acknowledged: BTreeMap::new(),
-    });
+    let mut writers =
+        [0, 1, 2].map(|number| Writer { number, next: 0, acknowledged: BTreeMap::new() });
     let (mut records, mut dice) = (0, fastrand::Rng::with_seed(9));
     for round in 0..ROUNDS {
         let done = [const { AtomicUsize::new(0) }; 4];
@@ -117,15 +104,12 @@ fn nothing_synced_is_lost_to_kills_under_load_with_disks_deleted_between() {
         let dead = rustix::fs::statfs(&rig.mnt).unwrap_err();
         assert_eq!(dead, rustix::io::Errno::NOTCONN);
         let lost: &[usize] = [&[0][..], &[1], &[2, 3], &[]][round % 4];
-        lost.iter()
-            .for_each(|disk| rig.delete_disk((disk + round / 4 * 2) % 6));
+        lost.iter().for_each(|disk| rig.delete_disk((disk + round / 4 * 2) % 6));
 
         rig.mount("grace=100ms");
         assert_eq!(mounts_under(&rig.mnt).len(), 1);
         writers.iter_mut().for_each(|writer| writer.check(&rig.mnt));
-        let log: Vec<u8> = (0..records)
-            .flat_map(|record| noise(record, 1000))
-            .collect();
+        let log: Vec<u8> = (0..records).flat_map(|record| noise(record, 1000)).collect();
         assert!(fs::read(rig.path("log")).unwrap().starts_with(&log));
     }
     rig.wait_state("healthy");
@@ -147,10 +131,7 @@ fn the_daemon_is_killed_during_a_rebuild() {
         rig.kill();
     }
     // As if the kill had come in the middle of a write.
-    let (last, _) = shards
-        .iter()
-        .rfind(|(shard, _)| shard.starts_with(&rig.disks[0]))
-        .unwrap();
+    let (last, _) = shards.iter().rfind(|(shard, _)| shard.starts_with(&rig.disks[0])).unwrap();
     fs::write(last, noise(0, 10_000)).unwrap();
 
     rig.mount("");
@@ -166,9 +147,7 @@ fn another_disk_dies_during_a_rebuild() {
     let shards = shard_prints(&rig);
     rig.remount("cache_size=0,rate_limit=5MiB");
     empty(&rig.disks[0]);
-    wait_until("the rebuild has begun", || {
-        !shards_of(&rig.disks[0]).is_empty()
-    });
+    wait_until("the rebuild has begun", || !shards_of(&rig.disks[0]).is_empty());
     rig.signal(Signal::STOP);
     assert!(shards_of(&rig.disks[0]).len() < FILES);
     empty(&rig.disks[1]);
@@ -184,14 +163,8 @@ fn another_disk_dies_during_a_rebuild() {
 fn an_asynchronous_direct_write_that_asks_to_be_durable_is() {
     let rig = Rig::mounted();
     let fio = "fio --name=job --filename=file --size=64k --bs=4k --rw=write --fallocate=none";
-    sh(
-        &rig.mnt,
-        &format!("{fio} --buffer_pattern=0x41 --end_fsync=1"),
-    );
-    sh(
-        &rig.mnt,
-        &format!("{fio} --buffer_pattern=0x42 --ioengine=libaio --direct=1 --sync=dsync"),
-    );
+    sh(&rig.mnt, &format!("{fio} --buffer_pattern=0x41 --end_fsync=1"));
+    sh(&rig.mnt, &format!("{fio} --buffer_pattern=0x42 --ioengine=libaio --direct=1 --sync=dsync"));
     rig.kill();
     rig.mount("");
     assert!(fs::read(rig.path("file")).unwrap() == [0x42; 64 << 10]);
@@ -206,11 +179,7 @@ fn a_crash_that_costs_more_journals_than_parity_is_not_passed_over() {
         sh(disk, "truncate -s 0 detfs.journal.*");
     }
     let refusal = rig.try_mount(&rig.disks, &[], "").unwrap_err();
-    assert!(
-        refusal.contains("too few disks have kept their journal"),
-        "{refusal}"
-    );
-    rig.try_mount(&rig.disks, &["--accept-minority"], "")
-        .unwrap();
+    assert!(refusal.contains("too few disks have kept their journal"), "{refusal}");
+    rig.try_mount(&rig.disks, &["--accept-minority"], "").unwrap();
     rig.wait_state("healthy");
 }

@@ -44,17 +44,8 @@ fn every_harm_is_healed_and_counted(choose: fn(&Path) -> Vec<PathBuf>) {
     let rig = stocked(2);
     let shards = shard_prints(&rig);
     rig.unmount();
-    let harms = [
-        Deleted,
-        Halved,
-        OneByteShort,
-        Zeroed,
-        FlippedNearStart,
-        FlippedAtEnd,
-    ];
-    let cases = harms
-        .into_iter()
-        .flat_map(|harm| [(harm, false), (harm, true)]);
+    let harms = [Deleted, Halved, OneByteShort, Zeroed, FlippedNearStart, FlippedAtEnd];
+    let cases = harms.into_iter().flat_map(|harm| [(harm, false), (harm, true)]);
     for (case, (harm, live)) in cases.enumerate() {
         let (victim, case) = (case % 6, format!("{harm:?}, mounted: {live}"));
         let before = errors(&rig);
@@ -62,9 +53,7 @@ fn every_harm_is_healed_and_counted(choose: fn(&Path) -> Vec<PathBuf>) {
             rig.mount(UNCACHED);
             rig.wait_state("healthy");
         }
-        choose(&rig.disks[victim])
-            .iter()
-            .for_each(|file| harm.befall(file));
+        choose(&rig.disks[victim]).iter().for_each(|file| harm.befall(file));
         if !live {
             rig.mount(UNCACHED);
         }
@@ -121,9 +110,7 @@ fn rot_in_every_shard_heals_while_no_position_has_lost_too_much() {
     for (disk, path) in rig.disks.iter().enumerate() {
         let is_hit = |block: &usize| [0, 1].contains(&((block % per_symbol + disk) % 6));
         for shard in shards_of(path) {
-            (0..6 * per_symbol)
-                .filter(is_hit)
-                .for_each(|block| rot(&shard, block));
+            (0..6 * per_symbol).filter(is_hit).for_each(|block| rot(&shard, block));
         }
     }
     rig.remount("ro");
@@ -191,22 +178,12 @@ fn rot_in_every_journal_loses_nothing_while_one_copy_of_each_page_is_good() {
     rig.kill();
     assert!(is_journalled(), "the small files are in no shard yet");
     for name in JOURNALS {
-        let copies: Vec<_> = journals(name)
-            .map(|file| (fs::read(&file).unwrap(), file))
-            .collect();
-        for page in 0..copies
-            .iter()
-            .map(|(bytes, _)| bytes.len() / BLOCK)
-            .max()
-            .unwrap()
-        {
+        let copies: Vec<_> = journals(name).map(|file| (fs::read(&file).unwrap(), file)).collect();
+        for page in 0..copies.iter().map(|(bytes, _)| bytes.len() / BLOCK).max().unwrap() {
             let is_written = |bytes: &[u8]| {
                 (bytes.chunks(BLOCK).nth(page)).is_some_and(|page| page != [0; BLOCK])
             };
-            let holders: Vec<_> = copies
-                .iter()
-                .filter(|(bytes, _)| is_written(bytes))
-                .collect();
+            let holders: Vec<_> = copies.iter().filter(|(bytes, _)| is_written(bytes)).collect();
             for (at, (_, file)) in holders.iter().enumerate() {
                 if at != page % holders.len() {
                     flip(file, page * BLOCK + 30);

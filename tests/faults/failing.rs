@@ -131,10 +131,7 @@ fn unmount_ends_while_a_disk_hangs() {
 fn a_hung_disk_holds_up_neither_its_alert_nor_a_signal_to_stop() {
     let Bench { faulty, rig } = &bench(12);
     let alerts = rig.top.join("alerts");
-    let alert = format!(
-        "alert_command=echo $DETFS_DISK_STATE >> {}",
-        alerts.display()
-    );
+    let alert = format!("alert_command=echo $DETFS_DISK_STATE >> {}", alerts.display());
     rig.remount(&format!("{IMPATIENT},{alert}"));
     // This leaves more files open on the disk than it has threads to close them.
     assert_files(rig, 0..12);
@@ -144,9 +141,7 @@ fn a_hung_disk_holds_up_neither_its_alert_nor_a_signal_to_stop() {
     });
     fs::write(rig.path("unsynced"), "last words").unwrap();
     rig.signal(Signal::TERM);
-    wait_until("the pool is closed", || {
-        rig.log().contains("everything is on disk")
-    });
+    wait_until("the pool is closed", || rig.log().contains("everything is on disk"));
     assert!(!rig.is_mounted());
 
     faulty.set(Mood::Well);
@@ -168,9 +163,7 @@ impl Drop for Frozen {
 #[test]
 fn a_frozen_disk_holds_up_neither_writes_nor_unmount_nor_the_next_mount() {
     let rig = Rig::blank(6);
-    rig.disks[1..]
-        .iter()
-        .for_each(|disk| mount_tmpfs(disk, DISK_MIB));
+    rig.disks[1..].iter().for_each(|disk| mount_tmpfs(disk, DISK_MIB));
     sh(
         &rig.top,
         "truncate -s 1G image; mkfs.ext4 -q -O ^has_journal image; mount -o loop image d0",

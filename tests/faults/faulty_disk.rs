@@ -153,11 +153,7 @@ impl State {
 }
 
 fn kind(is_directory: bool) -> FileType {
-    if is_directory {
-        FileType::Directory
-    } else {
-        FileType::RegularFile
-    }
+    if is_directory { FileType::Directory } else { FileType::RegularFile }
 }
 
 fn answer_entry(reply: ReplyEntry, result: Result<FileAttr, Errno>) {
@@ -191,10 +187,7 @@ impl Filesystem for Server {
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer_attributes(
-            reply,
-            self.serve(Need::Look, |state| state.attributes(inode)),
-        );
+        answer_attributes(reply, self.serve(Need::Look, |state| state.attributes(inode)));
     }
 
     fn setattr(
@@ -259,21 +252,11 @@ impl Filesystem for Server {
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer(
-            reply,
-            self.serve(Need::Write, |state| {
-                fs::remove_file(state.child(parent, name))
-            }),
-        );
+        answer(reply, self.serve(Need::Write, |state| fs::remove_file(state.child(parent, name))));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer(
-            reply,
-            self.serve(Need::Write, |state| {
-                fs::remove_dir(state.child(parent, name))
-            }),
-        );
+        answer(reply, self.serve(Need::Write, |state| fs::remove_dir(state.child(parent, name))));
     }
 
     fn open(&self, _: &Request, _: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -297,9 +280,7 @@ impl Filesystem for Server {
         reply: ReplyData,
     ) {
         let mut bytes = vec![0; size as usize];
-        match self.serve(Need::Read, |state| {
-            state.file(inode).read_at(&mut bytes, offset)
-        }) {
+        match self.serve(Need::Read, |state| state.file(inode).read_at(&mut bytes, offset)) {
             Ok(length) => reply.data(&bytes[..length]),
             Err(errno) => reply.error(errno),
         }
@@ -317,9 +298,7 @@ impl Filesystem for Server {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        match self.serve(Need::Write, |state| {
-            state.file(inode).write_all_at(data, offset)
-        }) {
+        match self.serve(Need::Write, |state| state.file(inode).write_all_at(data, offset)) {
             Ok(()) => reply.written(data.len() as u32),
             Err(errno) => reply.error(errno),
         }
@@ -365,19 +344,10 @@ impl Filesystem for Server {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        match self.serve(Need::Look, |state| {
-            Ok(rustix::fs::fstatvfs(state.file(INodeNo::ROOT))?)
-        }) {
-            Ok(room) => reply.statfs(
-                room.f_blocks,
-                room.f_bfree,
-                room.f_bavail,
-                0,
-                0,
-                4096,
-                255,
-                4096,
-            ),
+        match self.serve(Need::Look, |state| Ok(rustix::fs::fstatvfs(state.file(INodeNo::ROOT))?)) {
+            Ok(room) => {
+                reply.statfs(room.f_blocks, room.f_bfree, room.f_bavail, 0, 0, 4096, 255, 4096)
+            }
             Err(errno) => reply.error(errno),
         }
     }

@@ -56,10 +56,7 @@ fn a_disk_restored_from_an_old_copy_is_brought_up_to_date() {
         if live {
             wait_disk(&rig, 0, "unplugged");
         }
-        sh(
-            &rig.top,
-            "find d0.shelf -mindepth 1 -delete; cp -a old/. d0.shelf",
-        );
+        sh(&rig.top, "find d0.shelf -mindepth 1 -delete; cp -a old/. d0.shelf");
         plug(&rig.disks[0]);
         if !live {
             rig.mount("");
@@ -142,19 +139,11 @@ fn another_pools_disk_and_somebodys_files_are_left_untouched() {
 fn a_pool_is_refused_while_another_process_could_write_to_it() {
     let rig = Rig::on_tmpfs(&[DISK_MIB; 4]);
     rig.init(&[]);
-    rig.try_mount(&rig.disks[..2], &["--accept-minority"], "")
-        .unwrap();
+    rig.try_mount(&rig.disks[..2], &["--accept-minority"], "").unwrap();
     let mut repair = command(DETFS);
-    let output = repair
-        .args(["repair", "--accept-minority"])
-        .args(&rig.disks)
-        .output()
-        .unwrap();
+    let output = repair.args(["repair", "--accept-minority"]).args(&rig.disks).output().unwrap();
     let said = String::from_utf8_lossy(&output.stderr);
-    assert!(
-        !output.status.success() && said.contains("in use"),
-        "{said}"
-    );
+    assert!(!output.status.success() && said.contains("in use"), "{said}");
 }
 
 /// A pool of four disks whose halves each hold a file `side` that the other never saw.
@@ -186,15 +175,7 @@ fn assert_side(rig: &Rig, side: &str) {
 fn halves_that_were_written_apart_are_refused_and_the_way_out_works() {
     let rig = split_pool();
     let said = refusal(&rig, &rig.disks);
-    for part in [
-        "/d0",
-        "/d1",
-        "/d2",
-        "/d3",
-        "diverged",
-        "ro,salvage",
-        "empty",
-    ] {
+    for part in ["/d0", "/d1", "/d2", "/d3", "diverged", "ro,salvage", "empty"] {
         assert!(said.contains(part), "{said}");
     }
     for (half, side) in rig.disks.chunks(2).zip(["left", "right"]) {
@@ -203,8 +184,7 @@ fn halves_that_were_written_apart_are_refused_and_the_way_out_works() {
         rig.unmount();
     }
     rig.disks[2..].iter().for_each(|disk| empty(disk));
-    rig.try_mount(&rig.disks, &["--accept-minority"], "")
-        .unwrap();
+    rig.try_mount(&rig.disks, &["--accept-minority"], "").unwrap();
     rig.wait_state("healthy");
     rig.unmount();
     rig.try_mount(&rig.disks[2..], &[], "ro").unwrap();
@@ -215,8 +195,7 @@ fn halves_that_were_written_apart_are_refused_and_the_way_out_works() {
 fn the_other_half_is_left_untouched_when_it_joins_a_running_one() {
     let rig = split_pool();
     rig.disks[2..].iter().for_each(|disk| unplug(disk));
-    rig.try_mount(&rig.disks, &["--accept-minority"], "")
-        .unwrap();
+    rig.try_mount(&rig.disks, &["--accept-minority"], "").unwrap();
     rig.disks[2..].iter().for_each(|disk| plug(disk));
     let before = disk_prints(&rig.disks[2..]);
     for disk in 2..4 {

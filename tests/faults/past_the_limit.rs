@@ -148,10 +148,7 @@ fn rot_past_the_limit_costs_only_the_blocks_it_hit() {
         (0..6).for_each(|symbol| rot(&shards_of(disk)[0], symbol * SYMBOL_BYTES / BLOCK + 5));
     }
     let (code, report) = rig.json("scrub");
-    assert_eq!(
-        (code, &report["unrecoverable_files"]),
-        (4, &json!(["/file-0"]))
-    );
+    assert_eq!((code, &report["unrecoverable_files"]), (4, &json!(["/file-0"])));
     assert!((1..=3 * 6).contains(&unreadable_blocks(&rig, 0).len()));
     fs::remove_file(file(&rig, 0)).unwrap();
     rig.wait_state("healthy");
@@ -171,10 +168,7 @@ fn salvage(rig: &Rig, left: &[PathBuf], files: usize) -> Vec<usize> {
     assert_names(rig);
     let shards = left.iter().flat_map(|disk| shards_of(disk));
     let shards: Vec<Vec<u8>> = shards.map(|shard| fs::read(shard).unwrap()).collect();
-    let stored: HashSet<&[u8]> = shards
-        .iter()
-        .flat_map(|shard| shard.chunks(BLOCK))
-        .collect();
+    let stored: HashSet<&[u8]> = shards.iter().flat_map(|shard| shard.chunks(BLOCK)).collect();
     let lost_of = |number| {
         let lost = unreadable_blocks(rig, number);
         assert!(lost.iter().all(|block| !stored.contains(&block[..])));
@@ -214,17 +208,10 @@ fn salvage_decodes_every_stripe_that_has_enough_shards_left() {
     let mut stripes: Vec<_> = all_shards(&rig).into_iter().map(stripe).collect();
     stripes.sort();
     stripes.dedup();
-    let kept: Vec<_> = left
-        .iter()
-        .flat_map(|disk| shards_of(disk))
-        .map(stripe)
-        .collect();
+    let kept: Vec<_> = left.iter().flat_map(|disk| shards_of(disk)).map(stripe).collect();
     let shards_left = |stripe| kept.iter().filter(|other| *other == stripe).count();
     let shards_left: Vec<usize> = stripes.iter().map(shards_left).collect();
-    assert!(
-        shards_left.contains(&4) && shards_left.contains(&3),
-        "{shards_left:?}"
-    );
+    assert!(shards_left.contains(&4) && shards_left.contains(&3), "{shards_left:?}");
 
     for (lost, shards) in salvage(&rig, left, FILES).into_iter().zip(shards_left) {
         assert_eq!(lost == 0, shards >= 4);
@@ -235,10 +222,7 @@ fn salvage_decodes_every_stripe_that_has_enough_shards_left() {
 fn a_pool_does_not_go_back_in_time_when_its_newest_metadata_is_lost() {
     let rig = stocked(1);
     rig.unmount();
-    sh(
-        &rig.top,
-        "for d in d?; do mkdir old-$d; cp $d/detfs.{index,journal.?} old-$d; done",
-    );
+    sh(&rig.top, "for d in d?; do mkdir old-$d; cp $d/detfs.{index,journal.?} old-$d; done");
     rig.mount("");
     write_stripes(&rig, 1..2, FILE_BYTES);
     rig.unmount();

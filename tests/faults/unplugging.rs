@@ -108,9 +108,7 @@ fn a_blank_disk_mounted_in_its_place_is_rebuilt() {
 fn a_folder_below_a_bare_mountpoint_is_not_made() {
     let mut rig = Rig::on_tmpfs(&[DISK_MIB; 6]);
     let mountpoint = rig.disks[3].clone();
-    rig.disks
-        .iter_mut()
-        .for_each(|disk| disk.push("pools/tank"));
+    rig.disks.iter_mut().for_each(|disk| disk.push("pools/tank"));
     rig.init(&[]);
     stock(&rig, 2);
     unplug(&mountpoint);
@@ -134,11 +132,7 @@ fn the_daemon_lets_go_of_an_unplugged_disk() {
     let device = rig.disks[0].metadata().unwrap().dev();
     let holds_it = || {
         let open = fs::read_dir(format!("/proc/{}/fd", rig.pid())).unwrap();
-        open.flatten().any(|file| {
-            file.path()
-                .metadata()
-                .is_ok_and(|found| found.dev() == device)
-        })
+        open.flatten().any(|file| file.path().metadata().is_ok_and(|found| found.dev() == device))
     };
     assert!(holds_it());
     unplug(&rig.disks[0]);
@@ -153,8 +147,7 @@ fn disks_come_and_go_under_a_writer() {
     let (acknowledged, failed) = (Mutex::new(Vec::new()), AtomicU64::new(0));
     let write = |seed: u64| {
         let mut file = fs::File::create(rig.path(seed.to_string()))?;
-        file.write_all(&noise(seed, BYTES))
-            .and_then(|()| file.sync_all())
+        file.write_all(&noise(seed, BYTES)).and_then(|()| file.sync_all())
     };
     let writes_succeed = || {
         let before = acknowledged.lock().len();
@@ -164,8 +157,7 @@ fn disks_come_and_go_under_a_writer() {
         for away in [&[0, 1][..], &[2], &[3, 4], &[0, 2, 5], &[0, 1, 2, 3, 4, 5]] {
             assert!(away.len() > 3 || failed.load(SeqCst) == 0);
             away.iter().for_each(|disk| unplug(&rig.disks[*disk]));
-            away.iter()
-                .for_each(|disk| drop(wait_disk(&rig, *disk, "unplugged")));
+            away.iter().for_each(|disk| drop(wait_disk(&rig, *disk, "unplugged")));
             if away.len() <= 2 {
                 writes_succeed();
             } else {
@@ -196,9 +188,6 @@ fn disks_come_and_go_under_a_writer() {
     empty(&rig.disks[2]);
     rig.mount("");
     for seed in acknowledged.into_inner() {
-        assert!(
-            fs::read(rig.path(seed.to_string())).unwrap() == noise(seed, BYTES),
-            "file {seed}"
-        );
+        assert!(fs::read(rig.path(seed.to_string())).unwrap() == noise(seed, BYTES), "file {seed}");
     }
 }

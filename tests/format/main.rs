@@ -17,9 +17,7 @@ use spec::Reading;
 const FROZEN: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/format-1");
 
 fn content(seed: usize, length: usize) -> Vec<u8> {
-    (0..length)
-        .map(|at| (at * 31 + at / 251 + seed) as u8)
-        .collect()
+    (0..length).map(|at| (at * 31 + at / 251 + seed) as u8).collect()
 }
 
 fn thaw() -> Rig {
@@ -32,30 +30,18 @@ fn assert_whole(rig: &Rig) {
     let names = |directory| fs::read_dir(rig.path(directory)).unwrap().count();
     assert_eq!((names(""), names("many")), (10, 99));
     for number in (0..100).filter(|number| *number != 98) {
-        assert_eq!(
-            fs::read(rig.path(format!("many/{number}"))).unwrap(),
-            content(number, number)
-        );
+        assert_eq!(fs::read(rig.path(format!("many/{number}"))).unwrap(), content(number, number));
     }
     assert_eq!(fs::read(rig.path("paged")).unwrap(), content(1, 20 * 4096));
     assert_eq!(fs::read(rig.path("journalled")).unwrap(), content(2, 6000));
 
     let mut tail = vec![1; 5010];
-    fs::File::open(rig.path("sparse"))
-        .unwrap()
-        .read_exact_at(&mut tail, (1 << 33) - 10)
-        .unwrap();
+    fs::File::open(rig.path("sparse")).unwrap().read_exact_at(&mut tail, (1 << 33) - 10).unwrap();
     assert_eq!(tail, [&[0; 10], &content(1, 5100)[100..]].concat());
 
     let stat = |name: &str| fs::symlink_metadata(rig.path(name)).unwrap();
-    assert_eq!(
-        (stat("link").ino(), stat("link").nlink()),
-        (stat("many/99").ino(), 2)
-    );
-    assert_eq!(
-        fs::read_link(rig.path("symlink")).unwrap(),
-        Path::new("many/1")
-    );
+    assert_eq!((stat("link").ino(), stat("link").nlink()), (stat("many/99").ino(), 2));
+    assert_eq!(fs::read_link(rig.path("symlink")).unwrap(), Path::new("many/1"));
     assert!(stat("fifo").file_type().is_fifo() && stat("socket").file_type().is_socket());
     assert!(
         stat("device").file_type().is_char_device()
@@ -66,31 +52,18 @@ fn assert_whole(rig: &Rig) {
     let odd = rig.path(OsStr::from_bytes(b"odd \xff\n"));
     let (stat, mut value) = (fs::metadata(&odd).unwrap(), vec![0; 5000]);
     assert_eq!(
-        (
-            stat.uid(),
-            stat.gid(),
-            stat.mode(),
-            stat.mtime(),
-            stat.mtime_nsec()
-        ),
+        (stat.uid(), stat.gid(), stat.mode(), stat.mtime(), stat.mtime_nsec()),
         (12, 34, 0o104750, -2, 500_000_000)
     );
-    assert_eq!(
-        rustix::fs::getxattr(&odd, "user.long", &mut value[..]),
-        Ok(5000)
-    );
+    assert_eq!(rustix::fs::getxattr(&odd, "user.long", &mut value[..]), Ok(5000));
     assert_eq!(value, content(7, 5000));
 }
 
 #[test]
 fn the_frozen_pool_is_as_specified_and_holds_every_kind_of_record() {
-    let readings: Vec<Reading> = (0..6)
-        .map(|disk| Reading::of(&Path::new(FROZEN).join(format!("d{disk}"))))
-        .collect();
-    let fullest = readings
-        .iter()
-        .max_by_key(|reading| reading.journal_cases.len())
-        .unwrap();
+    let readings: Vec<Reading> =
+        (0..6).map(|disk| Reading::of(&Path::new(FROZEN).join(format!("d{disk}")))).collect();
+    let fullest = readings.iter().max_by_key(|reading| reading.journal_cases.len()).unwrap();
     assert_eq!(fullest.tables, (1..=14).collect());
     assert_eq!(fullest.journal_cases, BTreeSet::from([0, 1, 2]));
     assert!(fullest.height > 0);
@@ -109,9 +82,7 @@ fn it_opens_healthy_and_what_is_written_today_is_as_specified() {
     assert_eq!((code, &scrub["blocks_healed"]), (0, &0.into()));
     fs::write(rig.path("new"), content(3, 300_000)).unwrap();
     rig.unmount();
-    rig.disks
-        .iter()
-        .for_each(|disk| assert!(Reading::of(disk).shards.len() >= 3));
+    rig.disks.iter().for_each(|disk| assert!(Reading::of(disk).shards.len() >= 3));
 }
 
 #[test]

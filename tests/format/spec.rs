@@ -33,10 +33,7 @@ fn take<'a>(bytes: &mut &'a [u8], count: u64) -> &'a [u8] {
 }
 
 fn fixed(bytes: &mut &[u8], width: u64) -> u64 {
-    take(bytes, width)
-        .iter()
-        .rev()
-        .fold(0, |value, &byte| value << 8 | u64::from(byte))
+    take(bytes, width).iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte))
 }
 
 fn var(bytes: &mut &[u8]) -> u64 {
@@ -54,11 +51,7 @@ fn fields(mut schema: &str, bytes: &mut &[u8]) -> Vec<u64> {
         if field == ' ' {
             continue;
         }
-        let number = if field == 'b' {
-            fixed(bytes, 1)
-        } else {
-            var(bytes)
-        };
+        let number = if field == 'b' { fixed(bytes, 1) } else { var(bytes) };
         numbers.push(number);
         if field == 'r' && number == 1 {
             numbers.extend(fields("(v)", bytes));
@@ -120,36 +113,17 @@ impl Reading {
         let mut label = unstamp(&[], label.strip_prefix(b"detfs\0\r\n").unwrap()).unwrap();
         assert_eq!(fixed(&mut label, 4), 1, "format version");
         let label = record(LABEL, label);
-        let mut reading = Self {
-            pool: label[1],
-            ..Self::default()
-        };
+        let mut reading = Self { pool: label[1], ..Self::default() };
 
         let index = fs::read(disk.join("detfs.index")).unwrap();
         let [root, copy] = [0, 1].map(|slot| {
-            unstamp(
-                &[reading.pool, b'R'.into(), slot],
-                &index[slot as usize * 4096..][..4096],
-            )
-            .unwrap()
+            unstamp(&[reading.pool, b'R'.into(), slot], &index[slot as usize * 4096..][..4096])
+                .unwrap()
         });
         assert_eq!(root, copy);
         let mut rest = root;
-        let [
-            mount,
-            count,
-            1,
-            top,
-            sum,
-            height,
-            1,
-            second,
-            bitmap_sum,
-            end,
-            _,
-            journal,
-            1,
-        ] = fields(ROOT, &mut rest)[..]
+        let [mount, count, 1, top, sum, height, 1, second, bitmap_sum, end, _, journal, 1] =
+            fields(ROOT, &mut rest)[..]
         else {
             panic!("not a complete root of one group");
         };
@@ -160,9 +134,7 @@ impl Reading {
         let bitmap = reading.page(&index, 1 + second, bitmap_sum);
         assert_eq!(
             reading.pages,
-            (0..65_536)
-                .filter(|page| bitmap[*page as usize / 8] >> (page % 8) & 1 == 1)
-                .collect()
+            (0..65_536).filter(|page| bitmap[*page as usize / 8] >> (page % 8) & 1 == 1).collect()
         );
 
         reading.replay(
@@ -182,10 +154,8 @@ impl Reading {
                     .iter()
                     .fold(0, |value: u64, &byte| value << 8 | u64::from(byte))
             };
-            let (key, value): (Vec<u64>, _) = (
-                key_schema.chars().map(&mut part).collect(),
-                record(schema, &value),
-            );
+            let (key, value): (Vec<u64>, _) =
+                (key_schema.chars().map(&mut part).collect(), record(schema, &value));
             assert!(parts.is_empty());
             reading.tables.insert(table);
             if table == 10 {
@@ -212,12 +182,7 @@ impl Reading {
                 self.records.insert(key.to_vec(), value.to_vec());
             } else {
                 assert_eq!(
-                    self.walk(
-                        index,
-                        fixed(&mut value, 4),
-                        fixed(&mut value, 8),
-                        height - 1
-                    ),
+                    self.walk(index, fixed(&mut value, 4), fixed(&mut value, 8), height - 1),
                     key
                 );
             }
@@ -239,20 +204,18 @@ impl Reading {
             assert!([mount, count] == id && durable <= number);
             frame.extend(take(&mut page, length));
             assert_zeros(page);
-            let whole = if last == 1 {
-                std::mem::take(&mut frame)
-            } else {
-                Vec::new()
-            };
+            let whole = if last == 1 { std::mem::take(&mut frame) } else { Vec::new() };
             let mut items = whole.as_slice();
             while !items.is_empty() {
                 let case = var(&mut items);
                 self.journal_cases.insert(case);
                 match fields(["vv", "v", "vvv"][case as usize], &mut items)[..] {
-                    [key, value] => drop(self.records.insert(
-                        take(&mut items, key).to_vec(),
-                        take(&mut items, value).to_vec(),
-                    )),
+                    [key, value] => {
+                        drop(self.records.insert(
+                            take(&mut items, key).to_vec(),
+                            take(&mut items, value).to_vec(),
+                        ))
+                    }
                     [key] => drop(self.records.remove(take(&mut items, key))),
                     [.., length] => drop(take(&mut items, length)),
                     [] => unreachable!(),
@@ -265,10 +228,7 @@ impl Reading {
         let [layout, n, d, m, size, length, salt, _, ref by_node @ ..] = *record else {
             unreachable!()
         };
-        let node = by_node[..n as usize]
-            .iter()
-            .position(|&disk| disk == number)
-            .unwrap() as u64;
+        let node = by_node[..n as usize].iter().position(|&disk| disk == number).unwrap() as u64;
         let (pool, name) = (self.pool, format!("{stripe:016x}"));
         let file = fs::read(disk.join(format!(
             "detfs.shards.{pool:016x}.{number}/{}/{name}-{salt:08x}.{node}",
@@ -282,10 +242,7 @@ impl Reading {
         let [mut table, payload] =
             [table_bytes, alpha * size].map(|length| take(&mut rest, length));
         assert_eq!(table, rest);
-        assert_eq!(
-            checksum(&[pool, stripe, salt, node], table),
-            by_node[(n + 1 + node) as usize]
-        );
+        assert_eq!(checksum(&[pool, stripe, salt, node], table), by_node[(n + 1 + node) as usize]);
 
         let mut header = unstamp(&[pool, stripe, salt, node], take(&mut table, 64))
             .unwrap()
@@ -296,15 +253,10 @@ impl Reading {
             [pool, stripe, salt, size, length, layout, n, d, m, node]
         );
         assert_zeros(header);
-        for (block, bytes) in (0..).zip(
-            payload
-                .chunks(size as usize)
-                .flat_map(|symbol| symbol.chunks(4096)),
-        ) {
-            assert_eq!(
-                fixed(&mut table, 8),
-                checksum(&[pool, stripe, salt, node, block], bytes)
-            );
+        for (block, bytes) in
+            (0..).zip(payload.chunks(size as usize).flat_map(|symbol| symbol.chunks(4096)))
+        {
+            assert_eq!(fixed(&mut table, 8), checksum(&[pool, stripe, salt, node, block], bytes));
         }
         assert_zeros(table);
         self.shards.push(size);

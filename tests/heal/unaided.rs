@@ -77,11 +77,7 @@ fn the_most_endangered_stripe_is_rebuilt_first() {
     rig.wait_status("a stripe is rebuilt", |status| rebuilt(status) > 0);
     rig.unmount();
     assert!(endangered[1].exists());
-    assert!(
-        shards_of(&rig.disks[0])
-            .iter()
-            .all(|shard| *shard == endangered[0])
-    );
+    assert!(shards_of(&rig.disks[0]).iter().all(|shard| *shard == endangered[0]));
     assert_eq!(rig.status()["tolerance"], 1);
 }
 
@@ -90,9 +86,8 @@ fn a_bad_checksum_is_healed_on_read() {
     let rig = stocked(6);
     let shards = shard_prints(&rig);
     // A read meets only the blocks that hold data, which the disk has in some of its roles.
-    let content: Vec<u8> = (0..6)
-        .flat_map(|number| fs::read(file(&rig, number)).unwrap())
-        .collect();
+    let content: Vec<u8> =
+        (0..6).flat_map(|number| fs::read(file(&rig, number)).unwrap()).collect();
     let mut rotten = 0;
     for shard in shards_of(&rig.disks[1]) {
         let stored = fs::read(&shard).unwrap();

@@ -12,10 +12,7 @@ const DESCRIBE: &str = "find . -printf '%p %y %m %T@ %l\\n' | sort
 
 fn assert_identical(rig: &Rig) {
     let description = |top: &Path| sh(&top.join("tree"), DESCRIBE);
-    sh(
-        &rig.mnt,
-        "find tree -type f -exec dd if={} iflag=nocache count=0 status=none ';'",
-    );
+    sh(&rig.mnt, "find tree -type f -exec dd if={} iflag=nocache count=0 status=none ';'");
     assert_eq!(description(&rig.mnt), description(&rig.top));
     assert_noise(&rig.path("large"), 1, LARGE_BYTES);
 }
@@ -55,9 +52,5 @@ fn two_disks_are_deleted_and_then_two_others() {
 fn the_narrated_example_runs() {
     let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("examples/lose_two_disks.sh");
     let said = succeed(command(script).env("DETFS", DETFS).env("MEBIBYTES", "8"));
-    assert_eq!(
-        said.matches("Every file is identical.").count(),
-        2,
-        "{said}"
-    );
+    assert_eq!(said.matches("Every file is identical.").count(), 2, "{said}");
 }

@@ -36,11 +36,7 @@ fn appends_from_many_writers_never_overlap() {
     let log = rig.path("log");
     std::thread::scope(|scope| {
         for writer in 0..4 {
-            let mut file = File::options()
-                .append(true)
-                .create(true)
-                .open(&log)
-                .unwrap();
+            let mut file = File::options().append(true).create(true).open(&log).unwrap();
             scope.spawn(move || (0..300).for_each(|_| file.write_all(&[writer; 1000]).unwrap()));
         }
     });
@@ -127,10 +123,7 @@ fn locks_exclude_each_other_until_their_file_is_closed() {
         unsafe { libc::fcntl(file.as_raw_fd(), command, &raw const range) == 0 }
     };
     first.lock().unwrap();
-    assert!(matches!(
-        second.try_lock_shared(),
-        Err(TryLockError::WouldBlock)
-    ));
+    assert!(matches!(second.try_lock_shared(), Err(TryLockError::WouldBlock)));
     assert!(lock(&first, libc::F_SETLK, 0) && lock(&first, libc::F_OFD_SETLK, 20));
     assert_eq!(
         [5, 10, 25].map(|start| lock(&second, libc::F_OFD_SETLK, start)),
@@ -152,16 +145,10 @@ fn holes_are_found_and_not_counted_flushed_or_not() {
     assert_eq!(data_runs(&file), [(PAGE, 17 * PAGE), (far, far + PAGE)]);
     fallocate(&file, PUNCH, 2 * PAGE, 3 * PAGE).unwrap();
     let check = |file: File| {
-        assert_eq!(
-            data_runs(&file),
-            [(PAGE, 2 * PAGE), (5 * PAGE, 17 * PAGE), (far, far + PAGE)]
-        );
+        assert_eq!(data_runs(&file), [(PAGE, 2 * PAGE), (5 * PAGE, 17 * PAGE), (far, far + PAGE)]);
         assert_eq!(stored(&file), 14 * PAGE);
         assert_eq!(seek(&file, SeekFrom::Hole(2 * far - 1)), Ok(2 * far - 1));
-        assert_eq!(
-            errno(seek(&file, SeekFrom::Hole(2 * far))),
-            Some(libc::ENXIO)
-        );
+        assert_eq!(errno(seek(&file, SeekFrom::Hole(2 * far))), Some(libc::ENXIO));
         let mut edge = [9; 2];
         file.read_exact_at(&mut edge, 5 * PAGE - 1).unwrap();
         assert_eq!(edge, [0, 1]);
@@ -189,11 +176,7 @@ fn data_written_through_a_mapping_is_no_hole() {
     touch(3);
     assert_eq!(
         data_runs(&reader),
-        [
-            (3 * PAGE, 4 * PAGE),
-            (10 * PAGE, 15 * PAGE),
-            (99 * PAGE, 100 * PAGE)
-        ]
+        [(3 * PAGE, 4 * PAGE), (10 * PAGE, 15 * PAGE), (99 * PAGE, 100 * PAGE)]
     );
     assert_eq!(stored(&reader), 7 * PAGE);
 }
@@ -207,20 +190,14 @@ fn fallocate_sets_the_size_zeroes_ranges_and_refuses_what_cannot_fit() {
     fallocate(&file, FallocateFlags::empty(), 5, 7).unwrap();
     fallocate(&file, FallocateFlags::ZERO_RANGE, 9, 5).unwrap();
     fallocate(&file, PUNCH, 1, 2).unwrap();
-    assert_eq!(
-        errno(fallocate(&file, FallocateFlags::empty(), 0, 1 << 60)),
-        Some(libc::ENOSPC)
-    );
+    assert_eq!(errno(fallocate(&file, FallocateFlags::empty(), 0, 1 << 60)), Some(libc::ENOSPC));
     assert_eq!(
         errno(fallocate(&file, FallocateFlags::COLLAPSE_RANGE, 0, PAGE)),
         Some(libc::EOPNOTSUPP)
     );
     drop(file);
     rig.remount("");
-    assert_eq!(
-        fs::read(rig.path("file")).unwrap(),
-        b"0\x00\x00345678\0\0\0\0\0"
-    );
+    assert_eq!(fs::read(rig.path("file")).unwrap(), b"0\x00\x00345678\0\0\0\0\0");
 }
 
 #[test]
@@ -237,9 +214,7 @@ fn copy_file_range_shares_extents_and_the_copies_then_go_their_own_ways() {
     rig.remount("");
     assert_eq!(shard_bytes(&rig), before);
 
-    open(rig.path("changed"))
-        .write_all_at(&noise(2, 3 * MIB), 12345)
-        .unwrap();
+    open(rig.path("changed")).write_all_at(&noise(2, 3 * MIB), 12345).unwrap();
     fs::remove_file(rig.path("original")).unwrap();
     rig.remount("");
     assert_noise(&rig.path("copy"), 1, size);

@@ -41,17 +41,9 @@ type Action = (&'static str, fn(&Path) -> io::Result<()>);
 /// An ACL with these permissions for the owner, the stranger, the group, the mask and others.
 fn acl(permissions: [u16; 5]) -> Vec<u8> {
     let tags = [(1u16, !0u32), (2, 1003), (4, !0), (16, !0), (32, !0)];
-    let entries = tags
-        .into_iter()
-        .zip(permissions)
-        .flat_map(|((tag, id), bits)| {
-            [
-                &tag.to_le_bytes()[..],
-                &bits.to_le_bytes(),
-                &id.to_le_bytes(),
-            ]
-            .concat()
-        });
+    let entries = tags.into_iter().zip(permissions).flat_map(|((tag, id), bits)| {
+        [&tag.to_le_bytes()[..], &bits.to_le_bytes(), &id.to_le_bytes()].concat()
+    });
     2u32.to_le_bytes().into_iter().chain(entries).collect()
 }
 
@@ -83,10 +75,7 @@ fn writer(path: &Path) -> io::Result<File> {
 
 fn set_times(path: &Path, tv_nsec: i64) -> io::Result<()> {
     let time = Timespec { tv_sec: 0, tv_nsec };
-    let times = Timestamps {
-        last_access: time,
-        last_modification: time,
-    };
+    let times = Timestamps { last_access: time, last_modification: time };
     Ok(utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW)?)
 }
 
@@ -100,10 +89,7 @@ fn hand_over(path: &Path, mode: u32) {
 /// One line for a path and each under it, with all that should not depend on the filesystem.
 fn describe(top: &Path, path: &Path, lines: &mut Vec<String>) {
     let found = fs::symlink_metadata(path).unwrap();
-    let values: Vec<_> = names(path)
-        .into_iter()
-        .map(|name| (get(path, &name), name))
-        .collect();
+    let values: Vec<_> = names(path).into_iter().map(|name| (get(path, &name), name)).collect();
     lines.push(format!(
         "{:?} mode {:o} owner {}:{} links {} size {:?} device {} modified {} {values:?}",
         path.strip_prefix(top).unwrap(),
@@ -116,10 +102,8 @@ fn describe(top: &Path, path: &Path, lines: &mut Vec<String>) {
         found.modified().unwrap() != SystemTime::UNIX_EPOCH,
     ));
     if found.is_dir() {
-        let mut entries: Vec<_> = fs::read_dir(path)
-            .unwrap()
-            .map(|entry| entry.unwrap().path())
-            .collect();
+        let mut entries: Vec<_> =
+            fs::read_dir(path).unwrap().map(|entry| entry.unwrap().path()).collect();
         entries.sort();
         entries.iter().for_each(|entry| describe(top, entry, lines));
     }
@@ -127,9 +111,8 @@ fn describe(top: &Path, path: &Path, lines: &mut Vec<String>) {
 
 fn assert_same(ext4: &[String], pool: &[String]) {
     let different = ext4.iter().zip(pool).filter(|(ext4, pool)| ext4 != pool);
-    let different: Vec<_> = different
-        .map(|(ext4, pool)| format!("ext4:  {ext4}\ndetfs: {pool}"))
-        .collect();
+    let different: Vec<_> =
+        different.map(|(ext4, pool)| format!("ext4:  {ext4}\ndetfs: {pool}")).collect();
     assert!(different.is_empty(), "{}", different.join("\n"));
     assert_eq!(ext4.len(), pool.len());
 }
@@ -150,9 +133,8 @@ fn compare<Case: std::fmt::Debug>(
     let answers = tops.each_ref().map(|top| {
         let mut lines = Vec::new();
         for case in cases {
-            for (user, (name, action)) in USERS
-                .iter()
-                .flat_map(|user| actions.iter().map(move |action| (user, action)))
+            for (user, (name, action)) in
+                USERS.iter().flat_map(|user| actions.iter().map(move |action| (user, action)))
             {
                 let directory = top.join(format!("{case:?} {name} by {}:{}", user.uid, user.gid));
                 fs::create_dir(&directory).unwrap();
@@ -172,19 +154,14 @@ fn compare<Case: std::fmt::Debug>(
         })
     };
     let ([ext4, pool], [ext4_tree, pool_tree]) = (answers, trees());
-    assert_same(
-        &[ext4, ext4_tree.clone()].concat(),
-        &[pool, pool_tree].concat(),
-    );
+    assert_same(&[ext4, ext4_tree.clone()].concat(), &[pool, pool_tree].concat());
     rig.remount("allow_other,suid,dev");
     assert_same(&ext4_tree, &trees()[1]);
 }
 
 const CHANGES: [Action; 17] = [
     ("write", |x| writer(x)?.write_all(b"new")),
-    ("append", |x| {
-        File::options().append(true).open(x)?.write_all(b"new")
-    }),
+    ("append", |x| File::options().append(true).open(x)?.write_all(b"new")),
     ("open", |x| writer(x).map(drop)),
     ("read", |x| fs::read(x).map(drop)),
     ("open to truncate", |x| File::create(x).map(drop)),
@@ -197,16 +174,9 @@ const CHANGES: [Action; 17] = [
             _ => Err(io::Error::last_os_error()),
         }
     }),
-    ("fallocate", |x| {
-        Ok(fallocate(writer(x)?, FallocateFlags::empty(), 0, 9000)?)
-    }),
+    ("fallocate", |x| Ok(fallocate(writer(x)?, FallocateFlags::empty(), 0, 9000)?)),
     ("punch", |x| {
-        Ok(fallocate(
-            writer(x)?,
-            FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE,
-            0,
-            3,
-        )?)
+        Ok(fallocate(writer(x)?, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, 0, 3)?)
     }),
     ("copy into", |x| {
         fs::write(x.with_file_name("y"), "source")?;
@@ -252,11 +222,7 @@ fn access_acls_are_enforced_alike() {
         hand_over(x, 0o2600);
         set(x, ACCESS, &acl(*permissions)).unwrap();
     };
-    compare(
-        &[[6, 6, 0, 6, 0], [6, 6, 6, 4, 0], [4, 0, 4, 7, 6]],
-        prepare,
-        &CHANGES,
-    );
+    compare(&[[6, 6, 0, 6, 0], [6, 6, 6, 4, 0], [4, 0, 4, 7, 6]], prepare, &CHANGES);
 }
 
 #[test]
@@ -282,32 +248,13 @@ fn directories_hand_down_groups_and_acls_alike() {
         options.open(x.join("new")).map(drop)
     }
     fn rename(x: &Path, to: &str, flags: RenameFlags) -> io::Result<()> {
-        Ok(renameat_with(
-            CWD,
-            x.join("theirs"),
-            CWD,
-            x.join(to),
-            flags,
-        )?)
+        Ok(renameat_with(CWD, x.join("theirs"), CWD, x.join(to), flags)?)
     }
     let actions: [Action; 18] = [
         ("create", |x| create(x, 0o666)),
         ("create set-id", |x| create(x, 0o6775)),
-        ("mkdir", |x| {
-            fs::DirBuilder::new()
-                .mode(0o7777)
-                .recursive(true)
-                .create(x.join("a/b"))
-        }),
-        ("mkfifo", |x| {
-            Ok(mknodat(
-                CWD,
-                x.join("new"),
-                FileType::Fifo,
-                0o2676.into(),
-                0,
-            )?)
-        }),
+        ("mkdir", |x| fs::DirBuilder::new().mode(0o7777).recursive(true).create(x.join("a/b"))),
+        ("mkfifo", |x| Ok(mknodat(CWD, x.join("new"), FileType::Fifo, 0o2676.into(), 0)?)),
         ("mknod", |x| {
             Ok(mknodat(
                 CWD,
@@ -320,33 +267,16 @@ fn directories_hand_down_groups_and_acls_alike() {
         ("symlink", |x| symlink("anywhere", x.join("new"))),
         ("tmpfile", |x| {
             let mut options = File::options();
-            let file = options
-                .write(true)
-                .custom_flags(libc::O_TMPFILE)
-                .mode(0o2676)
-                .open(x)?;
-            let path = format!(
-                "/proc/thread-self/fd/{}",
-                std::os::fd::AsRawFd::as_raw_fd(&file)
-            );
-            Ok(rustix::fs::linkat(
-                CWD,
-                path,
-                CWD,
-                x.join("new"),
-                AtFlags::SYMLINK_FOLLOW,
-            )?)
+            let file = options.write(true).custom_flags(libc::O_TMPFILE).mode(0o2676).open(x)?;
+            let path = format!("/proc/thread-self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&file));
+            Ok(rustix::fs::linkat(CWD, path, CWD, x.join("new"), AtFlags::SYMLINK_FOLLOW)?)
         }),
         ("list", |x| fs::read_dir(x).map(drop)),
         ("unlink", |x| fs::remove_file(x.join("theirs"))),
         ("rmdir", |x| fs::remove_dir(x.join("directory"))),
         ("rename", |x| rename(x, "../moved", RenameFlags::empty())),
-        ("rename over", |x| {
-            rename(x, "directory", RenameFlags::NOREPLACE)
-        }),
-        ("exchange", |x| {
-            rename(x, "directory", RenameFlags::EXCHANGE)
-        }),
+        ("rename over", |x| rename(x, "directory", RenameFlags::NOREPLACE)),
+        ("exchange", |x| rename(x, "directory", RenameFlags::EXCHANGE)),
         ("chown to nothing", |x| chown(x, None, None)),
         ("chgrp", |x| chown(x, None, Some(601))),
         ("chmod", |x| chmod(x, 0o2750)),
@@ -396,16 +326,12 @@ fn extended_attributes_answer_alike() {
     };
     let actions: [Action; 9] = [
         ("get", |x| each(|name| get(x, name))),
-        ("get the size", |x| {
-            each(|name| lgetxattr(x, name, &mut [0; 0]))
-        }),
+        ("get the size", |x| each(|name| lgetxattr(x, name, &mut [0; 0]))),
         ("list", |x| Err(io::Error::other(names(x).join(" ")))),
         ("set", |x| set_each(x, XattrFlags::empty())),
         ("create", |x| set_each(x, XattrFlags::CREATE)),
         ("replace", |x| set_each(x, XattrFlags::REPLACE)),
-        ("create and replace", |x| {
-            set_each(x, XattrFlags::CREATE | XattrFlags::REPLACE)
-        }),
+        ("create and replace", |x| set_each(x, XattrFlags::CREATE | XattrFlags::REPLACE)),
         ("set to nothing", |x| each(|name| errno(set(x, name, b"")))),
         ("remove", |x| each(|name| errno(lremovexattr(x, name)))),
     ];

@@ -51,11 +51,8 @@ fn small_pool() -> Rig {
 fn crowd(rig: &Rig, disks: &[usize]) {
     for disk in disks {
         let mut options = File::options();
-        let mut file = options
-            .append(true)
-            .create(true)
-            .open(rig.disks[*disk].join("theirs"))
-            .unwrap();
+        let mut file =
+            options.append(true).create(true).open(rig.disks[*disk].join("theirs")).unwrap();
         let filled = io::copy(&mut io::repeat(1), &mut file);
         assert_eq!(errno(filled), Some(libc::ENOSPC));
     }
@@ -137,10 +134,7 @@ fn a_writer_through_a_mapping_hears_of_a_full_pool() {
     drop(dirty(&closed));
     // SAFETY: the descriptor is open, and is not used again.
     let result = unsafe { libc::close(closed.into_raw_fd()) };
-    assert_eq!(
-        (result, io::Error::last_os_error().raw_os_error()),
-        (-1, Some(libc::ENOSPC))
-    );
+    assert_eq!((result, io::Error::last_os_error().raw_os_error()), (-1, Some(libc::ENOSPC)));
 }
 
 #[test]
@@ -169,14 +163,9 @@ fn a_pool_full_of_small_files_can_be_emptied() {
     rig.remount("");
     let path = |file: u64| rig.path(format!("many/{file}"));
     // Every other file leaves no stripe empty, so that only compaction can make room.
-    (0..count)
-        .step_by(2)
-        .for_each(|file| fs::remove_file(path(file)).unwrap());
+    (0..count).step_by(2).for_each(|file| fs::remove_file(path(file)).unwrap());
     let refilled = fill(&rig.path("fill"), 2);
-    assert!(
-        refilled > count as usize / 2 * 6 * KIB * 8 / 10,
-        "{refilled} after {count} files"
-    );
+    assert!(refilled > count as usize / 2 * 6 * KIB * 8 / 10, "{refilled} after {count} files");
     for file in (1..count).step_by(2) {
         assert!(fs::read(path(file)).unwrap() == noise(file, 6 * KIB));
     }
@@ -206,10 +195,7 @@ fn survive_crowding(disks: &[usize], remount: bool) {
     let late = open(rig.path("late"));
     crowd(&rig, disks);
     assert_eq!(
-        errno(
-            late.write_all_at(&[1; 4 * MIB], 0)
-                .and_then(|()| late.sync_all())
-        ),
+        errno(late.write_all_at(&[1; 4 * MIB], 0).and_then(|()| late.sync_all())),
         Some(libc::ENOSPC)
     );
     drop(late);
@@ -226,9 +212,7 @@ fn survive_crowding(disks: &[usize], remount: bool) {
     assert_noise(&rig.path("new"), 2, 10 * MIB);
     assert!(!rig.path("many").exists());
 
-    disks
-        .iter()
-        .for_each(|disk| fs::remove_file(rig.disks[*disk].join("theirs")).unwrap());
+    disks.iter().for_each(|disk| fs::remove_file(rig.disks[*disk].join("theirs")).unwrap());
     write_noise(&rig.path("more"), 3, 60 * MIB);
 }
 
@@ -243,9 +227,7 @@ fn a_checkpoint_that_does_not_fit_leaves_room_to_delete() {
     rig.remount("");
     crowd(&rig, &[0, 1, 2, 3, 4, 5]);
     // These change nearly every page of an index that is several times the size of the ballast.
-    (0..4000)
-        .step_by(8)
-        .for_each(|index| fs::remove_file(link(index)).unwrap());
+    (0..4000).step_by(8).for_each(|index| fs::remove_file(link(index)).unwrap());
     rig.remount("");
     assert_eq!(fs::read_dir(rig.path("many")).unwrap().count(), 3500);
     fs::remove_file(rig.path("large")).unwrap();
@@ -292,10 +274,7 @@ fn with_not_a_byte_left_a_mount_names_the_way_out() {
     }
     crowd(&rig, &[0, 1, 2, 3, 4, 5]);
     let refusal = rig.try_mount(&rig.disks, &[], "").unwrap_err();
-    assert!(
-        refusal.contains("free some space on") && refusal.contains("-o ro"),
-        "{refusal}"
-    );
+    assert!(refusal.contains("free some space on") && refusal.contains("-o ro"), "{refusal}");
     rig.mount("ro");
     assert_noise(&rig.path("old"), 1, OLD_BYTES);
     for disk in &rig.disks {

@@ -20,9 +20,7 @@ use crate::support::{KIB, errno, mounted_with, open, shard_bytes};
 
 fn listing(directory: &Path) -> Vec<Vec<u8>> {
     let entries = fs::read_dir(directory).unwrap();
-    entries
-        .map(|entry| entry.unwrap().file_name().as_bytes().to_vec())
-        .collect()
+    entries.map(|entry| entry.unwrap().file_name().as_bytes().to_vec()).collect()
 }
 
 fn inodes_in_use(rig: &Rig) -> u64 {
@@ -58,14 +56,8 @@ fn every_kind_of_file_works_and_keeps_its_inode_number() {
     let target = "t".repeat(4095);
     symlink(&target, rig.path("symlink")).unwrap();
     let listener = UnixListener::bind(rig.path("socket")).unwrap();
-    UnixStream::connect(rig.path("socket"))
-        .unwrap()
-        .write_all(b"hello")
-        .unwrap();
-    assert_eq!(
-        io::read_to_string(listener.accept().unwrap().0).unwrap(),
-        "hello"
-    );
+    UnixStream::connect(rig.path("socket")).unwrap().write_all(b"hello").unwrap();
+    assert_eq!(io::read_to_string(listener.accept().unwrap().0).unwrap(), "hello");
     drop(listener);
 
     let describe = || sh(&rig.mnt, "stat -c '%n %F %h %t:%T %i %y %z' . * dir/*");
@@ -73,24 +65,15 @@ fn every_kind_of_file_works_and_keeps_its_inode_number() {
     rig.remount("dev");
     assert_eq!(describe(), before);
     assert_eq!(
-        sh(
-            &rig.mnt,
-            "LC_ALL=C stat -c '%F %h %t:%T' . block dir fifo file socket symlink zero"
-        ),
+        sh(&rig.mnt, "LC_ALL=C stat -c '%F %h %t:%T' . block dir fifo file socket symlink zero"),
         "directory 3 0:0\nblock special file 1 fa0:11170\ndirectory 2 0:0\nfifo 1 0:0\nregular file 2 0:0\n\
          socket 1 0:0\nsymbolic link 1 0:0\ncharacter special file 1 1:5\n"
     );
     for entry in fs::read_dir(&rig.mnt).unwrap().map(Result::unwrap) {
         let found = entry.metadata().unwrap();
-        assert_eq!(
-            (entry.ino(), entry.file_type().unwrap()),
-            (found.ino(), found.file_type())
-        );
+        assert_eq!((entry.ino(), entry.file_type().unwrap()), (found.ino(), found.file_type()));
     }
-    assert_eq!(
-        fs::read_link(rig.path("symlink")).unwrap(),
-        Path::new(&target)
-    );
+    assert_eq!(fs::read_link(rig.path("symlink")).unwrap(), Path::new(&target));
     assert_eq!(
         sh(
             &rig.mnt,
@@ -125,20 +108,14 @@ fn times_keep_their_nanoseconds_before_1970_too() {
         let path = rig.path(tv_sec.to_string());
         fs::write(&path, "").unwrap();
         let time = Timespec { tv_sec, tv_nsec };
-        let both = Timestamps {
-            last_access: time,
-            last_modification: time,
-        };
+        let both = Timestamps { last_access: time, last_modification: time };
         utimensat(CWD, &path, &both, AtFlags::empty()).unwrap();
     }
     rig.remount("");
     for time in times {
         let found = fs::metadata(rig.path(time.0.to_string())).unwrap();
         assert_eq!(
-            [
-                (found.atime(), found.atime_nsec()),
-                (found.mtime(), found.mtime_nsec())
-            ],
+            [(found.atime(), found.atime_nsec()), (found.mtime(), found.mtime_nsec())],
             [time; 2]
         );
     }
@@ -163,14 +140,7 @@ fn extended_attributes_hold_up_to_their_limits() {
     let file = rig.path("file");
     fs::write(&file, "").unwrap();
     let name = |index: u64| format!("user.{index:0250}");
-    let set = |index| {
-        setxattr(
-            &file,
-            name(index),
-            &noise(index, 64 * KIB),
-            XattrFlags::empty(),
-        )
-    };
+    let set = |index| setxattr(&file, name(index), &noise(index, 64 * KIB), XattrFlags::empty());
     (0..15).for_each(|index| set(index).unwrap());
     assert_eq!(errno(set(15)), Some(libc::ENOSPC));
     rig.remount("");
@@ -179,33 +149,18 @@ fn extended_attributes_hold_up_to_their_limits() {
         assert_eq!(getxattr(&file, name(index), &mut value[..]), Ok(64 * KIB));
         assert!(value == noise(index, 64 * KIB));
     }
-    assert_eq!(
-        errno(getxattr(&file, name(0), &mut value[..100])),
-        Some(libc::ERANGE)
-    );
+    assert_eq!(errno(getxattr(&file, name(0), &mut value[..100])), Some(libc::ERANGE));
 }
 
 #[test]
 fn rename_can_refuse_to_replace_and_can_exchange() {
     let rig = mounted_with("");
-    sh(
-        &rig.mnt,
-        "mkdir -p a/dir b; echo inner > a/dir/inner; echo file > b/file",
-    );
+    sh(&rig.mnt, "mkdir -p a/dir b; echo inner > a/dir/inner; echo file > b/file");
     let rename =
         |from, to, flags| errno(renameat_with(CWD, rig.path(from), CWD, rig.path(to), flags));
-    assert_eq!(
-        rename("b/file", "a/dir/inner", RenameFlags::NOREPLACE),
-        Some(libc::EEXIST)
-    );
-    assert_eq!(
-        rename("b/file", "b/none", RenameFlags::EXCHANGE),
-        Some(libc::ENOENT)
-    );
-    assert_eq!(
-        rename("b/file", "b/other", RenameFlags::WHITEOUT),
-        Some(libc::EINVAL)
-    );
+    assert_eq!(rename("b/file", "a/dir/inner", RenameFlags::NOREPLACE), Some(libc::EEXIST));
+    assert_eq!(rename("b/file", "b/none", RenameFlags::EXCHANGE), Some(libc::ENOENT));
+    assert_eq!(rename("b/file", "b/other", RenameFlags::WHITEOUT), Some(libc::EINVAL));
     assert_eq!(rename("b/file", "b/other", RenameFlags::NOREPLACE), None);
     assert_eq!(rename("a/dir", "b/other", RenameFlags::EXCHANGE), None);
     rig.remount("");
@@ -222,21 +177,10 @@ fn open_files_outlive_their_names_and_are_reclaimed_after_close_or_a_crash() {
         write_noise(&rig.path("unlinked"), 0, MIB);
         write_noise(&rig.path("replaced"), 0, MIB);
         let mut options = File::options();
-        let nameless = options
-            .read(true)
-            .write(true)
-            .custom_flags(libc::O_TMPFILE)
-            .open(&rig.mnt);
-        let files = [
-            open(rig.path("unlinked")),
-            open(rig.path("replaced")),
-            nameless.unwrap(),
-        ];
+        let nameless = options.read(true).write(true).custom_flags(libc::O_TMPFILE).open(&rig.mnt);
+        let files = [open(rig.path("unlinked")), open(rig.path("replaced")), nameless.unwrap()];
         files[2].write_all_at(&noise(0, MIB), 0).unwrap();
-        sh(
-            &rig.mnt,
-            "rm unlinked; touch new; mv new replaced; rm replaced",
-        );
+        sh(&rig.mnt, "rm unlinked; touch new; mv new replaced; rm replaced");
         assert!(listing(&rig.mnt).is_empty());
         for mut file in &files {
             file.write_all_at(&noise(1, 4 * MIB), MIB as u64).unwrap();
@@ -292,18 +236,13 @@ fn a_place_in_a_listing_holds_over_a_remount() {
     let rig = mounted_with("");
     sh(&rig.mnt, "touch a b c d");
     let list = || rustix::fs::Dir::new(File::open(&rig.mnt).unwrap()).unwrap();
-    let after_b = list()
-        .map(Result::unwrap)
-        .find(|entry| entry.file_name() == c"b")
-        .unwrap()
-        .offset();
+    let after_b =
+        list().map(Result::unwrap).find(|entry| entry.file_name() == c"b").unwrap().offset();
     sh(&rig.mnt, "rm a b");
     rig.remount("");
     let mut resumed = list();
     resumed.seek(after_b).unwrap();
-    let rest: Vec<CString> = resumed
-        .map(|entry| entry.unwrap().file_name().into())
-        .collect();
+    let rest: Vec<CString> = resumed.map(|entry| entry.unwrap().file_name().into()).collect();
     assert_eq!(rest, [c"c", c"d"]);
 }
 
@@ -317,11 +256,7 @@ struct Handle {
 
 impl Handle {
     fn of(path: &Path) -> Self {
-        let mut handle = Self {
-            length: 128,
-            kind: 0,
-            bytes: [0; 128],
-        };
+        let mut handle = Self { length: 128, kind: 0, bytes: [0; 128] };
         let (path, mut mount) = (CString::new(path.as_os_str().as_bytes()).unwrap(), 0);
         // SAFETY: the handle has the room it claims, and all three pointers outlive the call.
         let result = unsafe {
@@ -358,21 +293,12 @@ impl Handle {
 #[test]
 fn file_handles_hold_over_a_remount_and_go_stale_with_their_file() {
     let rig = mounted_with("");
-    sh(
-        &rig.mnt,
-        "mkdir -p a/b/c; echo kept > a/kept; echo gone > gone",
-    );
+    sh(&rig.mnt, "mkdir -p a/b/c; echo kept > a/kept; echo gone > gone");
     let [root, directory, kept, gone] =
         ["", "a/b/c", "a/kept", "gone"].map(|name| Handle::of(&rig.path(name)));
-    sh(
-        &rig.mnt,
-        "mv a/kept a/b/moved; mv a z; rm gone; echo other > gone",
-    );
+    sh(&rig.mnt, "mv a/kept a/b/moved; mv a z; rm gone; echo other > gone");
     rig.remount("");
-    assert_eq!(
-        io::read_to_string(kept.open(&rig).unwrap()).unwrap(),
-        "kept\n"
-    );
+    assert_eq!(io::read_to_string(kept.open(&rig).unwrap()).unwrap(), "kept\n");
     assert_eq!(errno(gone.open(&rig)), Some(libc::ESTALE));
     // The kernel must find its way up from a directory that it knows only by handle.
     for (handle, path) in [(directory, rig.path("z/b/c")), (root, rig.mnt.clone())] {

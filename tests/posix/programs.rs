@@ -8,12 +8,7 @@ use crate::support::{mounted_with, require};
 /// Copies this project's sources, as a real tree, to `tree` beside the mount.
 fn copy_sources(rig: &Rig) {
     let sources = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
-    succeed(
-        command("cp")
-            .arg("-r")
-            .arg(sources)
-            .arg(rig.top.join("tree")),
-    );
+    succeed(command("cp").arg("-r").arg(sources).arg(rig.top.join("tree")));
 }
 
 /// The sources, and one of everything that an archiver can get wrong.
@@ -37,10 +32,7 @@ fn make_awkward_tree(rig: &Rig) {
 /// What rsync would have to change to make `copy` the same as `tree`.
 fn differences(rig: &Rig, copy: &str) -> String {
     require("rsync", "apt install rsync");
-    sh(
-        &rig.top,
-        &format!("rsync -aHAXSni --checksum --delete --modify-window=-1 tree/ {copy}/"),
-    )
+    sh(&rig.top, &format!("rsync -aHAXSni --checksum --delete --modify-window=-1 tree/ {copy}/"))
 }
 
 #[test]
@@ -53,18 +45,13 @@ fn git_clones_collects_and_checks() {
             export GIT_{AUTHOR,COMMITTER}_NAME=test GIT_{AUTHOR,COMMITTER}_EMAIL=test@example.org";
         sh(&rig.top, &format!("{settings}\n{script}"))
     };
-    git(
-        "cd tree; git init -q; git add .; git commit -qm first; cd ../mnt
+    git("cd tree; git init -q; git add .; git commit -qm first; cd ../mnt
          git clone -q --no-local ../tree clone; cd clone
          for round in 1 2 3; do sed -i \"1i // $round\" */*.rs; git commit -qam $round; done
-         git gc -q --aggressive --prune=now; git clone -q . ../linked",
-    );
+         git gc -q --aggressive --prune=now; git clone -q . ../linked");
     rig.remount("");
     let check = "git fsck --full --strict; git status --porcelain; git rev-list --count HEAD";
-    assert_eq!(
-        git(&format!("cd mnt/clone; {check}; cd ../linked; {check}")),
-        "4\n4\n"
-    );
+    assert_eq!(git(&format!("cd mnt/clone; {check}; cd ../linked; {check}")), "4\n4\n");
     git("cd mnt/linked; git checkout -q HEAD~3; diff -r -x .git . ../../tree");
 }
 
@@ -152,17 +139,11 @@ fn fio_verifies_what_it_wrote_by_every_engine() {
         --name=direct --rw=randwrite --bs=64k --direct=1 --ioengine=libaio --iodepth=16
         --name=mapped --rw=randwrite --bs=16k --ioengine=mmap";
     let fio = |flags: &[&str]| {
-        let report = succeed(
-            command("fio")
-                .args(flags)
-                .args(jobs.split_whitespace())
-                .current_dir(&rig.top),
-        );
+        let report =
+            succeed(command("fio").args(flags).args(jobs.split_whitespace()).current_dir(&rig.top));
         assert_eq!(report.matches("err= 0").count(), 4, "{report}");
         assert!(
-            report
-                .lines()
-                .any(|line| line.contains("READ:") && line.contains("io=96.0MiB")),
+            report.lines().any(|line| line.contains("READ:") && line.contains("io=96.0MiB")),
             "{report}"
         );
     };

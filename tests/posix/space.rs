@@ -30,9 +30,7 @@ fn assert_at_rest(rig: &Rig, case: &str, user_bytes: usize, metadata_bytes_a_dis
         shards as f64 <= 1.1 * needed
             && metadata as usize <= 6 * (METADATA_BYTES + metadata_bytes_a_disk)
     };
-    wait_until(&format!("the space of {case} is within bounds"), || {
-        within_bounds(measure())
-    });
+    wait_until(&format!("the space of {case} is within bounds"), || within_bounds(measure()));
     // Until now some data may have been in memory, where it is not counted.
     rig.remount("");
     let (shards, metadata) = measure();
@@ -72,17 +70,9 @@ fn a_hundred_thousand_small_files_cost_what_large_ones_do() {
         user_bytes += bytes.len();
         fs::write(path(file), bytes).unwrap();
     }
-    assert_at_rest(
-        &rig,
-        "small files",
-        user_bytes,
-        count as usize * METADATA_BYTES_A_FILE,
-    );
+    assert_at_rest(&rig, "small files", user_bytes, count as usize * METADATA_BYTES_A_FILE);
     for file in (0..count).step_by(97) {
-        assert!(
-            fs::read(path(file)).unwrap() == content(file),
-            "file {file}"
-        );
+        assert!(fs::read(path(file)).unwrap() == content(file), "file {file}");
     }
 }
 
@@ -99,12 +89,7 @@ fn a_file_overwritten_ten_times_at_random_costs_what_a_new_one_does() {
         file.write_all_at(bytes, start as u64).unwrap();
     }
     drop(file);
-    assert_at_rest(
-        &rig,
-        "an overwritten file",
-        expected.len(),
-        blocks * METADATA_BYTES_AN_EXTENT,
-    );
+    assert_at_rest(&rig, "an overwritten file", expected.len(), blocks * METADATA_BYTES_AN_EXTENT);
     assert!(fs::read(rig.path("file")).unwrap() == expected);
 }
 
@@ -119,26 +104,20 @@ fn compaction_does_not_disturb_readers() {
     std::thread::scope(|scope| {
         scope.spawn(|| {
             while !compacted.load(SeqCst) {
-                (0..count)
-                    .step_by(3)
-                    .for_each(|file| assert_noise(&path(file), file, size));
+                (0..count).step_by(3).for_each(|file| assert_noise(&path(file), file, size));
             }
         });
         let waiting = scope.spawn(|| {
             (0..count)
                 .filter(|file| file % 3 != 0)
                 .for_each(|file| fs::remove_file(path(file)).unwrap());
-            wait_until("the stripes are compacted", || {
-                shard_bytes(&rig) as f64 <= goal
-            });
+            wait_until("the stripes are compacted", || shard_bytes(&rig) as f64 <= goal);
         });
         let outcome = waiting.join();
         compacted.store(true, SeqCst);
         outcome.unwrap();
     });
-    (0..count)
-        .step_by(3)
-        .for_each(|file| fs::remove_file(path(file)).unwrap());
+    (0..count).step_by(3).for_each(|file| fs::remove_file(path(file)).unwrap());
     assert_at_rest(&rig, "no files", 0, 0);
 }
 
@@ -156,15 +135,9 @@ fn df_shows_what_can_be_written_and_counts_a_shared_device_once() {
         let [total, free] =
             [space.f_blocks, space.f_bavail].map(|blocks| (blocks * space.f_frsize) as f64);
         let most = (6 * 32 * MIB) as f64 / SPACE_FACTOR;
-        assert!(
-            0.9 * most < free && free <= total && total < most,
-            "{free} of {total}"
-        );
+        assert!(0.9 * most < free && free <= total && total < most, "{free} of {total}");
         let written = crate::full::fill(&rig.path("file"), 1) as f64;
-        assert!(
-            (written / free - 1.0).abs() < 0.02,
-            "{written} written where df showed {free}"
-        );
+        assert!((written / free - 1.0).abs() < 0.02, "{written} written where df showed {free}");
         assert!(((statvfs(&rig.mnt).unwrap().f_bavail * space.f_frsize) as f64) < 0.01 * total);
     }
 }

@@ -9,9 +9,7 @@ use crate::support::{mounted_with, require};
 const SEEDS: u64 = 3;
 
 fn configuration(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join("tests/data")
-        .join(name)
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data").join(name)
 }
 
 #[test]

@@ -17,10 +17,7 @@ pub(crate) const SPACE_FACTOR: f64 = 1.8;
 pub(crate) fn require(program: &str, install: &str) {
     let mut search = command("sh");
     search.args(["-c", "command -v \"$0\"", program]);
-    assert!(
-        search.output().unwrap().status.success(),
-        "{program} is missing: run `{install}`"
-    );
+    assert!(search.output().unwrap().status.success(), "{program} is missing: run `{install}`");
 }
 
 /// Keeps the files that this test opens from the children of other tests. Between fork and exec

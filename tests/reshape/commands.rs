@@ -132,11 +132,7 @@ fn remove_waits_for_room_that_was_taken_meanwhile_and_says_so() {
     pool.store(48 * MIB);
     pool.change("remove d6 --no-wait");
     let mut filler = fs::File::create(pool.path("filler")).unwrap();
-    while filler
-        .write_all(&noise(1, MIB))
-        .and_then(|()| filler.sync_all())
-        .is_ok()
-    {}
+    while filler.write_all(&noise(1, MIB)).and_then(|()| filler.sync_all()).is_ok() {}
     drop(filler);
     pool.remount("");
     pool.wait_status("the drain waits", |status| {
@@ -158,10 +154,7 @@ fn replace_copies_what_the_old_disk_can_give_and_repairs_the_rest() {
     pool.remount("");
     pool.wait_state("healthy");
     let shards = shards_of(&pool.disk(5));
-    let spoilt: u64 = shards[..3]
-        .iter()
-        .map(|shard| shard.metadata().unwrap().len())
-        .sum();
+    let spoilt: u64 = shards[..3].iter().map(|shard| shard.metadata().unwrap().len()).sum();
     let open = |shard| fs::File::options().write(true).open(shard).unwrap();
     fs::remove_file(&shards[0]).unwrap();
     open(&shards[1]).set_len(10_000).unwrap();
@@ -215,10 +208,7 @@ fn convert_acts_on_new_data_at_once_and_shows_the_weakest_stripe() {
     pool.change("convert --parity 3 --no-wait");
     pool.store(4 * MIB);
     let status = pool.wait_state("healthy");
-    assert_eq!(
-        (&status["parity"], &status["tolerance"]),
-        (&3.into(), &2.into())
-    );
+    assert_eq!((&status["parity"], &status["tolerance"]), (&3.into(), &2.into()));
     pool.unmount();
 
     pool.unplug(&[0, 1, 2]);

@@ -44,12 +44,8 @@ const REMOVE: Change = Change {
     fits: 85,
     ..ADD
 };
-const REPLACE: Change = Change {
-    command: "replace d5 d6",
-    task: "drain",
-    after: &[0, 1, 2, 3, 4, 6],
-    ..ADD
-};
+const REPLACE: Change =
+    Change { command: "replace d5 d6", task: "drain", after: &[0, 1, 2, 3, 4, 6], ..ADD };
 const CONVERT: Change = Change {
     command: "convert --width 7 --parity 3",
     task: "convert",
@@ -190,9 +186,7 @@ impl Change {
             for (listed, flags) in [(&[][..], &by_file[..]), (&pool.disks, &[])] {
                 pool.unmount();
                 pool.try_mount(listed, flags, "").unwrap();
-                pool.wait_status("all is as it was left", |status| {
-                    self.is_done(&pool, status)
-                });
+                pool.wait_status("all is as it was left", |status| self.is_done(&pool, status));
                 pool.assert_files();
                 let log = pool.log();
                 let advice = log.lines().find(|line| line.contains("drop it"));

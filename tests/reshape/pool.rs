@@ -30,10 +30,7 @@ impl Deref for Pool {
 impl Pool {
     /// Disks of so many MiB, of which the first `members` make the pool.
     pub(crate) fn new(sizes: &[usize], members: usize, flags: &[&str], options: &str) -> Self {
-        let mut pool = Self {
-            rig: Rig::blank(sizes.len()),
-            files: Vec::new(),
-        };
+        let mut pool = Self { rig: Rig::blank(sizes.len()), files: Vec::new() };
         for (disk, size) in sizes.iter().enumerate() {
             fs::create_dir(pool.device(disk)).unwrap();
             mount_tmpfs(&pool.device(disk), *size);
@@ -74,9 +71,7 @@ impl Pool {
     pub(crate) fn wipe(&self, disk: usize) {
         for entry in fs::read_dir(self.disk(disk)).unwrap() {
             let path = entry.unwrap().path();
-            fs::remove_file(&path)
-                .or_else(|_| fs::remove_dir_all(&path))
-                .unwrap();
+            fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path)).unwrap();
         }
     }
 
@@ -194,9 +189,7 @@ impl Pool {
     }
 
     pub(crate) fn wait_erased(&self, disk: usize) {
-        wait_until("the disk that left is empty", || {
-            files_under(&self.device(disk)).is_empty()
-        });
+        wait_until("the disk that left is empty", || files_under(&self.device(disk)).is_empty());
     }
 }
 

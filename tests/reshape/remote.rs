@@ -70,10 +70,7 @@ fn assert_unplugged_between(rig: &Rig, cut: impl FnOnce(), restore: impl FnOnce(
     restore();
     let status = rig.wait_state("healthy");
     let rebuilt = status["repaired"]["bytes_rebuilt"].as_u64().unwrap() as usize;
-    assert!(
-        (MIB..2 * MIB).contains(&rebuilt),
-        "more than it missed: {status:#}"
-    );
+    assert!((MIB..2 * MIB).contains(&rebuilt), "more than it missed: {status:#}");
     assert_eq!(status["disks"][5]["errors"]["checksum"], 0);
     rig.unmount();
     rig.delete_disk(0);

@@ -36,10 +36,7 @@ fn df_predicts_the_fill_of_small_disks() {
     pool.wait_state("healthy");
     pool.remount("");
     let (predicted, stored) = (pool.free() as f64, pool.fill() as f64);
-    assert!(
-        (stored / predicted - 1.0).abs() < 0.01,
-        "{stored} of {predicted}"
-    );
+    assert!((stored / predicted - 1.0).abs() < 0.01, "{stored} of {predicted}");
 }
 
 #[test]

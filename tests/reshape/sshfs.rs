@@ -37,11 +37,7 @@ impl Process {
     fn sshfs(point: &Path, options: &str) -> Self {
         fs::create_dir_all(export_of(point)).unwrap();
         let source = format!("server:{}", export_of(point).display());
-        Self::piped(
-            Command::new("sshfs")
-                .args(["-f", "-o", options, &source])
-                .arg(point),
-        )
+        Self::piped(Command::new("sshfs").args(["-f", "-o", options, &source]).arg(point))
     }
 }
 
@@ -94,20 +90,13 @@ impl Counted {
         let sent = pass(&mut server.0, &mut client.0);
         let received = pass(&mut client.0, &mut server.0);
         wait_mounted(point);
-        Self {
-            sent,
-            received,
-            client,
-            server,
-        }
+        Self { sent, received, client, server }
     }
 
     /// Ends the connection, and with it sshfs, which leaves a bare mountpoint.
     pub(crate) fn hang_up(mut self) {
         self.server.0.kill().unwrap();
-        wait_until("sshfs has ended", || {
-            self.client.0.try_wait().unwrap().is_some()
-        });
+        wait_until("sshfs has ended", || self.client.0.try_wait().unwrap().is_some());
     }
 }
 
@@ -120,10 +109,7 @@ pub(crate) struct Reconnecting {
 impl Reconnecting {
     pub(crate) fn mount(point: &Path) -> Self {
         let script = point.with_extension("ssh");
-        let text = format!(
-            "[ ! -e \"$0.down\" ] && echo $$ > \"$0.pid\" && exec {}\n",
-            server()
-        );
+        let text = format!("[ ! -e \"$0.down\" ] && echo $$ > \"$0.pid\" && exec {}\n", server());
         fs::write(&script, text).unwrap();
         let options = format!("reconnect,ssh_command=sh {}", script.display());
         let _client = Process::sshfs(point, &options);

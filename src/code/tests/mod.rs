@@ -20,10 +20,7 @@ impl Stripe {
         let code = Code::new(Geometry::new(n, d, m).unwrap());
         let mut data = vec![0; code.geometry().data_symbols() * SYMBOL_BYTES];
         fastrand::Rng::with_seed(1).fill(&mut data);
-        Stripe {
-            shards: code.encode(&data).unwrap(),
-            code,
-        }
+        Stripe { shards: code.encode(&data).unwrap(), code }
     }
 
     fn symbol(&self, slot: Slot) -> &[u8] {
@@ -59,10 +56,7 @@ fn every_slot_holds_one_user_symbol_or_the_next_parity_symbol() {
             }
         }
         let geometry = stripe.code.geometry();
-        assert_eq!(
-            (data, parity),
-            (geometry.data_symbols(), geometry.parity_symbols())
-        );
+        assert_eq!((data, parity), (geometry.data_symbols(), geometry.parity_symbols()));
     }
 }
 
@@ -78,13 +72,8 @@ fn a_large_stripe_encodes_as_its_byte_positions_do_alone() {
         let parity = &mut parity[aligned..][..parity_bytes];
         code.encode_into(&data, parity).unwrap();
         for at in (0..length).step_by(1021).chain([length - 1]) {
-            let column = |symbols: &[u8]| {
-                symbols[at..]
-                    .iter()
-                    .step_by(length)
-                    .copied()
-                    .collect::<Vec<_>>()
-            };
+            let column =
+                |symbols: &[u8]| symbols[at..].iter().step_by(length).copied().collect::<Vec<_>>();
             let mut expected = vec![0; code.geometry().parity_symbols()];
             code.encode_into(&column(&data), &mut expected).unwrap();
             assert_eq!(column(parity), expected, "{code:?} at {at}");

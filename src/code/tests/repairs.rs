@@ -8,9 +8,8 @@ use crate::code::{Helper, RepairPlan};
 
 impl Stripe {
     fn plan(&self, failed: &[usize], rotation: usize) -> Arc<RepairPlan> {
-        let survivors: Vec<_> = (0..self.shards.len())
-            .filter(|node| !failed.contains(node))
-            .collect();
+        let survivors: Vec<_> =
+            (0..self.shards.len()).filter(|node| !failed.contains(node)).collect();
         self.code.repair_plan(failed, &survivors, rotation).unwrap()
     }
 
@@ -20,30 +19,18 @@ impl Stripe {
         for helper in plan.helpers() {
             let node = helper.node();
             assert!(!failed.contains(&node) && helper.reads().is_sorted_by(|a, b| a < b));
-            let read: Vec<_> = helper
-                .reads()
-                .iter()
-                .map(|&symbol| self.symbol(Slot { node, symbol }))
-                .collect();
+            let read: Vec<_> =
+                helper.reads().iter().map(|&symbol| self.symbol(Slot { node, symbol })).collect();
             let mut sent = vec![0xA5; helper.sends() * SYMBOL_BYTES];
-            helper.project(
-                &read,
-                &mut sent.chunks_mut(SYMBOL_BYTES).collect::<Vec<_>>(),
-            );
+            helper.project(&read, &mut sent.chunks_mut(SYMBOL_BYTES).collect::<Vec<_>>());
             assert_eq!(helper.is_selection(), sent == read.concat());
             reads += read.len();
             collected.extend(sent);
         }
         let collected: Vec<_> = collected.chunks(SYMBOL_BYTES).collect();
-        let lost: Vec<_> = failed
-            .iter()
-            .flat_map(|&node| self.shards[node].clone())
-            .collect();
+        let lost: Vec<_> = failed.iter().flat_map(|&node| self.shards[node].clone()).collect();
         let mut rebuilt = vec![0xA5; lost.len()];
-        plan.rebuild(
-            &collected,
-            &mut rebuilt.chunks_mut(SYMBOL_BYTES).collect::<Vec<_>>(),
-        );
+        plan.rebuild(&collected, &mut rebuilt.chunks_mut(SYMBOL_BYTES).collect::<Vec<_>>());
         assert!(rebuilt == lost, "{:?}: {failed:?}", self.code);
         (reads, collected.len())
     }
@@ -61,16 +48,9 @@ impl Stripe {
                 .collect();
             let total =
                 |chosen: &Vec<usize>| chosen.iter().zip(&table).map(|(&at, row)| row[at]).sum();
-            arrangements(&(0..survivors.len()).collect::<Vec<_>>(), d)
-                .iter()
-                .map(total)
-                .min()
+            arrangements(&(0..survivors.len()).collect::<Vec<_>>(), d).iter().map(total).min()
         };
-        arrangements(failed, failed.len())
-            .iter()
-            .filter_map(cheapest)
-            .min()
-            .unwrap()
+        arrangements(failed, failed.len()).iter().filter_map(cheapest).min().unwrap()
     }
 }
 
@@ -80,9 +60,7 @@ fn arrangements(items: &[usize], count: usize) -> Vec<Vec<usize>> {
         let unused = items.iter().filter(|item| !start.contains(item));
         unused.map(|&item| [&start[..], &[item]].concat()).collect()
     };
-    (0..count).fold(vec![Vec::new()], |starts, _| {
-        starts.into_iter().flat_map(extend).collect()
-    })
+    (0..count).fold(vec![Vec::new()], |starts, _| starts.into_iter().flat_map(extend).collect())
 }
 
 #[test]
@@ -93,23 +71,15 @@ fn every_plan_is_exact_and_reads_the_least_possible() {
         // Each node has failed, survives, or is out of reach.
         for fates in 0..3_usize.pow(n as u32) {
             let with_fate = |fate| -> Vec<_> {
-                (0..n)
-                    .filter(|&node| fates / 3_usize.pow(node as u32) % 3 == fate)
-                    .collect()
+                (0..n).filter(|&node| fates / 3_usize.pow(node as u32) % 3 == fate).collect()
             };
             let (mut failed, mut survivors) = (with_fate(0), with_fate(1));
             random.shuffle(&mut failed);
             random.shuffle(&mut survivors);
-            let plan = stripe
-                .code
-                .repair_plan(&failed, &survivors, random.usize(..));
+            let plan = stripe.code.repair_plan(&failed, &survivors, random.usize(..));
             assert_eq!(plan.is_some(), survivors.len() >= d);
             let Some(plan) = plan else { continue };
-            assert!(
-                plan.helpers()
-                    .iter()
-                    .all(|helper| survivors.contains(&helper.node()))
-            );
+            assert!(plan.helpers().iter().all(|helper| survivors.contains(&helper.node())));
             let least = stripe.least_reads(&failed, &survivors);
             let collected = stripe.code.geometry().sequential_symbols(failed.len());
             assert_eq!(
@@ -124,24 +94,13 @@ fn every_plan_is_exact_and_reads_the_least_possible() {
 
 #[test]
 fn single_losses_read_what_the_geometry_says() {
-    for (n, d, m) in [
-        (6, 4, 2),
-        (6, 4, 3),
-        (8, 6, 3),
-        (12, 10, 3),
-        (9, 5, 2),
-        (5, 4, 2),
-    ] {
+    for (n, d, m) in [(6, 4, 2), (6, 4, 3), (8, 6, 3), (12, 10, 3), (9, 5, 2), (5, 4, 2)] {
         let stripe = Stripe::new(n, d, m);
         let geometry = stripe.code.geometry();
-        let reads: usize = (0..n)
-            .map(|node| stripe.repair(&stripe.plan(&[node], node), &[node]).0)
-            .sum();
+        let reads: usize =
+            (0..n).map(|node| stripe.repair(&stripe.plan(&[node], node), &[node]).0).sum();
         let measured = reads as f64 / (n * geometry.alpha()) as f64;
-        assert!(
-            (measured - geometry.read_per_lost_byte()).abs() < 1e-9,
-            "{geometry}"
-        );
+        assert!((measured - geometry.read_per_lost_byte()).abs() < 1e-9, "{geometry}");
     }
 }
 
@@ -155,15 +114,11 @@ fn a_core_node_is_repaired_by_plain_xors_of_stored_symbols() {
             assert!(plan.helpers().iter().all(Helper::is_selection));
             // With the identity matrix as input, each output lists its own factors.
             let width = d * geometry.beta();
-            let identity: Vec<_> = (0..width * width)
-                .map(|at| u8::from(at % (width + 1) == 0))
-                .collect();
+            let identity: Vec<_> =
+                (0..width * width).map(|at| u8::from(at % (width + 1) == 0)).collect();
             let mut factors = vec![0; geometry.alpha() * width];
             let collected: Vec<_> = identity.chunks(width).collect();
-            plan.rebuild(
-                &collected,
-                &mut factors.chunks_mut(width).collect::<Vec<_>>(),
-            );
+            plan.rebuild(&collected, &mut factors.chunks_mut(width).collect::<Vec<_>>());
             for row in factors.chunks(width) {
                 let used: Vec<_> = row.iter().copied().filter(|&factor| factor != 0).collect();
                 assert_eq!(used, vec![1; m]);
@@ -182,10 +137,7 @@ fn rotation_shares_the_traffic_equally() {
         }
     }
     assert_eq!(sent, [0, 18, 0, 18, 18, 18]);
-    assert!(Arc::ptr_eq(
-        &stripe.plan(&[2, 0], 1),
-        &stripe.plan(&[2, 0], 5)
-    ));
+    assert!(Arc::ptr_eq(&stripe.plan(&[2, 0], 1), &stripe.plan(&[2, 0], 5)));
 }
 
 #[test]

@@ -47,23 +47,10 @@ fn sizes_and_psi_match() {
         let each_e = |size: fn(Geometry, usize) -> usize| -> Vec<_> {
             (1..=geometry.parity()).map(|e| size(geometry, e)).collect()
         };
-        assert_eq!(
-            each_e(Geometry::joint_symbols),
-            list(&case["beta_e"], number)
-        );
-        assert_eq!(
-            each_e(Geometry::sequential_symbols),
-            list(&case["sequential_total"], number)
-        );
-        let row = |node| {
-            (0..geometry.d())
-                .map(|column| code.basis.psi(node, column))
-                .collect()
-        };
-        assert_eq!(
-            (0..geometry.n()).map(row).collect::<Vec<Vec<_>>>(),
-            list(&case["psi"], bytes)
-        );
+        assert_eq!(each_e(Geometry::joint_symbols), list(&case["beta_e"], number));
+        assert_eq!(each_e(Geometry::sequential_symbols), list(&case["sequential_total"], number));
+        let row = |node| (0..geometry.d()).map(|column| code.basis.psi(node, column)).collect();
+        assert_eq!((0..geometry.n()).map(row).collect::<Vec<Vec<_>>>(), list(&case["psi"], bytes));
     }
 }
 
@@ -99,11 +86,7 @@ fn the_beta_symbols_sent_give_the_whole_row_times_xi() {
                 false => evaluate(&code, node, column.with(failed), known),
             };
             let row: Vec<_> = columns.iter().map(entry).collect();
-            assert_eq!(
-                row,
-                bytes(&projection["row_times_xi"]),
-                "{code:?}: {projection}"
-            );
+            assert_eq!(row, bytes(&projection["row_times_xi"]), "{code:?}: {projection}");
         }
     }
 }

@@ -15,11 +15,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The topic of the daemon that serves a mount. Bind mounts share the device number.
 pub(super) fn of_device(device: u64) -> String {
-    format!(
-        "{}:{}",
-        rustix::fs::major(device),
-        rustix::fs::minor(device)
-    )
+    format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device))
 }
 
 pub(in crate::daemon) fn bind(topic: &str) -> io::Result<UnixListener> {
@@ -35,13 +31,8 @@ pub(in crate::daemon) fn list(topic: &str) -> io::Result<BTreeSet<String>> {
     let table = std::fs::read("/proc/net/unix")?;
     let prefix = format!("detfs/{topic}/");
     let table = String::from_utf8_lossy(&table);
-    let names = table
-        .lines()
-        .filter_map(|line| Some(line.split_once(" @")?.1));
-    Ok(names
-        .filter(|name| name.starts_with(&prefix))
-        .map(str::to_owned)
-        .collect())
+    let names = table.lines().filter_map(|line| Some(line.split_once(" @")?.1));
+    Ok(names.filter(|name| name.starts_with(&prefix)).map(str::to_owned).collect())
 }
 
 /// Gives up on a listener that never accepts.
@@ -53,9 +44,6 @@ pub(super) fn connect(name: &str) -> io::Result<UnixStream> {
         None,
     )?);
     stream.set_write_timeout(Some(CONNECT_TIMEOUT))?;
-    rustix::net::connect(
-        &stream,
-        &SocketAddrUnix::new_abstract_name(name.as_bytes())?,
-    )?;
+    rustix::net::connect(&stream, &SocketAddrUnix::new_abstract_name(name.as_bytes())?)?;
     Ok(stream)
 }

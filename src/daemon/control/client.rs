@@ -19,10 +19,7 @@ use crate::scrub::Progress;
 const SILENCE: Duration = Duration::from_secs(30);
 /// The kernel's list of sockets can skip an entry while it changes.
 const SEARCHES: usize = 3;
-const EXIT_WAIT: Timespec = Timespec {
-    tv_sec: 2,
-    tv_nsec: 0,
-};
+const EXIT_WAIT: Timespec = Timespec { tv_sec: 2, tv_nsec: 0 };
 
 pub(crate) struct Client {
     reader: BufReader<UnixStream>,
@@ -100,13 +97,8 @@ impl Client {
             .get_ref()
             .set_read_timeout(None)
             .map_err(|error| lost(&self.mountpoint, error))?;
-        let process = self
-            .daemon
-            .and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
-        Ok(Watch {
-            client: self,
-            process,
-        })
+        let process = self.daemon.and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
+        Ok(Watch { client: self, process })
     }
 
     fn send(&self, request: &Request) -> Result<()> {
@@ -117,23 +109,14 @@ impl Client {
         match receive(&mut self.reader, REPLY_BYTES)
             .map_err(|error| lost(&self.mountpoint, error))?
         {
-            Reply::Failed {
-                usage: true,
-                message,
-            } => Err(Error::Invalid(message)),
-            Reply::Failed {
-                usage: false,
-                message,
-            } => Err(Error::Refused(message)),
+            Reply::Failed { usage: true, message } => Err(Error::Invalid(message)),
+            Reply::Failed { usage: false, message } => Err(Error::Refused(message)),
             reply => Ok(reply),
         }
     }
 
     fn out_of_turn(&self) -> Error {
-        lost(
-            &self.mountpoint,
-            io::Error::new(io::ErrorKind::InvalidData, "a reply out of turn"),
-        )
+        lost(&self.mountpoint, io::Error::new(io::ErrorKind::InvalidData, "a reply out of turn"))
     }
 }
 
@@ -159,12 +142,11 @@ impl Watch {
         }
         match (self.client.receive()?, self.process) {
             // The disks can be unmounted only once the process is gone, but a hung one can hold it.
-            (Reply::Closed, Some(process)) => poll(
-                &mut [PollFd::new(&process, PollFlags::IN)],
-                Some(&EXIT_WAIT),
-            )
-            .map(drop)
-            .map_err(|error| lost(&self.client.mountpoint, error.into())),
+            (Reply::Closed, Some(process)) => {
+                poll(&mut [PollFd::new(&process, PollFlags::IN)], Some(&EXIT_WAIT))
+                    .map(drop)
+                    .map_err(|error| lost(&self.client.mountpoint, error.into()))
+            }
             (Reply::Closed | Reply::StillMounted, _) => Ok(()),
             _ => Err(self.client.out_of_turn()),
         }
@@ -173,24 +155,17 @@ impl Watch {
 
 /// The user who mounted, as the kernel recorded it.
 fn owner(mount: &MountEntry) -> Option<u32> {
-    mount
-        .options
-        .split(',')
-        .find_map(|option| option.strip_prefix("user_id=")?.parse().ok())
+    mount.options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok())
 }
 
 /// Device numbers are reused, and an earlier daemon that a hung disk keeps from ending still has a
 /// socket under this one, which accepts connections and never speaks.
 fn first_to_speak(clients: &[Client]) -> io::Result<usize> {
     let sockets = clients.iter().map(|client| client.reader.get_ref());
-    let mut sockets: Vec<_> = sockets
-        .map(|socket| PollFd::new(socket, PollFlags::IN))
-        .collect();
+    let mut sockets: Vec<_> = sockets.map(|socket| PollFd::new(socket, PollFlags::IN)).collect();
     let silence = Timespec::try_from(SILENCE).map_err(io::Error::other)?;
     rustix::io::retry_on_intr(|| poll(&mut sockets, Some(&silence)))?;
-    let speaker = sockets
-        .iter()
-        .position(|socket| !socket.revents().is_empty());
+    let speaker = sockets.iter().position(|socket| !socket.revents().is_empty());
     speaker.ok_or(io::ErrorKind::WouldBlock.into())
 }
 

@@ -43,10 +43,7 @@ pub(super) enum Reply {
 
 impl From<&Error> for Reply {
     fn from(error: &Error) -> Self {
-        Self::Failed {
-            usage: matches!(error, Error::Invalid(_)),
-            message: error.to_string(),
-        }
+        Self::Failed { usage: matches!(error, Error::Invalid(_)), message: error.to_string() }
     }
 }
 
@@ -62,10 +59,9 @@ pub(super) fn receive<T: DeserializeOwned>(stream: &mut impl BufRead, limit: u64
     match line.last() {
         Some(b'\n') => serde_json::from_slice(&line)
             .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error)),
-        _ if line.len() as u64 == limit => Err(io::Error::new(
-            io::ErrorKind::InvalidData,
-            "the message is too long",
-        )),
+        _ if line.len() as u64 == limit => {
+            Err(io::Error::new(io::ErrorKind::InvalidData, "the message is too long"))
+        }
         _ => Err(io::ErrorKind::UnexpectedEof.into()),
     }
 }
@@ -92,16 +88,15 @@ mod tests {
 
     fn requests() -> impl Strategy<Value = Request> {
         let path = || vec(any::<u8>(), 0..60).prop_map(OsString::from_vec);
-        let change = prop_oneof![
-            path().prop_map(Change::Add),
-            path().prop_map(Change::Remove),
-            (path(), path()).prop_map(|(old, new)| Change::Replace { old, new }),
-            any::<[Option<usize>; 3]>().prop_map(|[parity, mode, width]| Change::Convert(Shape {
-                parity,
-                mode,
-                width
-            })),
-        ];
+        let change =
+            prop_oneof![
+                path().prop_map(Change::Add),
+                path().prop_map(Change::Remove),
+                (path(), path()).prop_map(|(old, new)| Change::Replace { old, new }),
+                any::<[Option<usize>; 3]>().prop_map(|[parity, mode, width]| Change::Convert(
+                    Shape { parity, mode, width }
+                )),
+            ];
         prop_oneof![
             change.prop_map(|change| Request::Run(Job::Change(change))),
             proptest::sample::select(vec![Job::Status, Job::Repair, Job::Scrub, Job::Settle])
@@ -171,10 +166,7 @@ mod tests {
     #[test]
     fn the_longest_paths_fit() {
         let path = || OsString::from_vec(vec![255; 4096]);
-        let line = encode(&Request::Run(Job::Change(Change::Replace {
-            old: path(),
-            new: path(),
-        })));
+        let line = encode(&Request::Run(Job::Change(Change::Replace { old: path(), new: path() })));
         assert!(receive::<Request>(&mut line.as_slice(), REQUEST_BYTES).is_ok());
     }
 }

@@ -19,11 +19,7 @@ pub(super) use server::Server;
 fn peer(stream: &std::os::unix::net::UnixStream) -> std::io::Result<libc::ucred> {
     use std::os::fd::AsRawFd;
 
-    let mut peer = libc::ucred {
-        pid: 0,
-        uid: u32::MAX,
-        gid: u32::MAX,
-    };
+    let mut peer = libc::ucred { pid: 0, uid: u32::MAX, gid: u32::MAX };
     let mut length = size_of::<libc::ucred>() as libc::socklen_t;
     // SAFETY: both pointers are to live values, and `length` is the size of the first.
     let result = unsafe {
@@ -35,9 +31,5 @@ fn peer(stream: &std::os::unix::net::UnixStream) -> std::io::Result<libc::ucred>
             &raw mut length,
         )
     };
-    if result == 0 {
-        Ok(peer)
-    } else {
-        Err(std::io::Error::last_os_error())
-    }
+    if result == 0 { Ok(peer) } else { Err(std::io::Error::last_os_error()) }
 }

@@ -34,12 +34,8 @@ impl Server {
     ) -> Result<Arc<Self>> {
         let listener = address::bind(&address::of_device(mounted.device))
             .map_err(|error| Error::io("cannot open the control socket", error))?;
-        let server = Arc::new(Self {
-            service,
-            mounted,
-            stop: Box::new(stop),
-            watchers: Mutex::default(),
-        });
+        let server =
+            Arc::new(Self { service, mounted, stop: Box::new(stop), watchers: Mutex::default() });
         let accepting = server.clone();
         spawn("control", move || {
             // Each guest's thread holds a clone.
@@ -70,14 +66,12 @@ impl Server {
             return Ok(());
         }
         let (server, seat) = (self.clone(), (!trusted).then(|| seats.clone()));
-        std::thread::Builder::new()
-            .name("control".into())
-            .spawn(move || {
-                if let Err(error) = server.converse(&Arc::new(stream), trusted) {
-                    log::debug!("a control connection ended early: {error}");
-                }
-                drop(seat);
-            })?;
+        std::thread::Builder::new().name("control".into()).spawn(move || {
+            if let Err(error) = server.converse(&Arc::new(stream), trusted) {
+                log::debug!("a control connection ended early: {error}");
+            }
+            drop(seat);
+        })?;
         Ok(())
     }
 
@@ -87,15 +81,7 @@ impl Server {
         stream.set_write_timeout(Some(TIMEOUT))?;
         send(stream, &Reply::Hello)?;
         let mut reader = BufReader::new(stream);
-        let refuse = |message: String| {
-            send(
-                stream,
-                &Reply::Failed {
-                    usage: false,
-                    message,
-                },
-            )
-        };
+        let refuse = |message: String| send(stream, &Reply::Failed { usage: false, message });
         match receive(&mut reader, REQUEST_BYTES) {
             Err(error) => refuse(format!(
                 "the daemon cannot read the request ({error}): is it another version of detfs?"
@@ -135,9 +121,7 @@ impl Server {
             // there just as the mountpoint does.
             let mut mounts = mountpoint::table()?;
             mounts.retain(|mount| mount.device == self.mounted.device);
-            mounts
-                .iter()
-                .try_for_each(|mount| check_apart(&change.disks(), &mount.point))?;
+            mounts.iter().try_for_each(|mount| check_apart(&change.disks(), &mount.point))?;
         }
         // The job goes on without a client that has left or stopped reading.
         let mut listening = true;

@@ -108,11 +108,7 @@ unsafe fn sum_block<V: Vector, const N: usize>(
 ) {
     // SAFETY: only the `N` vectors from `at` on are touched.
     unsafe {
-        let mut sums = if keep {
-            load(output, at)
-        } else {
-            [V::zero(); N]
-        };
+        let mut sums = if keep { load(output, at) } else { [V::zero(); N] };
         for term in terms {
             add(&mut sums, load(term.source, at), term.factor);
         }

@@ -22,10 +22,7 @@ pub(crate) struct Bitmap {
 
 impl Bitmap {
     pub(crate) fn pointer(self, group: usize) -> Pointer {
-        Pointer {
-            page: bitmap_page(group, self.second),
-            checksum: self.checksum,
-        }
+        Pointer { page: bitmap_page(group, self.second), checksum: self.checksum }
     }
 }
 
@@ -46,10 +43,7 @@ pub(crate) struct Allocator {
 
 impl Allocator {
     pub(crate) fn from_bitmaps(used: Vec<u8>) -> Self {
-        Self {
-            used,
-            ..Self::default()
-        }
+        Self { used, ..Self::default() }
     }
 
     /// Takes the lowest free page, so that the file's end empties and can be cut off.
@@ -98,8 +92,7 @@ impl Allocator {
             }
         }
         self.lowest_free = 0;
-        self.used
-            .truncate((self.end().0 as usize).div_ceil(GROUP_PAGES) * INDEX_PAGE_BYTES);
+        self.used.truncate((self.end().0 as usize).div_ceil(GROUP_PAGES) * INDEX_PAGE_BYTES);
         let store = |(group, bits): (usize, &[u8])| match bitmaps.get(group) {
             Some(&bitmap) if old.used.chunks(INDEX_PAGE_BYTES).nth(group) == Some(bits) => {
                 Ok(bitmap)
@@ -112,11 +105,7 @@ impl Allocator {
                 })
             }
         };
-        self.used
-            .chunks(INDEX_PAGE_BYTES)
-            .enumerate()
-            .map(store)
-            .collect()
+        self.used.chunks(INDEX_PAGE_BYTES).enumerate().map(store).collect()
     }
 }
 

@@ -39,13 +39,9 @@ impl Mirror {
         let read = self.disk.read(move |directory| {
             let kept = mirror.handle.lock().as_ref().map(Handle::file);
             let file = kept.map_or_else(|| directory.open(names::INDEX, Open::Read), Ok)?;
-            mirror
-                .handle
-                .lock()
-                .get_or_insert_with(|| mirror.disk.hold(Arc::clone(&file)));
+            mirror.handle.lock().get_or_insert_with(|| mirror.disk.hold(Arc::clone(&file)));
             let mut bytes = vec![0; INDEX_PAGE_BYTES];
-            file.read_at(&mut bytes, pointer.page.offset())
-                .map(|_| bytes)
+            file.read_at(&mut bytes, pointer.page.offset()).map(|_| bytes)
         });
         read.wait()
     }
@@ -59,11 +55,7 @@ pub(crate) struct Mirrors {
 
 impl Mirrors {
     pub(crate) fn new(disks: Arc<Disks>) -> Self {
-        Self {
-            disks,
-            known: Mutex::default(),
-            cache: Mutex::new(LruCache::new(CACHED_PAGES)),
-        }
+        Self { disks, known: Mutex::default(), cache: Mutex::new(LruCache::new(CACHED_PAGES)) }
     }
 
     /// A mirror for each present disk. That of a disk seen for the first time is incomplete.
@@ -129,10 +121,7 @@ impl Pages for Mirrors {
     fn load(&self, pointer: Pointer) -> Result<Arc<Page>> {
         let cached = self.cache.lock().get(&pointer).cloned();
         cached.map_or_else(
-            || {
-                self.remember(pointer, self.fetch(pointer, None)?)
-                    .ok_or_else(nonsense)
-            },
+            || self.remember(pointer, self.fetch(pointer, None)?).ok_or_else(nonsense),
             Ok,
         )
     }

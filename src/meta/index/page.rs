@@ -38,11 +38,7 @@ pub(crate) struct Pointer {
 
 impl Pointer {
     pub(super) fn to_bytes(self) -> Vec<u8> {
-        [
-            self.page.0.to_le_bytes().as_slice(),
-            &self.checksum.to_le_bytes(),
-        ]
-        .concat()
+        [self.page.0.to_le_bytes().as_slice(), &self.checksum.to_le_bytes()].concat()
     }
 
     pub(super) fn parse(bytes: &[u8]) -> Option<Self> {
@@ -84,11 +80,8 @@ impl Page {
     }
 
     pub(crate) fn parse(bytes: Vec<u8>) -> Option<Self> {
-        let number = |at: usize| {
-            Some(usize::from(u16::from_le_bytes(
-                *bytes.get(at..)?.first_chunk()?,
-            )))
-        };
+        let number =
+            |at: usize| Some(usize::from(u16::from_le_bytes(*bytes.get(at..)?.first_chunk()?)));
         let (mut bounds, mut at) = (Vec::new(), HEADER_BYTES);
         for _ in 0..number(0)? {
             let key = at + LENGTHS_BYTES;

@@ -74,9 +74,8 @@ impl Tree {
             let page = pages.load(pointer)?;
             let at = page.count_within(Bound::Included(key)).saturating_sub(1);
             if at + 1 < page.count() {
-                descent.next = Some(page.key(at + 1))
-                    .filter(|next| *next > key)
-                    .map(<[u8]>::to_vec);
+                descent.next =
+                    Some(page.key(at + 1)).filter(|next| *next > key).map(<[u8]>::to_vec);
             }
             descent.path.push(pointer_in(page.value(at))?);
         }
@@ -89,13 +88,7 @@ impl Tree {
         first: &[u8],
         last: &'a [u8],
     ) -> Cursor<'a> {
-        Cursor {
-            tree: *self,
-            pages,
-            last,
-            leaf: None,
-            next: Some(first.to_vec()),
-        }
+        Cursor { tree: *self, pages, last, leaf: None, next: Some(first.to_vec()) }
     }
 
     /// The pages from the top to the lowest branch around `key`, and all that branch's leaves;
@@ -105,13 +98,9 @@ impl Tree {
         pages: &dyn Pages,
         key: &[u8],
     ) -> (Vec<Pointer>, Option<Vec<u8>>, Result<()>) {
-        let mut descent = Descent {
-            path: Vec::new(),
-            next: None,
-        };
-        let walked = self
-            .descend(pages, key, self.height.saturating_sub(1), &mut descent)
-            .and_then(|()| {
+        let mut descent = Descent { path: Vec::new(), next: None };
+        let walked =
+            self.descend(pages, key, self.height.saturating_sub(1), &mut descent).and_then(|()| {
                 if let Some(&branch) = descent.path.last().filter(|_| self.height > 0) {
                     for (_, value) in pages.load(branch)?.pairs() {
                         descent.path.push(pointer_in(&value)?);
@@ -137,25 +126,16 @@ impl Cursor<'_> {
     pub(crate) fn peek(&mut self) -> Result<Option<Entry>> {
         loop {
             if let Some((page, at)) = self.leaf.as_ref().filter(|(page, at)| *at < page.count()) {
-                return Ok((page.key(*at) <= self.last).then(|| Entry {
-                    page: Arc::clone(page),
-                    at: *at,
-                }));
+                return Ok(
+                    (page.key(*at) <= self.last).then(|| Entry { page: Arc::clone(page), at: *at })
+                );
             }
             let Some(key) = self.next.take().filter(|key| **key <= *self.last) else {
                 return Ok(None);
             };
-            let mut descent = Descent {
-                path: Vec::new(),
-                next: None,
-            };
-            self.tree
-                .descend(self.pages, &key, self.tree.height, &mut descent)?;
-            let page = descent
-                .path
-                .last()
-                .map(|&leaf| self.pages.load(leaf))
-                .transpose()?;
+            let mut descent = Descent { path: Vec::new(), next: None };
+            self.tree.descend(self.pages, &key, self.tree.height, &mut descent)?;
+            let page = descent.path.last().map(|&leaf| self.pages.load(leaf)).transpose()?;
             self.leaf =
                 page.map(|page| (Arc::clone(&page), page.count_within(Bound::Excluded(&key))));
             self.next = descent.next;

@@ -47,14 +47,8 @@ impl Update<'_> {
                 entries = self.pack(&entries)?;
                 height += 1;
             }
-            let top = entries
-                .first()
-                .map(|(_, value)| pointer_in(value))
-                .transpose()?;
-            Tree {
-                top,
-                height: if top.is_some() { height - 1 } else { 0 },
-            }
+            let top = entries.first().map(|(_, value)| pointer_in(value)).transpose()?;
+            Tree { top, height: if top.is_some() { height - 1 } else { 0 } }
         };
         let bitmaps = self.allocator.finish(&old, bitmaps, self.write)?;
         Ok((tree, bitmaps, self.allocator))
@@ -144,9 +138,7 @@ fn merge(stored: impl Iterator<Item = Pair>, changes: &[Change<'_>]) -> Vec<Pair
     let mut stored = stored.peekable();
     let mut merged = Vec::new();
     for &(key, value) in changes {
-        merged.extend(std::iter::from_fn(|| {
-            stored.next_if(|(other, _)| **other < *key)
-        }));
+        merged.extend(std::iter::from_fn(|| stored.next_if(|(other, _)| **other < *key)));
         stored.next_if(|(other, _)| **other == *key);
         merged.extend(value.map(|value| (key.to_vec(), value.to_vec())));
     }
@@ -213,10 +205,8 @@ mod tests {
                         .map(|key: &Vec<u8>| (key.clone(), None)),
                 );
             }
-            let changes: Vec<_> = batch
-                .iter()
-                .map(|(key, value)| (key.as_slice(), value.as_deref()))
-                .collect();
+            let changes: Vec<_> =
+                batch.iter().map(|(key, value)| (key.as_slice(), value.as_deref())).collect();
             let mut write = |page, bytes: Vec<u8>| {
                 let checksum = Place::TOP.checksum(&bytes);
                 memory.0.borrow_mut().insert(page, bytes);
@@ -224,19 +214,11 @@ mod tests {
             };
             let vacate_from = (round % 5 == 4).then(|| PageNumber(allocator.used_pages() + 8));
             let old = tree;
-            (tree, bitmaps, allocator) = Update {
-                pages: &memory,
-                write: &mut write,
-                allocator,
-                vacate_from,
-            }
-            .apply(tree, &bitmaps, &changes)
-            .unwrap();
-            assert_eq!(
-                contents(old, &memory),
-                model,
-                "the old tree must outlive the update"
-            );
+            (tree, bitmaps, allocator) =
+                Update { pages: &memory, write: &mut write, allocator, vacate_from }
+                    .apply(tree, &bitmaps, &changes)
+                    .unwrap();
+            assert_eq!(contents(old, &memory), model, "the old tree must outlive the update");
             for (key, value) in batch {
                 match value {
                     Some(value) => model.insert(key, value),
@@ -249,10 +231,7 @@ mod tests {
                 .last_within(&memory, Bound::Excluded(&probe))
                 .unwrap()
                 .map(|entry| entry.key().to_vec());
-            assert_eq!(
-                found.as_ref(),
-                model.range(..probe).next_back().map(|(key, _)| key)
-            );
+            assert_eq!(found.as_ref(), model.range(..probe).next_back().map(|(key, _)| key));
 
             let (mut reached, mut next) = (BTreeSet::new(), Some(Vec::new()));
             while let Some(from) = next {
