@@ -121,7 +121,7 @@ pub(super) fn describe(status: &Status, mountpoint: Option<&str>) -> Vec<String>
         ]
         .map(|(kind, count)| (disk_labels(disk) + &label("kind", kind), count))
     });
-    metrics.family("disk_errors_total", "Errors over the disk's life in the pool.", errors);
+    metrics.family("disk_errors_total", "Errors since the disk was last blank.", errors);
     metrics.lines
 }
 

@@ -131,7 +131,12 @@ impl Mounted {
         };
         let uppermost =
             mountpoint::mount_at(&entry.point)?.is_some_and(|top| top.device == self.device);
-        if !uppermost || !self.is_connected() {
+        if !self.is_connected() {
+            return Ok(());
+        } else if !uppermost {
+            log::warn!(
+                "the mount is covered by another, so pages written through mappings cannot be flushed"
+            );
             return Ok(());
         }
         let name = printable(&entry.point);

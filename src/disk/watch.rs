@@ -244,6 +244,10 @@ impl Disks {
         if !matches!((&bay.finding, &finding), (Finding::Blank(before), Finding::Blank(now)) if before == now)
         {
             bay.waiting_since = None;
+            // A blank disk is not the one that kept failing.
+            if matches!(finding, Finding::Blank(_)) {
+                bay.retries.0 = 0;
+            }
         }
         bay.finding = finding;
     }

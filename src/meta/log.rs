@@ -80,11 +80,6 @@ impl<'a> Log<'a> {
         self.state.durable_sequence >= sequence
     }
 
-    /// Whether some change is not durable yet.
-    pub(crate) fn is_pending(&self) -> bool {
-        !self.is_durable(self.meta.backlog().sequence)
-    }
-
     /// Whether a disk in service lacks part of the journal.
     pub(crate) fn is_behind(&self) -> bool {
         self.state.replicas.iter().any(|replica| replica.frames < self.state.frames.len())

@@ -109,14 +109,13 @@ impl Meta {
 
         let (gathered, witnesses) = meta.gather(&checkpoint, &mirrors, &roots);
         let (unsealed, replayed) = meta.replay(&gathered)?;
+        let unwitnessed = !checkpoint.clean
+            && meta.disks.require_quorum(|disk| witnesses.contains(&disk.id)).is_err();
         let lost = if checkpoint.id < meta.disks.floor() || gathered.superseded {
             Some("the newest index is lost, and only an older one is left")
         } else if replayed < gathered.durable.max(usize::from(!checkpoint.clean)) {
             Some("part of the journal is damaged on every disk")
-        } else if !checkpoint.clean
-            && !accept_minority
-            && meta.disks.require_quorum(|disk| witnesses.contains(&disk.id)).is_err()
-        {
+        } else if unwitnessed && !accept_minority {
             Some(
                 "too few disks have kept their journal to tell what was last written (--accept-minority takes their word)",
             )
@@ -126,6 +125,9 @@ impl Meta {
         match lost {
             Some(what) if salvage => log::warn!("{what}: the latest changes may be missing"),
             Some(what) => return Err(damaged(what)),
+            None if unwitnessed => log::warn!(
+                "too few disks have kept their journal: the latest changes may be missing"
+            ),
             None => {}
         }
 

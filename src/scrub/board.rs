@@ -37,8 +37,8 @@ pub(super) struct Notes {
     pub(super) unhealed: bool,
     /// Why the last step failed.
     pub(super) failure: Option<String>,
-    /// Why changes cannot be made durable.
-    pub(super) commit_failure: Option<String>,
+    /// The transaction that could not be made durable, and why.
+    pub(super) commit_failure: Option<(u64, String)>,
     meter: Option<Meter>,
     away_since: BTreeMap<DiskId, Duration>,
 }

@@ -94,7 +94,7 @@ impl Census {
         }
         // A survey goes by names. Were a repair cut off before the shard is durably marked missing,
         // the half-written file would pass for the shard.
-        if census.lacking > 0 && !surveyed.is_empty() {
+        if census.lacking > 0 && (!surveyed.is_empty() || census.repairs) {
             volume.commit(Commit::Sync)?;
         }
         Ok(census)

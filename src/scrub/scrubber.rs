@@ -1,6 +1,6 @@
 //! Chooses the next step of background work: what protects data first, what tidies it last.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -12,7 +12,7 @@ use super::passes::{Effort, Kind, Pass};
 use super::plan::Situation;
 use super::reshape::retire_empty_disks;
 use super::restore::verify;
-use crate::disk::{Disk, DiskId, Errors};
+use crate::disk::{Disk, DiskId};
 use crate::error::Result;
 use crate::meta::{IndexCheck, Upkeep};
 use crate::volume::{Urgency, Volume};
@@ -58,7 +58,6 @@ pub(super) struct Scrubber {
     freed_at: Duration,
     /// The disks to survey again once their stray files may be swept.
     hoarders: BTreeSet<DiskId>,
-    saved_errors: BTreeMap<DiskId, Errors>,
     activity: (u64, u64),
     last_request_at: Option<Duration>,
     last_write_at: Option<Duration>,
@@ -124,7 +123,7 @@ impl Scrubber {
             board.show_nothing();
             return Ok(None);
         }
-        self.save_errors(board)?;
+        Self::save_errors(board)?;
         if retire_empty_disks(board, &census)? {
             return Ok(Some(0));
         }
@@ -234,7 +233,6 @@ impl Scrubber {
         // What a pool that is only read lacks is recorded nowhere, so it is surveyed every time.
         surveyed
             .retain(|disk| disk.wants_survey.swap(false, SeqCst) || !volume.disks.is_writable());
-        let cramped = volume.cramped_seals.load(SeqCst);
         let census = Arc::new(
             Census::take(volume, situation, &surveyed, &board.stopping).inspect_err(|_| {
                 volume.store.recount.store(true, SeqCst);
@@ -242,14 +240,6 @@ impl Scrubber {
             })?,
         );
 
-        if census
-            .situation
-            .members
-            .iter()
-            .all(|(id, standing)| !standing.serving || census.load(*id).missing == 0)
-        {
-            volume.cramped_seals_mended.store(cramped, SeqCst);
-        }
         self.hoarders.extend(&census.hoarders);
         if writable && census.lacking == 0 && volume.disks.has_majority(Disk::is_in_service) {
             let hoarders = std::mem::take(&mut self.hoarders).into_iter();
@@ -308,14 +298,15 @@ impl Scrubber {
         Ok(reaped || freed)
     }
 
-    pub(super) fn save_errors(&mut self, board: &Board) -> Result<()> {
+    pub(super) fn save_errors(board: &Board) -> Result<()> {
         for seat in board.volume.disks.seats() {
-            if seat.errors != self.saved_errors.get(&seat.member.id).copied().unwrap_or_default() {
+            if seat.errors
+                != board.volume.meta.read(|view| view.get(&seat.member.id))?.unwrap_or_default()
+            {
                 board.volume.maintain(|transaction| {
                     transaction.put(&seat.member.id, &seat.errors);
                     Ok(())
                 })?;
-                self.saved_errors.insert(seat.member.id, seat.errors);
             }
         }
         Ok(())

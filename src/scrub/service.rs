@@ -96,11 +96,13 @@ impl Service {
     pub(crate) fn tick(&self) -> Result<()> {
         let ticked = self.board.volume.tick(&mut self.ticker.lock());
         *self.heartbeat.lock() = self.board.uptime();
-        // A tick that tries nothing says nothing about the last failure.
-        let failure = ticked.as_ref().err().map(Error::to_string);
-        let held_up = self.board.volume.meta.log().is_pending();
-        let noted = &mut self.board.notes.lock().commit_failure;
-        *noted = failure.or(noted.take()).filter(|_| held_up);
+        // A failure stands until the changes that it held up are durable.
+        let meta = &self.board.volume.meta;
+        let failure =
+            ticked.as_ref().err().map(|error| (meta.backlog().sequence, error.to_string()));
+        let failure = failure.or(self.board.notes.lock().commit_failure.clone());
+        let failure = failure.filter(|(sequence, _)| !meta.log().is_durable(*sequence));
+        self.board.notes.lock().commit_failure = failure;
         ticked
     }
 
@@ -259,7 +261,7 @@ impl Service {
                     && board.uptime() < deadline
                 {}
                 scrubber.scrub.iter().try_for_each(|scrub| scrub.save(&board.volume))?;
-                scrubber.save_errors(board)
+                Scrubber::save_errors(board)
             };
             chores().unwrap_or_else(|error| {
                 log::warn!("leaving some upkeep for the next mount: {error}")

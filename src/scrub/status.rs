@@ -51,7 +51,7 @@ impl Board {
         let (census, repairing, unhealed, failure) =
             (notes.census.clone(), notes.repairing, notes.unhealed, notes.failure.clone());
         let metadata_damaged = notes.metadata_damaged || totals.is_err() || upkeep.is_err();
-        let commit_failure = notes.commit_failure.clone();
+        let commit_failure = notes.commit_failure.clone().map(|(_, why)| why);
         drop(notes);
 
         let unseeded = |seat: &Seat| incomplete.iter().any(|disk| disk.id == seat.member.id);

@@ -57,6 +57,8 @@ pub(crate) struct Store {
     pub(crate) index_headroom: AtomicU64,
     /// Set when a stripe that lacks shards is sealed or freed, so that they must be counted again.
     pub(crate) recount: AtomicBool,
+    /// Stripes that were sealed without a shard because its disk had no room.
+    pub(crate) cramped: Mutex<BTreeSet<StripeId>>,
     pub(crate) suspects: Mutex<Suspects>,
     pub(crate) traffic: Mutex<Traffic>,
 }
@@ -70,6 +72,7 @@ impl Store {
             stripe_bytes,
             index_headroom: AtomicU64::new(0),
             recount: AtomicBool::new(false),
+            cramped: Mutex::default(),
             suspects: Mutex::default(),
             traffic: Mutex::default(),
         }

@@ -76,6 +76,7 @@ impl Store {
             placed.filter(|target| target.disk.is_in_service()).collect();
         let mut tried: BTreeSet<(usize, DiskId)> =
             placement.disks.iter().copied().enumerate().collect();
+        let mut refused = NodeSet::default();
         for _placed_then_substitutes in 0..2 {
             tried.extend(targets.iter().map(|target| (target.node, target.disk.id)));
             let written = self.write_shards(
@@ -83,6 +84,11 @@ impl Store {
                 targets.iter().map(|target| (target, images[target.node].clone())),
             );
             stripe.adopt(&targets, written);
+            // Any failure but lack of room takes a disk out of service.
+            let serving = targets.iter().filter(|target| target.disk.is_in_service());
+            refused = refused.union(
+                serving.map(|target| target.node).filter(|node| !written.contains(*node)).collect(),
+            );
             if stripe.record.missing.count() == 0 {
                 break;
             }
@@ -111,6 +117,9 @@ impl Store {
         if failed {
             self.disks.require_quorum(Disk::is_in_service)?;
             return Err(Error::NoSpace);
+        }
+        if refused.iter().any(|node| stripe.record.missing.contains(node)) {
+            self.cramped.lock().insert(id);
         }
         Ok(stripe)
     }

@@ -10,7 +10,7 @@ use super::Volume;
 use super::extents::{adjust_usage, drop_usage};
 use crate::error::{Error, Result};
 use crate::meta::{Frame, Reach, Totals, Usage};
-use crate::stripe::{Claim, StripeId};
+use crate::stripe::{Claim, StripeId, StripeRecord};
 
 /// The oldest a change gets before a commit of it begins.
 const COMMIT_AFTER: Duration = Duration::from_secs(4);
@@ -66,8 +66,21 @@ impl Volume {
     /// so that deleting still works, but nothing is acknowledged until it has been repaired.
     pub(crate) fn sync(&self) -> Result<()> {
         self.commit(Commit::Sync)?;
-        if self.cramped_seals.load(SeqCst) > self.cramped_seals_mended.load(SeqCst) {
-            return Err(Error::NoSpace);
+        let cramped = self.store.cramped.lock().clone();
+        for id in cramped {
+            let staged = id >= self.oldest_unsealed();
+            match self.meta.read(|view| view.get::<StripeRecord>(&id))? {
+                Some(record)
+                    if record
+                        .missing
+                        .iter()
+                        .any(|node| self.disks.get(record.disks[node]).is_some()) =>
+                {
+                    return Err(Error::NoSpace);
+                }
+                None if staged => {}
+                _ => drop(self.store.cramped.lock().remove(&id)),
+            }
         }
         Ok(())
     }
@@ -191,11 +204,6 @@ impl Volume {
                 .for_each(|disk| disk.wants_survey.store(true, SeqCst));
         }
         if stripe.record.missing.count() > 0 {
-            let serves = |node: usize| {
-                self.disks.get(stripe.record.disks[node]).is_some_and(|disk| disk.is_in_service())
-            };
-            self.cramped_seals
-                .fetch_add(u64::from(stripe.record.missing.iter().any(serves)), SeqCst);
             self.store.recount.store(true, SeqCst);
         }
         Ok(true)

@@ -113,8 +113,6 @@ impl Volume {
             full: AtomicBool::new(false),
             least_reserve: AtomicU64::new(u64::MAX),
             closed: AtomicBool::new(false),
-            cramped_seals: AtomicU64::new(0),
-            cramped_seals_mended: AtomicU64::new(0),
             changes_seen: AtomicU64::new(0),
             reads: AtomicU64::new(0),
             writes: AtomicU64::new(0),

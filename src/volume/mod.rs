@@ -70,10 +70,6 @@ pub(crate) struct Volume {
     /// The reserve of the smallest disk, as last measured.
     least_reserve: AtomicU64,
     closed: AtomicBool,
-    /// How many stripes were sealed short of a shard for lack of room, and how many of those a
-    /// census has since found whole.
-    pub(crate) cramped_seals: AtomicU64,
-    pub(crate) cramped_seals_mended: AtomicU64,
     /// How many changes among the disks `watch` has acted on.
     changes_seen: AtomicU64,
     /// Count the users' requests, so that background work can stand back.
