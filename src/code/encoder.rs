@@ -13,16 +13,18 @@ use std::ops::Range;
 use super::basis::Basis;
 use super::layout::{Content, Layout};
 use super::program::common_length;
-use crate::gf::{GroupSums, Kernel, Term};
+use crate::gf::{Bypass, GroupSums, Kernel, Term};
 
 const CACHE_LINE_BYTES: usize = 64;
 const PAGE_BYTES: usize = 4096;
 /// Longer slices gain nothing more from prefetching.
-const MAX_SLICE_BYTES: usize = 64 << 10;
+const MAX_SLICE_BYTES: usize = 32 << 10;
 /// Slices shrink, down to a page, so that the kept shares fit in this.
 const SCRATCH_BYTES: usize = 4 << 20;
 /// With this much data, the first parity has left the cache before the last is written.
 const COLD_BYTES: usize = 8 << 20;
+/// A symbol that sums more kept shares than this waits for those, and gains nothing by bypassing.
+const STREAMED_ADDENDS_MAX: usize = 4;
 
 /// Where a group's share goes.
 enum Share {
@@ -109,8 +111,9 @@ impl Encoder {
         let slice_bytes = (pages * PAGE_BYTES).clamp(PAGE_BYTES, MAX_SLICE_BYTES);
         // The odd line keeps the shares from competing for the same few places in the cache.
         let stride = slice_bytes.min(length).next_multiple_of(CACHE_LINE_BYTES) + CACHE_LINE_BYTES;
-        let mut scratch = vec![0_u8; self.kept * stride + CACHE_LINE_BYTES];
-        let unaligned = scratch.as_ptr().addr().wrapping_neg() % CACHE_LINE_BYTES;
+        let mut scratch = vec![0_u8; self.kept * stride + PAGE_BYTES];
+        // A share just behind the parity in its page would wait for the parity's stores.
+        let unaligned = scratch.as_ptr().addr().wrapping_neg() % PAGE_BYTES;
 
         for start in (0..length).step_by(slice_bytes) {
             let slice = start..length.min(start + slice_bytes);
@@ -154,7 +157,11 @@ impl Encoder {
                         addends,
                         plain,
                         weighted,
-                        cold,
+                        bypass: match (cold, addends.len()) {
+                            (false, _) => Bypass::Neither,
+                            (true, 1..=STREAMED_ADDENDS_MAX) => Bypass::Both,
+                            (true, _) => Bypass::Plain,
+                        },
                         upcoming,
                     });
                 }

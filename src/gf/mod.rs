@@ -23,10 +23,17 @@ pub(crate) struct GroupSums<'a> {
     pub(crate) plain: &'a mut [u8],
     /// Overwritten with the sum of the terms and the addends.
     pub(crate) weighted: &'a mut [u8],
-    /// A hint that `plain` would leave the cache before it is read, and so should bypass it.
-    pub(crate) cold: bool,
+    pub(crate) bypass: Bypass,
     /// A hint: the sources of the next call, whose first bytes are fetched as this one ends.
     pub(crate) upcoming: &'a [&'a [u8]],
+}
+
+/// A hint: which sums would leave the cache before they are read, and so should bypass it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Bypass {
+    Neither,
+    Plain,
+    Both,
 }
 
 /// A run of bytes and the factor it is multiplied by.

@@ -1,6 +1,6 @@
 //! Every kernel that this processor has, against multiplication done bit by bit.
 
-use super::{GroupSums, Kernel, Term, divide, multiply};
+use super::{Bypass, GroupSums, Kernel, Term, divide, multiply};
 
 /// Around the sizes of a vector, a block of vectors and the prefetch distance.
 const LENGTHS: [usize; 15] = [0, 1, 15, 16, 17, 31, 32, 33, 64, 127, 128, 129, 255, 2048, 4321];
@@ -113,9 +113,20 @@ fn every_kernel_takes_both_sums_of_a_group() {
     let random = &mut fastrand::Rng::with_seed(2);
     let pool = pool(random);
     for length in LENGTHS {
-        for (count, offset, cold) in [(1, 0, true), (2, 0, false), (3, 16, true), (20, 3, true)] {
+        let shapes =
+            [1, 2, 3, 20].into_iter().flat_map(|terms| (0..5).map(move |more| (terms, more)));
+        let outputs = [
+            ([0, 0], Bypass::Both),
+            ([0, 5], Bypass::Both),
+            ([16, 0], Bypass::Both),
+            ([0, 0], Bypass::Plain),
+            ([3, 5], Bypass::Neither),
+        ];
+        for ((count, more), (offsets, bypass)) in
+            shapes.flat_map(|shape| outputs.map(|output| (shape, output)))
+        {
             let terms = &random_terms(random, &pool, count, length);
-            let addends = random_terms(random, &pool, count - 1, length);
+            let addends = random_terms(random, &pool, more, length);
             let addends: &Vec<_> = &addends.iter().map(|term| term.source).collect();
             let once = |source| Term { source, factor: 1 };
             let expected = (
@@ -124,15 +135,15 @@ fn every_kernel_takes_both_sums_of_a_group() {
             );
             for kernel in Kernel::available() {
                 let mut second = Vec::new();
-                let first = written(length, offset, |plain| {
-                    second = written(length, 5, |weighted| {
+                let first = written(length, offsets[0], |plain| {
+                    second = written(length, offsets[1], |weighted| {
                         let upcoming = &[&pool[..1]];
                         kernel.group_sums(GroupSums {
                             terms,
                             addends,
                             plain,
                             weighted,
-                            cold,
+                            bypass,
                             upcoming,
                         });
                     });

@@ -23,27 +23,23 @@ macro_rules! entry_points {
         /// The processor has these instructions, and every run has the same length.
         #[target_feature(enable = $feature)]
         pub(in crate::gf) unsafe fn group_sums(sums: &mut crate::gf::GroupSums) -> usize {
-            const LINE: usize = super::CACHE_LINE_BYTES / <$vector as Vector>::BYTES;
+            const LINE: usize = super::group::CACHE_LINE_BYTES / <$vector as Vector>::BYTES;
             // SAFETY: the caller's promise is the one needed.
-            unsafe { super::group_sums::<$vector, LINE>(sums) }
+            unsafe { super::group::sums::<$vector, LINE>(sums) }
         }
     };
 }
 
 #[cfg(target_arch = "x86_64")]
 pub(super) mod avx2;
+mod group;
 #[cfg(target_arch = "aarch64")]
 pub(super) mod neon;
 #[cfg(target_arch = "x86_64")]
 pub(super) mod ssse3;
 
+use super::Term;
 use super::field::PRODUCTS;
-use super::{GroupSums, Term};
-
-const CACHE_LINE_BYTES: usize = 64;
-const PAGE_BYTES: usize = 4096;
-/// How far ahead encoding asks for memory. The processor's own prefetcher stops at every page.
-const AHEAD_BYTES: usize = 2048;
 
 /// For each factor, its products with the 16 low halves and the 16 high halves of a byte.
 static HALF_PRODUCTS: [[[u8; 16]; 2]; 256] = {
@@ -113,101 +109,6 @@ unsafe fn sum_block<V: Vector, const N: usize>(
             add(&mut sums, load(term.source, at), term.factor);
         }
         store(sums, output, at);
-    }
-}
-
-/// Works a cache line at a time, which is `LINE` vectors. With more, the sums spill to the stack,
-/// and a spill that happens to straddle two pages makes streaming several times slower.
-///
-/// # Safety
-/// The processor has `V`'s instructions, and every run has the same length.
-#[inline(always)]
-unsafe fn group_sums<V: Vector, const LINE: usize>(sums: &mut GroupSums) -> usize {
-    // Streaming part of a cache line is slower than not streaming.
-    sums.cold &= sums.plain.as_ptr().addr().is_multiple_of(CACHE_LINE_BYTES);
-    // SAFETY: the caller's promise, and a cold `plain` now starts on a cache line.
-    unsafe {
-        // A copy of known length lets the usual modes keep their pointers in registers.
-        match *sums.terms {
-            [a, b] => group_lines::<V, LINE>(&[a, b], sums),
-            [a, b, c] => group_lines::<V, LINE>(&[a, b, c], sums),
-            _ => group_lines::<V, LINE>(sums.terms, sums),
-        }
-    }
-}
-
-/// # Safety
-/// As for `group_sums`. `terms` are those of `sums`, and a cold `plain` starts on a cache line.
-#[inline(always)]
-unsafe fn group_lines<V: Vector, const LINE: usize>(terms: &[Term], sums: &mut GroupSums) -> usize {
-    let length = sums.plain.len();
-    let mut at = 0;
-    // SAFETY: each block ends within `length` and starts at a multiple of the cache line, so
-    // streams are aligned. Nothing reads them before the fence.
-    unsafe {
-        while at + CACHE_LINE_BYTES <= length {
-            prefetch::<V>(terms, sums, at);
-            group_block::<V, LINE>(terms, sums, at);
-            at += CACHE_LINE_BYTES;
-        }
-        if sums.cold {
-            V::fence();
-        }
-    }
-    at
-}
-
-/// # Safety
-/// As for `sum_block`, and if `sums` is cold, as for `Vector::stream` to `plain` at `at`.
-#[inline(always)]
-unsafe fn group_block<V: Vector, const N: usize>(terms: &[Term], sums: &mut GroupSums, at: usize) {
-    // SAFETY: only the `N` vectors from `at` on are touched.
-    unsafe {
-        let (mut plain, mut weighted) = ([V::zero(); N], [V::zero(); N]);
-        for term in terms {
-            let block = load(term.source, at);
-            add(&mut plain, block, 1);
-            add(&mut weighted, block, term.factor);
-        }
-        for addend in sums.addends {
-            add(&mut weighted, load(addend, at), 1);
-        }
-        store(weighted, sums.weighted, at);
-        if sums.cold {
-            let to = sums.plain.as_mut_ptr().add(at);
-            for (lane, vector) in plain.iter().enumerate() {
-                vector.stream(to.add(lane * V::BYTES));
-            }
-        } else {
-            store(plain, sums.plain, at);
-        }
-    }
-}
-
-/// Asks for the lines that will be needed some way past `at`.
-///
-/// # Safety
-/// The processor has `V`'s instructions.
-#[inline(always)]
-unsafe fn prefetch<V: Vector>(terms: &[Term], sums: &GroupSums, at: usize) {
-    let turning_point = sums.plain.len().saturating_sub(AHEAD_BYTES);
-    // SAFETY: the instructions are there, and any address will do.
-    unsafe {
-        if at < turning_point {
-            for term in terms {
-                V::prefetch(term.source.as_ptr().wrapping_add(at + AHEAD_BYTES));
-            }
-        } else {
-            for source in sums.upcoming {
-                V::prefetch(source.as_ptr().wrapping_add(at - turning_point));
-            }
-        }
-        V::prefetch(sums.weighted.as_ptr().wrapping_add(at + AHEAD_BYTES));
-        if at.is_multiple_of(PAGE_BYTES) {
-            // Streams fetch nothing, but would still wait for each page's address translation.
-            let last_line = 2 * PAGE_BYTES - CACHE_LINE_BYTES;
-            V::prefetch(sums.plain.as_ptr().wrapping_add(at + last_line));
-        }
     }
 }
 
