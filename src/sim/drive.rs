@@ -35,6 +35,8 @@ pub(super) struct Drive {
     pub(super) incarnation: u32,
     /// A fault that strikes one in so many of the requests it applies to.
     pub(super) ailment: Option<(Fault, u32)>,
+    /// The next sync of the index finds no room, as where blocks are allocated at write-back.
+    pub(super) full_at_index_sync: bool,
     names: BTreeMap<String, Entry>,
     durable_names: BTreeMap<String, Entry>,
     inodes: BTreeMap<usize, Inode>,

@@ -11,14 +11,22 @@ use rustix::io::Errno;
 use super::drive::{Drive, Entry};
 use super::fault::Fault;
 use super::file::Fate;
+use super::hang::Spot;
 use super::world::{Request, State, World, drive_at};
 use crate::disk::{Directory, File, Machine, Open, PAGE_BYTES, Site, Space, names};
 
 /// What the product may need beyond its reserve, for the index and one more shard.
 const SLACK_BYTES: u64 = 64 << 10;
 
+impl World {
+    fn reach(&self, path: &Path, spot: Spot) {
+        drive_at(path).into_iter().for_each(|drive| self.hang.pass(drive, spot));
+    }
+}
+
 impl Machine for World {
     fn open_directory(&self, path: &Path) -> io::Result<Arc<dyn Directory>> {
+        self.reach(path, Spot::OpenDirectory);
         let (drive, mut state) = (drive_at(path).ok_or(Errno::NOENT)?, self.state());
         if state.drives[drive].unplugged {
             return Err(Errno::NOENT.into());
@@ -37,6 +45,7 @@ impl Machine for World {
     }
 
     fn create_directory(&self, path: &Path) -> io::Result<()> {
+        self.reach(path, Spot::CreateDirectory);
         let (drive, mut state) = (drive_at(path).ok_or(Errno::NOENT)?, self.state());
         assert!(
             !state.drives[drive].unplugged || state.call.struck,
@@ -58,6 +67,7 @@ impl Machine for World {
     }
 
     fn resolve(&self, path: &Path) -> PathBuf {
+        self.reach(path, Spot::Resolve);
         path.to_owned()
     }
 
@@ -76,7 +86,7 @@ impl Machine for World {
     }
 
     fn threaded(&self) -> bool {
-        false
+        self.state().threaded
     }
 }
 
@@ -224,6 +234,7 @@ impl File for OpenFile {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         if self.name.contains('/') {
             self.directory.world.intrude();
+            self.directory.world.hang.pass(self.directory.drive, Spot::ReadShard);
         }
         let (mut state, drive) = self.admit(Request::Read)?;
         let inode = state.drives[drive].inode(self.number);
@@ -265,12 +276,15 @@ impl File for OpenFile {
     fn sync(&self) -> io::Result<()> {
         let (mut guard, drive) = self.admit(Request::Sync)?;
         let state = &mut *guard;
-        let fails = state.ails(drive, Fault::FailedSync);
+        let full = self.name == names::INDEX
+            && std::mem::take(&mut state.drives[drive].full_at_index_sync);
+        let fails = full || state.ails(drive, Fault::FailedSync);
         let inode = state.drives[drive].inode(self.number);
         // As on Linux, what failed to be written counts as clean, and stays in the cache.
         let fate = [Fate::Dropped, Fate::Scattered][state.random.usize(..2)];
         inode.settle(if fails { fate } else { Fate::Kept }, &mut state.random);
         match (fails, inode.deleted) {
+            _ if full => Err(Errno::NOSPC.into()),
             (true, _) => Err(Errno::IO.into()),
             (_, true) => Err(Errno::NOENT.into()),
             _ => Ok(()),

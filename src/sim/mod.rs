@@ -1,7 +1,7 @@
 //! The seeded simulator: runs the real volume, metadata and scrubber on faulty disks in memory,
 //! and compares all they do with a model. docs/simulator.md says what it demands.
 //!
-//! Nothing starts a thread or reads a real clock, so a seed replays exactly.
+//! No seed starts a thread or reads a real clock, so each replays exactly.
 
 mod background;
 mod books;
@@ -9,6 +9,7 @@ mod budget;
 mod drive;
 mod fault;
 mod file;
+mod hang;
 mod hazard;
 mod history;
 mod machine;

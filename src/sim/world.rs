@@ -15,6 +15,7 @@ use rustix::io::Errno;
 use super::drive::Drive;
 use super::fault::{Fault, Hit, Stop, Tally};
 use super::file::Fate;
+use super::hang::Hang;
 use super::operation::Operation;
 use crate::disk::{Disks, names};
 use crate::error::Result;
@@ -95,10 +96,16 @@ pub(super) struct State {
     pub(super) trail: u64,
     /// Nothing may be changed.
     pub(super) read_only: bool,
+    /// Paths that are opened from now on get real threads, and so can time out.
+    pub(super) threaded: bool,
 }
 
 #[derive(Clone)]
-pub(super) struct World(Arc<Mutex<State>>, Arc<Mutex<Intrusion>>);
+pub(super) struct World {
+    state: Arc<Mutex<State>>,
+    intrusion: Arc<Mutex<Intrusion>>,
+    pub(super) hang: Arc<Hang>,
+}
 
 pub(super) fn path_of(drive: usize) -> PathBuf {
     format!("/mnt/{drive}/disk").into()
@@ -110,24 +117,26 @@ pub(super) fn drive_at(path: &std::path::Path) -> Option<usize> {
 
 impl World {
     pub(super) fn new(seed: u64, sizes: &[u64]) -> Self {
-        Self(
-            Arc::new(Mutex::new(State {
-                drives: sizes.iter().copied().map(Drive::new).collect(),
-                copies: BTreeMap::new(),
-                random: Rng::with_seed(seed),
-                clock: Duration::ZERO,
-                fuses: Vec::new(),
-                call: Call::default(),
-                tally: Tally::default(),
-                trail: 0,
-                read_only: false,
-            })),
-            Arc::default(),
-        )
+        Self::holding(State {
+            drives: sizes.iter().copied().map(Drive::new).collect(),
+            copies: BTreeMap::new(),
+            random: Rng::with_seed(seed),
+            clock: Duration::ZERO,
+            fuses: Vec::new(),
+            call: Call::default(),
+            tally: Tally::default(),
+            trail: 0,
+            read_only: false,
+            threaded: false,
+        })
+    }
+
+    fn holding(state: State) -> Self {
+        Self { state: Arc::new(Mutex::new(state)), intrusion: Arc::default(), hang: Arc::default() }
     }
 
     pub(super) fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock()
+        self.state.lock()
     }
 
     /// A copy as a power cut would leave it, in which nothing further goes wrong.
@@ -140,11 +149,11 @@ impl World {
             (drive.ailment, drive.filler) = (None, 0);
         }
         copy.cut_power();
-        Self(Arc::new(Mutex::new(copy)), Arc::default())
+        Self::holding(copy)
     }
 
     pub(super) fn swap_intrusion(&self, new: Intrusion) -> Intrusion {
-        std::mem::replace(&mut self.1.lock(), new)
+        std::mem::replace(&mut self.intrusion.lock(), new)
     }
 
     pub(super) fn intrude(&self) {

@@ -1,6 +1,7 @@
 //! Bugs that were found, each as a script of its own that no change to the seeds can lose.
 
 mod changes;
+mod hangs;
 mod repair;
 mod room;
 mod unreadable;
@@ -15,6 +16,7 @@ use super::plan::Plan;
 use super::run::{Run, Step};
 use super::world::Event;
 use crate::meta::InodeId;
+use crate::scrub::DiskState;
 use crate::volume::Commit;
 
 const FILE: InodeId = InodeId(2);
@@ -48,6 +50,16 @@ impl Run {
         assert!(self.budget.charge(drive, fault.harm(), true));
         self.world.state().strike(drive, fault);
         self.attempt(Self::watch);
+    }
+
+    /// Like `harm`, but the fault spoils every request that it applies to.
+    fn ail(&mut self, drive: usize, fault: Fault) {
+        self.harm(drive, fault);
+        self.world.state().drives[drive].ailment = Some((fault, 1));
+    }
+
+    fn disk_states(&self) -> Vec<DiskState> {
+        self.service().status().disks.iter().map(|disk| disk.state).collect()
     }
 
     /// Makes a sector unreadable in each of a drive's files whose name holds `part`.

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::{at_every_request, pool};
+use crate::scrub::DiskState;
 use crate::sim::fault::{Fault, Stop};
 use crate::sim::run::Run;
 use crate::sim::world::Event;
@@ -42,4 +43,43 @@ fn a_shard_that_a_crash_left_half_rebuilt_does_not_pass_for_whole() {
         run
     };
     at_every_request(setup, Event::Stop(Stop::Kill), |run| run.idle(6));
+}
+
+#[test]
+fn a_blank_disk_does_not_inherit_the_back_off_of_one_that_kept_failing() {
+    let mut run = pool((3, 2, 2), 3, 0);
+    let grace = run.plan.settings.grace.as_secs();
+    run.ail(0, Fault::WriteError);
+    run.attempt(|run| run.commit(Commit::Rest));
+    for _ in 0..3 {
+        run.attempt(|run| run.idle(8 * grace));
+    }
+    run.cure_all();
+    run.attempt(|run| run.idle(grace));
+    assert_eq!(run.disk_states()[0], DiskState::Faulted, "there is no back-off to inherit");
+    run.harm(0, Fault::SwappedForBlank);
+    run.attempt(|run| run.idle(grace));
+    assert_eq!(run.disk_states()[0], DiskState::Online);
+}
+
+#[test]
+fn disks_deleted_moments_apart_are_repaired_in_one_pass() {
+    let repair = |seconds_apart| {
+        let mut run = pool((6, 4, 2), 6, 0);
+        run.fill(0, 50_000);
+        run.attempt(|run| run.commit(Commit::Rest));
+        run.harm(0, Fault::Deleted);
+        run.attempt(|run| run.idle(seconds_apart));
+        run.harm(1, Fault::Deleted);
+        let mut together = true;
+        for _ in 0..run.plan.settings.grace.as_secs() {
+            run.attempt(|run| run.idle(1));
+            together &= run.disk_states()[0] == run.disk_states()[1];
+        }
+        assert_eq!(run.disk_states(), [DiskState::Online; 6]);
+        (together, run.service().status().repaired)
+    };
+    let (_, at_once) = repair(0);
+    assert!(at_once.bytes_rebuilt > 0);
+    assert_eq!(repair(2), (true, at_once));
 }

@@ -1,6 +1,10 @@
 //! Disks that run out of room, and the room that compaction wins back.
 
+use std::time::Duration;
+
 use super::{FILE, at_every_request, pool};
+use crate::error::Error;
+use crate::scrub::{DiskState, PoolState};
 use crate::sim::fault::{Fault, Phase};
 use crate::sim::operation::Operation;
 use crate::sim::run::Run;
@@ -29,8 +33,7 @@ fn a_seal_that_fails_leaves_no_shard_on_a_substitute() {
     run.fill(0, 5000);
     run.attempt(|run| run.idle(0));
     for drive in 0..3 {
-        run.harm(drive, Fault::NoSpace);
-        run.world.state().drives[drive].ailment = Some((Fault::NoSpace, 1));
+        run.ail(drive, Fault::NoSpace);
     }
     assert!(run.service().volume().seal_all().is_err());
     run.attempt(Run::mend);
@@ -41,8 +44,7 @@ fn a_placement_that_fails_leaves_no_shard_on_a_disk_that_dropped_out() {
     let setup = |seed| {
         let mut run = pool((3, 2, 2), 3, seed);
         run.attempt(|run| run.idle(0));
-        run.harm(2, Fault::NoSpace);
-        run.world.state().drives[2].ailment = Some((Fault::NoSpace, 1));
+        run.ail(2, Fault::NoSpace);
         assert!(run.budget.charge(0, Fault::Unplugged.harm(), true));
         run
     };
@@ -73,8 +75,7 @@ fn a_substitute_that_drops_out_of_a_failed_seal_is_swept_later() {
         run.fill(0, 5000);
         run.attempt(|run| run.idle(0));
         for drive in 0..3 {
-            run.harm(drive, Fault::NoSpace);
-            run.world.state().drives[drive].ailment = Some((Fault::NoSpace, 1));
+            run.ail(drive, Fault::NoSpace);
         }
         assert!(run.budget.charge(3, Fault::Unplugged.harm(), true));
         run
@@ -84,4 +85,71 @@ fn a_substitute_that_drops_out_of_a_failed_seal_is_swept_later() {
         assert!(sealed.is_err());
         Ok(())
     });
+}
+
+#[test]
+fn no_room_at_a_sync_of_the_index_takes_the_disk_out_of_service() {
+    let mut run = pool((3, 2, 2), 3, 0);
+    // The watcher lays the ballast, without which no write is tried a second time.
+    run.attempt(Run::watch);
+    run.fill(0, 5000);
+    run.world.state().drives[0].full_at_index_sync = true;
+    run.attempt(|run| run.commit(Commit::Rest));
+    assert_eq!(run.disk_states()[0], DiskState::Faulted);
+    run.attempt(Run::mend);
+}
+
+/// The file's one stripe lacks its shard on drive 2, which is in service and has no room.
+fn sealed_short_of_a_shard() -> Run {
+    let mut run = pool((3, 2, 2), 3, 0);
+    run.attempt(|run| run.idle(0));
+    run.fill(0, 5000);
+    run.ail(2, Fault::NoSpace);
+    let volume = run.service().volume();
+    volume.seal_all().unwrap();
+    volume.commit(Commit::Sync).unwrap();
+    for _ in 0..2 {
+        assert!(matches!(volume.sync(), Err(Error::NoSpace)));
+    }
+    run
+}
+
+#[test]
+fn fsync_fails_until_a_shard_that_found_no_room_is_repaired() {
+    let mut run = sealed_short_of_a_shard();
+    let volume = run.service().volume();
+    run.cure_all();
+    assert!(matches!(volume.sync(), Err(Error::NoSpace)));
+    run.attempt(|run| run.idle(0));
+    volume.sync().unwrap();
+    assert_eq!(run.service().status().tolerance, 1);
+}
+
+#[test]
+fn fsync_fails_until_a_stripe_that_found_no_room_is_deleted() {
+    let mut run = sealed_short_of_a_shard();
+    let volume = run.service().volume();
+    run.attempt(|run| run.operate(Operation::Truncate(FILE, 0)).map(drop));
+    assert!(volume.free_stripes().unwrap());
+    volume.sync().unwrap();
+}
+
+#[test]
+fn a_commit_that_fails_shows_in_the_status_until_its_changes_are_durable() {
+    let mut run = pool((3, 2, 2), 3, 0);
+    run.attempt(|run| run.idle(0));
+    let (service, world) = (run.service(), run.world.clone());
+    let tick = |seconds| {
+        world.state().clock += Duration::from_secs(seconds);
+        let (ticked, status) = (service.tick(), service.status());
+        let advised = status.advice.iter().any(|line| line.contains("not on disk yet"));
+        (ticked.is_ok(), status.state, advised)
+    };
+    assert_eq!(tick(0), (true, PoolState::Healthy, false));
+    (0..3).for_each(|drive| run.ail(drive, Fault::NoSpace));
+    assert_eq!(tick(4), (false, PoolState::Degraded, true));
+    // A round in which no commit is due is no success.
+    run.cure_all();
+    assert_eq!(tick(0), (true, PoolState::Degraded, true));
+    assert_eq!(tick(4), (true, PoolState::Healthy, false));
 }
