@@ -71,6 +71,9 @@ impl Disks {
 
         let mut roster = choose_roster(&probes, pool)?;
         check_clones(&probes, &roster)?;
+        if !terms.salvage {
+            check_unlabelled(&probes, &roster)?;
+        }
         for id in probes[..given].iter().filter_map(|probe| probe.disk_of(pool)) {
             if let Some(member) = roster.member_mut(id) {
                 member.listed = true;
@@ -243,7 +246,7 @@ fn choose_roster(probes: &[Probe], pool: PoolId) -> Result<Roster> {
     }
     let members = labelled.iter().filter(|(_, label)| roster.member(label.disk).is_some());
     let (ours, theirs): (Vec<_>, Vec<_>) =
-        members.partition(|(_, label)| roster.descends_from(label));
+        members.partition(|(_, label)| roster.descends_from(label.disk, label.roster.active));
     if !theirs.is_empty() {
         let names = |side: &[&(&Probe, &Label)]| {
             side.iter().map(|(probe, _)| probe.name()).collect::<Vec<_>>().join(", ")
@@ -258,6 +261,24 @@ fn choose_roster(probes: &[Probe], pool: PoolId) -> Result<Roster> {
         roster.learn_from(&label.roster);
     }
     Ok(roster)
+}
+
+/// Refuses a disk whose labels are lost, if its index is not part of the others' history.
+fn check_unlabelled(probes: &[Probe], roster: &Roster) -> Result<()> {
+    let is_apart = |probe: &&Probe| match probe.found.as_ref().map(|found| &found.content) {
+        Ok(&Content::Disk { pool, id, label: None, written: Some(epoch), .. }) => {
+            pool == roster.pool && roster.member(id).is_some() && !roster.descends_from(id, epoch)
+        }
+        _ => false,
+    };
+    let apart: Vec<_> = probes.iter().filter(is_apart).map(Probe::name).collect();
+    if apart.is_empty() {
+        return Ok(());
+    }
+    Err(Error::Refused(format!(
+        "the pool's history has diverged: no label is left on {}, and the index there was written apart from the other disks; mount with -o ro,salvage to see the newer side, and empty those directories to give theirs up",
+        apart.join(", ")
+    )))
 }
 
 /// Where to look for members that were added while mounted and that the user has not named since.

@@ -5,9 +5,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::backend::{Directory, Machine, Site, Space};
-use super::label::{BadLabel, DiskId, FORMAT_VERSION, Label, PoolId};
-use super::names;
+use super::label::{BadLabel, DiskId, Epoch, FORMAT_VERSION, Label, PoolId};
 use super::paths::printable;
+use super::{names, roots};
 use crate::error::{Error, Result};
 
 pub(super) enum Content {
@@ -19,6 +19,8 @@ pub(super) enum Content {
         id: DiskId,
         label: Option<Box<Label>>,
         bad_labels: u64,
+        /// The last epoch in which it is known to have been written.
+        written: Option<Epoch>,
     },
     Newer(u32),
     /// Somebody's files, of which this is one.
@@ -87,6 +89,7 @@ fn content(directory: &dyn Directory) -> io::Result<Content> {
         return Ok(Content::Disk {
             pool: label.roster.pool,
             id: label.disk,
+            written: Some(label.roster.active),
             label: Some(Box::new(label)),
             bad_labels,
         });
@@ -97,7 +100,8 @@ fn content(directory: &dyn Directory) -> io::Result<Content> {
     let mut entries = directory.list("")?;
     entries.sort_unstable();
     if let Some((pool, id)) = entries.iter().find_map(|name| names::parse_shards(name)) {
-        return Ok(Content::Disk { pool, id, label: None, bad_labels });
+        let written = roots::last_epoch(pool, directory)?;
+        return Ok(Content::Disk { pool, id, label: None, bad_labels, written });
     }
     Ok(entries
         .into_iter()

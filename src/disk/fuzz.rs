@@ -15,7 +15,7 @@ pub(crate) fn label(bytes: &[u8]) -> bool {
     };
     let mut roster = label.roster.clone();
     roster.learn_from(&label.roster);
-    roster.descends_from(&label);
+    roster.descends_from(label.disk, label.roster.active);
     assert_eq!(Label::parse(&label.to_bytes()), Ok(label));
     true
 }

@@ -56,7 +56,7 @@ pub(crate) struct Generation(pub(crate) u32);
 
 /// A generation, told apart from the same number in a history that went another way.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct Epoch {
+pub(crate) struct Epoch {
     pub(super) generation: Generation,
     pub(super) nonce: u32,
 }
@@ -163,13 +163,11 @@ impl Roster {
         self.members.iter().filter(|member| member.role != Role::Vacated)
     }
 
-    /// Whether all that was ever written to the disk with this label is part of our history.
-    pub(super) fn descends_from(&self, label: &Label) -> bool {
-        let theirs = label.roster.active;
+    /// Whether all that was ever written to a disk, last in this epoch, is part of our history.
+    pub(super) fn descends_from(&self, disk: DiskId, theirs: Epoch) -> bool {
         let forgotten =
             self.history.first().is_some_and(|oldest| theirs.generation < oldest.generation);
-        let vouched =
-            self.member(label.disk).is_some_and(|member| theirs.generation <= member.last_seen);
+        let vouched = self.member(disk).is_some_and(|member| theirs.generation <= member.last_seen);
         self.history.contains(&theirs) || (forgotten && vouched)
     }
 

@@ -10,7 +10,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::backend::{Directory, Machine, Space};
 use super::examine::{Content, Found};
-use super::label::{CheckpointId, DiskId, Generation, Member, PoolId, Roster};
+use super::label::{CheckpointId, DiskId, Epoch, Generation, Member, PoolId, Roster};
 use super::names;
 use super::paths::printable;
 use super::runner::Runner;
@@ -143,6 +143,11 @@ impl Disks {
 
     pub(crate) fn generation(&self) -> Generation {
         self.state.read().roster.generation()
+    }
+
+    /// The epoch under which the disks in service are written.
+    pub(crate) fn epoch(&self) -> Epoch {
+        self.state.read().roster.active
     }
 
     /// The oldest metadata that is not stale.

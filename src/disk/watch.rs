@@ -210,12 +210,14 @@ impl Disks {
     fn admissible(&self, found: &Found, own: Option<DiskId>) -> Result<DiskId, String> {
         let state = self.state.read();
         match found.content {
-            Content::Disk { pool, id, .. } if pool == self.pool => {
+            Content::Disk { pool, id, written, .. } if pool == self.pool => {
+                // Salvage is the only way to read a side that has no label left.
+                let written = written.filter(|_| self.writable || found.label().is_some());
                 if state.roster.member(id).is_none() {
                     Err("holds a disk that is no longer in this pool".into())
                 } else if own != Some(id) && state.present.contains_key(&id) {
                     Err(format!("holds a second copy of disk {id}"))
-                } else if found.label().is_some_and(|label| !state.roster.descends_from(label)) {
+                } else if written.is_some_and(|epoch| !state.roster.descends_from(id, epoch)) {
                     Err("holds a disk whose history has diverged from the pool's (empty it to rebuild it)".into())
                 } else {
                     Ok(id)

@@ -7,7 +7,7 @@ use super::index::{Page, Pages, Pointer};
 use super::journal::{self, JournalPage, next_item};
 use super::key::Record;
 use super::records::*;
-use super::root::{self, Root};
+use super::root::Root;
 use super::view::decode_entry;
 use crate::disk::{Errors, PAGE_BYTES, PoolId};
 use crate::encoding::Place;
@@ -84,7 +84,7 @@ pub(crate) fn index(bytes: &[u8]) -> bool {
     else {
         return false;
     };
-    let Some(root) = Root::parse(POOL, 0, &stamped(root::place(POOL, 0), root)) else {
+    let Some(root) = Root::parse(POOL, 0, &stamped(crate::disk::root_place(POOL, 0), root)) else {
         return false;
     };
     let (tree, pages) = (root.checkpoint.tree, Always(Page::parse(page.to_vec()).map(Arc::new)));

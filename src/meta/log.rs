@@ -153,7 +153,7 @@ impl<'a> Log<'a> {
         let mut entering: Vec<Replica> = opened.collect();
         keep_if_done(&mut entering, |replica| replica.prepare(&self.state.frames));
         keep_if_done(&mut entering, |replica| {
-            replica.publish(disks.pool, &self.state.checkpoint, self.state.frames.len())
+            replica.publish(disks, &self.state.checkpoint, self.state.frames.len())
         });
         for replica in entering {
             disks.enter_service(replica.disk());
@@ -254,8 +254,8 @@ impl<'a> Log<'a> {
         drop(state);
         drop(frozen);
         checkpoint.clean = closing && staged.is_empty();
-        let pool = self.meta.disks.pool;
-        keep_if_done(&mut self.state.replicas, |replica| replica.publish(pool, &checkpoint, 1));
+        let disks = &self.meta.disks;
+        keep_if_done(&mut self.state.replicas, |replica| replica.publish(disks, &checkpoint, 1));
         (self.state.checkpoint, self.state.allocator) = (checkpoint, allocator);
         self.start_journal(first);
         self.flush(Reach::All)?;

@@ -95,7 +95,7 @@ impl Meta {
     ) -> Result<(Self, Unsealed)> {
         let meta = Self::empty(disks);
         let mirrors = meta.mirrors.current();
-        let roots = read_roots(meta.disks.pool, &mirrors);
+        let roots = newest_roots(meta.disks.pool, &mirrors);
         let newest = roots
             .iter()
             .flatten()
@@ -227,7 +227,7 @@ impl Meta {
 }
 
 /// Each disk's newest root. One whose file is too short for its tree does not count as complete.
-fn read_roots(pool: PoolId, mirrors: &[Arc<Mirror>]) -> Vec<Option<Root>> {
+fn newest_roots(pool: PoolId, mirrors: &[Arc<Mirror>]) -> Vec<Option<Root>> {
     let start = |mirror: &Arc<Mirror>| {
         let disk = Arc::clone(&mirror.disk);
         mirror.disk.read(move |directory| {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::index::{Mirror, PageNumber};
 use super::root::{Checkpoint, Root};
-use crate::disk::{Disk, File, Handle, Open, PAGE_BYTES, Pending, PoolId, is_full, names};
+use crate::disk::{Disk, Disks, File, Handle, Open, PAGE_BYTES, Pending, PoolId, is_full, names};
 
 /// The journal file grows ahead in steps of at most this size, because a sync that must record a
 /// new length takes about twice as long.
@@ -119,7 +119,7 @@ impl Replica {
     /// replica must be dropped.
     pub(super) fn publish(
         &mut self,
-        pool: PoolId,
+        disks: &Disks,
         checkpoint: &Checkpoint,
         frames: usize,
     ) -> Pending<()> {
@@ -127,11 +127,12 @@ impl Replica {
         self.frames = frames;
         self.recorded_complete = self.mirror.is_complete();
         let root = Root {
+            epoch: disks.epoch(),
             checkpoint: checkpoint.clone(),
             second_journal: self.second_journal,
             complete: self.recorded_complete,
         };
-        let index = self.index.file();
+        let (pool, index) = (disks.pool, self.index.file());
         self.disk().write_vital(move |_| root.write(pool, &*index))
     }
 

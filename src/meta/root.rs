@@ -8,8 +8,8 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::index::{Bitmap, PageNumber, Tree};
-use crate::disk::{CheckpointId, File, PAGE_BYTES, PoolId};
-use crate::encoding::{self, Place};
+use crate::disk::{CheckpointId, Epoch, File, PAGE_BYTES, PoolId, read_roots, root_place};
+use crate::encoding;
 
 /// What is the same in the root on every disk.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,6 +25,8 @@ pub(super) struct Checkpoint {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Root {
+    /// It comes first, where the layer below looks for it.
+    pub(super) epoch: Epoch,
     pub(super) checkpoint: Checkpoint,
     /// Which of this disk's two journal files goes with it.
     pub(super) second_journal: bool,
@@ -32,27 +34,14 @@ pub(super) struct Root {
     pub(super) complete: bool,
 }
 
-pub(super) fn place(pool: PoolId, slot: usize) -> Place {
-    pool.place().at(u64::from(b'R')).at(slot as u64)
-}
-
 impl Root {
     pub(super) fn parse(pool: PoolId, slot: usize, bytes: &[u8]) -> Option<Self> {
-        encoding::decode_next(&mut place(pool, slot).verify(bytes)?)
+        encoding::decode_next(&mut root_place(pool, slot).verify(bytes)?)
     }
 
     /// Both copies, each `None` if it is bad. Fails only if neither can be read.
     pub(super) fn read_both(pool: PoolId, index: &dyn File) -> io::Result<[Option<Self>; 2]> {
-        let read = |slot| {
-            let mut bytes = [0; PAGE_BYTES];
-            index
-                .read_at(&mut bytes, (slot * PAGE_BYTES) as u64)
-                .map(|_| Self::parse(pool, slot, &bytes))
-        };
-        match [read(0), read(1)] {
-            [Err(error), Err(_)] => Err(error),
-            copies => Ok(copies.map(|copy| copy.ok().flatten())),
-        }
+        read_roots(index, |slot, bytes| Self::parse(pool, slot, bytes))
     }
 
     pub(super) fn newest(copies: [Option<Self>; 2]) -> Option<Self> {
@@ -66,7 +55,7 @@ impl Root {
             encoding::encode_into(self, &mut bytes);
             assert!(bytes.len() <= PAGE_BYTES, "the allocator bounds the bitmaps");
             bytes.resize(PAGE_BYTES, 0);
-            place(pool, slot).stamp(&mut bytes);
+            root_place(pool, slot).stamp(&mut bytes);
             index.write_at(&[&bytes], (slot * PAGE_BYTES) as u64)?;
             index.sync()?;
         }

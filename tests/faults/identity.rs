@@ -209,3 +209,28 @@ fn the_other_half_is_left_untouched_when_it_joins_a_running_one() {
     rig.try_mount(&rig.disks[2..], &[], "ro").unwrap();
     assert_side(&rig, "right");
 }
+
+#[test]
+fn a_half_that_has_lost_its_labels_does_not_replace_the_other() {
+    let rig = split_pool();
+    rig.try_mount(&rig.disks[2..], &["--accept-minority"], "").unwrap();
+    rig.unmount();
+    sh(&rig.top, "rm d2/detfs.label.? d3/detfs.label.?");
+    let said = refusal(&rig, &rig.disks);
+    for part in ["/d2", "/d3", "diverged", "ro,salvage", "empty"] {
+        assert!(said.contains(part), "{said}");
+    }
+    rig.mount("ro,salvage");
+    assert_side(&rig, "right");
+    rig.unmount();
+
+    rig.disks[2..].iter().for_each(|disk| unplug(disk));
+    rig.try_mount(&rig.disks, &["--accept-minority"], "").unwrap();
+    rig.disks[2..].iter().for_each(|disk| plug(disk));
+    let before = disk_prints(&rig.disks[2..]);
+    (2..4).for_each(|disk| drop(wait_disk(&rig, disk, "foreign")));
+    assert_eq!(disk_prints(&rig.disks[2..]), before);
+    rig.disks[2..].iter().for_each(|disk| empty(disk));
+    rig.wait_state("healthy");
+    assert_side(&rig, "left");
+}

@@ -122,6 +122,7 @@ impl Reading {
         });
         assert_eq!(root, copy);
         let mut rest = root;
+        assert!(fields("vv", &mut rest)[0] <= label[2], "the root's epoch is past the label's");
         let [mount, count, 1, top, sum, height, 1, second, bitmap_sum, end, _, journal, 1] =
             fields(ROOT, &mut rest)[..]
         else {
