@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+use super::latest::Latest;
 use super::plan::{Planner, Situation};
 use crate::disk::{Disk, DiskId};
 use crate::error::{Error, Result};
@@ -75,7 +76,7 @@ impl Census {
             .into_iter()
             .flat_map(|(_, folders)| folders)
             .collect();
-        let mut from = Some(StripeId(0));
+        let (mut from, mut latest) = (Some(StripeId(0)), Latest::default());
         while let Some(start) = from {
             if stopping.load(SeqCst) {
                 return Err(Error::Closed);
@@ -88,10 +89,12 @@ impl Census {
             };
             on_disks.remove(&folder);
             from = folder.stripes().end().0.checked_add(1).map(StripeId);
-            for stripe in survey(volume, &situation, folder, surveyed, &mut census.hoarders)? {
+            let hoarders = &mut census.hoarders;
+            for stripe in survey(volume, &situation, folder, surveyed, hoarders, &mut latest)? {
                 census.count(&stripe, &mut planner);
             }
         }
+        surveyed.iter().try_for_each(|disk| latest.look_into(volume, disk.id))?;
         // A survey goes by names. Were a repair cut off before the shard is durably marked missing,
         // the half-written file would pass for the shard.
         if census.lacking > 0 && (!surveyed.is_empty() || census.repairs) {
@@ -166,6 +169,7 @@ fn survey(
     folder: Folder,
     surveyed: &[Arc<Disk>],
     hoarders: &mut BTreeSet<DiskId>,
+    latest: &mut Latest,
 ) -> Result<Vec<Stripe>> {
     // In this order: a stripe whose record is read has its files by the time they are listed, and
     // a file that is listed is older than the horizon only if its stripe has been staged.
@@ -179,9 +183,14 @@ fn survey(
             let Some(node) = stripe.record.disks.iter().position(|id| *id == disk.id) else {
                 continue;
             };
-            if !names.remove(&stripe.shard_name(node)) && !stripe.record.missing.contains(node) {
-                stripe.record.missing.insert(node);
-                gone.push((stripe.id, node));
+            match (names.remove(&stripe.shard_name(node)), stripe.record.missing.contains(node)) {
+                (_, true) => {}
+                (true, false) => latest.note_present(volume, disk.id, stripe.id)?,
+                (false, false) => {
+                    latest.look_into(volume, disk.id)?;
+                    stripe.record.missing.insert(node);
+                    gone.push((stripe.id, node));
+                }
             }
         }
         let lost = if volume.disks.is_writable() {

@@ -7,6 +7,7 @@ mod board;
 mod census;
 mod check;
 mod events;
+mod latest;
 mod passes;
 mod plan;
 mod report;

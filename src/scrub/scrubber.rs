@@ -14,7 +14,7 @@ use super::reshape::retire_empty_disks;
 use super::restore::verify;
 use crate::disk::{Disk, DiskId};
 use crate::error::Result;
-use crate::meta::{IndexCheck, Upkeep};
+use crate::meta::{IndexCheck, ScrubTally, Upkeep};
 use crate::volume::{Urgency, Volume};
 
 /// Freeing stripes costs a commit, so it is done for many at a time.
@@ -100,8 +100,12 @@ impl Scrubber {
             || !volume.disks.machine.threaded();
         let effort = if gentle { LEAST_EFFORT } else { FULL_EFFORT };
         let reclaimed = writable && self.reclaim(board, scope)?;
-        if let Some(bytes) = heal_suspect(board)? {
-            return Ok(Some(bytes));
+        if let Some(tally) = heal_suspect(board)? {
+            // A scrub that is under way would else find the stripe whole, and report nothing.
+            self.scrub
+                .iter_mut()
+                .for_each(|scrub| scrub.tally.blocks_healed += tally.blocks_healed);
+            return Ok(Some(tally.bytes_checked));
         }
 
         let due = |pass: &&mut Pass| match pass.kind {
@@ -327,8 +331,8 @@ pub(super) fn surveyable(volume: &Volume) -> Vec<Arc<Disk>> {
     disks
 }
 
-/// Heals a stripe in which a read met a bad block. Returns the bytes read, if there was one.
-pub(super) fn heal_suspect(board: &Board) -> Result<Option<u64>> {
+/// Heals a stripe in which a read met a bad block. Returns what that took, if there was one.
+pub(super) fn heal_suspect(board: &Board) -> Result<Option<ScrubTally>> {
     let volume = &board.volume;
     let first = volume.store.suspects.lock().stripes.first().copied();
     let Some(id) =
@@ -346,5 +350,5 @@ pub(super) fn heal_suspect(board: &Board) -> Result<Option<u64>> {
         (notes.damaged, notes.unhealed) = (damaged, true);
     }
     volume.store.suspects.lock().stripes.remove(&id);
-    Ok(Some(tally.bytes_checked))
+    Ok(Some(tally))
 }

@@ -15,7 +15,7 @@ use super::rebuild::Target;
 use super::record::{NodeSet, Stripe};
 use super::shard::{Image, Run, Shard};
 use crate::code::{Code, Slot};
-use crate::disk::{Buffer, Disk, File, Open, PAGE_BYTES, Pending};
+use crate::disk::{Buffer, Disk, DiskId, File, Open, PAGE_BYTES, Pending};
 
 #[derive(Debug, Default)]
 pub(crate) struct Mended {
@@ -133,6 +133,26 @@ impl Store {
             traffic.count_rebuilt(stripe, mended.written.count());
         }
         mended
+    }
+
+    /// Has a stripe healed if its shard on a disk lacks the table that is written last.
+    pub(crate) fn suspect_if_unfinished(&self, stripe: &Stripe, disk: DiskId) {
+        let node = stripe.record.disks.iter().position(|id| *id == disk);
+        let Some((node, disk)) = node.zip(self.disks.get(disk)).filter(|_| !stripe.record.damaged)
+        else {
+            return;
+        };
+        let (shard, owner) = (self.shard(stripe, node), Arc::clone(&disk));
+        let finished = disk.read(move |directory| {
+            let file = directory.open_bulk(&shard.name.path(&owner))?;
+            let table = shard.read_table(&|error| owner.count_read_error(error), &*file, 1);
+            Ok(table.is_some_and(|table| table.iter().any(|&byte| byte != 0)))
+        });
+        match finished.wait() {
+            Ok(true) => {}
+            Err(error) if error.kind() == io::ErrorKind::TimedOut => disk.fail(&error),
+            _ => self.suspect(stripe.id),
+        }
     }
 
     fn inspect(&self, stripe: &Stripe, node: usize, disk: &Arc<Disk>) -> Pending<Inspected> {

@@ -131,6 +131,11 @@ impl Volume {
         shard.stripe >= horizon || self.staging.owns(shard)
     }
 
+    /// The first stripe of this mount.
+    pub(crate) fn first_stripe(&self) -> StripeId {
+        StripeId::first_of(self.mount)
+    }
+
     /// The stripe that will be opened next.
     pub(crate) fn stripe_horizon(&self) -> StripeId {
         StripeId(self.next_stripe.load(SeqCst))

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 
-use crate::common::{DETFS, Rig, command, sh};
+use crate::common::{DETFS, Rig, command, sh, shards_of};
 use crate::stock::*;
 use crate::unplugging::{plug, plug_at, unplug};
 
@@ -65,6 +65,35 @@ fn a_disk_restored_from_an_old_copy_is_brought_up_to_date() {
         assert!(!file(&rig, 0).exists());
         assert_eq!(all_shards(&rig).len(), 3 * 6);
         assert_disk_carries(&rig, 0, 1..4);
+    }
+}
+
+#[test]
+fn a_shard_that_was_copied_before_it_was_written_does_not_pass_for_whole() {
+    // The copy ends with that shard, or lacks a later one.
+    for files in [2, 3] {
+        let rig = stocked(1);
+        let before = shards_of(&rig.disks[0]);
+        write_stripes(&rig, 1..2, FILE_BYTES);
+        let open = shards_of(&rig.disks[0]).into_iter().find(|shard| !before.contains(shard));
+        let open = open.unwrap();
+        let (length, kept) = (open.metadata().unwrap().len(), shards_of(&rig.disks[0]));
+        if files == 3 {
+            write_stripes(&rig, 2..3, FILE_BYTES);
+        }
+        rig.unmount();
+        let whole = shard_prints(&rig);
+        fs::write(&open, vec![0; length as usize]).unwrap();
+        for later in shards_of(&rig.disks[0]).iter().filter(|shard| !kept.contains(shard)) {
+            fs::remove_file(later).unwrap();
+        }
+        assert_eq!(
+            command(DETFS).arg("status").args(&rig.disks).output().unwrap().status.code(),
+            Some(3)
+        );
+        rig.mount("");
+        rig.wait_state("healthy");
+        assert_eq!(shard_prints(&rig), whole);
     }
 }
 

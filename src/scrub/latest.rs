@@ -1,0 +1,49 @@
+//! Finds shards that are there only by name.
+//!
+//! A survey goes by names, and a shard's file is made before it is written. So a disk that was
+//! restored from a copy taken while it was in use may hold a few that are empty. Those are the last
+//! it has, or the last before some that it lacks, and only those are looked into.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use super::census::stripes_from;
+use crate::disk::DiskId;
+use crate::error::Result;
+use crate::stripe::StripeId;
+use crate::volume::Volume;
+
+/// More than are ever being filled, sealed or rebuilt at once.
+const LATEST_MAX: usize = 8;
+
+/// For each surveyed disk, the last stripes whose shard was seen there, ascending.
+#[derive(Default)]
+pub(super) struct Latest(BTreeMap<DiskId, VecDeque<StripeId>>);
+
+impl Latest {
+    pub(super) fn note_present(
+        &mut self,
+        volume: &Volume,
+        disk: DiskId,
+        id: StripeId,
+    ) -> Result<()> {
+        // This mount's stripes must not hide where the disk ended when it was mounted.
+        let last = self.0.get(&disk).and_then(VecDeque::back);
+        if last.is_some_and(|last| *last < volume.first_stripe() && id >= volume.first_stripe()) {
+            self.look_into(volume, disk)?;
+        }
+        let latest = self.0.entry(disk).or_default();
+        latest.push_back(id);
+        latest.drain(..latest.len().saturating_sub(LATEST_MAX));
+        Ok(())
+    }
+
+    /// Has the stripes healed whose latest shards on a disk were never written to their end.
+    pub(super) fn look_into(&mut self, volume: &Volume, disk: DiskId) -> Result<()> {
+        for id in self.0.remove(&disk).unwrap_or_default() {
+            if let Some(stripe) = stripes_from(volume, id, id, 1)?.pop() {
+                volume.store.suspect_if_unfinished(&stripe, disk);
+            }
+        }
+        Ok(())
+    }
+}
