@@ -68,10 +68,14 @@ impl<'a> Log<'a> {
         self.state.checkpoint.end.offset()
     }
 
+    pub(crate) fn index_used_bytes(&self) -> u64 {
+        PageNumber(self.state.allocator.used_pages()).offset()
+    }
+
     /// How much a checkpoint may add to the index file: it copies the pages it changes, into the
     /// file's free pages first.
     pub(crate) fn index_headroom(&self) -> u64 {
-        let used = PageNumber(self.state.allocator.used_pages()).offset();
+        let used = self.index_used_bytes();
         let free = self.index_bytes().saturating_sub(used);
         used.min(COPIED_MAX_BYTES).saturating_sub(free)
     }

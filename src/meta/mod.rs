@@ -24,6 +24,7 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
+pub(crate) use index::INDEX_MAX_BYTES;
 pub(crate) use journal::Frame;
 pub(crate) use log::{Log, Reach};
 pub(crate) use records::*;

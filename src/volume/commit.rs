@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::Volume;
 use super::extents::{adjust_usage, drop_usage};
 use crate::error::{Error, Result};
-use crate::meta::{Frame, Reach, Totals, Usage};
+use crate::meta::{Frame, Log, Reach, Totals, Usage};
 use crate::stripe::{Claim, StripeId, StripeRecord};
 
 /// The oldest a change gets before a commit of it begins.
@@ -60,6 +60,11 @@ impl Volume {
     pub(super) fn note_space(&self) {
         self.full.store(!self.store.has_room_for(Claim::User), Relaxed);
         self.least_reserve.store(self.store.least_reserve(), Relaxed);
+    }
+
+    pub(super) fn note_index(&self, log: &Log<'_>) {
+        self.store.index_headroom.store(log.index_headroom(), Relaxed);
+        self.index_full.store(log.index_used_bytes() > self.settings.limits.index_bytes, Relaxed);
     }
 
     /// What `fsync` does. Data that a disk in service had no room for is stored without that shard,
@@ -130,7 +135,7 @@ impl Volume {
 
         if checkpoint {
             let made = log.checkpoint(&carried, tidy, how == Commit::Close);
-            self.store.index_headroom.store(log.index_headroom(), Relaxed);
+            self.note_index(&log);
             self.measure();
             // The journal can still do what was asked, so long as it stays within bounds.
             if made.is_ok()

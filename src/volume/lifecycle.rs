@@ -111,6 +111,7 @@ impl Volume {
             freeing: Mutex::default(),
             compacting: Mutex::default(),
             full: AtomicBool::new(false),
+            index_full: AtomicBool::new(false),
             least_reserve: AtomicU64::new(u64::MAX),
             closed: AtomicBool::new(false),
             changes_seen: AtomicU64::new(0),
@@ -126,7 +127,7 @@ impl Volume {
         self.staging.for_each(|stripe, offset, bytes| staged.add_data(stripe, offset, bytes));
         let mut log = self.meta.log();
         self.mount = log.begin(staged)?;
-        self.store.index_headroom.store(log.index_headroom(), SeqCst);
+        self.note_index(&log);
         drop(log);
         self.next_stripe.store(StripeId::first_of(self.mount).0, SeqCst);
         self.measure();

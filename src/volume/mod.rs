@@ -67,6 +67,8 @@ pub(crate) struct Volume {
     /// Held while compacting. It guards the stripes that could not be emptied.
     compacting: Mutex<BTreeSet<StripeId>>,
     full: AtomicBool,
+    /// The index is near the most that the format allows.
+    index_full: AtomicBool,
     /// The reserve of the smallest disk, as last measured.
     least_reserve: AtomicU64,
     closed: AtomicBool,
@@ -108,8 +110,11 @@ impl Volume {
     /// Lets a change begin. A caller that outruns the disks waits here.
     fn admit(&self, growth: Growth) -> Result<()> {
         self.require_writable()?;
-        if growth == Growth::Grows && self.full.load(Relaxed) && !self.make_room(0)? {
-            return Err(Error::NoSpace);
+        if growth == Growth::Grows {
+            self.require_index_room()?;
+            if self.full.load(Relaxed) && !self.make_room(0)? {
+                return Err(Error::NoSpace);
+            }
         }
         let (held, limit) = (self.meta.backlog().overlay_bytes, self.overlay_limit());
         match (held > limit).then(|| self.commit(Commit::Relieve)) {

@@ -36,6 +36,15 @@ impl Volume {
         }
     }
 
+    /// Refuses to add records to an index that is near its limit even with deleted files gone.
+    pub(super) fn require_index_room(&self) -> Result<()> {
+        while self.index_full.load(Relaxed) && self.reap_orphans()? {}
+        if self.index_full.load(Relaxed) {
+            self.tidy()?;
+        }
+        if self.index_full.load(Relaxed) { Err(Error::NoSpace) } else { Ok(()) }
+    }
+
     fn reclaim_some(&self) -> Result<bool> {
         if self.free_stripes()? || self.reap_orphans()? || self.compact(Urgency::Full)? > 0 {
             return Ok(true);

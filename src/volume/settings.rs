@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::meta::INDEX_MAX_BYTES;
 use crate::stripe::STRIPE_MAX_BYTES;
 
 /// How far an open pool may be changed.
@@ -46,6 +47,8 @@ pub(crate) struct Limits {
     pub(crate) journal_bytes: usize,
     /// Writers wait for a checkpoint when the changes in memory take more than this.
     pub(crate) overlay_bytes: usize,
+    /// Nothing may be added to an index larger than this, so that deleting still finds pages.
+    pub(crate) index_bytes: u64,
 }
 
 impl Default for Settings {
@@ -65,6 +68,7 @@ impl Default for Settings {
                 stripe_bytes: STRIPE_MAX_BYTES,
                 journal_bytes: 16 << 20,
                 overlay_bytes: 24 << 20,
+                index_bytes: INDEX_MAX_BYTES / 16 * 15,
             },
         }
     }

@@ -97,6 +97,7 @@ impl Volume {
     ) -> Result<usize> {
         end_of(offset, data.len() as u64)?;
         self.writes.fetch_add(1, Relaxed);
+        self.require_index_room()?;
         self.finish_trim(id)?;
         let (mut done, mut tries) = (0, 0..ROOM_TRIES);
         let error = loop {

@@ -12,6 +12,7 @@ const GROUP_PAGES: usize = INDEX_PAGE_BYTES * 8;
 const SET_ASIDE: usize = 3;
 /// As many bitmaps as a root can point to, which allows an index of 192 GiB.
 const GROUPS_MAX: usize = 384;
+pub(crate) const INDEX_MAX_BYTES: u64 = (GROUPS_MAX * GROUP_PAGES) as u64 * INDEX_PAGE_BYTES as u64;
 
 /// A root's pointer to a group's bitmap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

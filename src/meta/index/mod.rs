@@ -10,6 +10,7 @@ mod page;
 mod tree;
 mod update;
 
+pub(crate) use allocator::INDEX_MAX_BYTES;
 pub(super) use allocator::{Allocator, Bitmap};
 pub(super) use mirrors::{Mirror, Mirrors};
 #[cfg(any(test, fuzzing))]
