@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::backend::Machine;
+use super::backend::{Machine, Space};
 use super::examine::{Content, Found, check_distinct, examine, in_use};
 use super::label::{CheckpointId, DiskId, Epoch, MEMBERS_MAX, Member, PoolId, Roster};
 use super::paths::printable;
@@ -15,6 +15,8 @@ use super::runner::Runner;
 use super::watch::Bay;
 use crate::code::Geometry;
 use crate::error::{Error, Result};
+
+const DISK_MIN_BYTES: u64 = 4 << 20;
 
 fn unusable(path: &Path, error: io::Error) -> Error {
     Error::io(format!("cannot use {} as a disk", printable(path)), error)
@@ -62,6 +64,27 @@ pub(super) fn require_blank(path: &Path, found: &Found) -> Result<()> {
     }
 }
 
+/// Refuses a filesystem whose reserve could not hold a journal and a checkpoint. One that tells no
+/// size passes.
+pub(super) fn require_size(path: &Path, space: Space) -> Result<()> {
+    if (1..DISK_MIN_BYTES).contains(&space.total) {
+        return Err(Error::Refused(format!(
+            "{} is on a filesystem of {} KiB: a disk needs at least {} KiB",
+            printable(path),
+            space.total >> 10,
+            DISK_MIN_BYTES >> 10
+        )));
+    }
+    Ok(())
+}
+
+/// The space of the filesystem that a directory is on, or would be made on.
+pub(super) fn space_at(machine: &dyn Machine, path: &Path) -> Result<Space> {
+    let nearest = path.ancestors().find_map(|ancestor| machine.open_directory(ancestor).ok());
+    let space = nearest.map_or(Ok(Space::default()), |directory| directory.space());
+    space.map_err(|error| Error::io(format!("cannot measure {}", printable(path)), error))
+}
+
 /// Makes a directory if need be, and locks it while it is still blank.
 pub(super) fn claim(machine: &dyn Machine, path: &Path) -> Result<Found> {
     let failed = |error| Error::io(format!("cannot make {} a disk", printable(path)), error);
@@ -92,6 +115,7 @@ impl Disks {
         check_distinct(resolved.iter().map(PathBuf::as_path))?;
         for path in paths {
             require_blank(path, &examine_or_fail(&*machine, path)?)?;
+            require_size(path, space_at(&*machine, path)?)?;
         }
         let mut claimed = Vec::new();
         for (number, path) in (0..).zip(paths) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::backend::{Machine, Space};
-use super::create::{claim, examine_or_fail, require_blank};
+use super::create::{claim, examine_or_fail, require_blank, require_size, space_at};
 use super::examine::{Content, Found, check_distinct};
 use super::label::{DiskId, MEMBERS_MAX, Member, Role};
 use super::names;
@@ -33,12 +33,8 @@ impl Disks {
         check_distinct(resolved.iter().map(PathBuf::as_path))?;
         let found = self.at(path, examine_or_fail)?;
         self.require_unused(path, &found)?;
-        self.at(path, |machine, path| {
-            let nearest =
-                path.ancestors().find_map(|ancestor| machine.open_directory(ancestor).ok());
-            let space = nearest.map_or(Ok(Space::default()), |directory| directory.space());
-            space.map_err(|error| Error::io(format!("cannot measure {}", printable(path)), error))
-        })
+        let space = self.at(path, space_at)?;
+        require_size(path, space).map(|()| space)
     }
 
     /// Works on a path that a command names, with a timeout: the caller holds the pool's locks.

@@ -6,7 +6,7 @@ use std::os::fd::IntoRawFd;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use crate::common::{MIB, Rig, assert_noise, detach, noise, write_noise};
+use crate::common::{DETFS, MIB, Rig, assert_noise, command, detach, noise, write_noise};
 use crate::support::{KIB, Mapping, errno, mounted_on_tmpfs, open};
 
 const DISK_MEBIBYTES: usize = 32;
@@ -281,6 +281,18 @@ fn with_not_a_byte_left_a_mount_names_the_way_out() {
         fs::remove_file(disk.join("theirs")).unwrap();
     }
     assert_unharmed(&rig);
+}
+
+#[test]
+fn a_disk_too_small_for_its_reserve_is_refused() {
+    let (rig, tiny) = (small_pool(), Rig::on_tmpfs(&[8, 3]));
+    let init = command(DETFS).arg("init").args(&tiny.disks).output();
+    let add = command(DETFS).arg("add").arg(&rig.mnt).arg(tiny.disks[1].join("new")).output();
+    for refusal in [init.unwrap(), add.unwrap()] {
+        let said = String::from_utf8_lossy(&refusal.stderr);
+        assert!(refusal.status.code() == Some(1) && said.contains("at least 4096 KiB"), "{said}");
+    }
+    assert!(tiny.disks.iter().all(|disk| fs::read_dir(disk).unwrap().count() == 0));
 }
 
 #[test]
