@@ -136,9 +136,10 @@ impl Daemon<'_> {
         let _sign = show_closing()
             .inspect_err(|error| log::warn!("the next mount may not wait for this one: {error}"));
         notify::stopping(timeout * 3);
-        let withdrawn = self.mounted.as_ref().map_or(Ok(()), |mounted| mounted.withdraw(timeout));
-        let result = close(self.service, timeout).and(withdrawn);
-        if result.is_ok() && self.mounted.is_some() {
+        let withdrawn = self.mounted.as_ref().map_or(Ok(true), |mounted| mounted.withdraw(timeout));
+        let flushed = matches!(withdrawn, Ok(true));
+        let result = close(self.service, timeout).and(withdrawn.map(drop));
+        if result.is_ok() && flushed && self.mounted.is_some() {
             log::info!("unmounted {}; everything is on disk", printable(&self.request.mountpoint));
         }
         if let Some(server) = self.server {

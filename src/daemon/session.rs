@@ -123,28 +123,25 @@ impl Mounted {
     }
 
     /// Writes back what the kernel holds and leaves the tree, whether or not files are open.
-    pub(super) fn withdraw(&self, timeout: Duration) -> Result<()> {
-        let Some(entry) =
-            mountpoint::table()?.into_iter().find(|entry| entry.device == self.device)
-        else {
-            return Ok(());
-        };
-        let uppermost =
-            mountpoint::mount_at(&entry.point)?.is_some_and(|top| top.device == self.device);
+    /// Returns false if the mount is in use but cannot be reached for that.
+    pub(super) fn withdraw(&self, timeout: Duration) -> Result<bool> {
+        let entry = mountpoint::table()?.into_iter().find(|entry| entry.device == self.device);
+        let top = entry.map(|entry| mountpoint::mount_at(&entry.point)).transpose()?.flatten();
         if !self.is_connected() {
-            return Ok(());
-        } else if !uppermost {
-            log::warn!(
-                "the mount is covered by another, so pages written through mappings cannot be flushed"
-            );
-            return Ok(());
+            return Ok(true);
         }
+        let Some(entry) = top.filter(|top| top.device == self.device) else {
+            log::warn!(
+                "the mount is still in use but detached or covered, so what was written through mappings and not synced is lost"
+            );
+            return Ok(false);
+        };
         let name = printable(&entry.point);
         let flushed = Errand::Flush.run(&entry.point, timeout);
         let detached = Errand::Detach.run(&entry.point, timeout);
         flushed.map_err(|error| {
             Error::io(format!("cannot write back the mapped files of {name}"), error)
         })?;
-        detached.map_err(|error| Error::io(format!("cannot unmount {name}"), error))
+        detached.map(|()| true).map_err(|error| Error::io(format!("cannot unmount {name}"), error))
     }
 }
