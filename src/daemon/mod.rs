@@ -13,6 +13,7 @@ pub(crate) mod logging;
 mod mountpoint;
 mod notify;
 mod open;
+mod process;
 mod serve;
 mod session;
 mod unmount;

@@ -17,9 +17,6 @@ use super::record::Stripe;
 use super::shard::{Run, Shard};
 use crate::disk::{Buffer, Disk, Handle, Pending};
 
-/// Each takes two descriptors and its table's memory.
-const OPEN_SHARDS_MAX: NonZeroUsize = NonZeroUsize::new(384).unwrap();
-
 /// Part of a node's payload.
 #[derive(Clone, Debug)]
 pub(super) struct Span {
@@ -54,8 +51,8 @@ struct OpenShard {
 pub(super) struct OpenShards(Mutex<LruCache<ShardName, Arc<OpenShard>>>);
 
 impl OpenShards {
-    pub(super) fn new() -> Self {
-        Self(Mutex::new(LruCache::new(OPEN_SHARDS_MAX)))
+    pub(super) fn new(count: usize) -> Self {
+        Self(Mutex::new(LruCache::new(NonZeroUsize::new(count).unwrap_or(NonZeroUsize::MIN))))
     }
 
     fn get(&self, name: ShardName, disk: &Arc<Disk>) -> Option<Arc<OpenShard>> {

@@ -64,11 +64,16 @@ pub(crate) struct Store {
 }
 
 impl Store {
-    pub(crate) fn new(disks: Arc<Disks>, cache_bytes: u64, stripe_bytes: usize) -> Self {
+    pub(crate) fn new(
+        disks: Arc<Disks>,
+        cache_bytes: u64,
+        open_shards: usize,
+        stripe_bytes: usize,
+    ) -> Self {
         Self {
             disks,
             cache: cache::Cache::new(usize::try_from(cache_bytes).unwrap_or(usize::MAX)),
-            open_shards: fetch::OpenShards::new(),
+            open_shards: fetch::OpenShards::new(open_shards),
             stripe_bytes,
             index_headroom: AtomicU64::new(0),
             recount: AtomicBool::new(false),

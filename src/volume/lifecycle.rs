@@ -96,6 +96,7 @@ impl Volume {
             store: Store::new(
                 Arc::clone(&disks),
                 settings.cache_bytes,
+                settings.open_shards,
                 settings.limits.stripe_bytes,
             ),
             disks,

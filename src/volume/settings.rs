@@ -24,6 +24,8 @@ pub(crate) struct Settings {
     pub(crate) atime: bool,
     /// Size of the cache of file data.
     pub(crate) cache_bytes: u64,
+    /// How many shards are kept open for reading, with two descriptors each.
+    pub(crate) open_shards: usize,
     /// How long a deleted or emptied directory is left alone before it is rebuilt.
     pub(crate) grace: Duration,
     /// How long a disk may be away before its shards are rebuilt onto the others.
@@ -58,6 +60,8 @@ impl Default for Settings {
             accept_minority: false,
             atime: true,
             cache_bytes: 64 << 20,
+            // Within the 1,024 descriptors that a process has unless it asks for more.
+            open_shards: 384,
             grace: Duration::from_secs(5),
             spare_after: Duration::from_secs(30 * 60),
             disk_timeout: Duration::from_secs(30),

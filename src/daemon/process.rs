@@ -1,0 +1,30 @@
+//! Fits the process to a pool: its allocator and its limit on open files.
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+/// Each keeps a table of about 20 KiB in memory. Together they cover some 15 GiB of files.
+const OPEN_SHARDS_MAX: u64 = 3072;
+/// A shard takes two descriptors, and a quarter of them are left for all else.
+const SHARDS_PER_8_DESCRIPTORS: u64 = 3;
+
+/// Left alone, glibc keeps freed stripe buffers in a heap for each of many threads, and the daemon
+/// holds twice the memory it uses.
+pub(super) fn tame_allocator() {
+    #[cfg(target_env = "gnu")]
+    for (setting, value) in [(libc::M_MMAP_THRESHOLD, 1 << 20), (libc::M_ARENA_MAX, 4)] {
+        // SAFETY: the call takes two numbers, and locks the allocator while it changes it.
+        if unsafe { libc::mallopt(setting, value) } == 0 {
+            log::debug!("the allocator refuses setting {setting}");
+        }
+    }
+}
+
+/// Raises the limit on open files, and returns how many shards may then be kept open.
+pub(super) fn claim_descriptors() -> usize {
+    let limit = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+        log::warn!("cannot raise the limit on open files: {error}");
+    }
+    let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    (descriptors / 8 * SHARDS_PER_8_DESCRIPTORS).min(OPEN_SHARDS_MAX) as usize
+}
