@@ -90,10 +90,3 @@ impl Job {
         }
     }
 }
-
-impl Progress {
-    /// Rounded down, so that 100 means done.
-    pub(crate) fn percent(&self) -> u128 {
-        (u128::from(self.bytes_done) * 100 / u128::from(self.bytes_total.max(1))).min(100)
-    }
-}

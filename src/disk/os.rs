@@ -222,20 +222,17 @@ struct OsFile {
 }
 
 impl OsFile {
-    /// Makes a call through the direct descriptor if it is aligned for that and the filesystem
-    /// agrees, and through the page cache otherwise.
-    fn transfer(
-        &self,
-        aligned: bool,
-        mut call: impl FnMut(&OwnedFd) -> Result<usize, Errno>,
-    ) -> io::Result<usize> {
-        if aligned
-            && let Some(direct) = &self.direct
-            && let Some(count) = unless(retry_on_intr(|| call(direct)), &[Errno::INVAL])?
+    /// Reads directly if the request is aligned for that and the filesystem agrees, and through the
+    /// page cache otherwise.
+    fn read_some(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        let direct = self.direct.as_ref().filter(|_| is_aligned(buffer, offset));
+        let mut read = |fd| retry_on_intr(|| rustix::io::pread(fd, &mut *buffer, offset));
+        if let Some(direct) = direct
+            && let Some(count) = unless(read(direct), &[Errno::INVAL])?
         {
             return Ok(count);
         }
-        Ok(retry_on_intr(|| call(&self.cached))?)
+        Ok(read(&self.cached)?)
     }
 }
 
@@ -247,8 +244,7 @@ impl File for OsFile {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         let mut done = 0;
         while done < buffer.len() {
-            let (rest, at) = (&mut buffer[done..], offset + done as u64);
-            match self.transfer(is_aligned(rest, at), |fd| rustix::io::pread(fd, &mut *rest, at))? {
+            match self.read_some(&mut buffer[done..], offset + done as u64)? {
                 0 => break,
                 count => done += count,
             }

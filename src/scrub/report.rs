@@ -80,6 +80,13 @@ pub(crate) struct Progress {
     pub(crate) seconds_left: Option<u64>,
 }
 
+impl Progress {
+    /// Rounded down, so that 100 means done.
+    pub(crate) fn percent(&self) -> u128 {
+        (u128::from(self.bytes_done) * 100 / u128::from(self.bytes_total.max(1))).min(100)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct LastScrub {
     /// Seconds since 1970.
