@@ -274,6 +274,7 @@ impl Filesystem for Adapter {
             Ok(bytes) => reply.data(&bytes),
             Err(error) => reply.error(errno(&error)),
         }
+        self.volume.after_read();
     }
 
     fn write(

@@ -1,17 +1,19 @@
 //! The LRU cache of verified shard bytes, bounded by the memory it holds.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::ops::{Deref, Range};
 use std::sync::Arc;
 
 use lru::LruCache;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::files::ShardName;
 use crate::disk::Buffer;
 
 /// What an entry costs beside its bytes.
 const ENTRY_BYTES: usize = 256;
+/// How many runs may wait for `tighten`.
+const LOOSE_MAX: usize = 16;
 
 /// Part of a shared buffer.
 #[derive(Clone)]
@@ -73,6 +75,8 @@ struct Entries {
     runs: LruCache<Key, Chunk>,
     starts: BTreeSet<Key>,
     bytes: usize,
+    /// Runs whose buffers have slack, oldest first.
+    loose: VecDeque<Key>,
 }
 
 /// Entries are runs as they were read, so that neither filling nor hitting copies anything.
@@ -93,6 +97,7 @@ impl Cache {
                 runs: LruCache::unbounded(),
                 starts: BTreeSet::new(),
                 bytes: 0,
+                loose: VecDeque::new(),
             }),
             capacity,
         }
@@ -110,10 +115,10 @@ impl Cache {
     }
 
     pub(super) fn insert(&self, shard: ShardName, start: usize, run: Chunk) {
-        // The slack that aligns a small buffer would halve the cache.
-        let loose = run.buffer.footprint() > run.len() + run.len() / 4;
-        let run = if loose { Buffer::from(run.to_vec()).into() } else { run };
         let mut entries = self.entries.lock();
+        if run.buffer.footprint() > run.len() + run.len() / 4 {
+            entries.loose.push_back((shard, start));
+        }
         entries.bytes += cost(&run);
         entries.starts.insert((shard, start));
         if let Some(replaced) = entries.runs.put((shard, start), run) {
@@ -124,6 +129,24 @@ impl Cache {
         {
             entries.starts.remove(&key);
             entries.bytes -= cost(&evicted);
+        }
+        if entries.loose.len() > LOOSE_MAX {
+            drop(entries);
+            self.tighten();
+        }
+    }
+
+    /// Copies small runs out of their buffers, whose slack for alignment would halve the cache.
+    pub(super) fn tighten(&self) {
+        let mut entries = self.entries.lock();
+        while let Some(key) = entries.loose.pop_front() {
+            let Some(loose) = entries.runs.peek(&key).cloned() else { continue };
+            let tight = MutexGuard::unlocked(&mut entries, || Buffer::from(loose.to_vec()).into());
+            let Entries { runs, bytes, .. } = &mut *entries;
+            if let Some(run) = runs.peek_mut(&key).filter(|run| run.len() == loose.len()) {
+                *bytes = *bytes - cost(run) + cost(&tight);
+                *run = tight;
+            }
         }
     }
 }
@@ -144,5 +167,20 @@ mod tests {
         let held =
             [0, 1000, 2000, 5000].map(|start| cache.prefix(shard, &(start..start + 1)).is_some());
         assert_eq!(held, [true, false, false, true]);
+    }
+
+    #[test]
+    fn small_runs_come_to_cost_only_their_bytes() {
+        let shard = ShardName { stripe: StripeId(1), salt: 0, node: 0 };
+        let cache = Cache::new(usize::MAX);
+        for block in 0..100 {
+            let mut run = Buffer::zeroed(4096);
+            run.fill(block as u8);
+            cache.insert(shard, block * 4096, run.into());
+            assert!(cache.entries.lock().loose.len() <= LOOSE_MAX);
+        }
+        cache.tighten();
+        assert_eq!(cache.entries.lock().bytes, 100 * (4096 + ENTRY_BYTES));
+        assert_eq!(*cache.prefix(shard, &(7 * 4096..8 * 4096)).unwrap(), [7; 4096]);
     }
 }

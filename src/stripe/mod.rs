@@ -83,6 +83,11 @@ impl Store {
         }
     }
 
+    /// Does what reads have put off, for a caller that nobody is waiting for.
+    pub(crate) fn tidy_cache(&self) {
+        self.cache.tighten();
+    }
+
     fn suspect(&self, id: StripeId) {
         let mut suspects = self.suspects.lock();
         if suspects.stripes.len() < SUSPECTS_MAX {

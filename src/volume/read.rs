@@ -79,6 +79,11 @@ impl Volume {
         Ok(Chunk::join(&chunks.concat()))
     }
 
+    /// Worth calling once the bytes of a read have been passed on; else a later read does the work.
+    pub(crate) fn after_read(&self) {
+        self.store.tidy_cache();
+    }
+
     /// The first data or hole at or after `offset`. The end of the file counts as a hole.
     pub(crate) fn seek(&self, id: InodeId, offset: FileOffset, wanted: Seek) -> Result<FileOffset> {
         let mut at = offset.0;
