@@ -150,6 +150,20 @@ fn signals_flush_open_and_mapped_files() {
 }
 
 #[test]
+fn a_signal_to_a_detached_mount_in_use_warns_of_mapped_pages() {
+    let rig = Rig::mounted();
+    let mut file = fs::File::create(rig.path("file")).unwrap();
+    file.write_all(b"kept").unwrap();
+    detach(&rig.mnt);
+    rig.signal(Signal::TERM);
+    assert_eq!(rig.wait(), Some(0));
+    let log = rig.log();
+    assert!(log.contains("through mappings") && !log.contains("everything is on disk"), "{log}");
+    rig.mount("");
+    assert_eq!(fs::read(rig.path("file")).unwrap(), b"kept");
+}
+
+#[test]
 fn unmount_ends_while_a_disk_hangs() {
     let slow = Rig::mounted();
     let mut rig = Rig::blank(5);

@@ -164,7 +164,7 @@ mod tests {
         disks.begin_epoch().unwrap();
         disks.present().iter().for_each(|disk| disks.enter_service(disk));
         let (store, staging, id) =
-            (Store::new(Arc::clone(&disks), 0, 1 << 20), Staging::default(), StripeId(1));
+            (Store::new(Arc::clone(&disks), 0, 1, 1 << 20), Staging::default(), StripeId(1));
         staging.open(id, store.place(id, 0, Claim::User, None).unwrap());
         staging.append(&[7; 5000]).unwrap();
         let mut stripe = staging.seal(id, &store).unwrap();

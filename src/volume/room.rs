@@ -38,10 +38,11 @@ impl Volume {
 
     /// Refuses to add records to an index that is near its limit even with deleted files gone.
     pub(super) fn require_index_room(&self) -> Result<()> {
-        while self.index_full.load(Relaxed) && self.reap_orphans()? {}
-        if self.index_full.load(Relaxed) {
-            self.tidy()?;
+        if !self.index_full.load(Relaxed) {
+            return Ok(());
         }
+        while self.reap_orphans()? {}
+        self.tidy()?;
         if self.index_full.load(Relaxed) { Err(Error::NoSpace) } else { Ok(()) }
     }
 
