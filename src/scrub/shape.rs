@@ -18,7 +18,7 @@ pub(crate) struct Shape {
 impl Shape {
     pub(crate) fn for_disks(self, count: usize) -> Result<Geometry> {
         let width = self.width.unwrap_or(count.min(DEFAULT_WIDTH_MAX));
-        let parity = self.parity.unwrap_or(if width < 4 { 1 } else { 2 });
+        let parity = self.parity.unwrap_or(if count < 4 || width < 3 { 1 } else { 2 });
         if count < 2 {
             return Err(Error::Invalid("a pool needs at least two directories".into()));
         } else if width > count {
@@ -31,8 +31,10 @@ impl Shape {
             )));
         }
         let data = width - parity;
-        let mode = self.mode.unwrap_or(if data >= 5 { 3 } else { data.min(2) });
-        Geometry::new(width, data, mode).map_err(|error| Error::Invalid(error.to_string()))
+        let usual = if data >= 5 { 3 } else { data.min(2) };
+        let fitting = (1..=usual).rfind(|&mode| Geometry::new(width, data, mode).is_ok());
+        Geometry::new(width, data, self.mode.or(fitting).unwrap_or(usual))
+            .map_err(|error| Error::Invalid(error.to_string()))
     }
 
     /// What is left open stays as in `current`; the mode, if it is still possible.
@@ -59,5 +61,10 @@ mod tests {
             [2, 3, 4, 6, 7, 20].map(geometry),
             ["(2,1,1)", "(3,2,2)", "(4,2,2)", "(6,4,2)", "(7,5,3)", "(12,10,3)"]
         );
+        let of_width = |width| {
+            let shape = Shape { width: Some(width), ..Shape::default() };
+            shape.for_disks(64).unwrap().to_string()
+        };
+        assert_eq!([2, 3, 17, 64].map(of_width), ["(2,1,1)", "(3,1,1)", "(17,15,2)", "(64,62,1)"]);
     }
 }
