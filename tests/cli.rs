@@ -95,8 +95,8 @@ fn bad_input_gets_one_line_and_changes_nothing() {
         ("init --parity 3 a b c", 2, "parity"),
         ("init --mode 9 a b c", 2, "mode"),
         ("init --width 4 a b c", 2, "width"),
-        ("init a b ./a/", 1, "twice"),
-        ("init a b a/c", 1, "inside"),
+        ("init a b ./a/", 2, "twice"),
+        ("init a b a/c", 2, "inside"),
         ("init d? a", 1, "pool"),
         ("init a b full", 1, "full"),
         ("mount mnt", 2, "directories and then the mountpoint"),
@@ -106,9 +106,9 @@ fn bad_input_gets_one_line_and_changes_nothing() {
         ("mount d0 d1 d2 mnt", 1, "d5"),
         ("mount a b c mnt", 1, "pool"),
         ("mount --parity 1 d? mnt", 2, "--create"),
-        ("mount --create a b mnt/c mnt", 1, "inside the mountpoint"),
-        ("mount --create a b c a/mnt", 1, "inside the disk"),
-        ("mount --create a b mnt mnt", 1, "both a disk and the mountpoint"),
+        ("mount --create a b mnt/c mnt", 2, "inside the mountpoint"),
+        ("mount --create a b c a/mnt", 2, "inside the disk"),
+        ("mount --create a b mnt mnt", 2, "both a disk and the mountpoint"),
         ("mount --create --parity 3 a b c new", 2, "parity"),
         ("mount --create -o alow_other a b c new", 2, "did you mean `allow_other`?"),
         ("mount --create -o $'grace=\\e[2J\\nx' a b c new", 2, "`\\u{1b}[2J\\nx`"),
@@ -118,7 +118,7 @@ fn bad_input_gets_one_line_and_changes_nothing() {
             "typo.toml, line 3: unknown key `cachesize`: did you mean `cache_size`?",
         ),
         ("status --config /dev/zero", 2, "over 1 MiB"),
-        ("status --config absent.toml", 1, "absent.toml"),
+        ("status --config absent.toml", 2, "absent.toml"),
         ("status mnt", 1, "no pool is mounted"),
         ("unmount mnt", 1, "no pool is mounted"),
         ("add mnt a", 1, "mount it first"),
@@ -277,9 +277,9 @@ fn a_config_file_stands_for_the_paths_in_every_command() {
     configured("mount");
     write_noise(&rig.path("file"), 1, 5 * MIB);
 
-    refused(&rig, "remove mnt mnt/inner", 1, "inside the mountpoint");
-    refused(&rig, "add mnt mnt/inner", 1, "inside the mountpoint");
-    refused(&rig, "replace mnt a mnt/inner", 1, "inside the mountpoint");
+    refused(&rig, "remove mnt mnt/inner", 2, "inside the mountpoint");
+    refused(&rig, "add mnt mnt/inner", 2, "inside the mountpoint");
+    refused(&rig, "replace mnt a mnt/inner", 2, "inside the mountpoint");
     refused(&rig, "convert --parity 7 mnt", 2, "parity");
     assert!(configured("add c").contains("config file"));
     configured("add --no-wait $'d\\xff'");

@@ -22,7 +22,12 @@ pub(super) fn load(file: &Path) -> Result<Options> {
     let mut bytes = Vec::new();
     std::fs::File::open(file)
         .and_then(|opened| opened.take(LARGEST_BYTES + 1).read_to_end(&mut bytes))
-        .map_err(|error| Error::io(format!("cannot read the config file {name}"), error))?;
+        .map_err(|error| match error.kind() {
+            std::io::ErrorKind::NotFound => {
+                Error::Invalid(format!("there is no config file {name}: check the name"))
+            }
+            _ => Error::io(format!("cannot read the config file {name}"), error),
+        })?;
     if bytes.len() as u64 > LARGEST_BYTES {
         return Err(Error::Invalid(format!("{name} is over 1 MiB, so it is not a config file")));
     }

@@ -51,7 +51,7 @@ pub(crate) fn check_apart(disks: &[PathBuf], point: &Path) -> Result<()> {
         } else {
             continue;
         };
-        return Err(Error::Refused(format!("{problem}: keep the disks and the mountpoint apart")));
+        return Err(Error::Invalid(format!("{problem}: keep the disks and the mountpoint apart")));
     }
     Ok(())
 }

@@ -132,12 +132,12 @@ pub(super) fn check_distinct<'a>(paths: impl IntoIterator<Item = &'a Path>) -> R
     for pair in sorted.windows(2) {
         let (outer, inner) = (printable(pair[0]), printable(pair[1]));
         if pair[0] == pair[1] {
-            return Err(Error::Refused(format!(
+            return Err(Error::Invalid(format!(
                 "{outer} is given twice: each disk needs a directory of its own"
             )));
         }
         if pair[1].starts_with(pair[0]) {
-            return Err(Error::Refused(format!(
+            return Err(Error::Invalid(format!(
                 "{inner} is inside {outer}: each disk needs a directory of its own"
             )));
         }
