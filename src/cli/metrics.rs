@@ -3,6 +3,11 @@
 use crate::daemon::word;
 use crate::scrub::{DiskState, DiskStatus, PoolState, Status};
 
+const DISK_STATES: [DiskState; 8] = {
+    use DiskState::*;
+    [Online, Rebuilding, Draining, Missing, Unplugged, Faulted, Hung, Foreign]
+};
+
 struct Metrics {
     lines: Vec<String>,
     pool_label: String,
@@ -50,11 +55,7 @@ pub(super) fn describe(status: &Status, mountpoint: Option<&str>) -> Vec<String>
     let (repaired, scrub) = (&status.repaired, status.last_scrub.as_ref());
     for (name, help, value) in [
         ("mounted", "1 if a daemon answered.", u64::from(mountpoint.is_some())),
-        (
-            "read_only",
-            "1 if the pool is mounted read-only.",
-            u64::from(mountpoint.is_some() && status.read_only),
-        ),
+        ("read_only", "1 if the pool is mounted read-only.", u64::from(status.read_only)),
         ("tolerance_disks", "How many more disks may fail.", status.tolerance.into()),
         ("size_bytes", "Usable size.", status.bytes_total),
         ("free_bytes", "Usable free space.", status.bytes_free),
@@ -96,23 +97,26 @@ pub(super) fn describe(status: &Status, mountpoint: Option<&str>) -> Vec<String>
         );
     }
 
-    let disks = |value: fn(&DiskStatus) -> u64| {
-        status.disks.iter().map(move |disk| (disk_labels(disk), value(disk)))
+    let online =
+        |disk: &DiskStatus| (disk_labels(disk), u64::from(disk.state == DiskState::Online));
+    metrics.family("disk_online", "1 if the disk is online.", status.disks.iter().map(online));
+    // A disk that is away has no size, and a zero would read as a full disk.
+    let sizes = |value: fn(&DiskStatus) -> u64| {
+        let measured = status.disks.iter().filter(|disk| disk.bytes_total > 0);
+        measured.map(move |disk| (disk_labels(disk), value(disk)))
     };
-    metrics.family(
-        "disk_online",
-        "1 if the disk is online.",
-        disks(|disk| u64::from(disk.state == DiskState::Online)),
-    );
     metrics.family(
         "disk_size_bytes",
         "The disk's share of its device.",
-        disks(|disk| disk.bytes_total),
+        sizes(|disk| disk.bytes_total),
     );
-    metrics.family("disk_free_bytes", "Free space in that share.", disks(|disk| disk.bytes_free));
-    let states =
-        status.disks.iter().map(|disk| (disk_labels(disk) + &label("state", &word(disk.state)), 1));
-    metrics.family("disk_state", "The disk's state, as a label.", states);
+    metrics.family("disk_free_bytes", "Free space in that share.", sizes(|disk| disk.bytes_free));
+    let states = status.disks.iter().flat_map(|disk| {
+        DISK_STATES.map(|state| {
+            (disk_labels(disk) + &label("state", &word(state)), u64::from(state == disk.state))
+        })
+    });
+    metrics.family("disk_state", "1 for the disk's state.", states);
     let errors = status.disks.iter().flat_map(|disk| {
         [
             ("read", disk.errors.read),
@@ -138,11 +142,23 @@ mod tests {
             r#"detfs_state{pool="c0ffee",state="healthy"} 0"#,
             r#"detfs_disk_online{pool="c0ffee",disk="1",path="/b\"\\n"} 0"#,
             r#"detfs_disk_errors_total{pool="c0ffee",disk="0",path="/a",kind="checksum"} 12"#,
+            r#"detfs_disk_state{pool="c0ffee",disk="0",path="/a",state="hung"} 0"#,
             "# TYPE detfs_disk_errors_total counter",
         ] {
             assert!(lines.iter().any(|line| line == expected), "{expected}");
         }
         assert!(!lines.concat().contains("secret"));
+    }
+
+    #[test]
+    fn a_disk_that_is_away_has_no_size() {
+        let mut status = troubled_pool();
+        (status.disks[0].bytes_total, status.disks[1].bytes_total) = (1, 0);
+        let lines = describe(&status, None);
+        assert_eq!(
+            lines.iter().filter(|line| line.starts_with("detfs_disk_free_bytes")).count(),
+            1
+        );
     }
 
     #[test]

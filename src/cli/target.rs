@@ -72,7 +72,11 @@ impl Target {
         }?;
         let outcome = job.run(&service, |progress| line.show(progress));
         let closed = service.close();
-        let outcome = outcome?;
+        let mut outcome = outcome?;
+        if let Outcome::Status(status) = &mut outcome {
+            // It says how the pool is mounted, not how it was opened to be looked at.
+            status.read_only = false;
+        }
         closed.map(|()| outcome)
     }
 }

@@ -1,5 +1,8 @@
 //! What the pool says about itself. These types are the JSON that programs read: keys may be
-//! added, never renamed or removed. Paths are in the form `disk::printable` gives them.
+//! added, never renamed or removed. They also cross the control socket, from a daemon that may be
+//! older than the command, so a new key needs `#[serde(default)]`.
+//!
+//! Paths are in the form `disk::printable` gives them.
 
 use serde::{Deserialize, Serialize};
 
