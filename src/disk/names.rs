@@ -6,7 +6,7 @@ pub(crate) const LABELS: [&str; 2] = ["detfs.label.0", "detfs.label.1"];
 pub(crate) const JOURNALS: [&str; 2] = ["detfs.journal.0", "detfs.journal.1"];
 pub(crate) const INDEX: &str = "detfs.index";
 /// Empty room, given up when somebody else fills the disk so that deletions can still be recorded.
-pub(crate) const BALLAST: &str = "detfs.reserve";
+pub(crate) const BALLAST: &str = "detfs.ballast";
 
 pub(super) const FILES: [&str; 6] =
     [BALLAST, INDEX, JOURNALS[0], JOURNALS[1], LABELS[0], LABELS[1]];

@@ -77,7 +77,7 @@ finally:
     run("umount", "--lazy", mnt)
 mnt.rmdir()
 for disk in disks:
-    (disk / "detfs.reserve").unlink(missing_ok=True)
+    (disk / "detfs.ballast").unlink(missing_ok=True)
     # The room set aside for the open stripe is 6 MiB of zeros.
     for unused in (file for file in disk.glob("*/*/*") if not any(file.read_bytes())):
         unused.write_bytes(b"")

@@ -270,7 +270,7 @@ fn with_not_a_byte_left_a_mount_names_the_way_out() {
     let rig = small_pool();
     rig.unmount();
     for disk in &rig.disks {
-        File::create(disk.join("detfs.reserve")).unwrap();
+        File::create(disk.join("detfs.ballast")).unwrap();
     }
     crowd(&rig, &[0, 1, 2, 3, 4, 5]);
     let refusal = rig.try_mount(&rig.disks, &[], "").unwrap_err();
