@@ -3,6 +3,7 @@
 //! The `detfs` command mounts it. This library offers the [`code`] by itself, and a [`Pool`] for
 //! reading and writing a pool's files without mounting it.
 
+mod checksum;
 mod cli;
 pub mod code;
 mod daemon;
@@ -20,6 +21,7 @@ mod pool;
 mod scrub;
 #[cfg(test)]
 mod sim;
+mod size;
 mod stripe;
 mod volume;
 

@@ -7,12 +7,11 @@ use std::path::{Path, PathBuf};
 use super::args::{ChangeArgs, Command, MountHelper, OpenArgs, ShapeArgs, TargetArgs};
 use super::options::Options;
 use super::output::{json, print};
-use super::paths::resolve;
 use super::status::{describe_repair, describe_scrub, describe_status};
 use super::target::Target;
 use super::{DONE, config, exit_code, metrics, plan};
 use crate::daemon::{self, Change, Job, MountRequest, Outcome, Started, word};
-use crate::disk::printable;
+use crate::disk::{printable, resolve};
 use crate::error::{Error, Result};
 use crate::scrub::{Service, Shape, Status};
 

@@ -7,8 +7,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::options::{Options, SETTINGS, nearest};
-use super::paths::resolve;
-use crate::disk::printable;
+use crate::disk::{printable, resolve};
 use crate::error::{Error, Result};
 
 const LARGEST_BYTES: u64 = 1 << 20;

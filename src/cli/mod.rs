@@ -11,7 +11,6 @@ mod manual;
 mod metrics;
 mod options;
 mod output;
-mod paths;
 mod plan;
 mod status;
 mod target;
@@ -51,7 +50,10 @@ pub fn run() -> ExitCode {
         }
         Some(first) if first == "--umount-helper" && arguments.len() > 2 => {
             logging::init(false);
-            crate::daemon::umount_and_wait(&paths::resolve(arguments[2].as_ref()), &arguments[3..])
+            crate::daemon::umount_and_wait(
+                &crate::disk::resolve(arguments[2].as_ref()),
+                &arguments[3..],
+            )
         }
         // No command starts with a slash, and every source in fstab does.
         Some(first) if first.as_encoded_bytes().starts_with(b"/") => {

@@ -9,6 +9,7 @@ use crate::daemon::logging::one_line;
 use crate::daemon::word;
 use crate::error::{Error, Result};
 use crate::scrub::Progress;
+use crate::size::size;
 
 /// Prints each entry as one line, whatever it holds. A reader that has left is no error.
 pub(super) fn print(lines: &[String]) -> Result<()> {
@@ -52,9 +53,9 @@ pub(super) fn describe_progress(progress: &Progress) -> String {
     format!(
         "{}%, {} of {} at {}/s{}",
         progress.percent(),
-        units::size(progress.bytes_done),
-        units::size(progress.bytes_total),
-        units::size(progress.bytes_per_second),
+        size(progress.bytes_done),
+        size(progress.bytes_total),
+        size(progress.bytes_per_second),
         left.unwrap_or_default()
     )
 }

@@ -2,11 +2,11 @@
 
 use super::options::parse_bulk;
 use super::output::table;
-use super::units::size;
 use crate::code::Geometry;
 use crate::disk::MEMBERS_MAX;
 use crate::error::{Error, Result};
 use crate::scrub::Shape;
+use crate::size::size;
 use crate::stripe::stripe_capacity;
 
 pub(super) fn describe(

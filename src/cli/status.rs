@@ -3,9 +3,9 @@
 use std::time::{Duration, UNIX_EPOCH};
 
 use super::output::{describe_progress, table};
-use super::units::size;
 use crate::daemon::word;
 use crate::scrub::{DiskStatus, RepairReport, RepairTraffic, ScrubReport, Status};
+use crate::size::size;
 
 const FILES_SHOWN: usize = 20;
 /// The last second of the year 9999, past which a date cannot be written.

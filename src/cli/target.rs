@@ -4,9 +4,8 @@ use std::path::{Path, PathBuf};
 
 use super::options::Options;
 use super::output::ProgressLine;
-use super::paths::resolve;
 use crate::daemon::{Client, Job, Outcome, mount_at, open_pool};
-use crate::disk::{MountEntry, printable};
+use crate::disk::{MountEntry, printable, resolve};
 use crate::error::{Error, Result};
 use crate::scrub::Service;
 use crate::volume::{Access, Settings};

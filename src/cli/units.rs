@@ -74,14 +74,6 @@ pub(super) fn parse_schedule(text: &str) -> Result<Option<Duration>, String> {
     Ok((days > 0).then(|| Duration::from_secs(days * DAY)))
 }
 
-pub(super) fn size(bytes: u64) -> String {
-    let power = bytes.max(1).ilog(1024);
-    match ["KiB", "MiB", "GiB", "TiB", "PiB", "EiB"].get((power as usize).wrapping_sub(1)) {
-        Some(unit) => format!("{:.1} {unit}", bytes as f64 / 1024_u64.pow(power) as f64),
-        None => format!("{bytes} B"),
-    }
-}
-
 /// The two largest units only.
 pub(super) fn time(seconds: u64) -> String {
     match seconds {
@@ -108,7 +100,6 @@ mod tests {
         {
             assert!(parse_size(text).is_err(), "{text}");
         }
-        assert_eq!([0, 1023, 1536, u64::MAX].map(size), ["0 B", "1023 B", "1.5 KiB", "16.0 EiB"]);
     }
 
     #[test]

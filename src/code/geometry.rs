@@ -14,7 +14,7 @@ pub(super) const MAX_DATA_SYMBOLS: usize = 4096;
 /// A valid choice of n nodes, of which any d hold everything, and a mode m.
 ///
 /// A low mode makes repair cheap and a high one saves space. Mode d is Reed-Solomon.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Geometry {
     n: u8,
     d: u8,

@@ -13,7 +13,7 @@ use std::sync::{Arc, Weak};
 
 use super::label::{CheckpointId, Epoch, Generation, HISTORY_MAX, Label, Member, Role, Roster};
 use super::pool::Disks;
-use super::session::Disk;
+use super::present::Disk;
 use crate::error::{Error, Result};
 
 impl Disk {

@@ -2,7 +2,7 @@
 
 use super::label::{FORMAT_VERSION, Label, MAGIC};
 use super::names;
-use crate::encoding::Place;
+use crate::checksum::Place;
 
 /// Returns whether the bytes made a label.
 pub(crate) fn label(bytes: &[u8]) -> bool {

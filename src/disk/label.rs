@@ -14,8 +14,9 @@ use serde::{Deserialize, Serialize};
 use super::backend::{Directory, Open, Site};
 use super::buffer::PAGE_BYTES;
 use super::names;
+use crate::checksum::Place;
 use crate::code::Geometry;
-use crate::encoding::{self, Place, RECORD_LIMIT_BYTES};
+use crate::encoding::{self, RECORD_LIMIT_BYTES};
 
 pub(super) const FORMAT_VERSION: u32 = 1;
 pub(crate) const MEMBERS_MAX: usize = 64;

@@ -11,8 +11,8 @@ use super::label::{DiskId, MEMBERS_MAX, Member, Role};
 use super::names;
 use super::paths::printable;
 use super::pool::{Absence, Disks, Seat};
+use super::present::Disk;
 use super::runner::Runner;
-use super::session::Disk;
 use crate::code::Geometry;
 use crate::error::{Error, Result};
 

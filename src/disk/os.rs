@@ -14,7 +14,7 @@ use rustix::io::{Errno, retry_on_intr};
 
 use super::backend::{Directory, File, Machine, Open, Site, Space};
 use super::buffer::{Buffer, PAGE_BYTES};
-use super::{names, paths, prompt};
+use super::{mounts, names, paths, prompt};
 
 const FOLDER: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
 
@@ -43,7 +43,7 @@ impl Machine for Os {
 
     fn site(&self, path: &Path) -> io::Result<Site> {
         let path = paths::follow_links(path);
-        let table = paths::mount_table()?;
+        let table = mounts::mount_table()?;
         // An automounter's trigger is what is left of a disk that is away, not a filesystem.
         let mount = table
             .iter()

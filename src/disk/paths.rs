@@ -1,16 +1,13 @@
-//! Paths: showing them, resolving them, and finding the mounts they stand on.
+//! Paths: showing them and resolving them.
 
-use std::ffi::OsString;
 use std::fmt::Write;
-use std::io;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 use std::time::Duration;
 
 use super::runner::Runner;
 
-/// Long enough for a sleeping disk to spin up.
-const RESOLVE_PATIENCE: Duration = Duration::from_secs(10);
+const RESOLVE_PATIENCE: Duration = Duration::from_secs(3);
 
 /// A path as text that is safe on a terminal, in a log line and in JSON. No two paths look alike:
 /// a backslash is doubled, and each byte of a control character or of invalid UTF-8 is `\xNN`.
@@ -43,7 +40,7 @@ pub(crate) fn resolve(path: &Path) -> PathBuf {
     let owned = path.to_owned();
     let resolved = Runner::new(true, RESOLVE_PATIENCE).start(move || Ok(follow_links(&owned)));
     resolved.wait().unwrap_or_else(|error| {
-        log::warn!("cannot look up {}: {error}", printable(path));
+        log::debug!("cannot look up {}: {error}", printable(path));
         absolute(path).components().collect()
     })
 }
@@ -76,65 +73,14 @@ pub(super) fn follow_links(path: &Path) -> PathBuf {
     resolved
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct MountEntry {
-    pub(crate) id: u64,
-    pub(crate) device: u64,
-    pub(crate) point: PathBuf,
-    pub(crate) kind: String,
-    /// The filesystem's own options, separated by commas.
-    pub(crate) options: String,
-}
-
-/// The mounts this process sees, oldest first.
-pub(crate) fn mount_table() -> io::Result<Vec<MountEntry>> {
-    let table = std::fs::read("/proc/self/mountinfo")?;
-    Ok(table.split(|&byte| byte == b'\n').filter_map(parse_mount).collect())
-}
-
-fn parse_mount(line: &[u8]) -> Option<MountEntry> {
-    let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-    let text = |at: usize| Some(String::from_utf8_lossy(&unescape(fields.get(at)?)).into_owned());
-    let dash = fields.iter().rposition(|field| *field == b"-")?;
-    let device = text(2)?;
-    let (major, minor) = device.split_once(':')?;
-    Some(MountEntry {
-        id: text(0)?.parse().ok()?,
-        device: rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?),
-        point: OsString::from_vec(unescape(fields.get(4)?)).into(),
-        kind: text(dash + 1)?,
-        options: text(dash + 3)?,
-    })
-}
-
-/// Undoes the kernel's `\ooo` escapes.
-fn unescape(mut field: &[u8]) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    while let Some((&first, rest)) = field.split_first() {
-        let octal = || u8::from_str_radix(str::from_utf8(rest.get(..3)?).ok()?, 8).ok();
-        let escaped = (first == b'\\').then(octal).flatten();
-        bytes.push(escaped.unwrap_or(first));
-        field = if escaped.is_some() { &rest[3..] } else { rest };
-    }
-    bytes
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn names_stay_text() {
-        let path = PathBuf::from(OsString::from_vec(b"/caf\xc3\xa9 \x1b[2J\n\xff\\x".to_vec()));
-        assert_eq!(printable(&path), "/café \\x1b[2J\\x0a\\xff\\\\x");
-    }
-
-    #[test]
-    fn mount_lines_are_unescaped() {
-        let entry =
-            parse_mount(b"36 35 8:1 / /mnt/my\\040disk rw shared:1 - ext4 /dev/sda1 rw").unwrap();
-        assert_eq!((entry.id, entry.kind.as_str()), (36, "ext4"));
-        assert_eq!(entry.point, Path::new("/mnt/my disk"));
+        let path = Path::new(std::ffi::OsStr::from_bytes(b"/caf\xc3\xa9 \x1b[2J\n\xff\\x"));
+        assert_eq!(printable(path), "/café \\x1b[2J\\x0a\\xff\\\\x");
     }
 
     #[test]

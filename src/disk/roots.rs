@@ -9,7 +9,8 @@ use super::backend::{Directory, File, Open};
 use super::buffer::PAGE_BYTES;
 use super::label::{Epoch, PoolId};
 use super::names;
-use crate::encoding::{self, Place};
+use crate::checksum::Place;
+use crate::encoding;
 
 pub(crate) fn root_place(pool: PoolId, slot: usize) -> Place {
     pool.place().at(u64::from(b'R')).at(slot as u64)

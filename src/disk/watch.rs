@@ -17,8 +17,8 @@ use super::label::{DiskId, Member};
 use super::names;
 use super::paths::printable;
 use super::pool::{Absence, Disks};
+use super::present::Disk;
 use super::runner::{Pending, Runner};
-use super::session::Disk;
 
 /// How long one round waits for a slow disk before it moves on to the others.
 const ROUND_PATIENCE: Duration = Duration::from_millis(500);

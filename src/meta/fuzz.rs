@@ -9,8 +9,8 @@ use super::key::Record;
 use super::records::*;
 use super::root::Root;
 use super::view::decode_entry;
+use crate::checksum::Place;
 use crate::disk::{Errors, PAGE_BYTES, PoolId};
-use crate::encoding::Place;
 use crate::error::{Error, Result};
 use crate::stripe::StripeRecord;
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::latest::Latest;
-use super::plan::{Planner, Situation};
+use super::plan::{Planner, Situation, symbol_room};
 use crate::disk::{Disk, DiskId};
 use crate::error::{Error, Result};
 use crate::stripe::{Claim, Folder, ShardName, Store, Stripe, StripeId, StripeRecord};
@@ -135,6 +135,15 @@ impl Census {
 
     pub(super) fn load(&self, disk: DiskId) -> Load {
         self.loads.get(&disk).copied().unwrap_or_default()
+    }
+
+    /// For each disk that takes shards: the symbols it holds and could still take, in bytes. That is
+    /// less than its size if others have files on it.
+    pub(super) fn capacities(&self, volume: &Volume) -> BTreeMap<DiskId, u64> {
+        let takers = volume.store.takers(0, Claim::User).into_iter();
+        takers
+            .map(|(disk, space)| (disk.id, self.load(disk.id).bytes + symbol_room(volume, space)))
+            .collect()
     }
 
     pub(super) fn shard_bytes(&self) -> u64 {

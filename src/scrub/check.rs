@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use super::board::Board;
 use super::census::{Census, stripes_from};
+use super::parallel::in_parallel;
 use super::passes::Effort;
 use super::report::Task;
-use super::restore::{in_parallel, verify};
+use super::restore::verify;
 use crate::error::Result;
 use crate::meta::{IndexCheck, ScrubTally, Upkeep};
 use crate::stripe::StripeId;

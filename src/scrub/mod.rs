@@ -8,6 +8,7 @@ mod census;
 mod check;
 mod events;
 mod latest;
+mod parallel;
 mod passes;
 mod plan;
 mod report;

@@ -5,9 +5,10 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::board::Board;
 use super::census::{Census, stripes_from};
-use super::plan::{Planner, capacities};
+use super::parallel::in_parallel;
+use super::plan::Planner;
 use super::report::Task;
-use super::restore::{in_parallel, restore, verify};
+use super::restore::{restore, verify};
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
 use crate::meta::{InodeId, Upkeep};
@@ -77,7 +78,7 @@ impl Pass {
 
     /// A disk's share of the shards is in proportion to what stripes can fill of it.
     pub(super) fn rebalance(volume: &Volume, census: &Census) -> Self {
-        let sizes = capacities(volume, census);
+        let sizes = census.capacities(volume);
         let level = stripe_level(
             &sizes.values().copied().collect::<Vec<_>>(),
             census.situation.geometry.n(),

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::census::Census;
 use crate::code::Geometry;
 use crate::disk::{Disk, DiskId, Role, Space};
 use crate::stripe::{Claim, NodeSet, Stripe, Target};
@@ -61,15 +60,6 @@ impl Situation {
 /// The bytes of symbols that users can still put on a disk.
 pub(super) fn symbol_room(volume: &Volume, space: Space) -> u64 {
     (volume.store.room(space, Claim::User).free as f64 * volume.store.symbol_share()) as u64
-}
-
-/// For each disk that takes shards: the symbols it holds and could still take, in bytes. That is
-/// less than its size if others have files on it.
-pub(super) fn capacities(volume: &Volume, census: &Census) -> BTreeMap<DiskId, u64> {
-    let takers = volume.store.takers(0, Claim::User).into_iter();
-    takers
-        .map(|(disk, space)| (disk.id, census.load(disk.id).bytes + symbol_room(volume, space)))
-        .collect()
 }
 
 /// Hands out room on the disks that take shards, keeping count of what it has promised.

@@ -7,23 +7,20 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::board::Board;
 use super::census::Census;
-use super::plan::{Standing, capacities, symbol_room};
+use super::plan::{Standing, symbol_room};
 use super::service::Service;
 use super::shape::Shape;
 use crate::disk::{DiskId, Role, Seat, printable};
 use crate::error::{Error, Result};
 use crate::meta::Upkeep;
+use crate::size::size;
 use crate::stripe::{Store, stripe_capacity};
 use crate::volume::{Commit, Volume};
-
-fn size(bytes: u64) -> String {
-    format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20))
-}
 
 /// The capacities of the disks that would stay in use.
 fn sizes_without(volume: &Volume, census: &Census, leaving: Option<DiskId>) -> Vec<u64> {
     volume.measure();
-    let disks = capacities(volume, census).into_iter();
+    let disks = census.capacities(volume).into_iter();
     disks.filter(|(disk, _)| Some(*disk) != leaving).map(|(_, size)| size).collect()
 }
 

@@ -2,8 +2,6 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use parking_lot::Mutex;
-
 use super::census::stripes_from;
 use crate::error::Result;
 use crate::meta::ScrubTally;
@@ -101,31 +99,4 @@ fn record(
         volume.commit(Commit::Sync)?;
     }
     Ok(())
-}
-
-/// Works through `items` on up to `threads` threads, and stops at the first error.
-pub(super) fn in_parallel<T: Sync, R: Send>(
-    items: &[T],
-    threads: usize,
-    work: impl Fn(&T) -> Result<R> + Sync,
-) -> Result<Vec<R>> {
-    let (queue, results) = (Mutex::new(items.iter()), Mutex::new(Vec::new()));
-    let next = || queue.lock().next();
-    let serve = || {
-        while let Some(item) = next() {
-            let result = work(item).inspect_err(|_| *queue.lock() = [].iter());
-            results.lock().push(result);
-        }
-    };
-    std::thread::scope(|scope| {
-        for _ in 1..threads.min(items.len()) {
-            if let Err(error) =
-                std::thread::Builder::new().name("detfs-repair".into()).spawn_scoped(scope, serve)
-            {
-                log::debug!("going on with fewer threads: {error}");
-            }
-        }
-        serve();
-    });
-    results.into_inner().into_iter().collect()
 }

@@ -7,8 +7,8 @@ use super::cache::Chunk;
 use super::files::ShardName;
 use super::layout::{HEADER_BYTES, Layout, SUM_BYTES, sum_offset};
 use super::record::Stripe;
+use crate::checksum::Place;
 use crate::disk::{Buffer, File, Handle, PoolId};
-use crate::encoding::Place;
 
 const MAGIC: &[u8; 8] = b"detshard";
 /// A read gives up on a run after this many failed blocks in a row, as each may take seconds.

@@ -244,7 +244,8 @@ impl Staging {
             }
             Chunk::of(Arc::clone(&staged.data))
         });
-        let mut parity = Arc::new(self.state.lock().buffer(size * placement.parity_symbols()));
+        let mut parity =
+            Arc::new(self.state.lock().buffer(size * placement.geometry.parity_symbols()));
         let sealed = store.seal(id, &placement, &data, length, &mut parity);
         self.state.lock().recycle(parity);
         sealed

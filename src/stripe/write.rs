@@ -20,10 +20,6 @@ impl Placement {
     pub(super) fn symbol_bytes_for(&self, length: usize) -> usize {
         short_symbol_bytes(self.geometry, length).min(self.symbol_bytes)
     }
-
-    pub(super) fn parity_symbols(&self) -> usize {
-        self.geometry.n() * self.geometry.alpha() - self.geometry.data_symbols()
-    }
 }
 
 impl Store {
@@ -43,7 +39,10 @@ impl Store {
         let memory = Arc::get_mut(parity).expect("the parity buffer is not shared");
         code.encode_parity(
             &inputs,
-            &mut memory.chunks_exact_mut(size).take(placement.parity_symbols()).collect::<Vec<_>>(),
+            &mut memory
+                .chunks_exact_mut(size)
+                .take(placement.geometry.parity_symbols())
+                .collect::<Vec<_>>(),
         );
         let parity = Chunk::of(Arc::clone(parity));
         let payload = |node| {

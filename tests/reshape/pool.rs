@@ -202,6 +202,10 @@ pub(crate) fn disk_state<'a>(status: &'a Value, path: &Path) -> Option<&'a str> 
 /// The sizes that a message gives, in MiB.
 pub(crate) fn sizes_in(message: &str) -> Vec<f64> {
     let words: Vec<&str> = message.split(' ').collect();
-    let sizes = words.windows(2).filter(|pair| pair[1].starts_with("MiB"));
-    sizes.map(|pair| pair[0].parse().unwrap()).collect()
+    let units = [("B", -20), ("KiB", -10), ("MiB", 0), ("GiB", 10)];
+    let size = |pair: &[&str]| {
+        let (_, power) = units.iter().find(|(unit, _)| pair[1].starts_with(unit))?;
+        Some(pair[0].parse::<f64>().unwrap() * 2_f64.powi(*power))
+    };
+    words.windows(2).filter_map(size).collect()
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::checksum::Place;
 use crate::disk::PoolId;
-use crate::encoding::Place;
 
 pub(crate) const INDEX_PAGE_BYTES: usize = 8192;
 /// The count of entries.

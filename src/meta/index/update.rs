@@ -154,7 +154,7 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::encoding::Place;
+    use crate::checksum::Place;
 
     #[derive(Default)]
     struct Memory(RefCell<BTreeMap<PageNumber, Vec<u8>>>);
