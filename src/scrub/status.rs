@@ -121,7 +121,7 @@ impl Board {
             damaged_files,
             advice: Vec::new(),
         };
-        status.advice = advice(&status, writable, metadata_damaged);
+        status.advice = advice(&status, writable, metadata_damaged, lacking);
         let changing = census.is_some_and(|census| census.unconverted > 0)
             || seats.iter().any(|seat| matches!(seat.member.role, Role::Leaving { .. }));
         if changing && status.progress.is_none() {
@@ -167,7 +167,7 @@ impl Board {
     }
 }
 
-fn advice(status: &Status, writable: bool, metadata_damaged: bool) -> Vec<String> {
+fn advice(status: &Status, writable: bool, metadata_damaged: bool, lacking: bool) -> Vec<String> {
     let mut advice = Vec::new();
     if !writable && !status.read_only {
         advice.push(
@@ -205,7 +205,7 @@ fn advice(status: &Status, writable: bool, metadata_damaged: bool) -> Vec<String
         PoolState::Degraded if all_there && status.read_only => {
             advice.push("Mount the pool for writing, or run `detfs repair`.".into())
         }
-        PoolState::Degraded if all_there => {
+        PoolState::Degraded if all_there && lacking => {
             advice.push("Repair is waiting for room: free space on the disks, or add one.".into())
         }
         _ => {}

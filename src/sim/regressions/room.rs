@@ -2,14 +2,18 @@
 
 use std::time::Duration;
 
+use fastrand::Rng;
+
 use super::{FILE, at_every_request, pool};
 use crate::error::Error;
+use crate::meta::{FileOffset, InodeId};
 use crate::scrub::{DiskState, PoolState};
 use crate::sim::fault::{Fault, Phase};
 use crate::sim::operation::Operation;
+use crate::sim::plan::Plan;
 use crate::sim::run::Run;
 use crate::sim::world::Event;
-use crate::volume::{Commit, Urgency};
+use crate::volume::{Commit, NewFile, Urgency};
 
 #[test]
 fn compaction_counts_shared_bytes_as_live_once() {
@@ -142,6 +146,7 @@ fn a_commit_that_fails_shows_in_the_status_until_its_changes_are_durable() {
     let tick = |seconds| {
         world.state().clock += Duration::from_secs(seconds);
         let (ticked, status) = (service.tick(), service.status());
+        assert!(!status.advice.concat().contains("Repair is waiting"));
         let advised = status.advice.iter().any(|line| line.contains("not on disk yet"));
         (ticked.is_ok(), status.state, advised)
     };
@@ -152,4 +157,26 @@ fn a_commit_that_fails_shows_in_the_status_until_its_changes_are_durable() {
     run.cure_all();
     assert_eq!(tick(0), (true, PoolState::Degraded, true));
     assert_eq!(tick(4), (true, PoolState::Healthy, false));
+}
+
+#[test]
+fn an_index_near_its_limit_takes_no_more_until_files_are_deleted() {
+    let mut plan = Plan::plain((3, 2, 2), 3);
+    plan.settings.limits.index_bytes = 64 << 10;
+    let mut run = Run::new(plan, Rng::with_seed(0));
+    run.attempt(|_| Ok(()));
+    let volume = run.service().volume();
+    let name = |number: usize| format!("{number:0200}").into_bytes();
+    let make = |number| {
+        let new = NewFile { mode: libc::S_IFREG, ..NewFile::default() };
+        let made = volume.make(InodeId::ROOT, Some(&name(number)), new)?;
+        volume.forget(made.id, 1);
+        volume.commit(Commit::Rest)
+    };
+    let count = (0..1000).take_while(|&number| make(number).is_ok()).count();
+    assert!(count > 10 && matches!(make(count), Err(Error::NoSpace)), "{count}");
+    assert!(matches!(volume.write(FILE, FileOffset(0), b"more", None), Err(Error::NoSpace)));
+    (1..count).for_each(|number| volume.remove(InodeId::ROOT, &name(number), false).unwrap());
+    assert_eq!(volume.write(FILE, FileOffset(0), b"more", None).unwrap(), 4);
+    make(count).unwrap();
 }
