@@ -32,7 +32,7 @@ pub(crate) fn open_pool(disks: &[PathBuf], settings: &Settings) -> Result<Arc<Se
     process::tame_allocator();
     let settings = Settings {
         lock_wait: NOTICE,
-        open_shards: process::claim_descriptors(),
+        open_shards: process::claim_descriptors(disks.len()),
         ..settings.clone()
     };
     let any_closing = || address::list(CLOSING).is_ok_and(|signs| !signs.is_empty());

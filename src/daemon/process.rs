@@ -4,8 +4,10 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 /// Each keeps a table of about 20 KiB in memory. Together they cover some 15 GiB of files.
 const OPEN_SHARDS_MAX: u64 = 3072;
-/// A shard takes two descriptors, and a quarter of them are left for all else.
-const SHARDS_PER_8_DESCRIPTORS: u64 = 3;
+/// A disk's metadata files, and two for each of its threads.
+const DESCRIPTORS_PER_DISK: u64 = 24;
+/// For the daemon's own use, and for a few disks added later.
+const DESCRIPTORS_SPARE: u64 = 160;
 
 /// Left alone, glibc keeps freed stripe buffers in a heap for each of many threads, and the daemon
 /// holds twice the memory it uses.
@@ -20,11 +22,12 @@ pub(super) fn tame_allocator() {
 }
 
 /// Raises the limit on open files, and returns how many shards may then be kept open.
-pub(super) fn claim_descriptors() -> usize {
+pub(super) fn claim_descriptors(disks: usize) -> usize {
     let limit = getrlimit(Resource::Nofile);
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
         log::warn!("cannot raise the limit on open files: {error}");
     }
     let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    (descriptors / 8 * SHARDS_PER_8_DESCRIPTORS).min(OPEN_SHARDS_MAX) as usize
+    let left = descriptors.saturating_sub(DESCRIPTORS_SPARE + DESCRIPTORS_PER_DISK * disks as u64);
+    (left / 2).min(OPEN_SHARDS_MAX) as usize
 }

@@ -60,8 +60,8 @@ impl Default for Settings {
             accept_minority: false,
             atime: true,
             cache_bytes: 64 << 20,
-            // Within the 1,024 descriptors that a process has unless it asks for more.
-            open_shards: 384,
+            // Well within the 1,024 descriptors that a process has unless it asks for more.
+            open_shards: 128,
             grace: Duration::from_secs(5),
             spare_after: Duration::from_secs(30 * 60),
             disk_timeout: Duration::from_secs(30),
