@@ -4,29 +4,44 @@ import os
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import median
 
 import rig
 from rig import GIB, Bench, Filesystem
 
-FILESYSTEMS = {"ext4": rig.ext4, "mergerfs": rig.mergerfs, "btrfs": rig.btrfs, "detfs": rig.detfs}
+FILESYSTEMS = {
+    "ext4": rig.ext4,
+    "mergerfs": rig.mergerfs,
+    "btrfs": rig.btrfs,
+    "btrfs, buffered": partial(rig.btrfs, direct=False),
+    "detfs": rig.detfs,
+}
 WRITE = "sequential write, MiB/s"
 READ = "sequential read, MiB/s"
 DEGRADED = "the same with one disk gone, MiB/s"
 RANDOM_READ = "random 4 KiB reads a second"
+HOLE_READ = "the same of a hole, which reads no disk"
 RANDOM_WRITE = "random 4 KiB write + fsync a second"
 CREATE = "files of 8 KiB created a second"
 
 Figures = dict[tuple[str, str], float]
+
+
+def peer(kind: str, name: str) -> tuple[str, Callable[[Figures], float]]:
+    return name, lambda figures: figures[kind, name]
+
+
 # What each of detfs's figures is held against.
 YARDSTICKS: dict[str, list[tuple[str, Callable[[Figures], float]]]] = {
     WRITE: [("(ext4 ÷ 1.8)", lambda figures: figures[WRITE, "ext4"] / 1.8)],
-    READ: [("mergerfs", lambda figures: figures[READ, "mergerfs"]), ("ext4", lambda figures: figures[READ, "ext4"])],
+    READ: [peer(READ, name) for name in ["mergerfs", "ext4"]],
     DEGRADED: [("healthy", lambda figures: figures[READ, "detfs"])],
-    RANDOM_READ: [("btrfs", lambda figures: figures[RANDOM_READ, "btrfs"]), ("mergerfs", lambda figures: figures[RANDOM_READ, "mergerfs"])],
-    RANDOM_WRITE: [("btrfs", lambda figures: figures[RANDOM_WRITE, "btrfs"])],
-    CREATE: [("mergerfs", lambda figures: figures[CREATE, "mergerfs"]), ("btrfs", lambda figures: figures[CREATE, "btrfs"])],
+    RANDOM_READ: [peer(RANDOM_READ, name) for name in ["btrfs", "btrfs, buffered", "mergerfs"]],
+    HOLE_READ: [],
+    RANDOM_WRITE: [peer(RANDOM_WRITE, name) for name in ["btrfs", "btrfs, buffered"]],
+    CREATE: [peer(CREATE, name) for name in ["mergerfs", "btrfs", "btrfs, buffered"]],
 }
 
 
@@ -45,13 +60,20 @@ def create_files(directory: Path, count: int, size: int) -> float:
     return count / (time.monotonic() - start)
 
 
+def read_hole(file: Path) -> float:
+    with open(file, "wb") as hole:
+        hole.truncate(16 * GIB)
+    return rig.read_at_random(file)
+
+
 def work(filesystem: Filesystem) -> dict[str, float]:
     big, other = filesystem.mnt / "big", filesystem.mnt / "other"
     random = ["--bs=4k", "--time_based", "--runtime=2"]
     steps = {
         WRITE: lambda: rig.write_file(big, GIB),
         READ: lambda: rig.read_file(big),
-        RANDOM_READ: lambda: rig.fio(big, "read", "--rw=randread", "--readonly", *random)["iops"],
+        RANDOM_READ: lambda: rig.read_at_random(big),
+        HOLE_READ: lambda: read_hole(filesystem.mnt / "hole"),
         CREATE: lambda: create_files(filesystem.mnt / "small", 10_000, 8192),
         RANDOM_WRITE: lambda: rig.fio(other, "write", "--rw=randwrite", "--fsync=1", *random)["iops"],
     }
@@ -80,5 +102,5 @@ def report(bench: Bench) -> None:
         cells = [f"{figures[kind, name]:,.0f}" if (kind, name) in figures else "" for name in FILESYSTEMS]
         ratios = [f"{figures[kind, 'detfs'] / yardstick(figures):.2f} × {name}" for name, yardstick in yardsticks]
         spread = f"{min(samples[kind, 'detfs']):,.0f} to {max(samples[kind, 'detfs']):,.0f}"
-        rows.append([kind, *cells, spread, ", ".join(ratios)])
+        rows.append([kind, *cells, spread, "; ".join(ratios)])
     rig.table(["work", *FILESYSTEMS, "detfs's range", "ratio"], rows)

@@ -69,6 +69,12 @@ def read_file(file: Path) -> float:
     return job["io_bytes"] / MIB / job["seconds"]
 
 
+def read_at_random(file: Path, seed: int = 1) -> float:
+    """Reads of 4 KiB a second, one at a time."""
+    options = ["--rw=randread", "--readonly", "--bs=4k", "--time_based", "--runtime=2", f"--randseed={seed}"]
+    return float(fio(file, "read", *options)["iops"])
+
+
 def sync_directory(directory: Path) -> None:
     descriptor = os.open(directory, os.O_RDONLY)
     try:
@@ -83,14 +89,14 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
 
 
 @contextmanager
-def loop_devices(folder: Path, count: int, size: int) -> Iterator[list[str]]:
-    """Loop devices that do direct I/O, so that nothing is cached twice."""
+def loop_devices(folder: Path, count: int, size: int, direct: bool = True) -> Iterator[list[str]]:
+    """With `direct` they pass by the page cache, so that nothing is cached twice."""
     with ExitStack() as stack:
         devices = []
         for number in range(count):
             image = folder / f"image{number}"
             run("truncate", "-s", size, image)
-            devices.append(run("losetup", "--find", "--show", "--direct-io=on", image).strip())
+            devices.append(run("losetup", "--find", "--show", f"--direct-io={'on' if direct else 'off'}", image).strip())
             stack.callback(run, "losetup", "--detach", devices[-1])
         yield devices
 
@@ -149,8 +155,8 @@ class Btrfs(Filesystem):
 
 
 @contextmanager
-def btrfs(bench: Bench) -> Iterator[Btrfs]:
-    with bench.folder() as folder, loop_devices(folder, 7, 4 * GIB) as devices:
+def btrfs(bench: Bench, direct: bool = True) -> Iterator[Btrfs]:
+    with bench.folder() as folder, loop_devices(folder, 7, 4 * GIB, direct) as devices:
         try:
             yield Btrfs(folder, devices)
         finally:
@@ -162,13 +168,15 @@ class Detfs(Filesystem):
         super().__init__(folder)
         self.binary, self.disks = binary, disks
         self.daemon: subprocess.Popen[bytes] | None = None
+        # A command to start the daemon through.
+        self.wrapper: list[str] = []
         self.peak_memory = 0
         self.seconds_after_kill = 0.0
 
     def mount(self, options: str = "defaults") -> float:
         """Returns the seconds until the mount answers."""
         start = time.monotonic()
-        command = [self.binary, "mount", "--foreground", "-o", options, *self.disks, self.mnt]
+        command = [*self.wrapper, self.binary, "mount", "--foreground", "-o", options, *self.disks, self.mnt]
         self.daemon = subprocess.Popen(command, env=os.environ | {"DETFS_LOG": "error"})
         while not self.answers():
             if self.daemon.poll() is not None or time.monotonic() > start + TIMEOUT_SECONDS:

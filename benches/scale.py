@@ -11,6 +11,8 @@ import rig
 from rig import GIB, MIB, Bench, Detfs
 
 SAMPLE = 10_000
+# So few that nearly each one meets index pages of its own, even among 100,000 files.
+FIRST = 200
 FILE_BYTES = 1024
 
 
@@ -33,15 +35,20 @@ def many_files(count: int, per_directory: int, pool: Detfs) -> str:
         os.write(descriptor, os.urandom(FILE_BYTES))
         os.close(descriptor)
 
+    def look(index: int) -> None:
+        os.stat(path(chosen[index]))
+
     tenths = [microseconds_each(count // 10, create, tenth * count // 10) for tenth in range(10)]
     crash_and_mount(pool)
     chosen = random.Random(1).sample(range(count), SAMPLE)
-    stat = microseconds_each(SAMPLE, lambda index: os.stat(path(chosen[index])))
+    first, rest = (microseconds_each(*part) for part in [(FIRST, look), (SAMPLE - FIRST, look, FIRST)])
+    stat = (first * FIRST + rest * (SAMPLE - FIRST)) / SAMPLE
     listing = microseconds_each(1, lambda _: os.listdir(f"{pool.mnt}/0")) / per_directory
     unlink = microseconds_each(SAMPLE, lambda index: os.unlink(path(chosen[index])))
     index = (pool.disks[0] / "detfs.index").stat().st_size
     return (
-        f"create {tenths[0]:.0f} µs in the first tenth and {tenths[-1]:.0f} in the last; cold stat {stat:.0f}; "
+        f"create {tenths[0]:.0f} µs in the first tenth and {tenths[-1]:.0f} in the last; "
+        f"cold stat {stat:.0f}, and {first:.0f} for the first {FIRST}; "
         f"list {listing:.1f} an entry; unlink {unlink:.0f}; index {index / count:.0f} bytes a file"
     )
 
@@ -51,8 +58,16 @@ def large_file(size: int, pool: Detfs) -> str:
     crash_and_mount(pool)
     read = rig.read_file(pool.mnt / "big")
     pool.make_cold()
-    small = rig.fio(pool.mnt / "big", "read", "--rw=randread", "--readonly", "--bs=4k", "--time_based", "--runtime=2")["iops"]
-    return f"write {write:,.0f} MiB/s; read {read:,.0f} MiB/s; {small:,.0f} random reads a second"
+    cold, later = (rig.read_at_random(pool.mnt / "big", seed) for seed in [1, 2])
+    # With so few descriptors nearly every read opens its shard, as in a file of any size.
+    pool.wrapper = ["prlimit", "--nofile=256"]
+    pool.make_cold()
+    unopened = rig.read_at_random(pool.mnt / "big")
+    pool.wrapper = []
+    return (
+        f"write {write:,.0f} MiB/s; read {read:,.0f} MiB/s; random reads a second: "
+        f"{cold:,.0f} at first, then {later:,.0f}, and {unopened:,.0f} with no room for open shards"
+    )
 
 
 def many_writers(count: int, pool: Detfs) -> str:
