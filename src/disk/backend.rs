@@ -76,6 +76,10 @@ pub(crate) trait Directory: Send + Sync {
 pub(crate) trait File: Send + Sync {
     /// Fills `buffer` as far as the file goes, and returns how far that is.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
+    /// Like `read_at`, for a few bytes of a bulk file that are worth the kernel's cache.
+    fn read_cached_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        self.read_at(buffer, offset)
+    }
     /// A read that may be made outside a job, because it gives up soon on a disk that hangs. It
     /// gives all `length` bytes or, for any reason at all, `None`.
     fn read_promptly(&self, _length: usize, _offset: u64) -> Option<Buffer> {

@@ -222,17 +222,21 @@ struct OsFile {
 }
 
 impl OsFile {
-    /// Reads directly if the request is aligned for that and the filesystem agrees, and through the
-    /// page cache otherwise.
-    fn read_some(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        let direct = self.direct.as_ref().filter(|_| is_aligned(buffer, offset));
-        let mut read = |fd| retry_on_intr(|| rustix::io::pread(fd, &mut *buffer, offset));
-        if let Some(direct) = direct
-            && let Some(count) = unless(read(direct), &[Errno::INVAL])?
-        {
-            return Ok(count);
+    /// Reads through `direct` if the request is aligned for that and the filesystem agrees, and
+    /// through the page cache otherwise.
+    fn fill(&self, direct: Option<&OwnedFd>, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        let mut done = 0;
+        while done < buffer.len() {
+            let (rest, at) = (&mut buffer[done..], offset + done as u64);
+            let direct = direct.filter(|_| is_aligned(rest, at));
+            let mut read = |fd| retry_on_intr(|| rustix::io::pread(fd, &mut *rest, at));
+            let count = direct.map_or(Ok(None), |direct| unless(read(direct), &[Errno::INVAL]))?;
+            match count.map_or_else(|| read(&self.cached), Ok)? {
+                0 => break,
+                count => done += count,
+            }
         }
-        Ok(read(&self.cached)?)
+        Ok(done)
     }
 }
 
@@ -242,14 +246,11 @@ fn is_aligned(bytes: &[u8], offset: u64) -> bool {
 
 impl File for OsFile {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        let mut done = 0;
-        while done < buffer.len() {
-            match self.read_some(&mut buffer[done..], offset + done as u64)? {
-                0 => break,
-                count => done += count,
-            }
-        }
-        Ok(done)
+        self.fill(self.direct.as_ref(), buffer, offset)
+    }
+
+    fn read_cached_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        self.fill(None, buffer, offset)
     }
 
     fn read_promptly(&self, length: usize, offset: u64) -> Option<Buffer> {

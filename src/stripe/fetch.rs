@@ -155,7 +155,10 @@ impl Store {
                 Some(open) => open,
                 None => {
                     let file = directory.open_bulk(&shard.name.path(&owner))?;
-                    let table = shard.read_table(&failed, &*file, 0);
+                    let table = match purpose {
+                        Purpose::User => shard.read_table_cached(&failed, &*file),
+                        Purpose::Repair | Purpose::Move => shard.read_table(&failed, &*file, 0),
+                    };
                     Arc::new(OpenShard {
                         handle: owner.hold(file),
                         disk: Arc::clone(&owner),

@@ -146,6 +146,17 @@ impl Shard {
         read.inspect_err(on_error).ok().map(|_| table)
     }
 
+    /// The first table, for a user. The kernel then keeps it when the shard is closed, which saves
+    /// the next small read a seek.
+    pub(super) fn read_table_cached(
+        &self,
+        on_error: OnError<'_>,
+        file: &dyn File,
+    ) -> Option<Buffer> {
+        let mut table = Buffer::from(vec![0; self.layout.table_bytes()]);
+        file.read_cached_at(&mut table, 0).inspect_err(on_error).ok().map(|_| table)
+    }
+
     /// Reads blocks on the caller's thread, if that can be done without risk and all are good.
     pub(super) fn read_run_promptly(
         &self,
