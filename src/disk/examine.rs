@@ -100,7 +100,11 @@ fn content(directory: &dyn Directory) -> io::Result<Content> {
     let mut entries = directory.list("")?;
     entries.sort_unstable();
     if let Some((pool, id)) = entries.iter().find_map(|name| names::parse_shards(name)) {
-        let written = roots::last_epoch(pool, directory)?;
+        // Roots that cannot be read cannot mislead, and the shards may still be needed.
+        let written = roots::last_epoch(pool, directory).unwrap_or_else(|error| {
+            log::warn!("disk {id} has no label, and its index cannot be read: {error}");
+            None
+        });
         return Ok(Content::Disk { pool, id, label: None, bad_labels, written });
     }
     Ok(entries

@@ -193,7 +193,8 @@ fn survey(
                 continue;
             };
             match (names.remove(&stripe.shard_name(node)), stripe.record.missing.contains(node)) {
-                (_, true) => {}
+                (true, true) => {}
+                (false, true) => latest.look_into(volume, disk.id)?,
                 (true, false) => latest.note_present(volume, disk.id, stripe.id)?,
                 (false, false) => {
                     latest.look_into(volume, disk.id)?;

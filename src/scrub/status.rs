@@ -35,12 +35,14 @@ impl Board {
 
     pub(super) fn status(&self) -> Status {
         let volume = &self.volume;
-        let suspects = {
+        let has_suspects = || {
             let suspects = volume.store.suspects.lock();
             suspects.overflowed || !suspects.stripes.is_empty()
         };
-        let (counting, seats, geometry) =
-            (self.is_counting(), volume.disks.seats(), volume.disks.geometry());
+        // Healing a suspect can call for a census, and a census can find suspects.
+        let (earlier, counting) = (has_suspects(), self.is_counting());
+        let suspects = earlier || has_suspects();
+        let (seats, geometry) = (volume.disks.seats(), volume.disks.geometry());
         let (incomplete, damaged_files, writable) = (
             volume.meta.incomplete_mirrors(),
             self.damaged_files(),
