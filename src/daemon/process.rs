@@ -29,5 +29,6 @@ pub(super) fn claim_descriptors(disks: usize) -> usize {
     }
     let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     let left = descriptors.saturating_sub(DESCRIPTORS_SPARE + DESCRIPTORS_PER_DISK * disks as u64);
-    (left / 2).min(OPEN_SHARDS_MAX) as usize
+    // A shard takes two, and as many again may be waiting to be closed on a disk that hangs.
+    (left / 4).min(OPEN_SHARDS_MAX) as usize
 }

@@ -36,6 +36,12 @@ pub(crate) fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
+/// Whether an error means that this machine is short of descriptors or memory, and says nothing of
+/// the disk.
+pub(crate) fn is_shortage(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM))
+}
+
 pub(crate) struct Disk {
     pub(crate) id: DiskId,
     /// The folder that holds its shards.
@@ -79,7 +85,7 @@ impl Disk {
         let disk = Arc::clone(self);
         self.runner.start(move || {
             job(&*disk.directory).inspect_err(|error| {
-                if error.kind() != io::ErrorKind::NotFound {
+                if error.kind() != io::ErrorKind::NotFound && !is_shortage(error) {
                     disk.count_read_error(error);
                 }
             })

@@ -29,7 +29,7 @@ pub(super) fn restore(volume: &Volume, id: StripeId, targets: &[Target]) -> Resu
         .collect();
     let rebuilt =
         if rest.is_empty() { Some(NodeSet::default()) } else { store.rebuild(&stripe, &rest) };
-    let mended = rebuilt.is_none().then(|| store.mend(&stripe, &rest));
+    let mended = rebuilt.is_none().then(|| store.mend(&stripe, &rest)).transpose()?;
     let written =
         copied.union(rebuilt.or(mended.as_ref().map(|mended| mended.written)).unwrap_or_default());
     record(volume, &stripe, targets, written, mended.as_ref())?;
@@ -43,7 +43,7 @@ pub(super) fn verify(volume: &Volume, id: StripeId) -> Result<(ScrubTally, Optio
     let Some(stripe) = stripes_from(volume, id, id, 1)?.pop() else {
         return Ok(Default::default());
     };
-    let mended = volume.store.mend(&stripe, &[]);
+    let mended = volume.store.mend(&stripe, &[])?;
     let tally = ScrubTally { bytes_checked: mended.checked, blocks_healed: mended.healed };
     if volume.disks.is_writable() {
         record(volume, &stripe, &[], NodeSet::default(), Some(&mended))?;

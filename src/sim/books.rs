@@ -36,7 +36,7 @@ pub(super) fn audit(volume: &Volume, tree: &Tree) -> Result<()> {
         let distinct: BTreeSet<_> = record.disks.iter().collect();
         assert_eq!(distinct.len(), record.disks.len(), "{record:?}");
         let stripe = Stripe { id, record };
-        let checked = volume.store.mend(&stripe, &[]);
+        let checked = volume.store.mend(&stripe, &[]).unwrap();
         assert!(
             checked.healed == 0 && checked.failed.count() == 0 && !checked.damaged,
             "a healthy pool has a bad shard in {stripe:?}"

@@ -15,7 +15,8 @@ use super::rebuild::Target;
 use super::record::{NodeSet, Stripe};
 use super::shard::{Image, Run, Shard};
 use crate::code::{Code, Slot};
-use crate::disk::{Buffer, Disk, DiskId, File, Open, PAGE_BYTES, Pending};
+use crate::disk::{Buffer, Disk, DiskId, File, Open, PAGE_BYTES, Pending, is_shortage};
+use crate::error::{Error, Result};
 
 #[derive(Debug, Default)]
 pub(crate) struct Mended {
@@ -40,8 +41,9 @@ struct Inspected {
 type Decoded = BTreeMap<(usize, usize), Chunk>;
 
 impl Store {
-    /// Checks and heals the shards that are there, and writes those of `targets` afresh.
-    pub(crate) fn mend(&self, stripe: &Stripe, targets: &[Target]) -> Mended {
+    /// Checks and heals the shards that are there, and writes those of `targets` afresh. Fails,
+    /// rather than call a stripe damaged, if this machine lacks the means to look.
+    pub(crate) fn mend(&self, stripe: &Stripe, targets: &[Target]) -> Result<Mended> {
         let mut mended = Mended::default();
         let present = stripe
             .nodes()
@@ -74,6 +76,10 @@ impl Store {
                     shards.insert(node, shard);
                 }
                 Err(error) if error.kind() == io::ErrorKind::TimedOut => disk.fail(&error),
+                Err(error) if is_shortage(&error) => {
+                    self.close_shards();
+                    return Err(Error::io(format!("cannot check stripe {}", stripe.id), error));
+                }
                 Err(error) if expected => {
                     disk.blame(u64::from(error.kind() == io::ErrorKind::NotFound), "a shard");
                     mended.failed.insert(node);
@@ -132,7 +138,7 @@ impl Store {
             traffic.collected += mended.checked;
             traffic.count_rebuilt(stripe, mended.written.count());
         }
-        mended
+        Ok(mended)
     }
 
     /// Has a stripe healed if its shard on a disk lacks the table that is written last.

@@ -173,7 +173,7 @@ mod tests {
         assert_eq!(store.rebuild(&stripe, &target).map(NodeSet::count), Some(1));
         stripe.record.digests[2] ^= 1;
         assert_eq!(store.rebuild(&stripe, &target), None);
-        let mended = store.mend(&stripe, &target);
+        let mended = store.mend(&stripe, &target).unwrap();
         assert!(mended.damaged && mended.written.count() == 0);
     }
 }

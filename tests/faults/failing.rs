@@ -207,3 +207,17 @@ fn an_idle_pool_does_no_disk_io_even_when_asked_for_its_status() {
     });
     assert!(last.0 > 0, "the disk counts its transfers");
 }
+
+#[test]
+fn a_lack_of_descriptors_is_not_taken_for_damage() {
+    let rig = stocked(1);
+    rig.wait_state("healthy");
+    let limit = |soft: &str| sh(&rig.top, &format!("prlimit --pid {} --nofile={soft}:", rig.pid()));
+    limit("3");
+    assert_eq!(fs::read(file(&rig, 0)).unwrap_err().raw_os_error(), Some(libc::EIO));
+    wait_until("the stripe has been looked at", || rig.log().contains("cannot check stripe"));
+    limit("1024");
+    assert_files(&rig, [0]);
+    assert_eq!(rebuilt(&rig.wait_state("healthy")), 0);
+    assert_eq!(errors(&rig), [0; 6]);
+}
