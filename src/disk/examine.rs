@@ -100,7 +100,7 @@ fn content(directory: &dyn Directory) -> io::Result<Content> {
     let mut entries = directory.list("")?;
     entries.sort_unstable();
     if let Some((pool, id)) = entries.iter().find_map(|name| names::parse_shards(name)) {
-        // Roots that cannot be read cannot mislead, and the shards may still be needed.
+        // Its shards may still be needed, and recovery checks whatever root it comes to read.
         let written = roots::last_epoch(pool, directory).unwrap_or_else(|error| {
             log::warn!("disk {id} has no label, and its index cannot be read: {error}");
             None

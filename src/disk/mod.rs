@@ -19,6 +19,7 @@ mod present;
 mod prompt;
 mod roots;
 mod runner;
+mod shortage;
 mod watch;
 
 #[cfg(test)]
@@ -32,6 +33,6 @@ pub(crate) use mounts::{MountEntry, mount_table};
 pub(crate) use os::Os;
 pub(crate) use paths::{printable, resolve};
 pub(crate) use pool::{Absence, Disks, Seat};
-pub(crate) use present::{Disk, Errors, Handle, is_full, is_shortage};
+pub(crate) use present::{Disk, Errors, Handle, is_full};
 pub(crate) use roots::{read_roots, root_place};
 pub(crate) use runner::Pending;

@@ -15,6 +15,7 @@ use super::names;
 use super::paths::printable;
 use super::present::{Disk, Errors};
 use super::runner::Runner;
+use super::shortage::Shortages;
 use super::watch::Bay;
 use crate::code::Geometry;
 use crate::error::{Error, Result};
@@ -65,6 +66,7 @@ pub(crate) struct Disks {
     /// The paths that are watched. Held for the whole of a watch or a change of membership.
     pub(super) bays: Mutex<Vec<Bay>>,
     pub(super) changes: Arc<AtomicU64>,
+    pub(crate) shortages: Arc<Shortages>,
 }
 
 impl Disks {
@@ -90,6 +92,7 @@ impl Disks {
             state: RwLock::new(state),
             bays: Mutex::default(),
             changes: Arc::default(),
+            shortages: Arc::default(),
         }
     }
 
@@ -124,6 +127,7 @@ impl Disks {
             has_ballast: AtomicBool::new(false),
             filled_up: AtomicBool::new(false),
             changes: Arc::clone(&self.changes),
+            shortages: Arc::clone(&self.shortages),
         });
         state.present.insert(id, Arc::clone(&disk));
         state.away.remove(&id);
@@ -148,6 +152,11 @@ impl Disks {
     /// The epoch under which the disks in service are written.
     pub(crate) fn epoch(&self) -> Epoch {
         self.state.read().roster.active
+    }
+
+    /// Whether what was written to a disk in an epoch is part of the pool's history.
+    pub(crate) fn descends_from(&self, disk: DiskId, epoch: Epoch) -> bool {
+        self.state.read().roster.descends_from(disk, epoch)
     }
 
     /// The oldest metadata that is not stale.

@@ -17,6 +17,7 @@ use super::label::DiskId;
 use super::names;
 use super::paths::printable;
 use super::runner::{Pending, Runner};
+use super::shortage::{Shortages, is_shortage};
 
 const BALLAST_MAX_BYTES: u64 = 1 << 20;
 const BALLAST_MIN_BYTES: u64 = 16 << 10;
@@ -34,12 +35,6 @@ pub(crate) struct Errors {
 /// Whether an error means only that there is no room.
 pub(crate) fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
-}
-
-/// Whether an error means that this machine is short of descriptors or memory, and says nothing of
-/// the disk.
-pub(crate) fn is_shortage(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM))
 }
 
 pub(crate) struct Disk {
@@ -66,6 +61,7 @@ pub(crate) struct Disk {
     pub(super) filled_up: AtomicBool,
     /// Counts the pool's changes in which disks are present and in service.
     pub(super) changes: Arc<AtomicU64>,
+    pub(super) shortages: Arc<Shortages>,
 }
 
 impl Disk {
@@ -85,7 +81,7 @@ impl Disk {
         let disk = Arc::clone(self);
         self.runner.start(move || {
             job(&*disk.directory).inspect_err(|error| {
-                if error.kind() != io::ErrorKind::NotFound && !is_shortage(error) {
+                if error.kind() != io::ErrorKind::NotFound {
                     disk.count_read_error(error);
                 }
             })
@@ -94,6 +90,9 @@ impl Disk {
 
     /// For a job that goes on after a failed read.
     pub(crate) fn count_read_error(&self, error: &io::Error) {
+        if self.shortages.note(error) {
+            return;
+        }
         let count = self.count(|errors| &mut errors.read, 1);
         if count.is_power_of_two() {
             log::warn!("{}: read error {count}: {error}", self.name());
@@ -169,7 +168,7 @@ impl Disk {
     pub(crate) fn fail(&self, error: &io::Error) {
         if is_full(error) {
             self.filled_up.store(true, Relaxed);
-        } else {
+        } else if !is_shortage(error) {
             self.count(|errors| &mut errors.write, 1);
         }
         self.set_aside(error.to_string());

@@ -96,6 +96,9 @@ impl Meta {
         let meta = Self::empty(disks);
         let mirrors = meta.mirrors.current();
         let roots = newest_roots(meta.disks.pool, &mirrors);
+        if !salvage {
+            check_history(&meta.disks, &mirrors, &roots)?;
+        }
         let newest = roots
             .iter()
             .flatten()
@@ -224,6 +227,23 @@ impl Meta {
         }
         Ok((unsealed, replayed))
     }
+}
+
+/// Refuses a root that was written apart from the pool. A label does not vouch for it: a disk is
+/// labelled before its index is replaced, and that may never have happened.
+fn check_history(disks: &Disks, mirrors: &[Arc<Mirror>], roots: &[Option<Root>]) -> Result<()> {
+    let is_apart = |disk: &Disk, root: &Root| !disks.descends_from(disk.id, root.epoch);
+    let apart: Vec<_> = (mirrors.iter().zip(roots))
+        .filter(|(mirror, root)| root.as_ref().is_some_and(|root| is_apart(&mirror.disk, root)))
+        .map(|(mirror, _)| mirror.disk.name())
+        .collect();
+    if apart.is_empty() {
+        return Ok(());
+    }
+    Err(Error::Refused(format!(
+        "the pool's history has diverged: the index on {} was written apart from the other disks; mount with -o ro,salvage to see the newer side, and empty those directories to give theirs up",
+        apart.join(", ")
+    )))
 }
 
 /// Each disk's newest root. One whose file is too short for its tree does not count as complete.

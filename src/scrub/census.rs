@@ -72,7 +72,7 @@ impl Census {
             hoarders: BTreeSet::new(),
         };
         let mut planner = Planner::new(volume, &situation, Claim::Upkeep);
-        let mut on_disks: BTreeSet<Folder> = listings(volume, surveyed, Store::list_folders)
+        let mut on_disks: BTreeSet<Folder> = listings(volume, surveyed, Store::list_folders)?
             .into_iter()
             .flat_map(|(_, folders)| folders)
             .collect();
@@ -157,7 +157,8 @@ fn listings<'a, T>(
     volume: &Volume,
     disks: &'a [Arc<Disk>],
     list: impl Fn(&Arc<Disk>) -> crate::disk::Pending<BTreeSet<T>>,
-) -> Vec<(&'a Arc<Disk>, BTreeSet<T>)> {
+) -> Result<Vec<(&'a Arc<Disk>, BTreeSet<T>)>> {
+    let shortages = volume.disks.shortages.mark();
     let started: Vec<_> = disks.iter().map(|disk| (disk, list(disk))).collect();
     let finish = |(disk, pending): (&'a Arc<Disk>, crate::disk::Pending<BTreeSet<T>>)| match pending
         .wait()
@@ -168,7 +169,11 @@ fn listings<'a, T>(
             (!volume.disks.is_writable()).then(|| (disk, BTreeSet::new()))
         }
     };
-    started.into_iter().filter_map(finish).collect()
+    let listed = started.into_iter().filter_map(finish).collect();
+    if !volume.disks.is_writable() {
+        shortages.check().map_err(|error| Error::io("cannot list the shards", error))?;
+    }
+    Ok(listed)
 }
 
 /// The stripes of a folder, as the surveyed disks turn out to hold them.
@@ -186,7 +191,7 @@ fn survey(
         (volume.stripe_horizon(), *folder.stripes().end() < volume.oldest_unsealed());
     let mut stripes =
         stripes_from(volume, *folder.stripes().start(), *folder.stripes().end(), usize::MAX)?;
-    for (disk, mut names) in listings(volume, surveyed, |disk| Store::list_shards(disk, folder)) {
+    for (disk, mut names) in listings(volume, surveyed, |disk| Store::list_shards(disk, folder))? {
         let mut gone = Vec::new();
         for stripe in &mut stripes {
             let Some(node) = stripe.record.disks.iter().position(|id| *id == disk.id) else {

@@ -14,10 +14,19 @@ use crate::volume::Volume;
 
 /// More than are ever being filled, sealed or rebuilt at once.
 const LATEST_MAX: usize = 8;
+/// Repair waits for the census. A disk with gaps all over is left to a scrub, which comes after it.
+const LOOKS_MAX: usize = 512;
 
-/// For each surveyed disk, the last stripes whose shard was seen there, ascending.
 #[derive(Default)]
-pub(super) struct Latest(BTreeMap<DiskId, VecDeque<StripeId>>);
+pub(super) struct Latest(BTreeMap<DiskId, Trail>);
+
+/// What a survey has seen of one disk.
+#[derive(Default)]
+struct Trail {
+    /// The last stripes whose shard was there, ascending.
+    stripes: VecDeque<StripeId>,
+    looks: usize,
+}
 
 impl Latest {
     pub(super) fn note_present(
@@ -27,20 +36,24 @@ impl Latest {
         id: StripeId,
     ) -> Result<()> {
         // This mount's stripes must not hide where the disk ended when it was mounted.
-        let last = self.0.get(&disk).and_then(VecDeque::back);
+        let last = self.0.get(&disk).and_then(|trail| trail.stripes.back());
         if last.is_some_and(|last| *last < volume.first_stripe() && id >= volume.first_stripe()) {
             self.look_into(volume, disk)?;
         }
-        let latest = self.0.entry(disk).or_default();
+        let latest = &mut self.0.entry(disk).or_default().stripes;
         latest.push_back(id);
         latest.drain(..latest.len().saturating_sub(LATEST_MAX));
         Ok(())
     }
 
-    /// Has the stripes healed whose latest shards on a disk were never written to their end.
+    /// Has the stripes healed whose latest shards on a disk were not written whole.
     pub(super) fn look_into(&mut self, volume: &Volume, disk: DiskId) -> Result<()> {
-        for id in self.0.remove(&disk).unwrap_or_default() {
-            if let Some(stripe) = stripes_from(volume, id, id, 1)?.pop() {
+        let trail = self.0.entry(disk).or_default();
+        for id in trail.stripes.drain(..) {
+            trail.looks += 1;
+            if trail.looks > LOOKS_MAX {
+                volume.store.suspects.lock().overflowed = true;
+            } else if let Some(stripe) = stripes_from(volume, id, id, 1)?.pop() {
                 volume.store.suspect_if_unfinished(&stripe, disk);
             }
         }

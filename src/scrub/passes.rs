@@ -129,7 +129,13 @@ impl Pass {
             let (damaged, length) = (situation.is_damaged(stripe), u64::from(stripe.record.length));
             let targets = match &mut self.kind {
                 Kind::Rescue { retry, found } if damaged => {
-                    rescue(volume, stripe, &planner.targets(stripe), *retry, found)?;
+                    // The pass goes on past this stripe, so its files stay named until the next.
+                    rescue(volume, stripe, &planner.targets(stripe), *retry, found).inspect_err(
+                        |_| {
+                            found.extend(&board.notes.lock().damaged);
+                            volume.store.recount.store(true, SeqCst);
+                        },
+                    )?;
                     rewritten = length;
                     continue;
                 }

@@ -100,7 +100,8 @@ impl Scrubber {
             || !volume.disks.machine.threaded();
         let effort = if gentle { LEAST_EFFORT } else { FULL_EFFORT };
         let reclaimed = writable && self.reclaim(board, scope)?;
-        if let Some(tally) = heal_suspect(board)? {
+        let healed = heal_suspect(board);
+        if let Ok(Some(tally)) = healed {
             // A scrub that is under way would else find the stripe whole, and report nothing.
             self.scrub
                 .iter_mut()
@@ -121,6 +122,8 @@ impl Scrubber {
             }
             return Ok(bytes.or(Some(0)));
         }
+        // Only now, so that a stripe which cannot be checked does not hold up the repair of others.
+        healed?;
         if writable && self.mend_index(board) {
             return Ok(Some(0));
         } else if !writable {

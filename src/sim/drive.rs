@@ -37,6 +37,8 @@ pub(super) struct Drive {
     pub(super) ailment: Option<(Fault, u32)>,
     /// The next sync of the index finds no room, as where blocks are allocated at write-back.
     pub(super) full_at_index_sync: bool,
+    /// There is no memory to read or list its shards.
+    pub(super) starved: bool,
     names: BTreeMap<String, Entry>,
     durable_names: BTreeMap<String, Entry>,
     inodes: BTreeMap<usize, Inode>,

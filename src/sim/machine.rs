@@ -154,7 +154,13 @@ impl Directory for Opened {
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
-        self.with(Request::Look, folder, |drive| drive.list(folder))
+        self.with(Request::Look, folder, |drive| {
+            if drive.starved && !folder.is_empty() {
+                Err(Errno::NOMEM.into())
+            } else {
+                drive.list(folder)
+            }
+        })
     }
 
     fn create_folder(&self, folder: &str) -> io::Result<()> {
@@ -237,6 +243,9 @@ impl File for OpenFile {
             self.directory.world.hang.pass(self.directory.drive, Spot::ReadShard);
         }
         let (mut state, drive) = self.admit(Request::Read)?;
+        if state.drives[drive].starved && self.name.contains('/') {
+            return Err(Errno::NOMEM.into());
+        }
         let inode = state.drives[drive].inode(self.number);
         if !inode.can_read(offset as usize, buffer.len()) {
             return Err(Errno::IO.into());

@@ -15,7 +15,7 @@ use super::rebuild::Target;
 use super::record::{NodeSet, Stripe};
 use super::shard::{Image, Run, Shard};
 use crate::code::{Code, Slot};
-use crate::disk::{Buffer, Disk, DiskId, File, Open, PAGE_BYTES, Pending, is_shortage};
+use crate::disk::{Buffer, Disk, DiskId, File, Open, PAGE_BYTES, Pending};
 use crate::error::{Error, Result};
 
 #[derive(Debug, Default)]
@@ -44,19 +44,25 @@ impl Store {
     /// Checks and heals the shards that are there, and writes those of `targets` afresh. Fails,
     /// rather than call a stripe damaged, if this machine lacks the means to look.
     pub(crate) fn mend(&self, stripe: &Stripe, targets: &[Target]) -> Result<Mended> {
-        let mut mended = Mended::default();
+        let (mut mended, shortages) = (Mended::default(), self.disks.shortages.mark());
         let present = stripe
             .nodes()
             .filter_map(|node| Some((node, self.disks.get(stripe.record.disks[node])?)));
         let started: Vec<_> =
             present.map(|(node, disk)| (node, self.inspect(stripe, node, &disk), disk)).collect();
+        let inspected: Vec<_> =
+            started.into_iter().map(|(node, pending, disk)| (node, pending.wait(), disk)).collect();
+        shortages.check().map_err(|error| {
+            self.close_shards();
+            Error::io(format!("cannot check stripe {}", stripe.id), error)
+        })?;
         let mut shards = BTreeMap::new();
         // The shards to heal where they are.
         let mut sick = Vec::new();
-        for (node, pending, disk) in started {
+        for (node, inspected, disk) in inspected {
             let expected = !stripe.record.missing.contains(node)
                 && targets.iter().all(|target| target.node != node);
-            match pending.wait() {
+            match inspected {
                 Ok(shard) => {
                     mended.checked += stripe.record.shard_bytes();
                     if !targets.is_empty() {
@@ -76,10 +82,6 @@ impl Store {
                     shards.insert(node, shard);
                 }
                 Err(error) if error.kind() == io::ErrorKind::TimedOut => disk.fail(&error),
-                Err(error) if is_shortage(&error) => {
-                    self.close_shards();
-                    return Err(Error::io(format!("cannot check stripe {}", stripe.id), error));
-                }
                 Err(error) if expected => {
                     disk.blame(u64::from(error.kind() == io::ErrorKind::NotFound), "a shard");
                     mended.failed.insert(node);
@@ -141,7 +143,7 @@ impl Store {
         Ok(mended)
     }
 
-    /// Has a stripe healed if its shard on a disk lacks the table that is written last.
+    /// Has a stripe healed unless its shard on a disk begins and ends as it should.
     pub(crate) fn suspect_if_unfinished(&self, stripe: &Stripe, disk: DiskId) {
         let node = stripe.record.disks.iter().position(|id| *id == disk);
         let Some((node, disk)) = node.zip(self.disks.get(disk)).filter(|_| !stripe.record.damaged)
@@ -149,10 +151,12 @@ impl Store {
             return;
         };
         let (shard, owner) = (self.shard(stripe, node), Arc::clone(&disk));
+        let digest = stripe.record.digests[node];
         let finished = disk.read(move |directory| {
             let file = directory.open_bulk(&shard.name.path(&owner))?;
-            let table = shard.read_table(&|error| owner.count_read_error(error), &*file, 1);
-            Ok(table.is_some_and(|table| table.iter().any(|&byte| byte != 0)))
+            let table =
+                |copy| shard.read_table(&|error| owner.count_read_error(error), &*file, copy);
+            Ok((0..2).all(|copy| table(copy).is_some_and(|table| shard.digest(&table) == digest)))
         });
         match finished.wait() {
             Ok(true) => {}

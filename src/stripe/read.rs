@@ -35,6 +35,7 @@ impl Store {
             at += part.len();
         }
         let lost = self.absent_nodes(stripe).union(stripe.record.missing);
+        let shortages = self.disks.shortages.mark();
         let read = self.gather(stripe, &pieces, lost);
         let complete = |((slot, part), read): ((Slot, Range<usize>), Result<Chunk, Miss>)| {
             let lost = if matches!(read, Err(Miss::Shard)) {
@@ -44,7 +45,10 @@ impl Store {
             };
             read.or_else(|_| self.restore(&code, stripe, slot, part, lost))
         };
-        pieces.into_iter().zip(read).map(complete).collect()
+        pieces.into_iter().zip(read).map(complete).collect::<Result<_>>().map_err(|loss| {
+            let unread = |error| Error::io(format!("cannot read stripe {}", stripe.id), error);
+            shortages.check().map_or_else(unread, |()| loss)
+        })
     }
 
     /// The nodes whose disks are not there to be read.

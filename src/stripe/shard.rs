@@ -101,10 +101,15 @@ impl Shard {
         table
     }
 
+    /// What the stripe's record keeps of a shard with this table.
+    pub(super) fn digest(&self, table: &[u8]) -> u64 {
+        self.place.checksum(table)
+    }
+
     pub(super) fn image(&self, payload: Vec<Chunk>) -> Image {
         let table = Chunk::from(self.table(&payload));
         Image {
-            digest: self.place.checksum(&table),
+            digest: self.digest(&table),
             parts: [vec![table.clone()], payload, vec![table]].concat(),
         }
     }

@@ -267,10 +267,14 @@ impl Volume {
         self.for_pieces(stripe, |pieces| {
             for (id, mapped) in pieces.iter().flat_map(|piece| &piece.extents) {
                 let own = Piece { bytes: mapped.stripe_bytes(), extents: Vec::new() };
-                if !damaged.contains(id)
-                    && own.windows().any(|window| self.read_stripe(stripe, &window).is_err())
-                {
-                    damaged.insert(*id);
+                if damaged.contains(id) {
+                    continue;
+                }
+                match own.windows().find_map(|window| self.read_stripe(stripe, &window).err()) {
+                    // This says nothing of the file, and users delete those that are named.
+                    Some(error @ Error::Io { .. }) => return Err(error),
+                    Some(_) => drop(damaged.insert(*id)),
+                    None => {}
                 }
             }
             Ok(())

@@ -70,20 +70,22 @@ fn a_disk_restored_from_an_old_copy_is_brought_up_to_date() {
 
 #[test]
 fn a_shard_that_was_copied_before_it_was_written_does_not_pass_for_whole() {
-    // The copy ends with that shard, or lacks a later one.
-    for files in [2, 3] {
+    // The copy ends with that shard, or lacks a later one, or was overtaken by the write.
+    for (files, zeros) in [(2, usize::MAX), (3, usize::MAX), (2, 8 * BLOCK)] {
         let rig = stocked(1);
         let before = shards_of(&rig.disks[0]);
         write_stripes(&rig, 1..2, FILE_BYTES);
         let open = shards_of(&rig.disks[0]).into_iter().find(|shard| !before.contains(shard));
         let open = open.unwrap();
-        let (length, kept) = (open.metadata().unwrap().len(), shards_of(&rig.disks[0]));
+        let kept = shards_of(&rig.disks[0]);
         if files == 3 {
             write_stripes(&rig, 2..3, FILE_BYTES);
         }
         rig.unmount();
         let whole = shard_prints(&rig);
-        fs::write(&open, vec![0; length as usize]).unwrap();
+        let mut bytes = fs::read(&open).unwrap();
+        bytes.iter_mut().take(zeros).for_each(|byte| *byte = 0);
+        fs::write(&open, bytes).unwrap();
         for later in shards_of(&rig.disks[0]).iter().filter(|shard| !kept.contains(shard)) {
             fs::remove_file(later).unwrap();
         }
@@ -261,5 +263,23 @@ fn a_half_that_has_lost_its_labels_does_not_replace_the_other() {
     assert_eq!(disk_prints(&rig.disks[2..]), before);
     rig.disks[2..].iter().for_each(|disk| empty(disk));
     rig.wait_state("healthy");
+    assert_side(&rig, "left");
+}
+
+#[test]
+fn the_other_halfs_index_is_refused_under_this_halfs_labels() {
+    let rig = split_pool();
+    sh(&rig.top, "cp -a d2 d2.kept");
+    rig.disks[2..].iter().for_each(|disk| empty(disk));
+    rig.try_mount(&rig.disks, &["--accept-minority"], "").unwrap();
+    rig.wait_state("healthy");
+    rig.unmount();
+    sh(&rig.top, "cp d2.kept/detfs.index d2.kept/detfs.journal.? d2/");
+    let said = refusal(&rig, &rig.disks);
+    for part in ["/d2", "diverged", "ro,salvage", "empty"] {
+        assert!(said.contains(part), "{said}");
+    }
+    empty(&rig.disks[2]);
+    rig.mount("");
     assert_side(&rig, "left");
 }

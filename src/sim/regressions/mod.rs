@@ -4,6 +4,7 @@ mod changes;
 mod hangs;
 mod repair;
 mod room;
+mod shortage;
 mod unreadable;
 
 use std::time::Duration;
@@ -23,7 +24,11 @@ const FILE: InodeId = InodeId(2);
 
 /// A mounted pool with one empty file.
 fn pool(geometry: (usize, usize, usize), disks: usize, seed: u64) -> Run {
-    let mut run = Run::new(Plan::plain(geometry, disks), Rng::with_seed(seed));
+    with_file(Plan::plain(geometry, disks), seed)
+}
+
+fn with_file(plan: Plan, seed: u64) -> Run {
+    let mut run = Run::new(plan, Rng::with_seed(seed));
     let make = Operation::Make((InodeId::ROOT, b"file".into()), libc::S_IFREG, Vec::new());
     run.attempt(|run| run.operate(make).map(drop));
     run

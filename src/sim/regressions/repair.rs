@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
-use super::{at_every_request, pool};
-use crate::scrub::DiskState;
+use super::{at_every_request, pool, with_file};
+use crate::scrub::{DiskState, Scope};
 use crate::sim::fault::{Fault, Stop};
+use crate::sim::plan::Plan;
 use crate::sim::run::Run;
 use crate::sim::world::Event;
-use crate::volume::Commit;
+use crate::volume::{Access, Commit};
 
 #[test]
 fn a_spare_copy_of_a_shard_goes_once_its_stripe_is_whole() {
@@ -82,4 +83,22 @@ fn disks_deleted_moments_apart_are_repaired_in_one_pass() {
     let (_, at_once) = repair(0);
     assert!(at_once.bytes_rebuilt > 0);
     assert_eq!(repair(2), (true, at_once));
+}
+
+#[test]
+fn a_disk_with_gaps_all_over_is_left_to_a_scrub_rather_than_delay_repair() {
+    let plan = Plan { sizes: vec![256 << 20; 2], ..Plan::plain((2, 1, 1), 2) };
+    let mut run = with_file(plan, 0);
+    for stripe in 0..1100 {
+        run.fill(stripe, 1);
+        run.service().volume().seal_all().unwrap();
+    }
+    run.attempt(|run| run.commit(Commit::Rest));
+    let files = run.world.state().drives[0].files();
+    for (name, _) in files.iter().filter(|(name, _)| name.contains('/')).step_by(2) {
+        run.world.state().drives[0].remove(name);
+    }
+    let reader = run.open_copy(&run.world, Access::ReadOnly).unwrap();
+    reader.step(Scope::Repair).unwrap();
+    assert!(reader.volume().store.suspects.lock().overflowed);
 }

@@ -1,0 +1,43 @@
+//! Failures that are this machine's, for lack of descriptors or memory, and say nothing of a disk.
+//!
+//! Reads go on after errors in many places, and end only in "could not be had". Whoever would
+//! conclude from that that something is lost takes a mark first, and checks it before concluding.
+
+use std::io;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+pub(super) fn is_shortage(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM))
+}
+
+/// Counts them, for all the disks of a pool.
+#[derive(Default)]
+pub(crate) struct Shortages(AtomicU64);
+
+pub(crate) struct Mark<'a> {
+    shortages: &'a Shortages,
+    count: u64,
+}
+
+impl Shortages {
+    /// Counts an error if it is a shortage, and returns whether it is.
+    pub(super) fn note(&self, error: &io::Error) -> bool {
+        let short = is_shortage(error);
+        self.0.fetch_add(short.into(), SeqCst);
+        short
+    }
+
+    pub(crate) fn mark(&self) -> Mark<'_> {
+        Mark { shortages: self, count: self.0.load(SeqCst) }
+    }
+}
+
+impl Mark<'_> {
+    /// Fails if any read has met a shortage since the mark was taken.
+    pub(crate) fn check(&self) -> io::Result<()> {
+        if self.shortages.0.load(SeqCst) == self.count {
+            return Ok(());
+        }
+        Err(io::Error::other("out of file descriptors or memory; raise the limit or free some"))
+    }
+}

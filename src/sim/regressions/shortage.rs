@@ -1,0 +1,77 @@
+//! A machine that is short of memory or descriptors, which must not be taken for damage.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::pool;
+use crate::scrub::{DiskState, PoolState, Scope};
+use crate::sim::fault::Fault;
+use crate::sim::run::Run;
+use crate::stripe::{Stripe, StripeId, StripeRecord};
+use crate::volume::{Access, Commit};
+
+fn stocked(geometry: (usize, usize, usize)) -> Run {
+    let mut run = pool(geometry, geometry.0, 0);
+    run.fill(0, 50_000);
+    run.attempt(|run| run.commit(Commit::Rest));
+    run.attempt(|run| run.idle(0));
+    run
+}
+
+fn starve(run: &Run, starved: bool) {
+    run.world.state().drives.iter_mut().for_each(|drive| drive.starved = starved);
+}
+
+#[test]
+fn a_shard_that_there_is_no_memory_to_read_is_not_damaged() {
+    let run = stocked((3, 2, 2));
+    starve(&run, true);
+    let volume = run.service().volume();
+    let all = StripeId(0)..=StripeId(u64::MAX);
+    let (id, record) =
+        volume.meta.read(|view| view.scan::<StripeRecord>(all, 1)).unwrap().remove(0);
+    let refusal = volume.store.mend(&Stripe { id, record }, &[]).unwrap_err();
+    assert!(refusal.to_string().contains("memory"));
+    let mut named = BTreeSet::new();
+    assert!(volume.find_damaged(id, &mut named).is_err() && named.is_empty());
+    assert!(volume.disks.seats().iter().all(|seat| seat.errors == Default::default()));
+}
+
+#[test]
+fn a_folder_that_there_is_no_memory_to_list_is_not_gone() {
+    let run = stocked((3, 2, 2));
+    let reader = run.open_copy(&run.world, Access::ReadOnly).unwrap();
+    starve(&run, true);
+    assert!(reader.step(Scope::All).is_err());
+    starve(&run, false);
+    while reader.step(Scope::All).unwrap() {}
+    assert_eq!(reader.status().state, PoolState::Healthy);
+}
+
+#[test]
+fn a_damaged_file_stays_named_when_a_rescue_fails() {
+    let mut run = stocked((3, 2, 2));
+    (0..2).for_each(|drive| run.spoil(drive, "/", 1));
+    assert_eq!(run.service().scrub().unwrap().unrecoverable_files.len(), 1);
+    starve(&run, true);
+    run.service().volume().store.recount.store(true, SeqCst);
+    assert!((0..10).any(|_| run.service().step(Scope::All).is_err()));
+    starve(&run, false);
+    while run.service().step(Scope::All).unwrap() {
+        assert_eq!(run.service().status().damaged_file_count, 1);
+    }
+    assert_eq!(run.service().status().state, PoolState::Damaged);
+}
+
+#[test]
+fn a_stripe_that_cannot_be_checked_holds_up_no_repair() {
+    let mut run = stocked((4, 2, 2));
+    run.harm(0, Fault::Emptied);
+    run.attempt(|run| run.tick(run.plan.settings.grace * 2));
+    run.attempt(Run::watch);
+    run.world.state().drives[1].starved = true;
+    run.attempt(Run::read_all);
+    let failures = (0..100).filter(|_| run.service().step(Scope::All).is_err()).count();
+    assert!(failures > 0);
+    assert_eq!(run.disk_states()[0], DiskState::Online);
+}
