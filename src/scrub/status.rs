@@ -8,7 +8,7 @@ use super::report::{
     DiskState, DiskStatus, ErrorCounts, LastScrub, PoolState, RepairTraffic, Status,
 };
 use super::scrubber::{surveyable, upkeep};
-use crate::disk::{Absence, Role, Seat, printable};
+use crate::disk::{Absence, Disks, Role, Seat, printable};
 use crate::stripe::Traffic;
 
 pub(super) fn absent_state(absence: &Absence) -> DiskState {
@@ -123,7 +123,7 @@ impl Board {
             damaged_files,
             advice: Vec::new(),
         };
-        status.advice = advice(&status, writable, metadata_damaged, lacking);
+        status.advice = advice(&volume.disks, &status, writable, metadata_damaged, lacking);
         let changing = census.is_some_and(|census| census.unconverted > 0)
             || seats.iter().any(|seat| matches!(seat.member.role, Role::Leaving { .. }));
         if changing && status.progress.is_none() {
@@ -169,8 +169,14 @@ impl Board {
     }
 }
 
-fn advice(status: &Status, writable: bool, metadata_damaged: bool, lacking: bool) -> Vec<String> {
-    let mut advice = Vec::new();
+fn advice(
+    disks: &Disks,
+    status: &Status,
+    writable: bool,
+    metadata_damaged: bool,
+    lacking: bool,
+) -> Vec<String> {
+    let (mut advice, quorum) = (Vec::new(), disks.require_quorum(|_| true).is_ok());
     if !writable && !status.read_only {
         advice.push(
             "More disks are away than the pool can lose, so writes fail until some return.".into(),
@@ -179,7 +185,9 @@ fn advice(status: &Status, writable: bool, metadata_damaged: bool, lacking: bool
     if metadata_damaged {
         advice.push("Part of the metadata is unreadable: bring back the disks that are away, or copy out what is left with -o ro,salvage.".into());
     }
-    if status.damaged_file_count > 0 {
+    if status.damaged_file_count > 0 && !quorum {
+        advice.push("Bring back the disks that are away; failing that, copy out what is left with -o ro,salvage.".into());
+    } else if status.damaged_file_count > 0 {
         advice.push("Bring back any disk that is away; failing that, delete the damaged files and restore them from a backup.".into());
     }
     if status.damaged_files.len() >= DAMAGED_MAX {
@@ -188,6 +196,7 @@ fn advice(status: &Status, writable: bool, metadata_damaged: bool, lacking: bool
     for DiskStatus { path, state, errors, .. } in &status.disks {
         advice.push(match state {
             DiskState::Missing if writable => format!("{path} is missing; if it is among the pool's directories it is rebuilt shortly, and otherwise use `detfs replace`."),
+            DiskState::Missing if !quorum => format!("Bring back {path}: too few disks are left to rebuild it."),
             DiskState::Missing => format!("Bring back {path}, or have it rebuilt by mounting the pool or running `detfs repair`."),
             DiskState::Unplugged => format!("Mount the disk of {path} again, or a blank one in its place, or use `detfs replace`."),
             DiskState::Faulted => format!("Writes to {path} fail: check its filesystem and free space, or use `detfs replace`."),

@@ -177,9 +177,12 @@ fn salvage(rig: &Rig, left: &[PathBuf], files: usize) -> Vec<usize> {
     let lost: Vec<usize> = (0..files).map(lost_of).collect();
     let damaged = (0..files).filter(|number| lost[*number] > 0);
     let damaged: Vec<String> = damaged.map(|number| format!("/file-{number}")).collect();
-    rig.wait_status("the damaged files are named", |status| {
+    let status = rig.wait_status("the damaged files are named", |status| {
         status["damaged_files"] == json!(damaged)
     });
+    let advice = status["advice"].to_string();
+    assert!(advice.contains("copy out") && !advice.contains("delete"), "{advice}");
+    assert!(!advice.contains("detfs repair"), "{advice}");
     let refused = fs::write(rig.path("new"), "text").unwrap_err();
     assert_eq!(refused.kind(), io::ErrorKind::ReadOnlyFilesystem);
     rig.unmount();
