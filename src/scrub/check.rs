@@ -75,7 +75,7 @@ impl Scrub {
             .now()
             .duration_since(last.into())
             .unwrap_or_else(|ahead| ahead.duration());
-        let overflowed = std::mem::take(&mut volume.store.suspects.lock().overflowed);
+        let overflowed = volume.store.suspects.lock().overflowed;
         match upkeep.scrub {
             Some((next, tally)) if next > StripeId(0) && !overflowed => {
                 Ok(Some(Self::resume(board, next, tally)))
@@ -116,6 +116,10 @@ impl Scrub {
                 self.index = None;
             }
             return Ok(Some(0));
+        }
+        if self.next == StripeId(0) {
+            // Every stripe that has been in doubt so far lies ahead.
+            volume.store.suspects.lock().overflowed = false;
         }
         let stripes = stripes_from(volume, self.next, self.end, effort.stripes)?;
         let Some(last) = stripes.last() else {

@@ -206,6 +206,13 @@ impl Service {
         scrubber.check_all_indexes(volume);
         drop(scrubber);
         self.finish(Scope::Repair)?;
+        // More stripes are in doubt than were listed, and offline no later scrub would know.
+        if volume.store.suspects.lock().overflowed {
+            let mut scrubber = self.scrubber();
+            scrubber.scrub = Some(Scrub::begin(&self.board)?);
+            drop(scrubber);
+            self.finish(Scope::Scrub)?;
+        }
         volume.commit(Commit::Periodic)?;
         let status = self.status();
         Ok(RepairReport {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{at_every_request, pool, with_file};
-use crate::scrub::{DiskState, Scope};
+use crate::scrub::{DiskState, PoolState, Scope};
 use crate::sim::fault::{Fault, Stop};
 use crate::sim::plan::Plan;
 use crate::sim::run::Run;
@@ -98,7 +98,11 @@ fn a_disk_with_gaps_all_over_is_left_to_a_scrub_rather_than_delay_repair() {
     for (name, _) in files.iter().filter(|(name, _)| name.contains('/')).step_by(2) {
         run.world.state().drives[0].remove(name);
     }
-    let reader = run.open_copy(&run.world, Access::ReadOnly).unwrap();
-    reader.step(Scope::Repair).unwrap();
-    assert!(reader.volume().store.suspects.lock().overflowed);
+    let open = || run.open_copy(&run.world.fork(), Access::ReadWrite).unwrap();
+    let copy = open();
+    while copy.step(Scope::Repair).unwrap() {}
+    assert!(copy.volume().store.suspects.lock().overflowed);
+    assert_eq!(copy.repair().unwrap().state, PoolState::Healthy);
+    assert!(copy.status().last_scrub.is_some());
+    assert_eq!(open().scrub().unwrap().state, PoolState::Healthy);
 }
