@@ -22,9 +22,14 @@ pub(crate) struct Mark<'a> {
 impl Shortages {
     /// Counts an error if it is a shortage, and returns whether it is.
     pub(super) fn note(&self, error: &io::Error) -> bool {
-        let short = is_shortage(error);
-        self.0.fetch_add(short.into(), SeqCst);
-        short
+        if !is_shortage(error) {
+            return false;
+        }
+        let count = self.0.fetch_add(1, SeqCst) + 1;
+        if count.is_power_of_two() {
+            log::warn!("a read failed for this machine's lack of means ({count} so far): {error}");
+        }
+        true
     }
 
     pub(crate) fn mark(&self) -> Mark<'_> {

@@ -100,7 +100,8 @@ impl Scrubber {
             || !volume.disks.machine.threaded();
         let effort = if gentle { LEAST_EFFORT } else { FULL_EFFORT };
         let reclaimed = writable && self.reclaim(board, scope)?;
-        let healed = heal_suspect(board);
+        let healed =
+            heal_suspect(board).inspect_err(|error| log::debug!("cannot heal yet: {error}"));
         if let Ok(Some(tally)) = healed {
             // A scrub that is under way would else find the stripe whole, and report nothing.
             self.scrub

@@ -216,6 +216,7 @@ fn a_lack_of_descriptors_is_not_taken_for_damage() {
     limit("3");
     assert_eq!(fs::read(file(&rig, 0)).unwrap_err().raw_os_error(), Some(libc::EIO));
     wait_until("the stripe has been looked at", || rig.log().contains("cannot check stripe"));
+    assert!(rig.log().contains("Too many open files"), "{}", rig.log());
     limit("1024");
     assert_files(&rig, [0]);
     assert_eq!(rebuilt(&rig.wait_state("healthy")), 0);
