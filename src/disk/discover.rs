@@ -275,10 +275,14 @@ fn check_unlabelled(probes: &[Probe], roster: &Roster) -> Result<()> {
     if apart.is_empty() {
         return Ok(());
     }
-    Err(Error::Refused(format!(
-        "the pool's history has diverged: no label is left on {}, and the index there was written apart from the other disks; mount with -o ro,salvage to see the newer side, and empty those directories to give theirs up",
-        apart.join(", ")
-    )))
+    Err(written_apart(&format!("no label is left on {}, and the index there", apart.join(", "))))
+}
+
+/// The refusal of a pool in which `index` is not part of the history.
+pub(crate) fn written_apart(index: &str) -> Error {
+    Error::Refused(format!(
+        "the pool's history has diverged: {index} was written apart from the other disks; mount with -o ro,salvage to see the newer side, and empty those directories to give theirs up"
+    ))
 }
 
 /// Where to look for members that were added while mounted and that the user has not named since.

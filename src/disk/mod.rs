@@ -27,7 +27,7 @@ pub(crate) use backend::Site;
 pub(crate) use backend::{Directory, File, Machine, Open, Space};
 pub(crate) use buffer::{Buffer, PAGE_BYTES};
 pub(crate) use create::holds_pool;
-pub(crate) use discover::Terms;
+pub(crate) use discover::{Terms, written_apart};
 pub(crate) use label::{CheckpointId, DiskId, Epoch, Generation, MEMBERS_MAX, PoolId, Role};
 pub(crate) use mounts::{MountEntry, mount_table};
 pub(crate) use os::Os;

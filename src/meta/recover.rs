@@ -15,7 +15,9 @@ use super::journal::{Item, JournalPage, next_item};
 use super::log::LogState;
 use super::root::{Checkpoint, Root};
 use super::view::State;
-use crate::disk::{CheckpointId, Directory, Disk, Disks, Open, PAGE_BYTES, PoolId, names};
+use crate::disk::{
+    CheckpointId, Directory, Disk, Disks, Open, PAGE_BYTES, PoolId, names, written_apart,
+};
 use crate::error::{Error, Result};
 use crate::stripe::{STRIPE_MAX_BYTES, StripeId};
 
@@ -240,10 +242,7 @@ fn check_history(disks: &Disks, mirrors: &[Arc<Mirror>], roots: &[Option<Root>])
     if apart.is_empty() {
         return Ok(());
     }
-    Err(Error::Refused(format!(
-        "the pool's history has diverged: the index on {} was written apart from the other disks; mount with -o ro,salvage to see the newer side, and empty those directories to give theirs up",
-        apart.join(", ")
-    )))
+    Err(written_apart(&format!("the index on {}", apart.join(", "))))
 }
 
 /// Each disk's newest root. One whose file is too short for its tree does not count as complete.
