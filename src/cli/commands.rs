@@ -154,7 +154,7 @@ pub(super) fn mount_for_fstab(helper: MountHelper) -> Result<u8> {
         helper.options.iter().flat_map(|list| list.split(',')).filter(|option| *option != "rw");
     options.apply_arguments(&OpenArgs {
         options: lists.map(str::to_owned).collect(),
-        accept_minority: false,
+        ..OpenArgs::default()
     })?;
     // `mount -a` knows a mounted entry by its source.
     options.flags.source.get_or_insert_with(|| helper.source.to_string_lossy().into_owned());

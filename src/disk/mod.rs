@@ -16,7 +16,6 @@ mod os;
 mod paths;
 mod pool;
 mod present;
-mod prompt;
 mod roots;
 mod runner;
 mod shortage;

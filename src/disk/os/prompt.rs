@@ -11,7 +11,7 @@ use std::time::Duration;
 use io_uring::types::{Fd, SubmitArgs, Timespec};
 use io_uring::{IoUring, opcode};
 
-use super::buffer::Buffer;
+use crate::disk::buffer::Buffer;
 
 const PATIENCE: Duration = Duration::from_millis(500);
 
