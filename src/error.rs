@@ -23,6 +23,12 @@ pub(crate) enum Error {
     Unreadable(String),
     #[error("{0}")]
     TooFewDisks(String),
+    /// Too few disks are there to be sure that the others were not written without them.
+    #[error("{0}")]
+    Minority(String),
+    /// The disks belong to two copies of a pool.
+    #[error("{0}")]
+    Mixed(String),
     #[error("{0}")]
     InUse(String),
     /// The request makes no sense, whatever the state of the pool.
@@ -51,6 +57,8 @@ impl Error {
             Self::Closed
             | Self::Unreadable(_)
             | Self::TooFewDisks(_)
+            | Self::Minority(_)
+            | Self::Mixed(_)
             | Self::Refused(_)
             | Self::Io { .. } => Errno::IO,
         }

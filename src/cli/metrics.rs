@@ -57,6 +57,11 @@ pub(super) fn describe(status: &Status, mountpoint: Option<&str>) -> Vec<String>
         ("mounted", "1 if a daemon answered.", u64::from(mountpoint.is_some())),
         ("read_only", "1 if the pool is mounted read-only.", u64::from(status.read_only)),
         ("tolerance_disks", "How many more disks may fail.", status.tolerance.into()),
+        (
+            "tolerance_devices",
+            "How many more devices may fail, also where all disks share one.",
+            status.device_tolerance.unwrap_or(status.tolerance).into(),
+        ),
         ("size_bytes", "Usable size.", status.bytes_total),
         ("free_bytes", "Usable free space.", status.bytes_free),
         ("stored_bytes", "Data that files refer to.", status.bytes_stored),

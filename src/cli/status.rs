@@ -4,7 +4,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use super::output::{describe_progress, table};
 use crate::daemon::word;
-use crate::scrub::{DiskStatus, RepairReport, RepairTraffic, ScrubReport, Status};
+use crate::scrub::{DiskStatus, RepairReport, RepairTraffic, ScrubReport, SharedDevice, Status};
 use crate::size::size;
 
 const FILES_SHOWN: usize = 20;
@@ -21,11 +21,15 @@ pub(super) fn describe_status(status: &Status, mountpoint: Option<&str>) -> Vec<
         Some(point) => format!("mounted at {point}"),
         None => "not mounted".into(),
     };
-    let margin = match status.tolerance {
+    let margin: String = match status.tolerance {
         0 => "no more disks may fail".into(),
         1 => "1 more disk may fail".into(),
         count => format!("{count} more disks may fail"),
     };
+    // On a pool that is all on one device, the tolerance counts directories.
+    let counts_devices =
+        !status.shared_devices.is_empty() && status.device_tolerance == Some(status.tolerance);
+    let margin = if counts_devices { margin.replace("disk", "device") } else { margin };
     let mut lines = vec![
         field("pool", format!("{}, {place}", status.pool)),
         field("state", format!("{}, {margin}", word(status.state))),
@@ -43,6 +47,7 @@ pub(super) fn describe_status(status: &Status, mountpoint: Option<&str>) -> Vec<
             ),
         ),
     ];
+    lines.extend(status.shared_devices.iter().map(|shared| field("device", share(status, shared))));
     lines.extend(status.progress.iter().map(|progress| {
         field("work", format!("{} {}", word(progress.task), describe_progress(progress)))
     }));
@@ -73,6 +78,19 @@ pub(super) fn describe_status(status: &Status, mountpoint: Option<&str>) -> Vec<
     lines.extend(table("<<>>>>><", &rows));
     lines.extend(damaged(status.damaged_file_count, &status.damaged_files, FILES_SHOWN));
     lines
+}
+
+/// Which disks share a device, and what its failure would cost.
+fn share(status: &Status, shared: &SharedDevice) -> String {
+    let there = status.disks.iter().filter(|disk| shared.disks.contains(&disk.id));
+    let paths: Vec<&str> = there.map(|disk| disk.path.as_str()).collect();
+    let count = paths.len();
+    if count == status.disks.len() {
+        return format!("all {count} disks are on one device; if it fails, everything is lost");
+    }
+    let outcome =
+        if shared.may_fail { "which the pool can bear" } else { "more than the pool can bear" };
+    format!("{} are on one device; its failure costs {count} disks, {outcome}", paths.join(", "))
 }
 
 fn disk_row(disk: &DiskStatus) -> Vec<String> {
@@ -165,6 +183,8 @@ pub(super) mod tests {
             pool: "c0ffee".into(),
             state: PoolState::Damaged,
             tolerance: 0,
+            device_tolerance: Some(0),
+            shared_devices: Vec::new(),
             read_only: false,
             width: 2,
             parity: 1,

@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use serde::{Deserialize, Serialize};
+
 use super::buffer::Buffer;
 
 /// The filesystem a path stands on, or would stand on if it were made.
@@ -15,10 +17,49 @@ use super::buffer::Buffer;
 pub(crate) struct Site {
     /// Equal for paths that draw on the same free space.
     pub(crate) device: u64,
+    /// Equal for paths that fail together, as those on two partitions of one drive do.
+    pub(crate) drive: u64,
     /// How many levels the path lies below its mountpoint.
     pub(crate) depth: u16,
     /// Whether that mountpoint is other than `/`.
     pub(crate) own_mount: bool,
+    /// Which folder of its filesystem is mounted there.
+    pub(crate) root: MountRoot,
+}
+
+/// The hash of the folder that a mount shows of its filesystem. Bind mounts and subvolumes show
+/// one that is not the top.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct MountRoot(pub(crate) u64);
+
+impl MountRoot {
+    pub(crate) const TOP: Self = Self(0);
+}
+
+/// Tells a folder from a copy of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Identity {
+    /// Device and inode, which may be compared only while both folders are open.
+    pub(crate) number: (u64, u64),
+    /// When it was made, in nanoseconds, if its filesystem keeps that. No copy can keep it.
+    pub(crate) born: Option<u64>,
+}
+
+/// What another program did in a disk.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Tampering {
+    /// It deleted, moved or replaced this file or folder.
+    Removed(String),
+    /// A label was written, perhaps by this process.
+    LabelWritten,
+}
+
+/// A note that the machine keeps of a path: which pool had a disk there, on what kind of mount.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Hint {
+    pub(crate) pool: u64,
+    pub(crate) depth: u16,
+    pub(crate) root: MountRoot,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -41,6 +82,12 @@ pub(crate) trait Machine: Send + Sync {
     fn site(&self, path: &Path) -> io::Result<Site>;
     /// The one name of a path that may have several.
     fn resolve(&self, path: &Path) -> PathBuf;
+    /// The hint kept for a path, and where it is kept.
+    fn hint(&self, path: &Path) -> io::Result<Option<(Hint, PathBuf)>>;
+    /// Keeps a hint for a path, or drops the one it has.
+    fn set_hint(&self, path: &Path, hint: Option<Hint>) -> io::Result<()>;
+    /// The mountpoint above a path that the machine is set up to mount, and has not.
+    fn unmounted_above(&self, path: &Path) -> io::Result<Option<PathBuf>>;
     fn now(&self) -> SystemTime;
     /// A clock that never goes back.
     fn uptime(&self) -> Duration;
@@ -68,6 +115,13 @@ pub(crate) trait Directory: Send + Sync {
     fn space(&self) -> io::Result<Space>;
     /// Whether the path it was opened by still leads here.
     fn is_in_place(&self) -> io::Result<bool>;
+    fn identity(&self, folder: &str) -> io::Result<Identity>;
+    /// Fails if the filesystem has died or, with `Open::Write`, takes no more writes. It asks only
+    /// the kernel, so that a drive can sleep.
+    fn check_alive(&self, how: Open) -> io::Result<()>;
+    /// What other programs did, since the last call, in the folders that were listed or made while
+    /// the lock was held. Not every filesystem can tell.
+    fn take_tampering(&self) -> io::Result<Vec<Tampering>>;
     /// False if another process holds the lock. May be called again by the holder.
     fn try_lock(&self) -> io::Result<bool>;
     fn unlock(&self) -> io::Result<()>;

@@ -1,16 +1,18 @@
 //! Makes the disks of a new pool.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::backend::{Machine, Space};
+use super::bare::refuse_bare;
 use super::examine::{Content, Found, check_distinct, examine, in_use};
-use super::label::{CheckpointId, DiskId, Epoch, MEMBERS_MAX, Member, PoolId, Roster};
+use super::ids::{CheckpointId, DiskId, Epoch, PoolId};
 use super::paths::printable;
-use super::pool::Disks;
+use super::pool::{Disks, Terms};
+use super::roster::{MEMBERS_MAX, Member, Roster};
 use super::runner::Runner;
 use super::watch::Bay;
 use crate::code::Geometry;
@@ -115,6 +117,7 @@ impl Disks {
         check_distinct(resolved.iter().map(PathBuf::as_path))?;
         for path in paths {
             require_blank(path, &examine_or_fail(&*machine, path)?)?;
+            refuse_bare(&*machine, path)?;
             require_size(path, space_at(&*machine, path)?)?;
         }
         let mut claimed = Vec::new();
@@ -131,8 +134,16 @@ impl Disks {
             geometry,
             next_disk: DiskId(paths.len() as u16),
             members: claimed.iter().map(|(member, _)| member.clone()).collect(),
+            closed: false,
         };
-        let disks = Self::new(machine, roster, true, timeout);
+        let terms = Terms {
+            write: true,
+            salvage: false,
+            accept_minority: true,
+            accept_loss: false,
+            timeout,
+        };
+        let disks = Self::new(machine, roster, terms);
         for (member, found) in claimed {
             disks.add_bay(&mut disks.bays.lock(), member.path(), member.id, found);
         }
@@ -153,19 +164,6 @@ impl Disks {
     pub(crate) fn erase_all(&self) {
         for disk in self.present() {
             self.erase(&disk);
-        }
-    }
-
-    pub(super) fn warn_of_shared_devices(&self) {
-        let mut by_device: BTreeMap<u64, Vec<String>> = BTreeMap::new();
-        for disk in self.present() {
-            by_device.entry(disk.site.device).or_default().push(disk.name());
-        }
-        for names in by_device.values().filter(|names| names.len() > 1) {
-            log::warn!(
-                "{} share a device, and are lost together if it fails: give each disk a device of its own",
-                names.join(", ")
-            );
         }
     }
 }

@@ -7,10 +7,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::backend::Machine;
+use super::bare::refuse_by_hint;
+use super::copies::{Kind, refuse_mixture};
 use super::examine::{Content, Found, check_distinct, examine, examine_open, in_use};
-use super::label::{DiskId, Label, PoolId, Roster};
+use super::ids::{DiskId, PoolId};
+use super::label::Label;
 use super::paths::printable;
-use super::pool::Disks;
+use super::pool::{Disks, Terms};
+use super::roster::{Member, Roster};
 use super::watch::Bay;
 use crate::error::{Error, Result};
 
@@ -18,16 +22,6 @@ use crate::error::{Error, Result};
 /// only just letting go.
 const LOCK_TRIES: usize = 20;
 const LOCK_POLL: Duration = Duration::from_millis(50);
-
-/// On what terms a pool is opened.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Terms {
-    pub(crate) write: bool,
-    /// Open it however few disks there are.
-    pub(crate) salvage: bool,
-    pub(crate) accept_minority: bool,
-    pub(crate) timeout: Duration,
-}
 
 struct Probe {
     bay: Bay,
@@ -61,38 +55,52 @@ impl Disks {
         let pool = choose_pool(&probes)?;
         lock(&machine, &mut probes, pool)?;
 
-        let unlisted = unlisted_paths(&choose_roster(&probes, pool)?, &probes);
-        let mut extra = probe(&machine, &unlisted, terms.timeout);
-        extra.retain(|new| probes.iter().all(|given| given.resolved != new.resolved));
-        let given = probes.len();
-        probes.append(&mut extra);
-        lock_each(&machine, &mut probes[given..], pool, |_| true);
+        // Disks that the user did not name are sought only by the pool that they were added to. A
+        // copy of it has the same labels, and must not reach for them.
+        let (roster, given) = (choose_roster(&probes, pool)?, probes.len());
+        let mut kinds = classify(&machine, &probes, &roster, terms.timeout);
+        let is_copy = kinds.iter().any(|(_, kind)| *kind == Kind::Copy);
+        let seeks = !is_copy && is_at_home(&probes, &roster);
+        let unlisted = unlisted_paths(&roster, &probes);
+        if seeks && !unlisted.is_empty() {
+            let mut extra = probe(&machine, &unlisted, terms.timeout);
+            extra.retain(|new| probes.iter().all(|given| given.resolved != new.resolved));
+            probes.append(&mut extra);
+            lock_each(&machine, &mut probes[given..], pool, |_| true);
+            kinds = classify(&machine, &probes, &choose_roster(&probes, pool)?, terms.timeout);
+        }
         check_taken(&probes, pool)?;
 
         let mut roster = choose_roster(&probes, pool)?;
         check_clones(&probes, &roster)?;
         if !terms.salvage {
             check_unlabelled(&probes, &roster)?;
+            let kinds: Vec<_> = kinds.iter().map(|(path, kind)| (path.as_path(), *kind)).collect();
+            refuse_mixture(&kinds, roster.geometry.parity(), terms.accept_minority)?;
+            check_ghost(&*machine, &probes, pool)?;
         }
-        for id in probes[..given].iter().filter_map(|probe| probe.disk_of(pool)) {
-            if let Some(member) = roster.member_mut(id) {
-                member.listed = true;
+        for member in &mut roster.members {
+            let is_here = |probe: &Probe| probe.disk_of(pool) == Some(member.id);
+            let is_given = probes[..given].iter().any(is_here);
+            if !seeks && !is_given && !member.listed {
+                log::warn!(
+                    "these disks were copied or moved, so {} is left alone: name it if it belongs with them",
+                    printable(member.path())
+                );
             }
+            member.listed |= is_given || !seeks;
+            member.path_is_originals |= is_copy && !is_given;
         }
-        let majority = 2 * count_locked(&probes, &roster) > roster.needed().count();
-        let disks = Self::new(
-            machine,
-            roster,
-            terms.write && (majority || terms.accept_minority),
-            terms.timeout,
-        );
+        let write = terms.write
+            && (terms.accept_minority || roster.is_majority(count_locked(&probes, &roster)));
+        let disks = Self::new(machine, roster, Terms { write, ..terms });
         disks.fill_bays(probes);
         if !terms.salvage {
-            disks.require_quorum(|_| true)?;
+            disks.secure_quorum(|_| true).inspect_err(|_| disks.release())?;
         }
-        if terms.write && !disks.writable {
+        if terms.write && !write {
             log::warn!(
-                "no majority of the disks is present, so the pool is read-only: bring the others back, or give --accept-minority if they were not written without these"
+                "no majority of the disks is present, or none large enough after a crash, so the pool is read-only: bring the others back, or give --accept-minority if they were not written without these"
             );
         }
         Ok(disks)
@@ -207,11 +215,11 @@ fn lock_each(
     }
 }
 
-/// How many of the members that matter are ours to use.
+/// How many voters are ours to use.
 fn count_locked(probes: &[Probe], roster: &Roster) -> usize {
     let is_locked =
         |id| probes.iter().any(|probe| !probe.taken && probe.disk_of(roster.pool) == Some(id));
-    roster.needed().filter(|member| is_locked(member.id)).count()
+    roster.voters().filter(|member| is_locked(member.id)).count()
 }
 
 /// A daemon whose disk hangs cannot end, and keeps that disk's lock. Such disks count as away,
@@ -224,7 +232,7 @@ fn check_taken(probes: &[Probe], pool: PoolId) -> Result<()> {
     let newest = labels.max_by_key(|label| label.roster.rank());
     let suffices = newest.is_some_and(|Label { roster, .. }| {
         let (locked, parity) = (count_locked(probes, roster), roster.geometry.parity());
-        locked > parity && locked + parity >= roster.needed().count()
+        locked > parity && locked + parity >= roster.voters().count()
     });
     if suffices { Ok(()) } else { Err(in_use(&taken.bay.path)) }
 }
@@ -283,6 +291,51 @@ pub(crate) fn written_apart(index: &str) -> Error {
     Error::Refused(format!(
         "the pool's history has diverged: {index} was written apart from the other disks; mount with -o ro,salvage to see the newer side, and empty those directories to give theirs up"
     ))
+}
+
+/// What each directory that holds a member is to it. For one that has moved, that takes a look at
+/// the path where it was last seen.
+fn classify(
+    machine: &Arc<dyn Machine>,
+    probes: &[Probe],
+    roster: &Roster,
+    timeout: Duration,
+) -> Vec<(PathBuf, Kind)> {
+    let members = || {
+        probes.iter().filter_map(|probe| {
+            Some((probe, roster.member(probe.disk_of(roster.pool)?)?, probe.found.as_ref().ok()?))
+        })
+    };
+    let is_given = |path: &Path| probes.iter().any(|probe| probe.bay.path == path);
+    let left = members().map(|(_, member, _)| member.path()).filter(|path| !is_given(path));
+    let homes = probe(machine, &left.map(Path::to_owned).collect::<Vec<_>>(), timeout);
+    let kind = |(probe, member, found): (&Probe, &Member, &Found)| {
+        let is_home = |home: &&Probe| {
+            home.bay.path == member.path() && home.disk_of(roster.pool) == Some(member.id)
+        };
+        // The copy that this pool is has been told from its original before.
+        let home = homes.iter().find(is_home).filter(|_| !member.path_is_originals);
+        let at_home = home.and_then(|home| home.found.as_ref().ok());
+        (probe.bay.path.clone(), Kind::of(member, &probe.bay.path, found, at_home))
+    };
+    members().map(kind).collect()
+}
+
+/// Whether at least half of the pool's disks lie at paths that its labels name.
+fn is_at_home(probes: &[Probe], roster: &Roster) -> bool {
+    let disks = || probes.iter().filter(|probe| probe.disk_of(roster.pool).is_some());
+    let is_named =
+        |probe: &&Probe| roster.members.iter().any(|member| member.path() == probe.bay.path);
+    2 * disks().filter(is_named).count() >= disks().count()
+}
+
+/// Refuses a pool that lies on the bare mountpoints of another.
+fn check_ghost(machine: &dyn Machine, probes: &[Probe], pool: PoolId) -> Result<()> {
+    let mut disks = probes.iter().filter(|probe| probe.disk_of(pool).is_some());
+    disks.try_for_each(|probe| match &probe.found {
+        Ok(found) => refuse_by_hint(machine, &probe.bay.path, found.site, Some(pool)),
+        Err(_) => Ok(()),
+    })
 }
 
 /// Where to look for members that were added while mounted and that the user has not named since.

@@ -7,13 +7,17 @@
 //!
 //! The metadata's commit lock is held around everything here.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 
-use super::label::{CheckpointId, Epoch, Generation, HISTORY_MAX, Label, Member, Role, Roster};
+use super::bare::set_hint;
+use super::ids::{CheckpointId, DiskId, Epoch, Generation};
+use super::label::Label;
 use super::pool::Disks;
 use super::present::Disk;
+use super::roster::{HISTORY_MAX, Member, Role, Roster};
+use super::shortage::is_shortage;
 use crate::error::{Error, Result};
 
 impl Disk {
@@ -30,7 +34,16 @@ impl Disk {
 impl Disks {
     /// Begins a new epoch on the disks in service and the candidates.
     pub(crate) fn begin_epoch(&self) -> Result<()> {
-        self.require_quorum(Disk::is_wanted)?;
+        self.write_epoch(false)
+    }
+
+    /// Begins the last epoch of a mount, after which nothing is written.
+    pub(crate) fn begin_closing_epoch(&self) -> Result<()> {
+        self.write_epoch(true)
+    }
+
+    fn write_epoch(&self, closed: bool) -> Result<()> {
+        self.secure_quorum(Disk::is_wanted)?;
         let disks: Vec<Arc<Disk>> =
             self.present().into_iter().filter(|disk| disk.is_wanted()).collect();
         let mut state = self.state.write();
@@ -50,33 +63,63 @@ impl Disks {
                 member.last_seen = epoch.generation;
                 member.seen_at(&disk.path, disk.site);
                 // A candidate has no journal yet, so the pool must not depend on it.
-                if member.role == Role::Vacated && disk.is_in_service() {
-                    member.role = Role::Serving;
+                if disk.is_in_service() {
+                    member.written_off = false;
+                    if member.role == Role::Vacated {
+                        member.role = Role::Serving;
+                    }
                 }
             }
         }
-        let mut roster = state.roster.clone();
+        for member in &mut state.roster.members {
+            member.check = self.doubts.get(member.id).map(|doubt| doubt.checked_to);
+        }
+        state.roster.closed = closed;
+        state.note_neighbours();
+        let roster = state.roster.clone();
         drop(state);
 
-        self.write_labels(&disks, &roster)?;
-        roster.active = epoch;
-        self.state.write().roster.active = epoch;
+        let announced = self.write_labels(&disks, &roster)?;
+        self.require_half_at_opening(|disk| announced.contains_key(&disk.id))?;
+        let mut state = self.state.write();
+        for (id, born) in announced {
+            if let Some(member) = state.roster.member_mut(id) {
+                (member.reached, member.born) = (epoch.generation, born.or(member.born));
+            }
+        }
+        state.roster.active = epoch;
+        let roster = state.roster.clone();
+        drop(state);
         self.write_labels(&disks, &roster)?;
         self.state.write().in_epoch = disks.iter().map(Arc::downgrade).collect();
         Ok(())
     }
 
+    /// Whether the labels lack a doubt, or say that more is checked than is.
+    pub(crate) fn has_unrecorded_doubt(&self) -> bool {
+        let is_unrecorded = |member: &Member| {
+            let doubt = self.doubts.get(member.id);
+            doubt.is_some_and(|doubt| member.check.is_none_or(|kept| kept > doubt.checked_to))
+        };
+        let state = self.state.read();
+        let is_cut_off = |member: &Member| state.in_epoch.is_empty() && member.check.is_some();
+        state.roster.members.iter().any(|member| is_unrecorded(member) || is_cut_off(member))
+    }
+
     /// Begins new epochs until the current one holds, and counts on, just the disks in service.
     pub(crate) fn confirm_epoch(&self) -> Result<()> {
         loop {
-            self.require_quorum(Disk::is_in_service)?;
+            self.secure_quorum(Disk::is_in_service)?;
+            let doubts_are_recorded = !self.has_unrecorded_doubt();
             let state = self.state.read();
             let serves = |disk: &Weak<Disk>| disk.upgrade().is_some_and(|disk| disk.is_wanted());
             let is_uncounted = |member: &Member| {
                 let disk = state.present.get(&member.id);
-                member.role == Role::Vacated && disk.is_some_and(|disk| disk.is_in_service())
+                (member.role == Role::Vacated || member.written_off)
+                    && disk.is_some_and(|disk| disk.is_in_service())
             };
-            if !state.in_epoch.is_empty()
+            if doubts_are_recorded
+                && !state.in_epoch.is_empty()
                 && state.in_epoch.iter().all(serves)
                 && !state.roster.members.iter().any(is_uncounted)
             {
@@ -96,29 +139,44 @@ impl Disks {
             .any(|other| std::ptr::eq(other.as_ptr(), Arc::as_ptr(disk)))
     }
 
-    fn write_labels(&self, disks: &[Arc<Disk>], roster: &Roster) -> Result<()> {
+    /// Returns the disks that took the label, and for those that are entering service, when their
+    /// folder of shards was made.
+    fn write_labels(
+        &self,
+        disks: &[Arc<Disk>],
+        roster: &Roster,
+    ) -> Result<BTreeMap<DiskId, Option<u64>>> {
         let start = |disk: &Arc<Disk>| {
             let label = Label { disk: disk.id, roster: roster.clone() };
             let (shards, entering) = (disk.shards.clone(), disk.is_candidate());
+            let (machine, path, site) = (Arc::clone(&self.machine), disk.path.clone(), disk.site);
             disk.write_vital(move |directory| {
                 label.write(directory)?;
-                if entering {
-                    directory.create_folder(&shards)?;
-                    directory.sync_folder("")?;
+                if !entering {
+                    return Ok(None);
                 }
-                Ok(())
+                directory.create_folder(&shards)?;
+                directory.sync_folder("")?;
+                set_hint(&*machine, &path, Some((label.roster.pool, site)));
+                Ok(directory.identity(&shards)?.born)
             })
         };
         let started: Vec<_> =
             disks.iter().filter(|disk| disk.is_wanted()).map(|disk| (disk, start(disk))).collect();
-        let mut labelled = BTreeSet::new();
+        let (mut labelled, mut shortage) = (BTreeMap::new(), None);
         for (disk, pending) in started {
-            match pending.wait() {
-                Ok(()) => drop(labelled.insert(disk.id)),
-                Err(error) => disk.fail(&error),
+            match pending.wait().inspect_err(|error| disk.fail(error)) {
+                Ok(born) => drop(labelled.insert(disk.id, born)),
+                Err(error) if is_shortage(&error) => shortage = Some(error),
+                Err(_) => {}
             }
         }
-        self.require_quorum(|disk| labelled.contains(&disk.id))
+        // That disk stays in service, so the epoch must not go on without it.
+        if let Some(error) = shortage {
+            return Err(Error::io("cannot write the labels", error));
+        }
+        self.secure_quorum(|disk| labelled.contains_key(&disk.id))?;
+        Ok(labelled)
     }
 
     /// Puts into service a candidate that has received the label, the journal and the root.

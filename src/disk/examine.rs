@@ -4,9 +4,11 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::backend::{Directory, Machine, Site, Space};
-use super::label::{BadLabel, DiskId, Epoch, FORMAT_VERSION, Label, PoolId};
+use super::backend::{Directory, Identity, Machine, Site, Space};
+use super::ids::{DiskId, Epoch, PoolId};
+use super::label::{BadLabel, FORMAT_VERSION, Label, Newer};
 use super::paths::printable;
+use super::shortage::is_shortage;
 use super::{names, roots};
 use crate::error::{Error, Result};
 
@@ -22,7 +24,7 @@ pub(super) enum Content {
         /// The last epoch in which it is known to have been written.
         written: Option<Epoch>,
     },
-    Newer(u32),
+    Newer(Newer),
     /// Somebody's files, of which this is one.
     Occupied(String),
 }
@@ -32,6 +34,8 @@ pub(super) struct Found {
     pub(super) site: Site,
     pub(super) space: Space,
     pub(super) directory: Option<Arc<dyn Directory>>,
+    /// Of its folder of shards, if it is a disk and has one.
+    pub(super) identity: Option<Identity>,
 }
 
 impl Found {
@@ -58,14 +62,22 @@ pub(super) fn examine_open(
 ) -> io::Result<Found> {
     let site = machine.site(path)?;
     let Some(open) = &directory else {
-        return Ok(Found { content: Content::Blank, site, space: Space::default(), directory });
+        let (content, space) = (Content::Blank, Space::default());
+        return Ok(Found { content, site, space, directory, identity: None });
     };
     let (content, space) = (content(&**open)?, open.space()?);
+    let identity = match content {
+        Content::Disk { pool, id, .. } => match open.identity(&names::shards(pool, id)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+            other => Some(other?),
+        },
+        _ => None,
+    };
     // The site was looked up by path, and says nothing of a directory that has left that path.
     if !open.is_in_place()? {
         return Err(io::Error::other("it was moved or unmounted just now"));
     }
-    Ok(Found { content, site, space, directory })
+    Ok(Found { content, site, space, directory, identity })
 }
 
 fn content(directory: &dyn Directory) -> io::Result<Content> {
@@ -79,8 +91,9 @@ fn content(directory: &dyn Directory) -> io::Result<Content> {
     for read in reads {
         match read {
             Ok(Ok(label)) => labels.push(label),
-            Ok(Err(BadLabel::Newer(version))) => return Ok(Content::Newer(version)),
+            Ok(Err(BadLabel::Newer(newer))) => return Ok(Content::Newer(newer)),
             Ok(Err(BadLabel::Damaged)) => {}
+            Err(error) if is_shortage(&error) => return Err(error),
             Err(error) => failure = Some(error),
         }
     }
@@ -119,9 +132,12 @@ impl Content {
         match self {
             Self::Blank => "is empty".into(),
             Self::Disk { pool, id, .. } => format!("holds disk {id} of pool {pool}"),
-            Self::Newer(version) => format!(
-                "holds a pool of format {version}, but this detfs knows only format {FORMAT_VERSION}"
+            Self::Newer(Newer::Version(version)) => format!(
+                "holds a pool of format {version}, but this detfs knows only up to format {FORMAT_VERSION}"
             ),
+            Self::Newer(Newer::Features(bits)) => {
+                format!("holds a pool with features that this detfs does not know ({bits:#x})")
+            }
             Self::Occupied(name) => {
                 format!("holds other files, such as \"{}\"", printable(Path::new(name)))
             }

@@ -8,9 +8,12 @@ use crate::checksum::Place;
 pub(crate) fn label(bytes: &[u8]) -> bool {
     names::parse_shards(&String::from_utf8_lossy(bytes));
     let bare = Label::parse(bytes).is_ok();
-    let mut wrapped = [MAGIC.as_slice(), &[0; 8], &FORMAT_VERSION.to_le_bytes(), bytes].concat();
-    Place::TOP.stamp(&mut wrapped[MAGIC.len()..]);
-    let Ok(label) = Label::parse(&wrapped) else {
+    let wrapped = |version: u32| {
+        let mut wrapped = [MAGIC.as_slice(), &[0; 8], &version.to_le_bytes(), bytes].concat();
+        Place::TOP.stamp(&mut wrapped[MAGIC.len()..]);
+        Label::parse(&wrapped).ok()
+    };
+    let Some(label) = (1..=FORMAT_VERSION).find_map(wrapped) else {
         return bare;
     };
     let mut roster = label.roster.clone();

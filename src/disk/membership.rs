@@ -5,13 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::backend::{Machine, Space};
+use super::bare::{refuse_bare, set_hint};
 use super::create::{claim, examine_or_fail, require_blank, require_size, space_at};
 use super::examine::{Content, Found, check_distinct};
-use super::label::{DiskId, MEMBERS_MAX, Member, Role};
+use super::ids::DiskId;
 use super::names;
 use super::paths::printable;
 use super::pool::{Absence, Disks, Seat};
 use super::present::Disk;
+use super::roster::{MEMBERS_MAX, Member, Role};
 use super::runner::Runner;
 use crate::code::Geometry;
 use crate::error::{Error, Result};
@@ -33,6 +35,7 @@ impl Disks {
         check_distinct(resolved.iter().map(PathBuf::as_path))?;
         let found = self.at(path, examine_or_fail)?;
         self.require_unused(path, &found)?;
+        self.at(path, refuse_bare)?;
         let space = self.at(path, space_at)?;
         require_size(path, space).map(|()| space)
     }
@@ -127,6 +130,7 @@ impl Disks {
         let found = self.at(path, claim)?;
         require_blank(path, &found)?;
         self.add_bay(&mut bays, path, id, found);
+        self.warn_of_shared_devices();
         Ok(())
     }
 
@@ -149,6 +153,7 @@ impl Disks {
         let mut state = self.state.write();
         state.roster.members.retain(|member| member.id != id);
         state.away.remove(&id);
+        self.doubts.forget(id);
         let disk = state.present.remove(&id).inspect(|disk| disk.in_service.store(false, SeqCst));
         self.changes.fetch_add(1, SeqCst);
         disk
@@ -158,6 +163,12 @@ impl Disks {
     /// the directory says what it is.
     pub(crate) fn erase(&self, disk: &Arc<Disk>) {
         let erased = (|| {
+            let (machine, path) = (Arc::clone(&self.machine), disk.path.clone());
+            let unhinted = disk.write(move |_| {
+                set_hint(&*machine, &path, None);
+                Ok(())
+            });
+            unhinted.wait()?;
             let top = disk.shards.clone();
             let folders = disk.write(move |directory| {
                 if directory.exists(&top)? { directory.list(&top) } else { Ok(Vec::new()) }

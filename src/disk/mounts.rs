@@ -3,14 +3,17 @@
 use std::ffi::OsString;
 use std::io;
 use std::os::unix::ffi::OsStringExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct MountEntry {
     pub(crate) id: u64,
     pub(crate) device: u64,
+    /// The folder of the filesystem that is mounted.
+    pub(crate) root: PathBuf,
     pub(crate) point: PathBuf,
     pub(crate) kind: String,
+    pub(crate) source: String,
     /// The filesystem's own options, separated by commas.
     pub(crate) options: String,
 }
@@ -30,10 +33,32 @@ fn parse_mount(line: &[u8]) -> Option<MountEntry> {
     Some(MountEntry {
         id: text(0)?.parse().ok()?,
         device: rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?),
+        root: OsString::from_vec(unescape(fields.get(3)?)).into(),
         point: OsString::from_vec(unescape(fields.get(4)?)).into(),
         kind: text(dash + 1)?,
+        source: text(dash + 2)?,
         options: text(dash + 3)?,
     })
+}
+
+/// The mount that a path with no links in it stands on, or would stand on if it were made. An
+/// automounter's trigger is what is left of a disk that is away, and does not count.
+pub(super) fn mount_of<'a>(table: &'a [MountEntry], path: &Path) -> Option<&'a MountEntry> {
+    table
+        .iter()
+        .filter(|mount| mount.kind != "autofs" && path.starts_with(&mount.point))
+        .max_by_key(|mount| mount.point.components().count())
+}
+
+/// The mountpoints that the text of an fstab names.
+pub(super) fn fstab_points(text: &[u8]) -> Vec<PathBuf> {
+    let point = |line: &[u8]| {
+        let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
+        fields.next().filter(|source| !source.starts_with(b"#"))?;
+        let point = fields.next().filter(|point| point.starts_with(b"/"))?;
+        Some(OsString::from_vec(unescape(point)).into())
+    };
+    text.split(|&byte| byte == b'\n').filter_map(point).collect()
 }
 
 /// Undoes the kernel's `\ooo` escapes.
@@ -58,5 +83,12 @@ mod tests {
             parse_mount(b"36 35 8:1 / /mnt/my\\040disk rw shared:1 - ext4 /dev/sda1 rw").unwrap();
         assert_eq!((entry.id, entry.kind.as_str()), (36, "ext4"));
         assert_eq!(entry.point, PathBuf::from("/mnt/my disk"));
+    }
+
+    #[test]
+    fn fstab_names_mountpoints_but_not_comments_or_swap() {
+        let text =
+            b"#LABEL=x /old ext4\n\n LABEL=a\t/mnt/my\\040disk ext4 nofail\n/swap none swap sw";
+        assert_eq!(fstab_points(text), [PathBuf::from("/mnt/my disk")]);
     }
 }

@@ -1,6 +1,6 @@
 //! The names at the top of a disk.
 
-use super::label::{DiskId, PoolId};
+use super::ids::{DiskId, PoolId};
 
 pub(crate) const LABELS: [&str; 2] = ["detfs.label.0", "detfs.label.1"];
 pub(crate) const JOURNALS: [&str; 2] = ["detfs.journal.0", "detfs.journal.1"];
@@ -30,4 +30,10 @@ pub(super) fn is_harmless(name: &str) -> bool {
         || name.starts_with(".nfs")
         || name.starts_with(".fuse_hidden")
         || FILES.contains(&name)
+}
+
+/// Whether a disk is the worse for losing the file or folder at this path within it.
+pub(super) fn is_vital(path: &str) -> bool {
+    let is_hidden = path.rsplit('/').next().is_some_and(|name| name.starts_with('.'));
+    (path != BALLAST && FILES.contains(&path)) || (path.starts_with(SHARDS) && !is_hidden)
 }

@@ -9,29 +9,55 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 
 use super::backend::{Directory, Machine, Space};
+use super::doubts::Doubts;
 use super::examine::{Content, Found};
-use super::label::{CheckpointId, DiskId, Epoch, Generation, Member, PoolId, Roster};
+use super::ids::{CheckpointId, DiskId, Epoch, Generation, PoolId};
 use super::names;
-use super::paths::printable;
 use super::present::{Disk, Errors};
+use super::roster::{Member, Role, Roster};
 use super::runner::Runner;
-use super::shortage::Shortages;
+use super::shortage::{Shortages, is_shortage};
 use super::watch::Bay;
 use crate::code::Geometry;
-use crate::error::{Error, Result};
 
 /// Why a member is not in service.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Absence {
-    /// Deleted, emptied, or not among the paths given.
+    /// Deleted or emptied, at a path where it can be rebuilt.
     Missing,
+    /// Not among the paths given, none of which is free for it.
+    Unlisted,
+    /// The only free path is on the device of this other disk, where it is not rebuilt unasked.
+    Misplaced(String),
     /// Its filesystem is gone or cannot be reached.
     Unplugged(String),
     /// Present and readable, but a write failed.
     Faulted(String),
     Hung,
     /// Its path holds something that must not be touched.
-    Foreign(String),
+    Foreign(Foreign),
+}
+
+/// What a path holds in place of a member.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Foreign {
+    /// A disk of this pool that was written apart from it, and may hold the only copy of something.
+    Diverged,
+    /// A disk of this pool that is newer than what this read-only mount shows.
+    Newer,
+    /// Anything else, in words that follow the path's name.
+    Other(String),
+}
+
+impl Foreign {
+    /// Words to follow the path's name.
+    pub(crate) fn describe(&self) -> &str {
+        match self {
+            Self::Diverged => "holds a disk whose history has diverged from the pool's",
+            Self::Newer => "holds a newer state of the pool than this mount shows",
+            Self::Other(what) => what,
+        }
+    }
 }
 
 /// What is known of one member.
@@ -55,44 +81,62 @@ pub(super) struct State {
     pub(super) errors: BTreeMap<DiskId, Arc<Mutex<Errors>>>,
     /// The disks that carry the current epoch.
     pub(super) in_epoch: Vec<Weak<Disk>>,
+    /// The terms of the mount, until its first epoch has begun.
+    pub(super) opening: Option<Terms>,
+}
+
+/// On what terms a pool is opened.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Terms {
+    pub(crate) write: bool,
+    /// Open it however few disks there are.
+    pub(crate) salvage: bool,
+    pub(crate) accept_minority: bool,
+    /// Write off the disks that are away or take no writes, if they are more than the parity.
+    pub(crate) accept_loss: bool,
+    pub(crate) timeout: Duration,
 }
 
 pub(crate) struct Disks {
     pub(crate) machine: Arc<dyn Machine>,
     pub(crate) pool: PoolId,
     pub(super) writable: bool,
+    pub(super) salvage: bool,
     pub(super) timeout: Duration,
     pub(super) state: RwLock<State>,
     /// The paths that are watched. Held for the whole of a watch or a change of membership.
     pub(super) bays: Mutex<Vec<Bay>>,
     pub(super) changes: Arc<AtomicU64>,
     pub(crate) shortages: Arc<Shortages>,
+    pub(crate) doubts: Arc<Doubts>,
 }
 
 impl Disks {
-    pub(super) fn new(
-        machine: Arc<dyn Machine>,
-        roster: Roster,
-        writable: bool,
-        timeout: Duration,
-    ) -> Self {
-        let pool = roster.pool;
+    /// `terms.write` is whether the pool may be written, which the caller has decided.
+    pub(super) fn new(machine: Arc<dyn Machine>, roster: Roster, terms: Terms) -> Self {
+        let (pool, doubts) = (roster.pool, Arc::new(Doubts::new(Arc::clone(&machine))));
+        for member in &roster.members {
+            member.check.into_iter().for_each(|checked_to| doubts.resume(member.id, checked_to));
+        }
         let state = State {
             roster,
             present: BTreeMap::new(),
             away: BTreeMap::new(),
             errors: BTreeMap::new(),
             in_epoch: Vec::new(),
+            opening: Some(terms),
         };
         Self {
             machine,
             pool,
-            writable,
-            timeout,
+            writable: terms.write,
+            salvage: terms.salvage,
+            timeout: terms.timeout,
             state: RwLock::new(state),
             bays: Mutex::default(),
             changes: Arc::default(),
             shortages: Arc::default(),
+            doubts,
         }
     }
 
@@ -108,13 +152,14 @@ impl Disks {
         let was_blank = matches!(found.content, Content::Blank);
         if was_blank {
             state.errors.remove(&id);
+            self.doubts.forget(id);
         }
         let disk = Arc::new(Disk {
             id,
             shards: names::shards(self.pool, id),
             path: bay.path.clone(),
             site: found.site,
-            was_blank,
+            is_blank: AtomicBool::new(was_blank),
             wants_survey: AtomicBool::new(true),
             last_folder: Mutex::default(),
             directory,
@@ -128,7 +173,11 @@ impl Disks {
             filled_up: AtomicBool::new(false),
             changes: Arc::clone(&self.changes),
             shortages: Arc::clone(&self.shortages),
+            doubts: Arc::clone(&self.doubts),
         });
+        if let Some(member) = state.roster.member_mut(id).filter(|_| was_blank) {
+            member.born = None;
+        }
         state.present.insert(id, Arc::clone(&disk));
         state.away.remove(&id);
         self.changes.fetch_add(1, SeqCst);
@@ -189,7 +238,7 @@ impl Disks {
                     (path.clone(), Some(absence.clone()), Space::default())
                 }
                 (None, None) => {
-                    (member.path().to_owned(), Some(Absence::Missing), Space::default())
+                    (member.path().to_owned(), Some(Absence::Unlisted), Space::default())
                 }
             };
             Seat { member: member.clone(), path, disk, absence, space, errors }
@@ -220,50 +269,10 @@ impl Disks {
         let serving = self.present().into_iter().filter(|disk| disk.is_in_service());
         let started: Vec<_> = serving.map(|disk| (disk.measure(), disk)).collect();
         for (pending, disk) in started {
-            if let Err(error) = pending.wait() {
+            if let Some(error) = pending.wait().err().filter(|error| !is_shortage(error)) {
                 disk.set_aside(error.to_string());
             }
         }
-    }
-
-    /// How many of the members that matter fail a test.
-    pub(crate) fn count_failing(&self, test: impl Fn(&Disk) -> bool) -> usize {
-        let state = self.state.read();
-        state.failing(&test).count()
-    }
-
-    /// Fails if more members fail the test than the pool may lose.
-    pub(crate) fn require_quorum(&self, test: impl Fn(&Disk) -> bool) -> Result<()> {
-        let state = self.state.read();
-        let parity = state.roster.geometry.parity();
-        if state.failing(&test).count() <= parity {
-            return Ok(());
-        }
-        let name = |member: &Member| {
-            printable(state.away.get(&member.id).map_or(member.path(), |(path, _)| path))
-        };
-        let is_full = |member: &&Member| {
-            state.present.get(&member.id).is_some_and(|disk| disk.filled_up.load(SeqCst))
-        };
-        let full: Vec<String> = state.failing(&test).filter(is_full).map(name).collect();
-        let names: Vec<String> = state.failing(&test).map(name).collect();
-        if names.len().saturating_sub(full.len()) <= parity {
-            return Err(Error::TooFewDisks(format!(
-                "no room is left even for metadata: free some space on {}, or read the pool with -o ro",
-                full.join(", ")
-            )));
-        }
-        Err(Error::TooFewDisks(format!(
-            "{} disks are missing or failing and the pool can lose only {parity}: bring back {}, or read what is left with -o ro,salvage",
-            names.len(),
-            names.join(", ")
-        )))
-    }
-
-    /// Whether more than half of the members pass a test.
-    pub(crate) fn has_majority(&self, test: impl Fn(&Disk) -> bool) -> bool {
-        let state = self.state.read();
-        2 * state.failing(&test).count() < state.roster.needed().count()
     }
 
     /// Lets go of every disk and its lock.
@@ -290,19 +299,15 @@ impl Disks {
 }
 
 impl State {
-    fn failing<'a>(&'a self, test: &'a dyn Fn(&Disk) -> bool) -> impl Iterator<Item = &'a Member> {
-        self.roster
-            .needed()
-            .filter(move |member| !self.present.get(&member.id).is_some_and(|disk| test(disk)))
-    }
-
     /// Disks on one device get equal parts of it, so that it is not counted twice.
     fn share(&self, disk: &Disk) -> Space {
         let sharers =
             self.present.values().filter(|other| other.site.device == disk.site.device).count();
         // If all that are here share a device, so will those that are away.
         let sharers = if sharers > 1 && sharers == self.present.len() {
-            sharers.max(self.roster.needed().count())
+            sharers.max(
+                self.roster.members.iter().filter(|member| member.role != Role::Vacated).count(),
+            )
         } else {
             sharers
         } as u64;

@@ -13,11 +13,12 @@ use serde::{Deserialize, Serialize};
 
 use super::backend::{Directory, File, Open, Site, Space};
 use super::buffer::Buffer;
-use super::label::DiskId;
+use super::doubts::{Doubts, Sign};
+use super::ids::DiskId;
 use super::names;
 use super::paths::printable;
 use super::runner::{Pending, Runner};
-use super::shortage::{Shortages, is_shortage};
+use super::shortage::Shortages;
 
 const BALLAST_MAX_BYTES: u64 = 1 << 20;
 const BALLAST_MIN_BYTES: u64 = 16 << 10;
@@ -41,8 +42,8 @@ pub(crate) struct Disk {
     pub(crate) id: DiskId,
     /// The folder that holds its shards.
     pub(crate) shards: String,
-    /// Whether it was blank when it was found, so that lacking everything is not its fault.
-    pub(crate) was_blank: bool,
+    /// It was found blank, and has not been surveyed since: lacking everything is not its fault.
+    pub(crate) is_blank: AtomicBool,
     /// Set when its shard files may differ from what the stripes' records say.
     pub(crate) wants_survey: AtomicBool,
     pub(super) last_folder: Mutex<String>,
@@ -62,6 +63,7 @@ pub(crate) struct Disk {
     /// Counts the pool's changes in which disks are present and in service.
     pub(super) changes: Arc<AtomicU64>,
     pub(super) shortages: Arc<Shortages>,
+    pub(super) doubts: Arc<Doubts>,
 }
 
 impl Disk {
@@ -154,8 +156,9 @@ impl Disk {
         }
     }
 
-    /// Waits for a write. Any failure but lack of room takes the disk out of service: after a
-    /// failed sync nothing is known of what it holds.
+    /// Waits for a write. Any failure takes the disk out of service, since after a failed sync
+    /// nothing is known of what it holds; but not a lack of room, descriptors or memory. The caller
+    /// must then write all of it again, or not count on it.
     pub(crate) fn settle<T>(&self, write: Pending<T>) -> io::Result<T> {
         write.wait().inspect_err(|error| {
             if !is_full(error) {
@@ -164,14 +167,32 @@ impl Disk {
         })
     }
 
-    /// Takes the disk out of service over a write that failed.
+    /// Takes the disk out of service over a request that failed, unless that was for this machine's
+    /// lack of descriptors or memory.
     pub(crate) fn fail(&self, error: &io::Error) {
-        if is_full(error) {
+        if self.shortages.note(error) {
+            return;
+        } else if is_full(error) {
             self.filled_up.store(true, Relaxed);
-        } else if !is_shortage(error) {
+        } else {
             self.count(|errors| &mut errors.write, 1);
         }
         self.set_aside(error.to_string());
+    }
+
+    /// Has all of the disk checked before it counts again.
+    pub(crate) fn doubt(&self, sign: Sign) {
+        if self.doubts.raise(self.id, sign.clone()) {
+            log::warn!("{} does not count until all of it is checked: {sign}", self.name());
+        }
+    }
+
+    /// Like `blame`, for damage that was met by chance, so that there may be more.
+    pub(crate) fn blame_and_doubt(&self, count: u64, what: &'static str) {
+        self.blame(count, what);
+        if count > 0 {
+            self.doubt(Sign::Damaged(what));
+        }
     }
 
     pub(crate) fn set_aside(&self, reason: String) {

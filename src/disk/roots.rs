@@ -7,8 +7,9 @@ use std::io;
 
 use super::backend::{Directory, File, Open};
 use super::buffer::PAGE_BYTES;
-use super::label::{Epoch, PoolId};
+use super::ids::{Epoch, PoolId};
 use super::names;
+use super::shortage::is_shortage;
 use crate::checksum::Place;
 use crate::encoding;
 
@@ -16,7 +17,8 @@ pub(crate) fn root_place(pool: PoolId, slot: usize) -> Place {
     pool.place().at(u64::from(b'R')).at(slot as u64)
 }
 
-/// What `parse` makes of both copies, each `None` if it is bad. Fails only if neither can be read.
+/// What `parse` makes of both copies, each `None` if it is bad. Fails if neither can be read, or
+/// if this machine lacks the memory to.
 pub(crate) fn read_roots<T>(
     index: &dyn File,
     parse: impl Fn(usize, &[u8]) -> Option<T>,
@@ -26,6 +28,7 @@ pub(crate) fn read_roots<T>(
         index.read_at(&mut bytes, (slot * PAGE_BYTES) as u64).map(|_| parse(slot, &bytes))
     };
     match [read(0), read(1)] {
+        [Err(error), _] | [_, Err(error)] if is_shortage(&error) => Err(error),
         [Err(error), Err(_)] => Err(error),
         copies => Ok(copies.map(|copy| copy.ok().flatten())),
     }

@@ -1,13 +1,15 @@
 //! Failures that are this machine's, for lack of descriptors or memory, and say nothing of a disk.
 //!
-//! Reads go on after errors in many places, and end only in "could not be had". Whoever would
+//! Requests go on after errors in many places, and end only in "could not be had". Whoever would
 //! conclude from that that something is lost takes a mark first, and checks it before concluding.
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-pub(super) fn is_shortage(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM))
+/// A thread that cannot be started gives `EAGAIN`.
+pub(crate) fn is_shortage(error: &io::Error) -> bool {
+    use libc::{EAGAIN, EMFILE, ENFILE, ENOBUFS, ENOMEM};
+    matches!(error.raw_os_error(), Some(EMFILE | ENFILE | ENOMEM | ENOBUFS | EAGAIN))
 }
 
 /// Counts them, for all the disks of a pool.
@@ -27,9 +29,15 @@ impl Shortages {
         }
         let count = self.0.fetch_add(1, SeqCst) + 1;
         if count.is_power_of_two() {
-            log::warn!("a read failed for this machine's lack of means ({count} so far): {error}");
+            log::warn!(
+                "this machine is short of descriptors or memory ({count} times so far): {error}"
+            );
         }
         true
+    }
+
+    pub(crate) fn count(&self) -> u64 {
+        self.0.load(SeqCst)
     }
 
     pub(crate) fn mark(&self) -> Mark<'_> {
@@ -38,11 +46,12 @@ impl Shortages {
 }
 
 impl Mark<'_> {
-    /// Fails if any read has met a shortage since the mark was taken.
+    /// Fails if any request has met a shortage since the mark was taken.
     pub(crate) fn check(&self) -> io::Result<()> {
         if self.shortages.0.load(SeqCst) == self.count {
             return Ok(());
         }
-        Err(io::Error::other("out of file descriptors or memory; raise the limit or free some"))
+        let way_out = "out of file descriptors or memory; raise the limit or free some";
+        Err(io::Error::new(io::ErrorKind::OutOfMemory, way_out))
     }
 }

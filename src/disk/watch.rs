@@ -11,14 +11,17 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::backend::{Machine, Site};
+use super::copies::{Kind, sign_of_copying};
 use super::create::claim;
-use super::examine::{Content, Found, examine, examine_open};
-use super::label::{DiskId, Member};
-use super::names;
+use super::doubts::Sign;
+use super::examine::{Content, Found};
+use super::ids::DiskId;
 use super::paths::printable;
-use super::pool::{Absence, Disks};
+use super::pool::{Absence, Disks, Foreign, State};
 use super::present::Disk;
+use super::roster::Member;
 use super::runner::{Pending, Runner};
+use super::sight::{Sight, look};
 
 /// How long one round waits for a slow disk before it moves on to the others.
 const ROUND_PATIENCE: Duration = Duration::from_millis(500);
@@ -30,7 +33,7 @@ const BACKOFF_MAX: Duration = Duration::from_secs(3600);
 pub(super) enum Finding {
     Blank(Site),
     Unreachable(io::Error),
-    Foreign(String),
+    Foreign(Foreign),
 }
 
 impl Finding {
@@ -38,17 +41,9 @@ impl Finding {
         match self {
             Self::Blank(_) => "is empty or gone".into(),
             Self::Unreachable(error) => format!("cannot be read: {error}"),
-            Self::Foreign(what) => format!("{what}, and is left untouched"),
+            Self::Foreign(what) => format!("{}, and is left untouched", what.describe()),
         }
     }
-}
-
-enum Sight {
-    /// The disk is where it was, with all its files.
-    Unchanged,
-    /// The disk is where it was, but this file of it is gone.
-    Lacks(String),
-    Examined(Found),
 }
 
 /// A path that is watched.
@@ -131,47 +126,26 @@ impl Disks {
 
     fn start_look(&self, bay: &Bay, retry: bool) -> Pending<Sight> {
         let (machine, path, disk) = (Arc::clone(&self.machine), bay.path.clone(), bay.disk.clone());
-        bay.runner.start(move || {
-            let Some(disk) = disk.filter(|disk| disk.directory.is_in_place().unwrap_or(false))
-            else {
-                return examine(&*machine, &path).map(Sight::Examined);
-            };
-            *disk.space.lock() = disk.directory.space()?;
-            let has_label = disk.directory.exists(names::LABELS[0])?
-                || disk.directory.exists(names::LABELS[1])?;
-            if retry
-                || !(has_label || disk.is_candidate() || disk.directory.exists(&disk.shards)?)
-            {
-                return examine_open(&*machine, &path, Some(Arc::clone(&disk.directory)))
-                    .map(Sight::Examined);
-            }
-            if disk.is_in_service() {
-                for name in names::FILES
-                    .into_iter()
-                    .filter(|name| *name != names::BALLAST)
-                    .chain([disk.shards.as_str()])
-                {
-                    if !disk.directory.exists(name)? {
-                        return Ok(Sight::Lacks(name.to_owned()));
-                    }
-                }
-                disk.lay_ballast().unwrap_or_else(|error| disk.fail(&error));
-            }
-            Ok(Sight::Unchanged)
-        })
+        let state = self.state.read();
+        let member = disk.as_ref().and_then(|disk| state.roster.member(disk.id));
+        let (pool, reached) = (self.pool, member.map(|member| member.reached).unwrap_or_default());
+        drop(state);
+        bay.runner.start(move || look(&*machine, &path, disk.as_deref(), (pool, reached), retry))
     }
 
     fn act_on(&self, bay: &mut Bay, sight: io::Result<Sight>) {
         let found = match sight {
             Ok(Sight::Unchanged) => return,
-            Ok(Sight::Lacks(name)) => {
-                if let Some(disk) = &bay.disk {
-                    disk.blame(1, &name);
-                    disk.set_aside(format!("{name} was deleted"));
+            Ok(Sight::Tampered(what, sign)) => {
+                if let Some(disk) = bay.disk.as_ref().filter(|disk| disk.is_in_service()) {
+                    disk.blame(1, &what);
+                    disk.doubt(sign);
+                    disk.set_aside(format!("{what} was deleted or replaced"));
                 }
                 return;
             }
             Ok(Sight::Examined(found)) => Ok(found),
+            Err(error) if self.shortages.note(&error) => return,
             Err(error) => Err(error),
         };
         if let Some(disk) = bay.disk.take() {
@@ -191,10 +165,9 @@ impl Disks {
         let same = |found: &Found| {
             found.directory.as_ref().is_some_and(|open| Arc::ptr_eq(open, &disk.directory))
         };
-        if found
-            .as_ref()
-            .is_ok_and(|found| same(found) && self.admissible(found, Some(disk.id)) == Ok(disk.id))
-        {
+        if found.as_ref().is_ok_and(|found| {
+            same(found) && self.admissible(&disk.path, found, Some(disk.id)) == Ok(disk.id)
+        }) {
             // It is about to be seated anew; readers keep the old seat until then.
             disk.in_service.store(false, SeqCst);
             disk.candidate.store(false, SeqCst);
@@ -207,23 +180,42 @@ impl Disks {
     }
 
     /// The member that `found` is, or why it must be left alone. `own` is the bay's last member.
-    fn admissible(&self, found: &Found, own: Option<DiskId>) -> Result<DiskId, String> {
-        let state = self.state.read();
-        match found.content {
-            Content::Disk { pool, id, written, .. } if pool == self.pool => {
-                // Salvage is the only way to read a side that has no label left.
-                let written = written.filter(|_| self.writable || found.label().is_some());
-                if state.roster.member(id).is_none() {
-                    Err("holds a disk that is no longer in this pool".into())
-                } else if own != Some(id) && state.present.contains_key(&id) {
-                    Err(format!("holds a second copy of disk {id}"))
-                } else if written.is_some_and(|epoch| !state.roster.descends_from(id, epoch)) {
-                    Err("holds a disk whose history has diverged from the pool's (empty it to rebuild it)".into())
-                } else {
-                    Ok(id)
-                }
+    fn admissible(
+        &self,
+        path: &Path,
+        found: &Found,
+        own: Option<DiskId>,
+    ) -> Result<DiskId, Foreign> {
+        let (state, other) = (self.state.read(), |what: String| Err(Foreign::Other(what)));
+        let (id, written) = match found.content {
+            Content::Disk { pool, id, written, .. } if pool == self.pool => (id, written),
+            _ => return other(found.content.describe()),
+        };
+        // Salvage is the only way to read a side that has no label left.
+        let written = written.filter(|_| self.writable || found.label().is_some());
+        let is_newer = found.label().is_some_and(|label| {
+            label.roster.active > state.roster.active
+                && label.roster.history.contains(&state.roster.active)
+        });
+        let member = state.roster.member(id);
+        let is_apart = written.is_some_and(|epoch| !state.roster.descends_from(id, epoch));
+        if is_newer && is_apart && !self.writable {
+            return Err(Foreign::Newer);
+        }
+        let Some(member) = member else {
+            return other("holds a disk that is no longer in this pool".into());
+        };
+        if own != Some(id) && state.present.contains_key(&id) {
+            return other(format!("holds a second copy of disk {id}"));
+        } else if is_apart {
+            return Err(Foreign::Diverged);
+        }
+        match Kind::of(member, path, found, None) {
+            Kind::OldCopy if !self.salvage => other(format!("holds an old copy of disk {id}")),
+            Kind::Originals if !self.salvage => {
+                other("holds a disk of the pool that this one was copied from".into())
             }
-            _ => Err(found.content.describe()),
+            _ => Ok(id),
         }
     }
 
@@ -234,7 +226,8 @@ impl Disks {
             Err(error) => Finding::Unreachable(error),
             Ok(Found { content: Content::Blank, site, .. }) => Finding::Blank(site),
             Ok(found) => {
-                match self.admissible(&found, own).and_then(|id| self.admit(bay, id, found)) {
+                let admissible = self.admissible(&bay.path, &found, own);
+                match admissible.and_then(|id| self.admit(bay, id, found).map_err(Foreign::Other)) {
                     Ok(()) => return,
                     Err(what) => Finding::Foreign(what),
                 }
@@ -270,10 +263,20 @@ impl Disks {
         }
         let disk = self.seat(id, bay, directory, &found);
         if let Content::Disk { bad_labels, .. } = found.content {
-            disk.blame(bad_labels, "a label");
+            disk.blame_and_doubt(bad_labels, "a label");
+            self.look_for_signs(&disk, &found);
         }
         (bay.disk, bay.member, bay.waiting_since) = (Some(disk), Some(id), None);
         Ok(())
+    }
+
+    fn look_for_signs(&self, disk: &Disk, found: &Found) {
+        let member = self.state.read().roster.member(disk.id).cloned();
+        let copied = member.and_then(|member| sign_of_copying(&member, found, self.writable));
+        // Its own label may be the only one that a doubt reached.
+        let own = found.label().and_then(|label| label.roster.member(disk.id));
+        let recorded = own.and_then(|member| member.check).map(|_| Sign::Recorded);
+        copied.into_iter().chain(recorded).for_each(|sign| disk.doubt(sign));
     }
 
     /// Pairs the members that are away with the paths that hold no disk: first by where each was
@@ -298,7 +301,8 @@ impl Disks {
                 let Some(member) = member else { return true };
                 // A path that may be any of several members' is bare if it is for any of them.
                 let suspects = if exact { std::slice::from_ref(&member) } else { &unpaired };
-                state.away.insert(member.id, (bay.path.clone(), absence(&bay.finding, suspects)));
+                let absence = absence(&state, &bay.finding, &member, suspects);
+                state.away.insert(member.id, (bay.path.clone(), absence));
                 false
             });
         }
@@ -330,7 +334,14 @@ impl Disks {
             }
         }
         for (bay, id, site) in due.into_iter().filter(|_| !nearly_due) {
-            self.recreate(bay, id, site, now);
+            // The one before may have just been made on the same drive.
+            let state = self.state.read();
+            let member = state.roster.member(id);
+            let is_alone = member.is_some_and(|member| state.new_neighbour(member, site).is_none());
+            drop(state);
+            if is_alone {
+                self.recreate(bay, id, site, now);
+            }
         }
     }
 
@@ -358,14 +369,18 @@ impl Disks {
     }
 }
 
-fn absence(finding: &Finding, suspects: &[Member]) -> Absence {
+/// Why `member` is away, whose path may as well be that of any of the `suspects`.
+fn absence(state: &State, finding: &Finding, member: &Member, suspects: &[Member]) -> Absence {
     match finding {
         Finding::Blank(site) if suspects.iter().any(|member| member.is_unplugged_at(*site)) => {
             Absence::Unplugged("its filesystem is not mounted".into())
         }
-        Finding::Blank(_) => Absence::Missing,
+        Finding::Blank(site) => match state.new_neighbour(member, *site) {
+            Some(neighbour) => Absence::Misplaced(neighbour.name()),
+            None => Absence::Missing,
+        },
         Finding::Unreachable(error) if error.kind() == io::ErrorKind::TimedOut => Absence::Hung,
         Finding::Unreachable(error) => Absence::Unplugged(error.to_string()),
-        Finding::Foreign(_) => Absence::Foreign(format!("it {}", finding.describe())),
+        Finding::Foreign(what) => Absence::Foreign(what.clone()),
     }
 }

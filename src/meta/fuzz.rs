@@ -64,6 +64,7 @@ pub(crate) fn record(bytes: &[u8]) -> bool {
         is::<Graded>,
         is::<Errors>,
         is::<Upkeep>,
+        is::<SealedShort>,
     ];
     tables.iter().any(|is| is(key, value))
 }

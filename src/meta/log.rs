@@ -13,7 +13,7 @@ use super::journal::Frame;
 use super::overlay::Changes;
 use super::replica::{Pages, Replica};
 use super::root::Checkpoint;
-use crate::disk::{CheckpointId, Disk, Generation, PAGE_BYTES, Pending, is_full};
+use crate::disk::{CheckpointId, Disk, Generation, PAGE_BYTES, Pending, is_full, is_shortage};
 use crate::error::{Error, Result};
 
 /// How many pages a checkpoint gathers before it writes them.
@@ -196,8 +196,10 @@ impl<'a> Log<'a> {
             self.meta.disks.confirm_epoch()?;
             self.drop_failed();
             let LogState { replicas, frames, .. } = &mut *self.state;
-            let needed = replicas.len().min(self.meta.disks.geometry().parity() + 1);
-            let have = replicas.iter().filter(|replica| replica.frames == count).count();
+            let votes = |replica: &Replica| self.meta.disks.votes(replica.disk().id);
+            let voters = || replicas.iter().filter(|replica| votes(replica));
+            let needed = voters().count().min(self.meta.disks.geometry().parity() + 1);
+            let have = voters().filter(|replica| replica.frames == count).count();
             // Those that are least behind go first, so that a run of commits stays on the same disks.
             let mut behind: Vec<&mut Replica> = replicas
                 .iter_mut()
@@ -205,6 +207,7 @@ impl<'a> Log<'a> {
                 .collect();
             behind.sort_by_key(|replica| count - replica.frames);
             if reach == Reach::Enough {
+                behind.retain(|replica| votes(replica));
                 behind.truncate(needed.saturating_sub(have));
             }
             if behind.is_empty() && have < needed {
@@ -219,12 +222,17 @@ impl<'a> Log<'a> {
                 replica.append(lacking.to_vec(), held.iter().map(|frame| frame.len() as u64).sum())
             };
             let started: Vec<_> = behind.iter().map(|replica| start(replica)).collect();
+            let mut shortage = None;
             for (replica, pending) in behind.into_iter().zip(started) {
                 match replica.disk().settle(pending) {
                     Ok(()) => replica.frames = count,
                     Err(error) if is_full(&error) => full.push(replica.disk().id),
+                    Err(error) if is_shortage(&error) => shortage = Some(error),
                     Err(_) => {}
                 }
+            }
+            if let Some(error) = shortage {
+                return Err(Error::io("cannot write the journal", error));
             }
         }
         (self.state.durable_pages, self.state.durable_sequence) =
@@ -299,9 +307,17 @@ impl<'a> Log<'a> {
                     && !full.iter().any(|(id, _)| *id == replica.disk().id)
             });
             let started: Vec<_> = able.map(|replica| (replica.disk(), start(replica))).collect();
-            full.extend(started.into_iter().filter_map(|(disk, pending)| {
-                Some((disk.id, disk.settle(pending).err().filter(is_full)?))
-            }));
+            let mut shortage = None;
+            for (disk, pending) in started {
+                match disk.settle(pending) {
+                    Err(error) if is_full(&error) => full.push((disk.id, error)),
+                    Err(error) if is_shortage(&error) => shortage = Some(error),
+                    _ => {}
+                }
+            }
+            if let Some(error) = shortage {
+                return Err(Error::io("cannot write the index", error));
+            }
             meta.disks.require_quorum(Disk::is_in_service)?;
             meta.disks
                 .require_quorum(|disk| {
@@ -364,9 +380,15 @@ pub(super) fn keep_if_done(
 ) {
     let mut started = replicas.iter_mut().map(start).collect::<Vec<_>>().into_iter();
     replicas.retain(|replica| {
-        started.next().is_some_and(|pending| {
-            pending.wait().inspect_err(|error| replica.disk().fail(error)).is_ok()
-        })
+        let (disk, done) = (replica.disk(), started.next().map(Pending::wait));
+        if let Some(Err(error)) = &done {
+            disk.fail(error);
+            // Even if the fault was this machine's, it no longer follows the others.
+            if disk.is_in_service() {
+                disk.set_aside(error.to_string());
+            }
+        }
+        matches!(done, Some(Ok(())))
     });
 }
 

@@ -242,3 +242,8 @@ pub(crate) struct Upkeep {
     pub(crate) rebalance: bool,
 }
 table!(14, Upkeep, ());
+
+/// A stripe that was sealed without a shard, because a disk in service had no room for it.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct SealedShort;
+table!(15, SealedShort, StripeId);

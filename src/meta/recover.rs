@@ -97,7 +97,13 @@ impl Meta {
     ) -> Result<(Self, Unsealed)> {
         let meta = Self::empty(disks);
         let mirrors = meta.mirrors.current();
+        let disks = Arc::clone(&meta.disks);
+        let shortages = disks.shortages.mark();
+        // What could not be read for lack of memory must not pass for absent.
+        let all_read =
+            || shortages.check().map_err(|error| Error::io("cannot read the metadata", error));
         let roots = newest_roots(meta.disks.pool, &mirrors);
+        all_read()?;
         if !salvage {
             check_history(&meta.disks, &mirrors, &roots)?;
         }
@@ -113,6 +119,7 @@ impl Meta {
         })?;
 
         let (gathered, witnesses) = meta.gather(&checkpoint, &mirrors, &roots);
+        all_read()?;
         let (unsealed, replayed) = meta.replay(&gathered)?;
         let unwitnessed = !checkpoint.clean
             && meta.disks.require_quorum(|disk| witnesses.contains(&disk.id)).is_err();
@@ -188,7 +195,7 @@ impl Meta {
             let damaged = root.is_some() && files.iter().any(|file| file.damaged);
             let headless = root.is_some_and(|root| root.checkpoint.id == id)
                 && !files.iter().any(|file| file.first_page);
-            mirror.disk.blame(u64::from(damaged || headless), "the journal");
+            mirror.disk.blame_and_doubt(u64::from(damaged || headless), "the journal");
             if is_witness(&files, root, id, end) {
                 witnesses.push(mirror.disk.id);
             }
@@ -262,14 +269,16 @@ fn newest_roots(pool: PoolId, mirrors: &[Arc<Mirror>]) -> Vec<Option<Root>> {
                 (root.complete, bad) = (false, bad + 1);
             }
             root.iter_mut().for_each(|root| root.complete &= bad == 0);
-            disk.blame(bad, "the index");
+            disk.blame_and_doubt(bad, "the index");
             Ok(root)
         })
     };
     let started: Vec<_> = mirrors.iter().map(|mirror| (mirror, start(mirror))).collect();
     let finish = |(mirror, pending): (&Arc<Mirror>, crate::disk::Pending<Option<Root>>)| {
         pending.wait().unwrap_or_else(|error| {
-            mirror.disk.blame(u64::from(error.kind() == io::ErrorKind::NotFound), "the index");
+            mirror
+                .disk
+                .blame_and_doubt(u64::from(error.kind() == io::ErrorKind::NotFound), "the index");
             None
         })
     };

@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use super::index::{INDEX_PAGE_BYTES, Mirror, Pointer};
 use super::log::{Log, keep_if_done};
-use crate::disk::names;
+use crate::disk::{Disk, is_shortage, names};
+use crate::error::{Error, Result};
 
 /// A walk over the index that is under way. Checkpoints may come between its steps: they write
 /// their new pages to every disk in service, and the old ones keep their place in the key order.
@@ -20,37 +21,41 @@ pub(crate) struct IndexCheck {
 }
 
 impl Log<'_> {
-    /// Begins a walk for the disks in service: all of them, or only those that are incomplete.
-    pub(crate) fn begin_check(&self, all: bool) -> IndexCheck {
+    /// Begins a walk for the disks in service that are incomplete, and those that pass a test.
+    pub(crate) fn begin_check(&self, also: impl Fn(&Disk) -> bool) -> IndexCheck {
         let mirrors = self
             .state
             .replicas
             .iter()
             .map(|replica| (Arc::clone(&replica.mirror), replica.mirror.is_complete()));
         IndexCheck {
-            targets: mirrors.filter(|(_, complete)| all || !complete).collect(),
+            targets: mirrors.filter(|(mirror, complete)| !complete || also(&mirror.disk)).collect(),
             next: Vec::new(),
             healed: 0,
             damaged: false,
         }
     }
 
-    /// Checks a few hundred pages. Returns whether the walk has ended.
-    pub(crate) fn continue_check(&mut self, check: &mut IndexCheck) -> bool {
+    /// Checks a few hundred pages. Returns whether the walk has ended. If this machine lacks the
+    /// means to check them it fails, and the next call takes the same pages.
+    pub(crate) fn continue_check(&mut self, check: &mut IndexCheck) -> Result<bool> {
         let checkpoint = &self.state.checkpoint;
         let (mut pointers, next, walked) =
             checkpoint.tree.pages_around(&self.meta.mirrors, &check.next);
-        check.damaged |= walked.is_err();
+        match walked {
+            Err(error @ Error::Io { .. }) => return Err(error),
+            walked => check.damaged |= walked.is_err(),
+        }
         if next.is_none() {
             pointers.extend(
                 checkpoint.bitmaps.iter().enumerate().map(|(group, bitmap)| bitmap.pointer(group)),
             );
         }
         pointers.sort_unstable_by_key(|pointer| pointer.page);
-        self.heal(check, &pointers);
+        self.heal(check, &pointers)?;
         if let Some(next) = next {
             check.next = next;
-            return false;
+            return Ok(false);
         }
         keep_if_done(&mut self.state.replicas, |replica| replica.sync_index());
         for (mirror, was_complete) in &check.targets {
@@ -58,10 +63,18 @@ impl Log<'_> {
                 mirror.set_complete(true);
             }
         }
-        true
+        Ok(true)
     }
 
-    fn heal(&mut self, check: &mut IndexCheck, pointers: &[Pointer]) {
+    fn heal(&mut self, check: &mut IndexCheck, pointers: &[Pointer]) -> Result<()> {
+        let failed = |disk: &Disk, error| {
+            disk.fail(&error);
+            if is_shortage(&error) {
+                Err(Error::io("cannot check the index", error))
+            } else {
+                Ok(())
+            }
+        };
         let mirrors = &self.meta.mirrors;
         let start = |mirror: &Mirror| {
             let pages: Vec<_> = pointers.iter().map(|pointer| pointer.page).collect();
@@ -70,10 +83,12 @@ impl Log<'_> {
                 index.drop_cache()?;
                 let read = |page: super::index::PageNumber| {
                     let mut bytes = vec![0; INDEX_PAGE_BYTES];
-                    let length = index.read_at(&mut bytes, page.offset()).ok()?;
-                    (length == INDEX_PAGE_BYTES).then_some(bytes)
+                    match index.read_at(&mut bytes, page.offset()) {
+                        Err(error) if is_shortage(&error) => Err(error),
+                        length => Ok(matches!(length, Ok(INDEX_PAGE_BYTES)).then_some(bytes)),
+                    }
                 };
-                Ok(pages.into_iter().map(read).collect::<Vec<_>>())
+                pages.into_iter().map(read).collect::<std::io::Result<Vec<_>>>()
             })
         };
         // One disk at a time, so that memory does not grow with the number of disks.
@@ -84,7 +99,7 @@ impl Log<'_> {
             let stored = match start(mirror).wait() {
                 Ok(stored) => stored,
                 Err(error) => {
-                    mirror.disk.fail(&error);
+                    failed(&mirror.disk, error)?;
                     continue;
                 }
             };
@@ -98,6 +113,7 @@ impl Log<'_> {
             {
                 match mirrors.fetch(*pointer, Some(mirror)) {
                     Ok(bytes) => good.push((pointer.page, bytes)),
+                    Err(error @ Error::Io { .. }) => return Err(error),
                     Err(_) => drop(lost.insert(pointer.page)),
                 }
             }
@@ -110,12 +126,13 @@ impl Log<'_> {
                 let count = good.len() as u64;
                 match replica.write_pages(&Arc::new(good)).wait() {
                     Ok(()) => check.healed += if *was_complete { count } else { 0 },
-                    Err(error) => mirror.disk.fail(&error),
+                    Err(error) => failed(&mirror.disk, error)?,
                 }
             }
         }
         check.damaged |= !lost.is_empty();
         self.drop_failed();
+        Ok(())
     }
 
     /// Counts the bad copies of the root and of the journal's frames. A checkpoint heals them.

@@ -181,6 +181,14 @@ impl<'a> Transaction<'a> {
         self.set(key::encode::<R>(key), None);
     }
 
+    /// Like `delete`, for a record that is seldom there: it adds nothing to the journal if not.
+    pub(crate) fn delete_if_there<R: Record>(&mut self, key: &R::Key) -> Result<()> {
+        if self.view().get::<R>(key)?.is_some() {
+            self.delete::<R>(key);
+        }
+        Ok(())
+    }
+
     /// Changes a record, which starts as its default if there is none.
     pub(crate) fn modify<R: Record + Default, T>(
         &mut self,

@@ -29,6 +29,8 @@ pub(super) struct Notes {
     pub(super) census: Option<Arc<Census>>,
     /// The census is known to be out of date, or its damaged stripes have yet to be looked into.
     pub(super) counting: bool,
+    /// The disks whose shards a census is listing for the first time since they came or lost one.
+    pub(super) surveying: Vec<DiskId>,
     /// The census found repairs to make, and they are being made.
     pub(super) repairing: bool,
     pub(super) damaged: BTreeSet<InodeId>,
@@ -78,7 +80,8 @@ impl Board {
                 && (role == Role::Vacated
                     || now.saturating_sub(*away_since.entry(id).or_insert(now))
                         >= self.volume.settings.spare_after);
-            (id, Standing { role, present: seat.disk.is_some(), serving, overdue })
+            let trusted = serving && self.volume.disks.doubts.get(id).is_none();
+            (id, Standing { role, present: seat.disk.is_some(), serving, trusted, overdue })
         };
         Situation {
             members: seats.iter().map(standing).collect(),

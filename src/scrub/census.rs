@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::latest::Latest;
 use super::plan::{Planner, Situation, symbol_room};
-use crate::disk::{Disk, DiskId};
+use crate::disk::{Disk, DiskId, Sign, is_shortage};
 use crate::error::{Error, Result};
 use crate::stripe::{Claim, Folder, ShardName, Store, Stripe, StripeId, StripeRecord};
 use crate::volume::{Commit, Volume};
@@ -25,7 +25,7 @@ pub(super) struct Load {
 pub(super) struct Census {
     pub(super) situation: Situation,
     pub(super) loads: BTreeMap<DiskId, Load>,
-    /// The margin of the weakest stripe.
+    /// How many more shards the weakest stripe may lose, counting on trusted disks only.
     pub(super) weakest: Option<i32>,
     pub(super) widest: usize,
     /// How many stripes have a shard that cannot be read, and how many are past repair.
@@ -100,6 +100,7 @@ impl Census {
         if census.lacking > 0 && (!surveyed.is_empty() || census.repairs) {
             volume.commit(Commit::Sync)?;
         }
+        surveyed.iter().for_each(|disk| disk.is_blank.store(false, SeqCst));
         Ok(census)
     }
 
@@ -111,7 +112,8 @@ impl Census {
             load.bytes += record.shard_bytes();
             load.missing += u64::from(record.missing.contains(node));
         }
-        self.weakest = Some(self.weakest.map_or(margin, |weakest| weakest.min(margin)));
+        let assured = self.situation.assured_margin(stripe);
+        self.weakest = Some(self.weakest.map_or(assured, |weakest| weakest.min(assured)));
         self.widest = self.widest.max(record.geometry.n());
         self.lacking += u64::from(lost.count() > 0 || record.damaged);
         if self.situation.is_damaged(stripe) {
@@ -164,15 +166,14 @@ fn listings<'a, T>(
         .wait()
     {
         Ok(names) => Some((disk, names)),
+        Err(error) if is_shortage(&error) => None,
         Err(error) => {
             disk.set_aside(format!("its shards cannot be listed: {error}"));
             (!volume.disks.is_writable()).then(|| (disk, BTreeSet::new()))
         }
     };
     let listed = started.into_iter().filter_map(finish).collect();
-    if !volume.disks.is_writable() {
-        shortages.check().map_err(|error| Error::io("cannot list the shards", error))?;
-    }
+    shortages.check().map_err(|error| Error::io("cannot list the shards", error))?;
     Ok(listed)
 }
 
@@ -208,15 +209,19 @@ fn survey(
                 }
             }
         }
-        let lost = if volume.disks.is_writable() {
-            mark_missing(volume, &gone)?
-        } else {
-            gone.len() as u64
-        };
-        disk.blame(
-            if disk.was_blank || !volume.disks.is_writable() { 0 } else { lost },
-            "a shard that is gone",
-        );
+        // A stripe that was freed after its record was read has rightly lost its shards.
+        let mut lost = Vec::new();
+        for (id, node) in gone {
+            lost.extend(stripes_from(volume, id, id, 1)?.pop().map(|_| (id, node)));
+        }
+        if !lost.is_empty() && !disk.is_blank.load(SeqCst) {
+            disk.doubt(Sign::ShardsGone);
+            let count = if volume.disks.is_writable() { lost.len() as u64 } else { 0 };
+            disk.blame(count, "a shard that is gone");
+        }
+        if volume.disks.is_writable() {
+            mark_missing(volume, &lost)?;
+        }
         // Only a majority can be sure that it knows of every stripe.
         if volume.disks.is_writable() && volume.disks.has_majority(Disk::is_in_service) {
             if sweep(volume, situation, disk, names, horizon)? {
@@ -232,22 +237,19 @@ fn survey(
     Ok(stripes)
 }
 
-/// Returns how many of the stripes still exist.
-fn mark_missing(volume: &Volume, gone: &[(StripeId, usize)]) -> Result<u64> {
-    let mut marked = 0;
+fn mark_missing(volume: &Volume, gone: &[(StripeId, usize)]) -> Result<()> {
     for batch in gone.chunks(256) {
         volume.maintain(|transaction| {
             for (id, node) in batch {
                 if let Some(mut record) = transaction.view().get::<StripeRecord>(id)? {
                     record.missing.insert(*node);
                     transaction.put(id, &record);
-                    marked += 1;
                 }
             }
             Ok(())
         })?;
     }
-    Ok(marked)
+    Ok(())
 }
 
 /// Returns whether a spare copy was kept.

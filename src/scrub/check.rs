@@ -9,7 +9,7 @@ use super::parallel::in_parallel;
 use super::passes::Effort;
 use super::report::Task;
 use super::restore::verify;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::meta::{IndexCheck, ScrubTally, Upkeep};
 use crate::stripe::StripeId;
 use crate::volume::{Commit, Volume};
@@ -19,9 +19,10 @@ const SAVE_EVERY: Duration = Duration::from_secs(30);
 
 /// Checks every label, root and journal, and writes them anew if any is bad. Returns how many were.
 pub(super) fn verify_small_files(volume: &Volume) -> Result<u64> {
-    let log = volume.meta.log();
+    let (log, shortages) = (volume.meta.log(), volume.disks.shortages.mark());
     let (labels, journals) = (volume.disks.verify_labels(), log.verify_journal());
     drop(log);
+    shortages.check().map_err(|error| Error::io("cannot check the labels and journals", error))?;
     if labels > 0 {
         volume.reconfigure(|_| Ok(()))?;
     }
@@ -48,7 +49,7 @@ impl Scrub {
             log::warn!("the scrub leaves out data that cannot be sealed yet: {error}");
         }
         let scrub = Self {
-            index: Some(volume.meta.log().begin_check(true)),
+            index: Some(volume.meta.log().begin_check(|_| true)),
             ..Self::resume(board, StripeId(0), tally)
         };
         scrub.save(volume).map(|()| scrub)
@@ -75,14 +76,10 @@ impl Scrub {
             .now()
             .duration_since(last.into())
             .unwrap_or_else(|ahead| ahead.duration());
-        let overflowed = volume.store.suspects.lock().overflowed;
         match upkeep.scrub {
-            Some((next, tally)) if next > StripeId(0) && !overflowed => {
-                Ok(Some(Self::resume(board, next, tally)))
-            }
+            Some((next, tally)) if next > StripeId(0) => Ok(Some(Self::resume(board, next, tally))),
             cut_off
                 if cut_off.is_some()
-                    || overflowed
                     || volume.settings.scrub_every.is_some_and(|every| since >= every) =>
             {
                 Self::begin(board).map(Some)
@@ -110,16 +107,12 @@ impl Scrub {
             (volume.totals()?.filled as f64 * census.situation.geometry.space_factor()) as u64;
         board.show(Task::Scrub, self.tally.bytes_checked, total);
         if let Some(check) = &mut self.index {
-            if volume.meta.log().continue_check(check) {
+            if volume.meta.log().continue_check(check)? {
                 self.tally.blocks_healed += check.healed;
                 board.notes.lock().metadata_damaged = check.damaged;
                 self.index = None;
             }
             return Ok(Some(0));
-        }
-        if self.next == StripeId(0) {
-            // Every stripe that has been in doubt so far lies ahead.
-            volume.store.suspects.lock().overflowed = false;
         }
         let stripes = stripes_from(volume, self.next, self.end, effort.stripes)?;
         let Some(last) = stripes.last() else {
@@ -137,11 +130,7 @@ impl Scrub {
             return Ok(None);
         };
         let work = |stripe: &crate::stripe::Stripe| {
-            if board.stopping.load(SeqCst) {
-                Err(crate::error::Error::Closed)
-            } else {
-                verify(volume, stripe.id)
-            }
+            if board.stopping.load(SeqCst) { Err(Error::Closed) } else { verify(volume, stripe.id) }
         };
         let before = self.tally.bytes_checked;
         for (tally, _) in in_parallel(&stripes, effort.threads, work)? {

@@ -7,14 +7,14 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use super::census::stripes_from;
-use crate::disk::DiskId;
+use crate::disk::{DiskId, Sign};
 use crate::error::Result;
 use crate::stripe::StripeId;
 use crate::volume::Volume;
 
 /// More than are ever being filled, sealed or rebuilt at once.
 const LATEST_MAX: usize = 8;
-/// Repair waits for the census. A disk with gaps all over is left to a scrub, which comes after it.
+/// Repair waits for the census. A disk with gaps all over is left to a whole check, which comes after it.
 const LOOKS_MAX: usize = 512;
 
 #[derive(Default)]
@@ -52,9 +52,9 @@ impl Latest {
         for id in trail.stripes.drain(..) {
             trail.looks += 1;
             if trail.looks > LOOKS_MAX {
-                volume.store.suspects.lock().overflowed = true;
+                volume.disks.get(disk).inspect(|disk| disk.doubt(Sign::ManySuspects));
             } else if let Some(stripe) = stripes_from(volume, id, id, 1)?.pop() {
-                volume.store.suspect_if_unfinished(&stripe, disk);
+                volume.store.suspect_if_unfinished(&stripe, disk)?;
             }
         }
         Ok(())

@@ -3,6 +3,7 @@
 //! What needs doing is never stored as a list. It is worked out from the stripes' records and the
 //! disks that are present, so any of it resumes after a crash by being worked out again.
 
+mod advice;
 mod board;
 mod census;
 mod check;
@@ -19,6 +20,8 @@ mod service;
 mod shape;
 mod status;
 mod threads;
+mod tolerance;
+mod vet;
 
 pub(crate) use report::*;
 #[cfg(test)]

@@ -15,6 +15,8 @@ pub(super) struct Standing {
     pub(super) present: bool,
     /// In service, or in a pool that is only read, present.
     pub(super) serving: bool,
+    /// Serving, and not in doubt.
+    pub(super) trusted: bool,
     /// Out of service for so long that its shards belong elsewhere.
     pub(super) overdue: bool,
 }
@@ -46,6 +48,15 @@ impl Situation {
     /// How many more shards a stripe may lose.
     pub(super) fn margin(&self, stripe: &Stripe) -> i32 {
         stripe.record.geometry.parity() as i32 - self.lost(stripe).count() as i32
+    }
+
+    /// Like `margin`, if the disks that are not trusted turn out to be lost.
+    pub(super) fn assured_margin(&self, stripe: &Stripe) -> i32 {
+        let is_trusted = |node: &usize| {
+            !stripe.record.missing.contains(*node)
+                && self.members.get(&stripe.record.disks[*node]).is_some_and(|disk| disk.trusted)
+        };
+        stripe.nodes().filter(is_trusted).count() as i32 - stripe.record.geometry.d() as i32
     }
 
     pub(super) fn is_damaged(&self, stripe: &Stripe) -> bool {

@@ -25,7 +25,7 @@ pub(crate) enum PoolState {
 #[serde(rename_all = "snake_case")]
 pub(crate) enum DiskState {
     Online,
-    /// In service, and still short of shards or metadata.
+    /// In service, and still short of shards or metadata, or being checked.
     Rebuilding,
     /// In service, and being emptied by `remove` or `replace`.
     Draining,
@@ -61,6 +61,15 @@ pub(crate) struct DiskStatus {
     pub(crate) bytes_free: u64,
     /// Counts since the disk was last blank.
     pub(crate) errors: ErrorCounts,
+}
+
+/// A device that holds several disks.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct SharedDevice {
+    /// Their ids.
+    pub(crate) disks: Vec<u16>,
+    /// Whether the pool is sure to lose no data if this device fails now.
+    pub(crate) may_fail: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -117,8 +126,14 @@ pub(crate) struct Status {
     /// The pool's identity, in hex.
     pub(crate) pool: String,
     pub(crate) state: PoolState,
-    /// How many more disks may fail without loss, going by the weakest stripe.
+    /// How many more devices may fail without loss, going by the weakest stripe. For a pool that is
+    /// all on one device, how many more of its directories.
     pub(crate) tolerance: u32,
+    /// The same with no such exception. A daemon of the first release does not say.
+    #[serde(default)]
+    pub(crate) device_tolerance: Option<u32>,
+    #[serde(default)]
+    pub(crate) shared_devices: Vec<SharedDevice>,
     pub(crate) read_only: bool,
     /// The geometry of new stripes.
     pub(crate) width: usize,

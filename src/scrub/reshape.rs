@@ -10,11 +10,11 @@ use super::census::Census;
 use super::plan::{Standing, symbol_room};
 use super::service::Service;
 use super::shape::Shape;
-use crate::disk::{DiskId, Role, Seat, printable};
+use crate::disk::{DiskId, Role, Seat, Space, printable};
 use crate::error::{Error, Result};
 use crate::meta::Upkeep;
 use crate::size::size;
-use crate::stripe::{Store, stripe_capacity};
+use crate::stripe::{Claim, Store, stripe_capacity};
 use crate::volume::{Commit, Volume};
 
 /// The capacities of the disks that would stay in use.
@@ -22,6 +22,25 @@ fn sizes_without(volume: &Volume, census: &Census, leaving: Option<DiskId>) -> V
     volume.measure();
     let disks = census.capacities(volume).into_iter();
     disks.filter(|(disk, _)| Some(*disk) != leaving).map(|(_, size)| size).collect()
+}
+
+/// The space of a path that is to be a disk, once it has its copy of the index. Refuses one that
+/// would have no room for shards then: it would fail, and count as a lost disk.
+fn room_beside_index(volume: &Volume, path: &Path) -> Result<Space> {
+    let space = volume.disks.appraise(path)?;
+    let index = volume.meta.log().index_bytes() + volume.meta.backlog().overlay_bytes as u64;
+    let left = Space { free: space.free.saturating_sub(index), ..space };
+    if space.total > 0 && volume.store.room(left, Claim::User).free == 0 {
+        let reserve = space.total - volume.store.room(space, Claim::User).total;
+        return Err(Error::Refused(format!(
+            "{} has {} free, and every disk needs {} for the index and {} of reserve before it takes any data: give a larger disk",
+            printable(path),
+            size(space.free),
+            size(index),
+            size(reserve)
+        )));
+    }
+    Ok(left)
 }
 
 fn require_room_without(census: &Census, sizes: &[u64], name: &str) -> Result<()> {
@@ -48,13 +67,18 @@ impl Service {
     fn reshape(&self, change: impl FnOnce(&Volume, &Census) -> Result<()>) -> Result<()> {
         let volume = &*self.board.volume;
         self.watch(volume.settings.grace)?;
-        volume.require_writable()?;
+        self.require_writable()?;
+        // With too few disks to seal anything, this change may be what brings enough.
+        let seal_all = || match volume.seal_all() {
+            Err(Error::NoSpace) if !self.board.situation().is_whole() => Ok(()),
+            other => other,
+        };
         let mut scrubber = self.scrubber();
-        volume.seal_all()?;
+        seal_all()?;
         while volume.free_stripes()? {}
         change(volume, &*scrubber.take_census(&self.board, self.board.situation())?)?;
         // Stripes that were placed before the change must be among those the next census sees.
-        volume.seal_all()?;
+        seal_all()?;
         drop(scrubber);
         self.wake();
         Ok(())
@@ -62,7 +86,7 @@ impl Service {
 
     pub(crate) fn add(&self, path: &Path) -> Result<()> {
         self.reshape(|volume, _| {
-            volume.disks.appraise(path)?;
+            room_beside_index(volume, path)?;
             ask_for_rebalance(volume)?;
             enlist(volume, path, None)
         })
@@ -87,8 +111,7 @@ impl Service {
             {
                 return volume.reconfigure(|disks| disks.rebuild_at(member.id, new));
             }
-            let mut space = volume.disks.appraise(new)?;
-            space.free = space.free.saturating_sub(volume.meta.log().index_bytes());
+            let space = room_beside_index(volume, new)?;
             let (needed, room) = (census.load(member.id).bytes, symbol_room(volume, space));
             let sizes = [sizes_without(volume, census, Some(member.id)), vec![room]].concat();
             if needed > room && require_room_without(census, &sizes, "").is_err() {

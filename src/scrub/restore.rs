@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::census::stripes_from;
 use crate::error::Result;
-use crate::meta::ScrubTally;
+use crate::meta::{ScrubTally, SealedShort};
 use crate::stripe::{Mended, NodeSet, Stripe, StripeId, StripeRecord, Target};
 use crate::volume::{Commit, Volume};
 
@@ -84,6 +84,9 @@ fn record(
             let exists = transaction.view().get::<StripeRecord>(&old.id)?.is_some();
             if exists {
                 transaction.put(&old.id, &new.record);
+            }
+            if new.record.missing.count() == 0 {
+                transaction.delete_if_there::<SealedShort>(&old.id)?;
             }
             Ok(exists)
         })

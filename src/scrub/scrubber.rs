@@ -12,6 +12,7 @@ use super::passes::{Effort, Kind, Pass};
 use super::plan::Situation;
 use super::reshape::retire_empty_disks;
 use super::restore::verify;
+use super::vet::Vetting;
 use crate::disk::{Disk, DiskId};
 use crate::error::Result;
 use crate::meta::{IndexCheck, ScrubTally, Upkeep};
@@ -54,6 +55,7 @@ pub(super) struct Scrubber {
     index_had_turn: bool,
     /// The count of changes among the disks when a page was last found bad on all of them.
     index_stuck_at: Option<u64>,
+    vetting: Option<Vetting>,
     pub(super) scrub: Option<Scrub>,
     freed_at: Duration,
     /// The disks to survey again once their stray files may be swept.
@@ -81,10 +83,11 @@ impl Scrubber {
     /// Does one bounded piece of work. Returns the bytes it read, or `None` if there is none.
     pub(super) fn step(&mut self, board: &Board, scope: Scope) -> Result<Option<u64>> {
         let volume = &*board.volume;
+        volume.record_doubts()?;
         let writable = volume.require_writable().is_ok();
         // The index comes first, but a disk that keeps coming back for it must not starve repair.
         let shared = !self.passes.is_empty() && std::mem::take(&mut self.index_had_turn);
-        if writable && !shared && self.mend_index(board) {
+        if writable && !shared && self.mend_index(board)? {
             self.index_had_turn = true;
             return Ok(Some(0));
         }
@@ -103,13 +106,23 @@ impl Scrubber {
         let healed =
             heal_suspect(board).inspect_err(|error| log::debug!("cannot heal yet: {error}"));
         if let Ok(Some(tally)) = healed {
-            // A scrub that is under way would else find the stripe whole, and report nothing.
-            self.scrub
-                .iter_mut()
-                .for_each(|scrub| scrub.tally.blocks_healed += tally.blocks_healed);
-            return Ok(Some(tally.bytes_checked));
+            return Ok(Some(self.credit(tally)));
         }
 
+        // A check comes after repair, and before the passes that only rearrange.
+        let repairs = self.is_mid_repair();
+        self.vetting.take_if(|_| !writable);
+        if writable && !repairs {
+            if let Some(vetting) = &mut self.vetting {
+                let tally = vetting.step(board, &census, effort)?;
+                self.vetting.take_if(|_| tally.is_none());
+                return Ok(Some(self.credit(tally.unwrap_or_default())));
+            }
+            self.vetting = Vetting::if_due(volume, scope == Scope::All);
+            if self.vetting.is_some() {
+                return Ok(Some(0));
+            }
+        }
         let due = |pass: &&mut Pass| match pass.kind {
             Kind::Rescue { .. } => true,
             Kind::Restore { .. } => writable,
@@ -125,7 +138,7 @@ impl Scrubber {
         }
         // Only now, so that a stripe which cannot be checked does not hold up the repair of others.
         healed?;
-        if writable && self.mend_index(board) {
+        if writable && self.mend_index(board)? {
             return Ok(Some(0));
         } else if !writable {
             board.show_nothing();
@@ -157,31 +170,43 @@ impl Scrubber {
         Ok(reclaimed.then_some(0))
     }
 
+    /// Counts what was healed toward a scrub that is under way, which would else find it whole and
+    /// report nothing. Returns the bytes that were read.
+    fn credit(&mut self, tally: ScrubTally) -> u64 {
+        self.scrub.iter_mut().for_each(|scrub| scrub.tally.blocks_healed += tally.blocks_healed);
+        tally.bytes_checked
+    }
+
+    fn is_mid_repair(&self) -> bool {
+        let first = self.passes.front();
+        first.is_some_and(|pass| matches!(pass.kind, Kind::Rescue { .. } | Kind::Restore { .. }))
+    }
+
     /// Begins to check the index on every disk, and not only on those that are behind.
     pub(super) fn check_all_indexes(&mut self, volume: &Volume) {
-        self.index = Some(volume.meta.log().begin_check(true));
+        self.index = Some(volume.meta.log().begin_check(|_| true));
     }
 
     /// A step toward a complete index on every disk in service. False if there is none to take.
-    fn mend_index(&mut self, board: &Board) -> bool {
+    fn mend_index(&mut self, board: &Board) -> Result<bool> {
         let volume = &board.volume;
         let changes = volume.disks.changes();
         if self.index.is_none()
             && self.index_stuck_at != Some(changes)
             && volume.meta.incomplete_mirrors().iter().any(|disk| disk.is_in_service())
         {
-            self.index = Some(volume.meta.log().begin_check(false));
+            self.index = Some(volume.meta.log().begin_check(|_| false));
             self.caught_up = true;
         }
         let Some(check) = &mut self.index else {
-            return false;
+            return Ok(false);
         };
-        if volume.meta.log().continue_check(check) {
+        if volume.meta.log().continue_check(check)? {
             self.index_stuck_at = check.damaged.then_some(changes);
             board.notes.lock().metadata_damaged = check.damaged;
             self.index = None;
         }
-        true
+        Ok(true)
     }
 
     /// The census, if it is up to date. If not, takes one and returns `None`.
@@ -191,11 +216,7 @@ impl Scrubber {
         let news = volume.store.recount.load(SeqCst) && rested;
         let surveys = surveyable(volume).iter().any(|disk| disk.wants_survey.load(SeqCst))
             && (rested || volume.disks.is_writable());
-        let mid_repair = self
-            .passes
-            .front()
-            .is_some_and(|pass| matches!(pass.kind, Kind::Rescue { .. } | Kind::Restore { .. }));
-        let again = !mid_repair && (news || self.progressed)
+        let again = !self.is_mid_repair() && (news || self.progressed)
             || self.passes.is_empty() && self.retry.is_some_and(|(at, _)| now >= at);
         let last = board.notes.lock().census.clone().filter(|census| census.situation == situation);
         if last.is_some() && !surveys && !again {
@@ -239,8 +260,14 @@ impl Scrubber {
         board.notes.lock().counting |= urgent;
         volume.store.recount.store(false, SeqCst);
         // What a pool that is only read lacks is recorded nowhere, so it is surveyed every time.
-        surveyed
-            .retain(|disk| disk.wants_survey.swap(false, SeqCst) || !volume.disks.is_writable());
+        let mut notes = board.notes.lock();
+        notes.surveying.clear();
+        surveyed.retain(|disk| {
+            let wanted = disk.wants_survey.swap(false, SeqCst);
+            notes.surveying.extend(wanted.then_some(disk.id));
+            wanted || !volume.disks.is_writable()
+        });
+        drop(notes);
         let census = Arc::new(
             Census::take(volume, situation, &surveyed, &board.stopping).inspect_err(|_| {
                 volume.store.recount.store(true, SeqCst);
@@ -279,7 +306,9 @@ impl Scrubber {
         {
             self.passes.push_back(Pass::rebalance(volume, &census));
         }
-        board.notes.lock().census = Some(Arc::clone(&census));
+        let mut notes = board.notes.lock();
+        (notes.census, notes.surveying) = (Some(Arc::clone(&census)), Vec::new());
+        drop(notes);
         self.post_passes(board, &census);
         Ok(census)
     }
@@ -338,12 +367,13 @@ pub(super) fn surveyable(volume: &Volume) -> Vec<Arc<Disk>> {
 /// Heals a stripe in which a read met a bad block. Returns what that took, if there was one.
 pub(super) fn heal_suspect(board: &Board) -> Result<Option<ScrubTally>> {
     let volume = &board.volume;
-    let first = volume.store.suspects.lock().stripes.first().copied();
+    let first = volume.store.suspects.lock().first().copied();
     let Some(id) =
         first.filter(|_| !volume.disks.is_writable() || volume.require_writable().is_ok())
     else {
         return Ok(None);
     };
+    volume.record_doubts()?;
     let (tally, unhealed) = verify(volume, id)?;
     if let Some(mended) = unhealed {
         let mut damaged = board.notes.lock().damaged.clone();
@@ -353,6 +383,6 @@ pub(super) fn heal_suspect(board: &Board) -> Result<Option<ScrubTally>> {
         let mut notes = board.notes.lock();
         (notes.damaged, notes.unhealed) = (damaged, true);
     }
-    volume.store.suspects.lock().stripes.remove(&id);
+    volume.store.suspects.lock().remove(&id);
     Ok(Some(tally))
 }

@@ -8,14 +8,16 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, FairMutex, FairMutexGuard, Mutex};
 
+use super::advice::Advice;
 use super::board::Board;
+use super::census::stripes_from;
 use super::check::{Scrub, verify_small_files};
 use super::events::Herald;
 use super::report::{PoolState, Progress, RepairReport, RepairTraffic, ScrubReport, Status};
 use super::scrubber::{Scope, Scrubber, heal_suspect, upkeep};
 use super::shape::Shape;
 use crate::code::Geometry;
-use crate::disk::{self, Machine, Os};
+use crate::disk::{self, Machine, Os, Sign};
 use crate::error::{Error, Result};
 use crate::volume::{Commit, Settings, Ticker, Volume};
 
@@ -166,6 +168,11 @@ impl Service {
     }
 
     pub(crate) fn status(&self) -> Status {
+        self.assess().0
+    }
+
+    /// The status, and its advice before that was put into words.
+    pub(crate) fn assess(&self) -> (Status, Vec<Advice>) {
         let (board, volume) = (&self.board, &self.board.volume);
         if self.started.load(SeqCst) {
             volume.disks.watch(volume.settings.grace.max(POLL));
@@ -185,13 +192,27 @@ impl Service {
         board.status()
     }
 
+    /// Like the volume's, but tells whoever gave a command how to get a pool that can be written.
+    pub(super) fn require_writable(&self) -> Result<()> {
+        let volume = &self.board.volume;
+        volume.require_writable().map_err(|error| match error {
+            Error::ReadOnly if volume.disks.is_minority() => Error::Minority(
+                "the pool is read-only, since no majority of its disks is present: bring the others back, or if they were not written without these, unmount it and give --accept-minority".into(),
+            ),
+            Error::ReadOnly => {
+                Error::Refused("the pool is open read-only: unmount it, and mount it for writing".into())
+            }
+            other => other,
+        })
+    }
+
     /// Looks for lost disks with no grace period, and has every disk surveyed.
     fn look_afresh(&self) -> Result<FairMutexGuard<'_, Scrubber>> {
         let volume = &self.board.volume;
         // The first look may only set a disk aside, and the second take it up again.
         self.watch(Duration::ZERO)?;
         self.watch(Duration::ZERO)?;
-        volume.require_writable()?;
+        self.require_writable()?;
         let scrubber = self.scrubber();
         volume.disks.present().iter().for_each(|disk| disk.wants_survey.store(true, SeqCst));
         Ok(scrubber)
@@ -206,13 +227,6 @@ impl Service {
         scrubber.check_all_indexes(volume);
         drop(scrubber);
         self.finish(Scope::Repair)?;
-        // More stripes are in doubt than were listed, and offline no later scrub would know.
-        if volume.store.suspects.lock().overflowed {
-            let mut scrubber = self.scrubber();
-            scrubber.scrub = Some(Scrub::begin(&self.board)?);
-            drop(scrubber);
-            self.finish(Scope::Scrub)?;
-        }
         volume.commit(Commit::Periodic)?;
         let status = self.status();
         Ok(RepairReport {
@@ -273,7 +287,23 @@ impl Service {
             chores().unwrap_or_else(|error| {
                 log::warn!("leaving some upkeep for the next mount: {error}")
             });
+            doubt_unhealed(&board.volume).unwrap_or_else(|error| {
+                log::warn!("some shards that could not be read are left to a scrub: {error}")
+            });
         }
         board.volume.close()
     }
+}
+
+/// Has the next mount check the disks of the stripes that are still waiting to be healed.
+fn doubt_unhealed(volume: &Volume) -> Result<()> {
+    let suspects = volume.store.suspects.lock().clone();
+    for id in suspects {
+        let disks =
+            stripes_from(volume, id, id, 1)?.into_iter().flat_map(|stripe| stripe.record.disks);
+        disks
+            .filter_map(|disk| volume.disks.get(disk))
+            .for_each(|disk| disk.doubt(Sign::ManySuspects));
+    }
+    Ok(())
 }

@@ -2,18 +2,21 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
+use super::advice::{Advice, Facts, advise};
 use super::board::Board;
-use super::passes::DAMAGED_MAX;
 use super::report::{
     DiskState, DiskStatus, ErrorCounts, LastScrub, PoolState, RepairTraffic, Status,
 };
 use super::scrubber::{surveyable, upkeep};
-use crate::disk::{Absence, Disks, Role, Seat, printable};
+use super::tolerance::Tolerance;
+use super::vet::is_being_changed;
+use crate::disk::{Absence, DiskId, Doubt, Role, Seat, printable};
 use crate::stripe::Traffic;
+use crate::volume::Access;
 
 pub(super) fn absent_state(absence: &Absence) -> DiskState {
     match absence {
-        Absence::Missing => DiskState::Missing,
+        Absence::Missing | Absence::Unlisted | Absence::Misplaced(_) => DiskState::Missing,
         Absence::Unplugged(_) => DiskState::Unplugged,
         Absence::Faulted(_) => DiskState::Faulted,
         Absence::Hung => DiskState::Hung,
@@ -33,15 +36,26 @@ impl Board {
             || notes.census.as_ref().is_none_or(|census| census.situation != situation)
     }
 
-    pub(super) fn status(&self) -> Status {
+    /// The disks that have come, or lost a shard, and whose shards the census has yet to list.
+    fn unsurveyed(&self) -> Vec<DiskId> {
+        // The scrubber notes them as it clears their flags, so those must be read first.
+        let disks = self.volume.disks.present().into_iter();
+        let flagged = disks.filter(|disk| disk.wants_survey.load(SeqCst));
+        let mut unsurveyed: Vec<DiskId> = flagged.map(|disk| disk.id).collect();
+        unsurveyed.extend(&self.notes.lock().surveying);
+        unsurveyed
+    }
+
+    pub(super) fn status(&self) -> (Status, Vec<Advice>) {
         let volume = &self.volume;
         let has_suspects = || {
-            let suspects = volume.store.suspects.lock();
-            suspects.overflowed || !suspects.stripes.is_empty()
+            let is_in_doubt = |seat: &Seat| seat.absence.is_none() && self.doubt(seat).is_some();
+            let listed = !volume.store.suspects.lock().is_empty();
+            listed || volume.disks.seats().iter().any(is_in_doubt)
         };
         // Healing a suspect can call for a census, and a census can find suspects.
         let (earlier, counting) = (has_suspects(), self.is_counting());
-        let suspects = earlier || has_suspects();
+        let (suspects, surveying) = (earlier || has_suspects(), self.unsurveyed());
         let (seats, geometry) = (volume.disks.seats(), volume.disks.geometry());
         let (incomplete, damaged_files, writable) = (
             volume.meta.incomplete_mirrors(),
@@ -57,11 +71,13 @@ impl Board {
         drop(notes);
 
         let unseeded = |seat: &Seat| incomplete.iter().any(|disk| disk.id == seat.member.id);
-        let unsurveyed =
-            |seat: &Seat| counting && seat.disk.as_ref().is_some_and(|disk| disk.was_blank);
+        let unsurveyed = |seat: &Seat| {
+            counting && seat.disk.as_ref().is_some_and(|disk| disk.is_blank.load(SeqCst))
+        };
         let behind = |seat: &Seat| {
             unseeded(seat)
                 || unsurveyed(seat)
+                || self.doubt(seat).is_some()
                 || census.as_ref().is_some_and(|census| census.load(seat.member.id).missing > 0)
         };
         let disks: Vec<DiskStatus> =
@@ -84,25 +100,19 @@ impl Board {
             PoolState::Healthy
         };
 
-        let unfit = seats
-            .iter()
-            .filter(|seat| {
-                seat.member.role != Role::Vacated && (seat.absence.is_some() || unsurveyed(seat))
-            })
-            .count();
-        let seeded = seats.iter().filter(|seat| seat.absence.is_none() && !unseeded(seat)).count();
-        let weakest = census
-            .as_ref()
-            .and_then(|census| if census.damaged > 0 { Some(0) } else { census.weakest });
-        let tolerance = (geometry.parity() as i32 - unfit as i32)
-            .min(seeded as i32 - 1)
-            .min(weakest.unwrap_or(i32::MAX));
+        let tolerance = Tolerance::of(volume, &self.situation(), census.as_deref(), &surveying);
         let (space, totals, upkeep) =
             (volume.space(), totals.unwrap_or_default(), upkeep.unwrap_or_default());
         let mut status = Status {
             pool: volume.disks.pool.to_string(),
             state,
-            tolerance: tolerance.max(0) as u32,
+            tolerance: if volume.disks.is_on_one_drive() {
+                tolerance.disks
+            } else {
+                tolerance.devices
+            },
+            device_tolerance: Some(tolerance.devices),
+            shared_devices: tolerance.shared,
             read_only: !volume.disks.is_writable(),
             width: geometry.n(),
             parity: geometry.parity(),
@@ -123,30 +133,49 @@ impl Board {
             damaged_files,
             advice: Vec::new(),
         };
-        status.advice = advice(&volume.disks, &status, writable, metadata_damaged, lacking);
+        let facts = Facts {
+            writable,
+            quorum: volume.disks.require_quorum(|_| true).is_ok(),
+            minority: volume.disks.is_minority(),
+            meant_to_write: volume.settings.access == Access::ReadWrite,
+            counted: !counting,
+            metadata_damaged,
+            lacking,
+            fsync_fails: volume.shards_without_room().is_ok_and(|count| count > 0),
+        };
+        let is_changing =
+            |seat: &Seat| self.doubt(seat).is_some_and(|doubt| is_being_changed(volume, &doubt));
+        let mut advice = advise(&status, &seats, facts, is_changing);
         let changing = census.is_some_and(|census| census.unconverted > 0)
             || seats.iter().any(|seat| matches!(seat.member.role, Role::Leaving { .. }));
         if changing && status.progress.is_none() {
-            status.advice.push("A remove, replace or convert is unfinished. It goes on while the pool is mounted for writing and has its disks and enough room.".into());
+            advice.push(Advice::ChangeUnfinished);
         }
-        status
-            .advice
-            .extend(failure.map(|failure| format!("Background work is held up: {failure}.")));
-        status.advice.extend(
-            commit_failure
-                .map(|failure| format!("The latest changes are not on disk yet: {failure}.")),
-        );
-        status
+        advice.extend(failure.map(Advice::HeldUp));
+        advice.extend(commit_failure.map(Advice::NotOnDisk));
+        status.advice = advice.iter().map(Advice::to_string).collect();
+        (status, advice)
+    }
+
+    fn doubt(&self, seat: &Seat) -> Option<Doubt> {
+        self.volume.disks.doubts.get(seat.member.id)
     }
 
     fn disk_status(&self, seat: &Seat, behind: bool) -> DiskStatus {
-        let (state, detail) = match &seat.absence {
-            Some(
-                absence @ (Absence::Unplugged(why) | Absence::Faulted(why) | Absence::Foreign(why)),
-            ) => (absent_state(absence), Some(why.clone())),
-            Some(absence) => (absent_state(absence), None),
-            None if matches!(seat.member.role, Role::Leaving { .. }) => (DiskState::Draining, None),
-            None => (if behind { DiskState::Rebuilding } else { DiskState::Online }, None),
+        let state = match &seat.absence {
+            Some(absence) => absent_state(absence),
+            None if matches!(seat.member.role, Role::Leaving { .. }) => DiskState::Draining,
+            None if behind => DiskState::Rebuilding,
+            None => DiskState::Online,
+        };
+        let detail = match &seat.absence {
+            Some(Absence::Unplugged(why) | Absence::Faulted(why)) => Some(why.clone()),
+            Some(Absence::Foreign(what)) => {
+                Some(format!("it {}, and is left untouched", what.describe()))
+            }
+            Some(Absence::Misplaced(beside)) => Some(format!("on the same device as {beside}")),
+            Some(_) => None,
+            None => self.doubt(seat).map(|doubt| format!("to be checked: {}", doubt.sign)),
         };
         let errors = seat.errors;
         DiskStatus {
@@ -167,59 +196,4 @@ impl Board {
             },
         }
     }
-}
-
-fn advice(
-    disks: &Disks,
-    status: &Status,
-    writable: bool,
-    metadata_damaged: bool,
-    lacking: bool,
-) -> Vec<String> {
-    let (mut advice, quorum) = (Vec::new(), disks.require_quorum(|_| true).is_ok());
-    if !writable && !status.read_only {
-        advice.push(
-            "More disks are away than the pool can lose, so writes fail until some return.".into(),
-        );
-    }
-    if metadata_damaged {
-        advice.push("Part of the metadata is unreadable: bring back the disks that are away, or copy out what is left with -o ro,salvage.".into());
-    }
-    if status.damaged_file_count > 0 && !quorum {
-        advice.push("Bring back the disks that are away; failing that, copy out what is left with -o ro,salvage.".into());
-    } else if status.damaged_file_count > 0 {
-        advice.push("Bring back any disk that is away; failing that, delete the damaged files and restore them from a backup.".into());
-    }
-    if status.damaged_files.len() >= DAMAGED_MAX {
-        advice.push("More files may be damaged than are listed.".into());
-    }
-    for DiskStatus { path, state, errors, .. } in &status.disks {
-        advice.push(match state {
-            DiskState::Missing if writable => format!("{path} is missing; if it is among the pool's directories it is rebuilt shortly, and otherwise use `detfs replace`."),
-            DiskState::Missing if !quorum => format!("Bring back {path}: too few disks are left to rebuild it."),
-            DiskState::Missing => format!("Bring back {path}, or have it rebuilt by mounting the pool or running `detfs repair`."),
-            DiskState::Unplugged => format!("Mount the disk of {path} again, or a blank one in its place, or use `detfs replace`."),
-            DiskState::Faulted => format!("Writes to {path} fail: check its filesystem and free space, or use `detfs replace`."),
-            DiskState::Hung => format!("{path} does not answer: check its cable or connection, or use `detfs replace`."),
-            DiskState::Foreign => format!("Put the right disk at {path}, or empty the directory to have it rebuilt."),
-            _ if *errors != ErrorCounts::default() => format!("{path} has had errors: replace it if the counts keep rising."),
-            _ => continue,
-        });
-    }
-    let all_there = status.disks.iter().all(|disk| {
-        matches!(disk.state, DiskState::Online | DiskState::Rebuilding | DiskState::Draining)
-    });
-    match status.state {
-        PoolState::Repairing => {
-            advice.push("The pool is being checked and repaired; nothing needs doing.".into())
-        }
-        PoolState::Degraded if all_there && status.read_only => {
-            advice.push("Mount the pool for writing, or run `detfs repair`.".into())
-        }
-        PoolState::Degraded if all_there && lacking => {
-            advice.push("Repair is waiting for room: free space on the disks, or add one.".into())
-        }
-        _ => {}
-    }
-    advice
 }

@@ -13,7 +13,10 @@ use super::fault::Fault;
 use super::file::Fate;
 use super::hang::Spot;
 use super::world::{Request, State, World, drive_at};
-use crate::disk::{Directory, File, Machine, Open, PAGE_BYTES, Site, Space, names};
+use crate::disk::{
+    Directory, File, Hint, Identity, Machine, MountRoot, Open, PAGE_BYTES, Site, Space, Tampering,
+    names,
+};
 
 /// What the product may need beyond its reserve, for the index and one more shard.
 const SLACK_BYTES: u64 = 64 << 10;
@@ -61,6 +64,8 @@ impl Machine for World {
         let own_mount = !self.state().drives[drive].unplugged;
         Ok(Site {
             device: if own_mount { drive as u64 + 1 } else { 0 },
+            drive: if own_mount { drive as u64 + 1 } else { 0 },
+            root: MountRoot::TOP,
             depth: if own_mount { 1 } else { 3 },
             own_mount,
         })
@@ -69,6 +74,22 @@ impl Machine for World {
     fn resolve(&self, path: &Path) -> PathBuf {
         self.reach(path, Spot::Resolve);
         path.to_owned()
+    }
+
+    fn hint(&self, path: &Path) -> io::Result<Option<(Hint, PathBuf)>> {
+        Ok(self.state().hints.get(path).map(|hint| (*hint, "/hints".into())))
+    }
+
+    fn set_hint(&self, path: &Path, hint: Option<Hint>) -> io::Result<()> {
+        let hints = &mut self.state().hints;
+        hints.remove(path);
+        hints.extend(hint.map(|hint| (path.to_owned(), hint)));
+        Ok(())
+    }
+
+    /// There is no fstab.
+    fn unmounted_above(&self, _: &Path) -> io::Result<Option<PathBuf>> {
+        Ok(None)
     }
 
     fn now(&self) -> SystemTime {
@@ -204,6 +225,19 @@ impl Directory for Opened {
 
     fn is_in_place(&self) -> io::Result<bool> {
         unless_gone(self.with(Request::Look, "place", |_| Ok(true)))
+    }
+
+    fn identity(&self, folder: &str) -> io::Result<Identity> {
+        self.with(Request::Look, folder, |drive| drive.find(folder).ok_or(Errno::NOENT.into()))?;
+        Ok(Identity { number: (self.drive as u64, 0), born: None })
+    }
+
+    fn check_alive(&self, _: Open) -> io::Result<()> {
+        self.admit(Request::Look, "life").map(drop)
+    }
+
+    fn take_tampering(&self) -> io::Result<Vec<Tampering>> {
+        Ok(Vec::new())
     }
 
     /// One process runs at a time.

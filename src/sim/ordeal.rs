@@ -125,7 +125,13 @@ impl Run {
             drives[fresh].remove(names::INDEX);
         }
         world.state().drives[fresh] = drives.swap_remove(fresh);
-        let service = match self.open_copy(world, Access::ReadWrite) {
+        let opened = self.open_copy(world, Access::ReadWrite);
+        // Only a mirror's one old disk passes for a disk that was restored.
+        if self.listed.len() > 2 {
+            assert!(matches!(opened, Err(Error::Mixed(_))), "one disk overrules the others");
+            return self.hit(Hit::StaleRefused);
+        }
+        let service = match opened {
             Err(_) if !keeps_index => return self.hit(Hit::StaleRefused),
             other => other.expect("it mounts"),
         };

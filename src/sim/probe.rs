@@ -16,6 +16,8 @@ impl Run {
     pub(super) fn open_copy(&self, world: &World, access: Access) -> Result<Arc<Service>> {
         let mut settings = self.plan.settings.clone();
         settings.access = access;
+        // Old copies may be the most of what is left.
+        settings.accept_minority |= access == Access::ReadOnly;
         world.state().read_only = access != Access::ReadWrite;
         Service::open_on(Arc::new(world.clone()), &self.paths(), settings)
     }

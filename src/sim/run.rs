@@ -233,6 +233,12 @@ impl Run {
         self.trouble(3);
         let mut settings = self.plan.settings.clone();
         let mut service = self.open(&settings)?;
+        if matches!(service, Err(Error::Minority(_) | Error::Mixed(_)))
+            && !self.budget.is_overdrawn()
+        {
+            settings.accept_minority = true;
+            service = self.open(&settings)?;
+        }
         if service.as_ref().is_ok_and(|service| service.read_only()) {
             self.service = service.ok();
             self.hit(Hit::MinorityMount);

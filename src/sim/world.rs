@@ -17,7 +17,7 @@ use super::fault::{Fault, Hit, Stop, Tally};
 use super::file::Fate;
 use super::hang::Hang;
 use super::operation::Operation;
-use crate::disk::{Disks, names};
+use crate::disk::{Disks, Hint, names};
 use crate::error::Result;
 use crate::volume::Volume;
 
@@ -86,6 +86,7 @@ pub(super) struct State {
     pub(super) drives: Vec<Drive>,
     /// Earlier states of drives, for `Fault::OldCopy`.
     pub(super) copies: BTreeMap<usize, Drive>,
+    pub(super) hints: BTreeMap<PathBuf, Hint>,
     pub(super) random: Rng,
     pub(super) clock: Duration,
     /// Each happens after so many more requests that are not mere looks.
@@ -120,6 +121,7 @@ impl World {
         Self::holding(State {
             drives: sizes.iter().copied().map(Drive::new).collect(),
             copies: BTreeMap::new(),
+            hints: BTreeMap::new(),
             random: Rng::with_seed(seed),
             clock: Duration::ZERO,
             fuses: Vec::new(),

@@ -15,7 +15,7 @@ use super::cache::Chunk;
 use super::files::ShardName;
 use super::record::Stripe;
 use super::shard::{Run, Shard};
-use crate::disk::{Buffer, Disk, Handle, Pending};
+use crate::disk::{Buffer, Disk, Handle, Pending, Sign, is_shortage};
 
 /// Part of a node's payload.
 #[derive(Clone, Debug)]
@@ -112,7 +112,8 @@ impl Store {
                     disk.wants_survey.store(true, SeqCst)
                 }
                 Err(error) if error.kind() == io::ErrorKind::TimedOut => disk.fail(&error),
-                Err(_) => self.suspect(stripe.id),
+                Err(error) if is_shortage(&error) => {}
+                Err(_) => self.suspect(stripe.id, &disk),
             }
         }
         let pick = |span: &Span| {
@@ -203,7 +204,14 @@ impl Store {
                 open.disk.blame(runs.iter().map(|run| run.wrong).sum(), "a shard");
             }
             if !stripe.record.missing.contains(node) && !stripe.record.damaged {
-                self.suspect(stripe.id);
+                // Without the table, a read error and wrong bytes look alike.
+                if open.table.is_some() && runs.iter().any(|run| run.table_is_bad || run.wrong > 0)
+                {
+                    open.disk.doubt(Sign::Damaged("a shard"));
+                }
+                if runs.iter().any(|run| !run.met_shortage) {
+                    self.suspect(stripe.id, &open.disk);
+                }
             }
         } else if purpose == Purpose::User {
             self.open_shards.0.lock().put(name, open);

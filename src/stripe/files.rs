@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::io;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::Store;
 use super::record::{Stripe, StripeId};
@@ -95,7 +96,7 @@ impl Store {
     }
 
     /// Deletes shards that no durable record names and no reader holds. One that cannot be
-    /// deleted now is swept when its disk next enters service.
+    /// deleted now is swept by the next survey of its disk.
     pub(crate) fn delete(&self, shards: impl IntoIterator<Item = (Arc<Disk>, ShardName)>) {
         let start = |(disk, name): (Arc<Disk>, ShardName)| {
             self.open_shards.close(name);
@@ -106,6 +107,7 @@ impl Store {
         for (pending, disk) in started {
             if let Err(error) = pending.wait() {
                 disk.fail(&error);
+                disk.wants_survey.store(true, SeqCst);
             }
         }
     }

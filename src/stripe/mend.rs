@@ -15,7 +15,7 @@ use super::rebuild::Target;
 use super::record::{NodeSet, Stripe};
 use super::shard::{Image, Run, Shard};
 use crate::code::{Code, Slot};
-use crate::disk::{Buffer, Disk, DiskId, File, Open, PAGE_BYTES, Pending};
+use crate::disk::{Buffer, Disk, DiskId, File, Open, PAGE_BYTES, Pending, Sign};
 use crate::error::{Error, Result};
 
 #[derive(Debug, Default)]
@@ -52,10 +52,13 @@ impl Store {
             present.map(|(node, disk)| (node, self.inspect(stripe, node, &disk), disk)).collect();
         let inspected: Vec<_> =
             started.into_iter().map(|(node, pending, disk)| (node, pending.wait(), disk)).collect();
-        shortages.check().map_err(|error| {
-            self.close_shards();
-            Error::io(format!("cannot check stripe {}", stripe.id), error)
-        })?;
+        let had_means = || {
+            shortages.check().map_err(|error| {
+                self.close_shards();
+                Error::io(format!("cannot check stripe {}", stripe.id), error)
+            })
+        };
+        had_means()?;
         let mut shards = BTreeMap::new();
         // The shards to heal where they are.
         let mut sick = Vec::new();
@@ -132,7 +135,7 @@ impl Store {
                 (true, true) => mended.written.insert(node),
                 (true, false) => {}
                 (false, true) => mended.healed += healed,
-                (false, false) => mended.failed.insert(node),
+                (false, false) => had_means().map(|()| mended.failed.insert(node))?,
             }
         }
         if !targets.is_empty() {
@@ -144,25 +147,43 @@ impl Store {
     }
 
     /// Has a stripe healed unless its shard on a disk begins and ends as it should.
-    pub(crate) fn suspect_if_unfinished(&self, stripe: &Stripe, disk: DiskId) {
+    pub(crate) fn suspect_if_unfinished(&self, stripe: &Stripe, disk: DiskId) -> Result<()> {
         let node = stripe.record.disks.iter().position(|id| *id == disk);
         let Some((node, disk)) = node.zip(self.disks.get(disk)).filter(|_| !stripe.record.damaged)
         else {
-            return;
+            return Ok(());
         };
         let (shard, owner) = (self.shard(stripe, node), Arc::clone(&disk));
         let digest = stripe.record.digests[node];
-        let finished = disk.read(move |directory| {
+        let shortages = self.disks.shortages.mark();
+        let tables_are_right = disk.read(move |directory| {
             let file = directory.open_bulk(&shard.name.path(&owner))?;
             let table =
                 |copy| shard.read_table(&|error| owner.count_read_error(error), &*file, copy);
-            Ok((0..2).all(|copy| table(copy).is_some_and(|table| shard.digest(&table) == digest)))
+            Ok([0, 1].map(|copy| table(copy).map(|table| shard.digest(&table) == digest)))
         });
-        match finished.wait() {
-            Ok(true) => {}
+        let tables_are_right = tables_are_right.wait();
+        shortages.check().map_err(|error| Error::io("cannot look into a shard", error))?;
+        match tables_are_right {
+            Ok([Some(true), Some(true)]) => {}
             Err(error) if error.kind() == io::ErrorKind::TimedOut => disk.fail(&error),
-            _ => self.suspect(stripe.id),
+            other => {
+                if other.is_ok_and(|tables| tables.contains(&Some(false))) {
+                    disk.doubt(Sign::Damaged("a shard"));
+                }
+                self.suspect(stripe.id, &disk);
+            }
         }
+        Ok(())
+    }
+
+    /// Reads every byte of some shards of a stripe. Returns whether all are as they were sealed.
+    pub(crate) fn are_whole(&self, stripe: &Stripe, shards: &[Target]) -> bool {
+        let start = |shard: &Target| self.inspect(stripe, shard.node, &shard.disk);
+        let started: Vec<_> = shards.iter().map(start).collect();
+        let is_whole = |shard: Inspected| shard.bad_tables == 0 && shard.run.bad.is_empty();
+        let found: Vec<_> = started.into_iter().map(Pending::wait).collect();
+        found.into_iter().all(|shard| shard.is_ok_and(is_whole))
     }
 
     fn inspect(&self, stripe: &Stripe, node: usize, disk: &Arc<Disk>) -> Pending<Inspected> {

@@ -32,19 +32,14 @@ pub(crate) use placement::{Claim, stripe_capacity, stripe_level};
 pub(crate) use rebuild::{Target, Traffic};
 pub(crate) use record::{NodeSet, STRIPE_MAX_BYTES, Stripe, StripeId, StripeOffset, StripeRecord};
 pub(crate) use staging::Staging;
+pub(crate) use write::Sealed;
 
-use crate::disk::Disks;
+use crate::disk::{Disk, Disks, Sign};
 
-/// How many stripes may wait to be healed before a whole scrub is asked for instead.
+/// With more stripes than this waiting to be healed, the disk that gives one more is checked whole.
+const SUSPECTS_FEW: usize = 16;
+/// No more than this wait, since that check finds the rest.
 const SUSPECTS_MAX: usize = 4096;
-
-/// Stripes in which a read met a bad block.
-#[derive(Default)]
-pub(crate) struct Suspects {
-    pub(crate) stripes: BTreeSet<StripeId>,
-    /// There were more than are listed.
-    pub(crate) overflowed: bool,
-}
 
 /// The sealed stripes of a pool.
 pub(crate) struct Store {
@@ -57,9 +52,8 @@ pub(crate) struct Store {
     pub(crate) index_headroom: AtomicU64,
     /// Set when a stripe that lacks shards is sealed or freed, so that they must be counted again.
     pub(crate) recount: AtomicBool,
-    /// Stripes that were sealed without a shard because its disk had no room.
-    pub(crate) cramped: Mutex<BTreeSet<StripeId>>,
-    pub(crate) suspects: Mutex<Suspects>,
+    /// Stripes in which a read met a bad block.
+    pub(crate) suspects: Mutex<BTreeSet<StripeId>>,
     pub(crate) traffic: Mutex<Traffic>,
 }
 
@@ -77,7 +71,6 @@ impl Store {
             stripe_bytes,
             index_headroom: AtomicU64::new(0),
             recount: AtomicBool::new(false),
-            cramped: Mutex::default(),
             suspects: Mutex::default(),
             traffic: Mutex::default(),
         }
@@ -88,12 +81,14 @@ impl Store {
         self.cache.tighten();
     }
 
-    fn suspect(&self, id: StripeId) {
+    /// Has a stripe healed, whose shard on `disk` could not be read or was wrong.
+    fn suspect(&self, id: StripeId, disk: &Disk) {
         let mut suspects = self.suspects.lock();
-        if suspects.stripes.len() < SUSPECTS_MAX {
-            suspects.stripes.insert(id);
-        } else {
-            suspects.overflowed = true;
+        if suspects.len() >= SUSPECTS_FEW {
+            disk.doubt(Sign::ManySuspects);
+        }
+        if suspects.len() < SUSPECTS_MAX {
+            suspects.insert(id);
         }
     }
 }

@@ -13,7 +13,7 @@ use super::files::{Folder, ShardName};
 use super::layout::{Layout, full_symbol_bytes, short_symbol_bytes};
 use super::record::{Stripe, StripeId};
 use crate::code::Geometry;
-use crate::disk::{Disk, DiskId, Open, PAGE_BYTES, Role, Seat, Space, is_full};
+use crate::disk::{Disk, DiskId, Open, PAGE_BYTES, Role, Seat, Space, is_full, is_shortage};
 use crate::error::{Error, Result};
 
 const RESERVE_MIN_BYTES: u64 = 1 << 20;
@@ -165,11 +165,11 @@ impl Store {
             placement.disks.sort_unstable();
             placement.disks.rotate_left(rotation % placement.geometry.n());
             let refused = self.allocate(id, &placement);
-            if refused.is_empty() {
+            if refused.as_ref().is_ok_and(Vec::is_empty) {
                 return Ok(placement);
             }
             self.abandon(id, &placement);
-            full.extend(refused);
+            full.extend(refused?);
         }
     }
 
@@ -189,7 +189,18 @@ impl Store {
         let mut disks: Vec<DiskId> = takers.iter().map(|(disk, _)| disk.id).collect();
         disks.extend(away.filter(|id| takers.iter().all(|(disk, _)| disk.id != *id)));
         disks.truncate(geometry.n());
-        if disks.len() < geometry.n() || takers.len() < geometry.d() {
+        // Every disk holds the whole index, however few shards it takes. Users must not add to it
+        // until more disks have no room for it than the pool may lose.
+        let is_outgrown = |seat: &&Seat| {
+            seat.space.total > 0
+                && seat.member.role == Role::Serving
+                && self.room(seat.space, Claim::Upkeep).free == 0
+        };
+        let outgrown = seats.iter().filter(is_outgrown).count();
+        if disks.len() < geometry.n()
+            || takers.len() < geometry.d()
+            || (claim == Claim::User && outgrown > geometry.parity())
+        {
             return Err(Error::NoSpace);
         }
         // Small enough that compaction can write two stripes in its half of the reserve.
@@ -207,7 +218,7 @@ impl Store {
     }
 
     /// Returns the disks that turned out to be full.
-    fn allocate(&self, id: StripeId, placement: &Placement) -> Vec<DiskId> {
+    fn allocate(&self, id: StripeId, placement: &Placement) -> Result<Vec<DiskId>> {
         let size = Layout::new(placement.geometry, placement.symbol_bytes).file_bytes();
         let start = |(node, disk): (usize, &DiskId)| {
             let disk = self.disks.get(*disk).filter(|disk| disk.is_in_service())?;
@@ -219,12 +230,15 @@ impl Store {
             Some((disk, pending))
         };
         let started: Vec<_> = placement.disks.iter().enumerate().filter_map(start).collect();
-        started
-            .into_iter()
-            .filter_map(|(disk, pending)| {
-                disk.settle(pending).is_err_and(|error| is_full(&error)).then_some(disk.id)
-            })
-            .collect()
+        let (mut full, mut shortage) = (Vec::new(), None);
+        for (disk, pending) in started {
+            match disk.settle(pending) {
+                Err(error) if is_full(&error) => full.push(disk.id),
+                Err(error) if is_shortage(&error) => shortage = Some(error),
+                _ => {}
+            }
+        }
+        shortage.map_or(Ok(full), |error| Err(Error::io("cannot begin a stripe", error)))
     }
 
     /// Whether a stripe is so far short of full that it is worth merging with others.

@@ -167,7 +167,7 @@ mod tests {
             (Store::new(Arc::clone(&disks), 0, 1, 1 << 20), Staging::default(), StripeId(1));
         staging.open(id, store.place(id, 0, Claim::User, None).unwrap());
         staging.append(&[7; 5000]).unwrap();
-        let mut stripe = staging.seal(id, &store).unwrap();
+        let mut stripe = staging.seal(id, &store).unwrap().stripe;
 
         let target = [Target { node: 2, disk: disks.get(stripe.record.disks[2]).unwrap() }];
         assert_eq!(store.rebuild(&stripe, &target).map(NodeSet::count), Some(1));

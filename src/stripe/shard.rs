@@ -8,7 +8,7 @@ use super::files::ShardName;
 use super::layout::{HEADER_BYTES, Layout, SUM_BYTES, sum_offset};
 use super::record::Stripe;
 use crate::checksum::Place;
-use crate::disk::{Buffer, File, Handle, PoolId};
+use crate::disk::{Buffer, File, Handle, PoolId, is_shortage};
 
 const MAGIC: &[u8; 8] = b"detshard";
 /// A read gives up on a run after this many failed blocks in a row, as each may take seconds.
@@ -42,6 +42,8 @@ pub(super) struct Run {
     pub(super) wrong: u64,
     /// Whether a good block had a bad checksum in the first table.
     pub(super) table_is_bad: bool,
+    /// Whether this machine lacked the memory to read it, so that its bad blocks may well be good.
+    pub(super) met_shortage: bool,
     bytes: Chunk,
     layout: Layout,
 }
@@ -181,6 +183,7 @@ impl Shard {
             bad: Vec::new(),
             wrong: 0,
             table_is_bad: false,
+            met_shortage: false,
             bytes: bytes.into(),
             layout: self.layout,
         })
@@ -202,7 +205,7 @@ impl Shard {
         let whole =
             file.read_at(&mut bytes, self.layout.file_offset(span.start)).inspect_err(on_error);
         let (mut bad, mut wrong, mut table_is_bad, mut failures) = (Vec::new(), 0, false, 0);
-        let mut second = None;
+        let (mut second, mut met_shortage) = (None, false);
         for block in blocks.clone() {
             let part = within(block);
             // After an error the blocks are read one by one, to lose no more than the bad sector.
@@ -214,6 +217,11 @@ impl Shard {
                         &mut bytes[part.clone()],
                         self.layout.file_offset(span.start + part.start),
                     );
+                    // The run's error was reported, and a shortage is news beside that.
+                    if let Some(error) = read.as_ref().err().filter(|error| is_shortage(error)) {
+                        on_error(error);
+                        met_shortage = true;
+                    }
                     failures = if read.is_ok() { 0 } else { failures + 1 };
                     read.ok().map(|count| count == part.len())
                 }
@@ -236,6 +244,14 @@ impl Shard {
                 wrong += u64::from(filled.is_some());
             }
         }
-        Run { blocks, bad, wrong, table_is_bad, bytes: bytes.into(), layout: self.layout }
+        Run {
+            blocks,
+            bad,
+            wrong,
+            table_is_bad,
+            met_shortage,
+            bytes: bytes.into(),
+            layout: self.layout,
+        }
     }
 }

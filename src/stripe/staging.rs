@@ -11,7 +11,8 @@ use super::Store;
 use super::cache::Chunk;
 use super::files::ShardName;
 use super::placement::{Claim, Placement};
-use super::record::{Stripe, StripeId, StripeOffset};
+use super::record::{StripeId, StripeOffset};
+use super::write::Sealed;
 use crate::disk::Buffer;
 use crate::error::Result;
 
@@ -223,7 +224,7 @@ impl Staging {
     }
 
     /// Writes the shards of a claimed stripe.
-    pub(crate) fn seal(&self, id: StripeId, store: &Store) -> Result<Stripe> {
+    pub(crate) fn seal(&self, id: StripeId, store: &Store) -> Result<Sealed> {
         let (placement, length) =
             self.with_claimed(id, |staged| (staged.placement.clone(), staged.length));
         let placement = match placement {

@@ -15,6 +15,13 @@ use crate::code::{Code, Content, Slot};
 use crate::disk::{Buffer, Disk, DiskId, Open};
 use crate::error::{Error, Result};
 
+/// A stripe whose shards are durable, and whose record is yet to be made.
+pub(crate) struct Sealed {
+    pub(crate) stripe: Stripe,
+    /// A disk in service had no room for its shard.
+    pub(crate) is_short_of_room: bool,
+}
+
 impl Placement {
     /// The symbol size that `length` bytes are sealed with.
     pub(super) fn symbol_bytes_for(&self, length: usize) -> usize {
@@ -32,7 +39,7 @@ impl Store {
         data: &Chunk,
         length: usize,
         parity: &mut Arc<Buffer>,
-    ) -> Result<Stripe> {
+    ) -> Result<Sealed> {
         let (geometry, size) = (placement.geometry, placement.symbol_bytes_for(length));
         let code = Code::shared(geometry);
         let inputs: Vec<&[u8]> = data.chunks_exact(size).take(geometry.data_symbols()).collect();
@@ -75,7 +82,7 @@ impl Store {
             placed.filter(|target| target.disk.is_in_service()).collect();
         let mut tried: BTreeSet<(usize, DiskId)> =
             placement.disks.iter().copied().enumerate().collect();
-        let mut refused = NodeSet::default();
+        let (mut refused, shortages) = (NodeSet::default(), self.disks.shortages.mark());
         for _placed_then_substitutes in 0..2 {
             tried.extend(targets.iter().map(|target| (target.node, target.disk.id)));
             let written = self.write_shards(
@@ -83,7 +90,7 @@ impl Store {
                 targets.iter().map(|target| (target, images[target.node].clone())),
             );
             stripe.adopt(&targets, written);
-            // Any failure but lack of room takes a disk out of service.
+            // Any failure but a lack of room, descriptors or memory takes a disk out of service.
             let serving = targets.iter().filter(|target| target.disk.is_in_service());
             refused = refused.union(
                 serving.map(|target| target.node).filter(|node| !written.contains(*node)).collect(),
@@ -105,7 +112,9 @@ impl Store {
                 .collect();
         }
         // A survey spares every file of a staged stripe, so those that are of no use must go here.
-        let failed = stripe.record.missing.count() > geometry.parity();
+        let was_refused = refused.iter().any(|node| stripe.record.missing.contains(node));
+        let shortage = shortages.check().err().filter(|_| was_refused);
+        let failed = stripe.record.missing.count() > geometry.parity() || shortage.is_some();
         let kept = if failed { &placement.disks } else { &stripe.record.disks };
         tried.retain(|(node, disk)| kept[*node] != *disk);
         self.delete(
@@ -113,14 +122,13 @@ impl Store {
                 .into_iter()
                 .filter_map(|(node, disk)| Some((self.disks.get(disk)?, stripe.shard_name(node)))),
         );
-        if failed {
+        if let Some(error) = shortage {
+            return Err(Error::io(format!("cannot write stripe {id}"), error));
+        } else if failed {
             self.disks.require_quorum(Disk::is_in_service)?;
             return Err(Error::NoSpace);
         }
-        if refused.iter().any(|node| stripe.record.missing.contains(node)) {
-            self.cramped.lock().insert(id);
-        }
-        Ok(stripe)
+        Ok(Sealed { stripe, is_short_of_room: was_refused })
     }
 
     /// The file of a node's shard, if this payload is what was sealed. Repair gives what it writes

@@ -9,8 +9,8 @@ use std::time::Duration;
 use super::Volume;
 use super::extents::{adjust_usage, drop_usage};
 use crate::error::{Error, Result};
-use crate::meta::{Frame, Log, Reach, Totals, Usage};
-use crate::stripe::{Claim, StripeId, StripeRecord};
+use crate::meta::{Frame, Log, Reach, SealedShort, Totals, Usage};
+use crate::stripe::{Claim, Sealed, StripeId, StripeRecord};
 
 /// The oldest a change gets before a commit of it begins.
 const COMMIT_AFTER: Duration = Duration::from_secs(4);
@@ -71,23 +71,21 @@ impl Volume {
     /// so that deleting still works, but nothing is acknowledged until it has been repaired.
     pub(crate) fn sync(&self) -> Result<()> {
         self.commit(Commit::Sync)?;
-        let cramped = self.store.cramped.lock().clone();
-        for id in cramped {
-            let staged = id >= self.oldest_unsealed();
-            match self.meta.read(|view| view.get::<StripeRecord>(&id))? {
-                Some(record)
-                    if record
-                        .missing
-                        .iter()
-                        .any(|node| self.disks.get(record.disks[node]).is_some()) =>
-                {
-                    return Err(Error::NoSpace);
-                }
-                None if staged => {}
-                _ => drop(self.store.cramped.lock().remove(&id)),
+        if self.shards_without_room()? > 0 { Err(Error::NoSpace) } else { Ok(()) }
+    }
+
+    /// Of the stripes that were sealed short for lack of room, the most shards that any still lacks
+    /// on the disks that are present.
+    pub(crate) fn shards_without_room(&self) -> Result<usize> {
+        self.meta.read(|view| {
+            let mut most = 0;
+            for (id, _) in view.scan::<SealedShort>(StripeId(0)..=StripeId(u64::MAX), usize::MAX)? {
+                let Some(record) = view.get::<StripeRecord>(&id)? else { continue };
+                let is_present = |node: &usize| self.disks.get(record.disks[*node]).is_some();
+                most = most.max(record.missing.iter().filter(is_present).count());
             }
-        }
-        Ok(())
+            Ok(most)
+        })
     }
 
     pub(crate) fn commit(&self, how: Commit) -> Result<()> {
@@ -190,10 +188,13 @@ impl Volume {
             return self.meta.update(|transaction| drop_usage(transaction, id)).map(|()| false);
         }
         let changes = self.disks.changes();
-        let stripe = self.staging.seal(id, &self.store)?;
+        let Sealed { stripe, is_short_of_room } = self.staging.seal(id, &self.store)?;
         let short = self.store.is_short(&stripe);
         self.meta.update(|transaction| {
             transaction.put(&id, &stripe.record);
+            if is_short_of_room {
+                transaction.put(&id, &SealedShort);
+            }
             transaction.modify(&(), |totals: &mut Totals| totals.stripes_sealed += 1)?;
             adjust_usage(transaction, id, |usage| {
                 (usage.filled, usage.sealed, usage.short) = (stripe.record.length, true, short)

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::extents::{Mapped, adjust_usage, insert, overlapping, punch};
 use super::{Growth, Volume};
-use crate::disk::Disk;
+use crate::disk::{Role, Seat};
 use crate::error::{Error, Result};
 use crate::meta::{Extent, FileOffset, Grade, Graded, InodeId, Reference, Transaction, Usage};
 use crate::stripe::{Chunk, Claim, StripeId, StripeOffset, StripeRecord, coalesce};
@@ -67,7 +67,8 @@ impl Volume {
         let pressed =
             urgency == Urgency::Full || (space.free < space.total / 8 && dead > space.free / 4);
         // With a disk away, new stripes are short of a shard that the old ones may have.
-        if !pressed && self.disks.count_failing(Disk::is_in_service) > 0 {
+        let is_away = |seat: &Seat| seat.member.role == Role::Serving && seat.absence.is_some();
+        if !pressed && self.disks.seats().iter().any(is_away) {
             return Ok(0);
         }
         let worst = match urgency {

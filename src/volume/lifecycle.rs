@@ -52,13 +52,15 @@ impl Volume {
     pub(crate) fn open(
         machine: Arc<dyn Machine>,
         paths: &[PathBuf],
-        settings: Settings,
+        mut settings: Settings,
     ) -> Result<Self> {
+        settings.accept_minority |= settings.accept_loss;
         let salvage = settings.access == Access::Salvage;
         let terms = Terms {
             write: settings.access == Access::ReadWrite,
             salvage,
             accept_minority: settings.accept_minority,
+            accept_loss: settings.accept_loss && settings.access == Access::ReadWrite,
             timeout: settings.disk_timeout,
         };
         let deadline = machine.uptime() + settings.lock_wait;
@@ -128,6 +130,7 @@ impl Volume {
         self.staging.for_each(|stripe, offset, bytes| staged.add_data(stripe, offset, bytes));
         let mut log = self.meta.log();
         self.mount = log.begin(staged)?;
+        self.disks.finish_opening();
         self.note_index(&log);
         drop(log);
         self.next_stripe.store(StripeId::first_of(self.mount).0, SeqCst);
@@ -141,14 +144,24 @@ impl Volume {
         let ready =
             candidates && !self.is_closed() && self.disks.require_quorum(Disk::is_wanted).is_ok();
         let attached = if ready { self.meta.log().attach() } else { Ok(()) };
-        let changes = self.disks.changes();
+        let changes = self.disks.changes() + self.disks.shortages.count();
         if self.changes_seen.swap(changes, SeqCst) != changes {
-            // No open file may keep the filesystem of a lost disk busy.
+            // No open file may keep the filesystem of a lost disk busy, nor take a descriptor that
+            // a write has need of.
             self.store.close_shards();
             self.meta.forget_lost_disks();
         }
         self.note_space();
-        attached
+        attached.and_then(|()| self.record_doubts())
+    }
+
+    /// Puts into the labels the disks that have come into doubt, if the pool can be written.
+    pub(crate) fn record_doubts(&self) -> Result<()> {
+        if !self.disks.has_unrecorded_doubt() {
+            return Ok(());
+        }
+        let _log = self.meta.log();
+        if self.require_writable().is_ok() { self.disks.confirm_epoch() } else { Ok(()) }
     }
 
     /// Changes the roster and makes the change durable.
@@ -185,7 +198,7 @@ impl Volume {
         }
         // The labels now name the last checkpoint, so that no older one can pass for it.
         let _log = self.meta.log();
-        self.disks.begin_epoch().or_else(|error| {
+        self.disks.begin_closing_epoch().or_else(|error| {
             log::warn!("all is durable, but the labels could not be updated: {error}");
             Ok(())
         })

@@ -72,7 +72,7 @@ pub(crate) struct Volume {
     /// The reserve of the smallest disk, as last measured.
     least_reserve: AtomicU64,
     closed: AtomicBool,
-    /// How many changes among the disks `watch` has acted on.
+    /// How many shortages and changes among the disks `watch` has acted on.
     changes_seen: AtomicU64,
     /// Count the users' requests, so that background work can stand back.
     reads: AtomicU64,

@@ -11,7 +11,9 @@ use super::extents::{bounded, drop_usage, punch};
 use super::{Commit, Volume, xattr};
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
-use crate::meta::{FileOffset, Grade, Graded, Inode, InodeId, Orphan, Part, Totals, Transaction};
+use crate::meta::{
+    FileOffset, Grade, Graded, Inode, InodeId, Orphan, Part, SealedShort, Totals, Transaction,
+};
 use crate::stripe::{ShardName, Stripe, StripeId, StripeRecord};
 
 /// How many orphans, or stripes, are taken on at a time.
@@ -160,6 +162,7 @@ impl Volume {
                     dropped
                         .extend(transaction.view().get(&id)?.map(|record| Stripe { id, record }));
                     transaction.delete::<StripeRecord>(&id);
+                    transaction.delete_if_there::<SealedShort>(&id)?;
                     drop_usage(transaction, id)?;
                 }
                 Ok(dropped)

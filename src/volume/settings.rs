@@ -20,6 +20,9 @@ pub(crate) struct Settings {
     pub(crate) access: Access,
     /// Write even though no majority of the disks is present.
     pub(crate) accept_minority: bool,
+    /// Go on without the disks that are away or take no writes, although they are more than the
+    /// parity.
+    pub(crate) accept_loss: bool,
     /// Keep access times, as `relatime` does.
     pub(crate) atime: bool,
     /// Size of the cache of file data.
@@ -58,6 +61,7 @@ impl Default for Settings {
         Self {
             access: Access::ReadWrite,
             accept_minority: false,
+            accept_loss: false,
             atime: true,
             cache_bytes: 64 << 20,
             // Well within the 1,024 descriptors that a process has unless it asks for more.

@@ -59,7 +59,9 @@ impl Volume {
             };
             self.note_space();
             // A disk that failed meanwhile may keep a file, which is swept only below the horizon.
-            if placed.is_err() && self.disks.changes() != changes {
+            if placed.is_err()
+                && (self.disks.changes() != changes || matches!(placed, Err(Error::Io { .. })))
+            {
                 self.next_stripe.store(id.next().0, SeqCst);
             }
             self.staging.open(id, placed?);

@@ -2,27 +2,54 @@
 
 use std::io;
 use std::os::fd::OwnedFd;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::time::UNIX_EPOCH;
 
 use rustix::fs::{self, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::calls::{FOLDER, sync_names, unless};
+use super::drives::Drive;
 use super::file::OsFile;
 use super::lock::Lock;
-use crate::disk::backend::{Directory, File, Open, Space};
+use super::notices::Notices;
+use crate::disk::backend::{Directory, File, Identity, Open, Space, Tampering};
+use crate::disk::{mounts, names, paths};
 
 pub(super) struct OsDirectory {
     path: PathBuf,
     top: OwnedFd,
     lock: Lock,
+    notices: Notices,
+    /// Looked up when it is first needed.
+    drive: OnceLock<Option<Drive>>,
 }
 
 impl OsDirectory {
     pub(super) fn open(path: &Path) -> io::Result<Self> {
         let top = fs::open(path, FOLDER, Mode::empty())?;
-        Ok(Self { path: path.to_owned(), top, lock: Lock::default() })
+        Ok(Self {
+            path: path.to_owned(),
+            top,
+            lock: Lock::default(),
+            notices: Notices::default(),
+            drive: OnceLock::new(),
+        })
+    }
+
+    fn remove(&self, name: &str, flags: AtFlags) -> io::Result<()> {
+        let unlink = || unless(fs::unlinkat(&self.top, name, flags), &[Errno::NOENT]).map(drop);
+        self.notices.removing(name, unlink)
+    }
+
+    fn drive(&self) -> io::Result<Option<&Drive>> {
+        if self.drive.get().is_none() {
+            let (table, path) = (mounts::mount_table()?, paths::follow_links(&self.path));
+            self.drive.get_or_init(|| mounts::mount_of(&table, &path).and_then(Drive::under));
+        }
+        Ok(self.drive.get().and_then(Option::as_ref))
     }
 
     fn folder(&self, folder: &str) -> io::Result<OwnedFd> {
@@ -47,7 +74,10 @@ impl Directory for OsDirectory {
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
         let mut found = Vec::new();
-        for entry in fs::Dir::new(self.folder(folder)?)? {
+        let open = self.folder(folder)?;
+        // First, so that no deletion falls between the listing and the watch.
+        self.notices.watch(folder, &open);
+        for entry in fs::Dir::new(open)? {
             let name = entry?.file_name().to_string_lossy().into_owned();
             if name != "." && name != ".." {
                 found.push(name);
@@ -58,13 +88,14 @@ impl Directory for OsDirectory {
 
     fn create_folder(&self, folder: &str) -> io::Result<()> {
         // SFTP has no word for "exists", so ask before and after rather than trust the error.
-        if self.exists(folder)? {
-            return Ok(());
+        if !self.exists(folder)?
+            && let Err(errno) = fs::mkdirat(&self.top, folder, Mode::RWXU)
+            && !self.exists(folder)?
+        {
+            return Err(errno.into());
         }
-        match fs::mkdirat(&self.top, folder, Mode::RWXU) {
-            Err(errno) if !self.exists(folder)? => Err(errno.into()),
-            _ => Ok(()),
-        }
+        self.notices.watch(folder, &self.folder(folder)?);
+        Ok(())
     }
 
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
@@ -72,11 +103,11 @@ impl Directory for OsDirectory {
     }
 
     fn remove_file(&self, name: &str) -> io::Result<()> {
-        unless(fs::unlinkat(&self.top, name, AtFlags::empty()), &[Errno::NOENT]).map(drop)
+        self.remove(name, AtFlags::empty())
     }
 
     fn remove_folder(&self, folder: &str) -> io::Result<()> {
-        unless(fs::unlinkat(&self.top, folder, AtFlags::REMOVEDIR), &[Errno::NOENT]).map(drop)
+        self.remove(folder, AtFlags::REMOVEDIR)
     }
 
     fn space(&self) -> io::Result<Space> {
@@ -94,11 +125,40 @@ impl Directory for OsDirectory {
         Ok(there.is_some_and(|there| (there.st_dev, there.st_ino) == (held.st_dev, held.st_ino)))
     }
 
+    fn identity(&self, folder: &str) -> io::Result<Identity> {
+        // The standard library falls back on `fstat` where the kernel has no `statx`.
+        let found = std::fs::File::from(self.folder(folder)?).metadata()?;
+        let age = found.created().ok().and_then(|made| made.duration_since(UNIX_EPOCH).ok());
+        let born = age.map(|age| age.as_nanos() as u64).filter(|born| *born > 0);
+        Ok(Identity { number: (found.dev(), found.ino()), born })
+    }
+
+    fn check_alive(&self, how: Open) -> io::Result<()> {
+        // Any other filesystem has its server asked by `space`.
+        let Some(drive) = self.drive()? else {
+            return Ok(());
+        };
+        drive.check_attached()?;
+        // A filesystem that was shut down still answers `stat` from its cache, but opens nothing.
+        let access = if how == Open::Write { OFlags::RDWR } else { OFlags::RDONLY };
+        let flags = access | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+        unless(fs::openat(&self.top, names::INDEX, flags, Mode::empty()), &[Errno::NOENT]).map(drop)
+    }
+
+    fn take_tampering(&self) -> io::Result<Vec<Tampering>> {
+        self.notices.take()
+    }
+
     fn try_lock(&self) -> io::Result<bool> {
-        self.lock.try_take(&self.top)
+        let locked = self.lock.try_take(&self.top)?;
+        if locked {
+            self.notices.start(&self.top);
+        }
+        Ok(locked)
     }
 
     fn unlock(&self) -> io::Result<()> {
+        self.notices.stop();
         self.lock.release(&self.top)
     }
 }

@@ -2,6 +2,7 @@
 
 use std::fs::DirBuilder;
 use std::io;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
@@ -11,7 +12,10 @@ use rustix::fs::{self, Mode};
 
 use super::calls::{FOLDER, sync_names};
 use super::directory::OsDirectory;
-use crate::disk::backend::{Directory, Machine, Site};
+use super::drives::Drive;
+use super::hints;
+use crate::checksum::Place;
+use crate::disk::backend::{Directory, Hint, Machine, MountRoot, Site};
 use crate::disk::{mounts, paths};
 
 pub(crate) struct Os;
@@ -39,17 +43,37 @@ impl Machine for Os {
     fn site(&self, path: &Path) -> io::Result<Site> {
         let path = paths::follow_links(path);
         let table = mounts::mount_table()?;
-        // An automounter's trigger is what is left of a disk that is away, not a filesystem.
-        let mount = table
-            .iter()
-            .filter(|mount| mount.kind != "autofs" && path.starts_with(&mount.point))
-            .max_by_key(|mount| mount.point.components().count());
+        let mount = mounts::mount_of(&table, &path);
         let levels = mount.map_or(1, |mount| mount.point.components().count());
+        let device = mount.map_or(0, |mount| mount.device);
+        let root =
+            mount.map(|mount| mount.root.as_os_str().as_bytes()).filter(|root| *root != b"/");
         Ok(Site {
-            device: mount.map_or(0, |mount| mount.device),
+            device,
+            drive: mount.and_then(Drive::under).map_or(device, |drive| drive.number),
             depth: path.components().count().saturating_sub(levels) as u16,
             own_mount: levels > 1,
+            root: root.map_or(MountRoot::TOP, |root| MountRoot(Place::TOP.checksum(root))),
         })
+    }
+
+    fn hint(&self, path: &Path) -> io::Result<Option<(Hint, PathBuf)>> {
+        hints::read(&paths::follow_links(path))
+    }
+
+    fn set_hint(&self, path: &Path, hint: Option<Hint>) -> io::Result<()> {
+        hints::write(&paths::follow_links(path), hint)
+    }
+
+    fn unmounted_above(&self, path: &Path) -> io::Result<Option<PathBuf>> {
+        let fstab = match std::fs::read("/etc/fstab") {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            other => other?,
+        };
+        let (path, table) = (paths::follow_links(path), mounts::mount_table()?);
+        let mounted = mounts::mount_of(&table, &path).map_or(Path::new("/"), |mount| &mount.point);
+        let mut points = mounts::fstab_points(&fstab).into_iter();
+        Ok(points.find(|point| path.starts_with(point) && !mounted.starts_with(point)))
     }
 
     fn resolve(&self, path: &Path) -> PathBuf {

@@ -2,9 +2,12 @@
 
 mod calls;
 mod directory;
+mod drives;
 mod file;
+mod hints;
 mod lock;
 mod machine;
+mod notices;
 mod prompt;
 
 pub(crate) use machine::Os;

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::page::{INDEX_PAGE_BYTES, Page, Pointer, page_place};
 use super::tree::{Pages, nonsense};
-use crate::disk::{Disk, Disks, Handle, Open, names};
+use crate::disk::{Disk, Disks, Handle, Open, is_shortage, names};
 use crate::error::{Error, Result};
 
 /// 32 MiB of pages.
@@ -87,6 +87,7 @@ impl Mirrors {
         let mut mirrors = self.current();
         mirrors.retain(|mirror| known_bad.is_none_or(|bad| !Arc::ptr_eq(mirror, bad)));
         mirrors.sort_by_key(|mirror| (!mirror.is_complete(), !mirror.disk.is_in_service()));
+        let mut shortage = None;
         for mirror in mirrors {
             match mirror.read(pointer) {
                 Ok(bytes) if self.is_right(pointer, &bytes) => return Ok(bytes),
@@ -95,13 +96,20 @@ impl Mirrors {
                     if mirror.is_complete()
                         && (mirror.disk.is_wanted() || !self.disks.is_writable()) =>
                 {
-                    mirror.disk.blame(1, "the index")
+                    mirror.disk.blame_and_doubt(1, "the index")
+                }
+                Err(error) if is_shortage(&error) => {
+                    shortage = Some(error);
+                    continue;
                 }
                 Err(error) if error.kind() == io::ErrorKind::TimedOut => mirror.disk.fail(&error),
                 _ => {}
             }
             mirror.set_complete(false);
             *mirror.handle.lock() = None;
+        }
+        if let Some(error) = shortage {
+            return Err(Error::io("cannot read the index", error));
         }
         Err(Error::Unreadable(format!(
             "no disk has a good copy of page {} of the index: bring back the disks that are away",

@@ -86,7 +86,7 @@ fn disks_deleted_moments_apart_are_repaired_in_one_pass() {
 }
 
 #[test]
-fn a_disk_with_gaps_all_over_is_left_to_a_scrub_rather_than_delay_repair() {
+fn a_disk_with_gaps_all_over_is_checked_whole_afterwards_rather_than_delay_repair() {
     let plan = Plan { sizes: vec![256 << 20; 2], ..Plan::plain((2, 1, 1), 2) };
     let mut run = with_file(plan, 0);
     for stripe in 0..1100 {
@@ -100,9 +100,10 @@ fn a_disk_with_gaps_all_over_is_left_to_a_scrub_rather_than_delay_repair() {
     }
     let open = || run.open_copy(&run.world.fork(), Access::ReadWrite).unwrap();
     let copy = open();
-    while copy.step(Scope::Repair).unwrap() {}
-    assert!(copy.volume().store.suspects.lock().overflowed);
+    while copy.step(Scope::All).unwrap() {}
+    let status = copy.status();
+    assert!(status.repaired.bytes_rebuilt > 0);
+    assert_eq!((status.state, status.tolerance), (PoolState::Repairing, 0));
     assert_eq!(copy.repair().unwrap().state, PoolState::Healthy);
-    assert!(copy.status().last_scrub.is_some());
     assert_eq!(open().scrub().unwrap().state, PoolState::Healthy);
 }

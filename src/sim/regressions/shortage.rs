@@ -71,6 +71,10 @@ fn a_stripe_that_cannot_be_checked_holds_up_no_repair() {
     run.attempt(Run::watch);
     run.world.state().drives[1].starved = true;
     run.attempt(Run::read_all);
+    let volume = run.service().volume();
+    let all = StripeId(0)..=StripeId(u64::MAX);
+    let first = volume.meta.read(|view| view.first::<StripeRecord>(all)).unwrap().unwrap().0;
+    volume.store.suspects.lock().insert(first);
     let failures = (0..100).filter(|_| run.service().step(Scope::All).is_err()).count();
     assert!(failures > 0);
     assert_eq!(run.disk_states()[0], DiskState::Online);

@@ -1,0 +1,134 @@
+//! Tells a pool's disks from copies of them, so that the two are never used as one pool.
+//!
+//! A copy has its original's pool id and history. What gives it away is a label that is older than
+//! the others know it to have been, or the original still lying where the disk was last seen. Only
+//! an old copy at the disk's own path is taken for the disk, restored from a backup.
+
+use std::path::Path;
+
+use super::doubts::Sign;
+use super::examine::Found;
+use super::paths::printable;
+use super::roster::Member;
+use crate::error::{Error, Result};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    /// The member itself, where it was last seen.
+    AtHome,
+    /// The member itself, as far as can be told, at another path.
+    Moved,
+    /// An old copy at the member's own path.
+    Restored,
+    /// An old copy at another path.
+    OldCopy,
+    /// At another path, while the original is still at the member's own.
+    Copy,
+    /// A disk of the pool that this one was copied from.
+    Originals,
+}
+
+impl Kind {
+    /// What was found at `path` is to a member. `at_home` is what lies at the member's own path, if
+    /// that is the same member of the same pool.
+    pub(super) fn of(member: &Member, path: &Path, found: &Found, at_home: Option<&Found>) -> Self {
+        let number = |found: &Found| found.identity.map(|identity| identity.number);
+        match (member.path() == path, is_rolled_back(member, found)) {
+            (true, _) if member.path_is_originals => Self::Originals,
+            (true, true) => Self::Restored,
+            (true, false) => Self::AtHome,
+            (false, true) => Self::OldCopy,
+            // One directory may have two paths.
+            (false, false) if at_home.is_some_and(|home| number(home) != number(found)) => {
+                Self::Copy
+            }
+            (false, false) => Self::Moved,
+        }
+    }
+}
+
+fn is_rolled_back(member: &Member, found: &Found) -> bool {
+    found.label().is_some_and(|label| label.roster.generation() < member.reached)
+}
+
+/// The reason to check all of a member that has just been found, if it is a copy of any kind. Being
+/// a copy says nothing against a disk that will only be read.
+pub(super) fn sign_of_copying(member: &Member, found: &Found, writable: bool) -> Option<Sign> {
+    let births = member.born.zip(found.identity.and_then(|identity| identity.born));
+    if is_rolled_back(member, found) {
+        Some(Sign::OldCopy)
+    } else {
+        (writable && births.is_some_and(|(known, now)| known != now)).then_some(Sign::Copy)
+    }
+}
+
+/// Refuses disks that belong to two copies of a pool. Restored disks are brought up to date only if
+/// they are no more than the pool may lose and, without `accept_minority`, than the others.
+pub(super) fn refuse_mixture(
+    disks: &[(&Path, Kind)],
+    parity: usize,
+    accept_minority: bool,
+) -> Result<()> {
+    use Kind::*;
+    let count = |kind| disks.iter().filter(|(_, own)| *own == kind).count();
+    let sides = |kinds: &[Kind]| {
+        let names = |wanted| {
+            let side = disks.iter().filter(|(_, kind)| kinds.contains(kind) == wanted);
+            side.map(|(path, _)| printable(path)).collect::<Vec<_>>().join(", ")
+        };
+        (names(true), names(false))
+    };
+    let restored = count(Restored);
+    let problem = if count(OldCopy) > 0 || restored > parity {
+        let (old, new) = sides(&[OldCopy, Restored]);
+        format!(
+            "the old copy on {old} and the newer one on {new}. Give the directories of one of them only; to have a disk rebuilt for the other, empty it"
+        )
+    } else if 2 * restored > disks.len() && !accept_minority {
+        let (old, new) = sides(&[Restored]);
+        format!(
+            "the old copy on {old} and the newer one on {new}. Give the directories of one of them only, or --accept-minority to have the newer overwrite the old"
+        )
+    } else if count(Originals) > 0 || (count(Copy) > 0 && count(AtHome) + restored > 0) {
+        let originals: &[Kind] =
+            if count(Originals) > 0 { &[Originals] } else { &[AtHome, Restored] };
+        let (original, copy) = sides(originals);
+        format!(
+            "the copy on {copy} and the original on {original}. Give the directories of one of them only; for a copied disk to take its original's place, first unmount or rename that original"
+        )
+    } else {
+        return Ok(());
+    };
+    Err(Error::Mixed(format!(
+        "two copies of the pool are mixed, and neither was changed: {problem}"
+    )))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Kind::*;
+    use super::*;
+
+    #[test]
+    fn only_disks_of_one_copy_go_together() {
+        for (kinds, parity, accept_minority, passes) in [
+            (&[AtHome, Moved, AtHome][..], 1, false, true),
+            (&[Copy, Copy, Moved], 1, false, true),
+            (&[Restored, AtHome], 1, false, true),
+            (&[Restored, Restored, AtHome], 2, true, true),
+            (&[Restored, Restored, AtHome], 2, false, false),
+            (&[Restored, Restored, AtHome, AtHome, AtHome], 1, true, false),
+            (&[OldCopy, AtHome, AtHome], 2, true, false),
+            (&[Copy, AtHome, AtHome], 2, true, false),
+            (&[Copy, Copy, AtHome], 2, true, false),
+            (&[AtHome, AtHome, Originals], 2, true, false),
+        ] {
+            let disks: Vec<_> = kinds.iter().map(|kind| (Path::new("/d"), *kind)).collect();
+            assert_eq!(
+                refuse_mixture(&disks, parity, accept_minority).is_ok(),
+                passes,
+                "{kinds:?}"
+            );
+        }
+    }
+}

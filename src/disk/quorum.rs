@@ -1,0 +1,114 @@
+//! Decides whether enough disks are there to write the pool, and to be sure of its history.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::ids::DiskId;
+use super::paths::printable;
+use super::pool::{Disks, State};
+use super::present::Disk;
+use super::roster::Member;
+use crate::error::{Error, Result};
+
+impl State {
+    /// The voters that are away or fail a test.
+    fn failing<'a>(&'a self, test: &'a dyn Fn(&Disk) -> bool) -> impl Iterator<Item = &'a Member> {
+        let passes = move |id| self.present.get(id).is_some_and(|disk| test(disk));
+        self.roster.voters().filter(move |member| !passes(&member.id))
+    }
+
+    fn count_passing(&self, test: &dyn Fn(&Disk) -> bool) -> usize {
+        self.roster.voters().count() - self.failing(test).count()
+    }
+}
+
+impl Disks {
+    /// Whether a copy of the journal on this disk counts.
+    pub(crate) fn votes(&self, id: DiskId) -> bool {
+        self.state.read().roster.member(id).is_some_and(Member::votes)
+    }
+
+    /// How many voters are away or fail a test.
+    #[cfg(test)]
+    pub(crate) fn count_failing(&self, test: impl Fn(&Disk) -> bool) -> usize {
+        self.state.read().failing(&test).count()
+    }
+
+    /// Fails if more voters are away or fail the test than the pool may lose.
+    pub(crate) fn require_quorum(&self, test: impl Fn(&Disk) -> bool) -> Result<()> {
+        let state = self.state.read();
+        let allowed = state.roster.losses_allowed();
+        if state.failing(&test).count() <= allowed {
+            return Ok(());
+        }
+        let name = |member: &Member| {
+            printable(state.away.get(&member.id).map_or(member.path(), |(path, _)| path))
+        };
+        let is_full = |member: &&Member| {
+            state.present.get(&member.id).is_some_and(|disk| disk.filled_up.load(SeqCst))
+        };
+        let full: Vec<String> = state.failing(&test).filter(is_full).map(name).collect();
+        let names: Vec<String> = state.failing(&test).map(name).collect();
+        if names.len().saturating_sub(full.len()) <= allowed {
+            return Err(Error::TooFewDisks(format!(
+                "no room is left even for metadata: free some space on {}, or read the pool with -o ro",
+                full.join(", ")
+            )));
+        }
+        Err(Error::TooFewDisks(format!(
+            "{} disks are missing or failing and the pool can lose only {allowed}: bring back {}, or read what is left with -o ro,salvage; if they are gone for good, mount with --accept-loss",
+            names.len(),
+            names.join(", ")
+        )))
+    }
+
+    /// Like `require_quorum`, but a pool that is being opened with `accept_loss` first writes off
+    /// the voters that stand in the way.
+    pub(super) fn secure_quorum(&self, test: impl Fn(&Disk) -> bool) -> Result<()> {
+        let mut state = self.state.write();
+        let lost: Vec<DiskId> = state.failing(&test).map(|member| member.id).collect();
+        if state.opening.is_some_and(|terms| terms.accept_loss)
+            && lost.len() > state.roster.losses_allowed()
+            && state.count_passing(&test) > 0
+        {
+            state.in_epoch.clear();
+            for member in state.roster.members.iter_mut().filter(|member| lost.contains(&member.id))
+            {
+                log::warn!("disk {} at {} is written off", member.id, printable(member.path()));
+                member.written_off = true;
+            }
+        }
+        drop(state);
+        self.require_quorum(test)
+    }
+
+    /// A mount's first epoch must reach half of the voters, so that every later majority has heard
+    /// that the pool is no longer closed.
+    pub(super) fn require_half_at_opening(&self, test: impl Fn(&Disk) -> bool) -> Result<()> {
+        let state = self.state.read();
+        if state.opening.is_none_or(|terms| terms.accept_minority)
+            || 2 * state.count_passing(&test) >= state.roster.voters().count()
+        {
+            return Ok(());
+        }
+        Err(Error::Minority(
+            "fewer than half of the disks take writes: see to the others, or give --accept-minority if they will not be written without these".into(),
+        ))
+    }
+
+    /// Ends what holds only while a pool is being opened.
+    pub(crate) fn finish_opening(&self) {
+        self.state.write().opening = None;
+    }
+
+    /// Whether more than half of the voters pass a test.
+    pub(crate) fn has_majority(&self, test: impl Fn(&Disk) -> bool) -> bool {
+        let state = self.state.read();
+        2 * state.count_passing(&test) > state.roster.voters().count()
+    }
+
+    /// Whether a mount of the disks that are present would need `accept_minority` to write.
+    pub(crate) fn is_minority(&self) -> bool {
+        let state = self.state.read();
+        !state.roster.is_majority(state.count_passing(&|_| true))
+    }
+}
