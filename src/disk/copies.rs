@@ -82,7 +82,7 @@ pub(super) fn refuse_mixture(
     let problem = if count(OldCopy) > 0 || restored > parity {
         let (old, new) = sides(&[OldCopy, Restored]);
         format!(
-            "the old copy on {old} and the newer one on {new}. Give the directories of one of them only; to have a disk rebuilt for the other, empty it"
+            "the old copy on {old} and the newer one on {new}. Give the directories of one of them only, and an empty directory for any disk that it lacks"
         )
     } else if 2 * restored > disks.len() && !accept_minority {
         let (old, new) = sides(&[Restored]);

@@ -269,6 +269,12 @@ impl Rig {
         (output.status.code().unwrap(), value)
     }
 
+    /// Runs a subcommand on the mount. Returns its exit code and what it said on standard error.
+    pub(crate) fn change(&self, words: &[&str], disks: &[&Path]) -> (i32, String) {
+        let output = command(DETFS).args(words).arg(&self.mnt).args(disks).output().unwrap();
+        (output.status.code().unwrap(), String::from_utf8_lossy(&output.stderr).into_owned())
+    }
+
     pub(crate) fn status(&self) -> Value {
         self.json("status").1
     }

@@ -183,3 +183,9 @@ pub(crate) fn wait_disk(rig: &Rig, disk: usize, state: &str) -> Value {
         disk_at(status, &rig.disks[disk])["state"] == state
     })
 }
+
+/// A status's advice, joined.
+pub(crate) fn advice(status: &Value) -> String {
+    let lines = status["advice"].as_array().unwrap().iter();
+    lines.map(|line| line.as_str().unwrap()).collect::<Vec<_>>().join("\n")
+}

@@ -8,7 +8,7 @@ use crate::stock::*;
 use crate::unplugging::{plug, plug_at, unplug};
 
 /// Returns the refusal, after checking that it is one line and that nothing was changed.
-fn refusal(rig: &Rig, disks: &[PathBuf]) -> String {
+pub(crate) fn refusal(rig: &Rig, disks: &[PathBuf]) -> String {
     let before = disk_prints(disks);
     let said = rig.try_mount(disks, &[], "").unwrap_err();
     assert_eq!(said.lines().count(), 1, "{said}");

@@ -6,10 +6,16 @@ mod common;
 #[path = "../common/stock.rs"]
 mod stock;
 
+mod bare;
+mod copies;
 mod crashes;
 mod damage;
+mod devices;
 mod failing;
 mod faulty_disk;
 mod identity;
+mod lockouts;
 mod past_the_limit;
+mod shortage;
+mod tampering;
 mod unplugging;

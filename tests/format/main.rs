@@ -64,6 +64,7 @@ fn the_frozen_pool_is_as_specified_and_holds_every_kind_of_record() {
     let readings: Vec<Reading> =
         (0..6).map(|disk| Reading::of(&Path::new(FROZEN).join(format!("d{disk}")))).collect();
     let fullest = readings.iter().max_by_key(|reading| reading.journal_cases.len()).unwrap();
+    assert_eq!(fullest.version, 1);
     assert_eq!(fullest.tables, (1..=14).collect());
     assert_eq!(fullest.journal_cases, BTreeSet::from([0, 1, 2]));
     assert!(fullest.height > 0);
@@ -82,7 +83,28 @@ fn it_opens_healthy_and_what_is_written_today_is_as_specified() {
     assert_eq!((code, &scrub["blocks_healed"]), (0, &0.into()));
     fs::write(rig.path("new"), content(3, 300_000)).unwrap();
     rig.unmount();
-    rig.disks.iter().for_each(|disk| assert!(Reading::of(disk).shards.len() >= 3));
+    for reading in rig.disks.iter().map(|disk| Reading::of(disk)) {
+        assert!(reading.version == 2 && reading.shards.len() >= 3);
+    }
+}
+
+#[test]
+fn only_a_mount_for_writing_migrates_it_and_a_disk_that_was_away_follows_later() {
+    let rig = thaw();
+    let versions = || rig.disks.iter().map(|disk| Reading::of(disk).version).collect::<Vec<_>>();
+    rig.mount("ro");
+    assert_whole(&rig);
+    rig.unmount();
+    sh(&rig.top, &format!("for disk in d?; do diff -r $disk {FROZEN}/$disk; done"));
+
+    rig.try_mount(&rig.disks[1..], &[], "").unwrap();
+    rig.unmount();
+    assert_eq!(versions(), [1, 2, 2, 2, 2, 2]);
+    rig.mount("");
+    rig.wait_state("healthy");
+    assert_whole(&rig);
+    rig.unmount();
+    assert_eq!(versions(), [2; 6]);
 }
 
 #[test]

@@ -8,10 +8,14 @@ use std::path::Path;
 use twox_hash::XxHash3_64;
 
 /// Fields in the document's notation: `v` var, `b` byte, `[..]` list, `(..)` optional, `r` role.
-const LABEL: &str = "vv vv [vv] vv bbb v [v r [b] (v) b v]";
+/// The label of each format version.
+const LABELS: [&str; 2] = [
+    "vv vv [vv] vv bbb v [v r [b] (v) b v]",
+    "vv vv [vv] vv bbb v [v r [b] (v) b v vv [v] (v) (v) bb] b",
+];
 const ROOT: &str = "vv (vv) b [bv] v bbb";
 /// For each table, its key (`n` number, `s` name) and its record.
-const TABLES: [(&str, &str); 14] = [
+const TABLES: [(&str, &str); 15] = [
     ("", "vvvvv"),
     ("n", "vvvv vv v vv vv vv vvv b"),
     ("ns", "vv"),
@@ -26,6 +30,7 @@ const TABLES: [(&str, &str); 14] = [
     ("nn", ""),
     ("n", "vvv"),
     ("", "vv (vv vv) (v vv) b"),
+    ("n", ""),
 ];
 
 fn take<'a>(bytes: &mut &'a [u8], count: u64) -> &'a [u8] {
@@ -96,6 +101,7 @@ fn assert_zeros(bytes: &[u8]) {
 /// What one disk holds.
 #[derive(Default)]
 pub(crate) struct Reading {
+    pub(crate) version: u64,
     pool: u64,
     records: BTreeMap<Vec<u8>, Vec<u8>>,
     pages: BTreeSet<u64>,
@@ -111,9 +117,10 @@ impl Reading {
         let label = fs::read(disk.join("detfs.label.0")).unwrap();
         assert_eq!(label, fs::read(disk.join("detfs.label.1")).unwrap());
         let mut label = unstamp(&[], label.strip_prefix(b"detfs\0\r\n").unwrap()).unwrap();
-        assert_eq!(fixed(&mut label, 4), 1, "format version");
-        let label = record(LABEL, label);
-        let mut reading = Self { pool: label[1], ..Self::default() };
+        let version = fixed(&mut label, 4);
+        assert!(version == 1 || var(&mut label) == 0, "no feature is defined");
+        let label = record(LABELS[version as usize - 1], label);
+        let mut reading = Self { version, pool: label[1], ..Self::default() };
 
         let index = fs::read(disk.join("detfs.index")).unwrap();
         let [root, copy] = [0, 1].map(|slot| {

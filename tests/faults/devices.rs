@@ -1,0 +1,88 @@
+//! Several disks on one device.
+
+use serde_json::json;
+
+use crate::common::{DETFS, Rig, command, sh, succeed};
+use crate::stock::*;
+use crate::unplugging::unplug;
+
+/// A mounted pool whose disks are folders on so many devices, dealt out in turn.
+fn spread(disks: usize, devices: usize) -> Rig {
+    let mut rig = Rig::on_tmpfs(&vec![DISK_MIB; devices]);
+    rig.disks = (0..disks).map(|disk| rig.disks[disk % devices].join(format!("tank{disk}"))).collect();
+    rig.init(&[]);
+    rig.mount("");
+    rig
+}
+
+fn status_text(rig: &Rig) -> String {
+    succeed(command(DETFS).arg("status").arg(&rig.mnt))
+}
+
+#[test]
+fn the_tolerance_counts_devices_and_holds() {
+    let rig = spread(6, 3);
+    write_file(&rig, 0);
+    let status = rig.wait_state("healthy");
+    assert_eq!((&status["tolerance"], &status["device_tolerance"]), (&json!(1), &json!(1)));
+    assert_eq!(status["shared_devices"][1], json!({"disks": [1, 4], "may_fail": true}));
+    let text = status_text(&rig);
+    assert!(text.contains("1 more device may fail") && text.contains("costs 2 disks"), "{text}");
+
+    // A disk is rebuilt beside the neighbour that it has always had.
+    rig.delete_disk(4);
+    rig.wait_status("it is rebuilt", |status| status["state"] == "healthy" && rebuilt(status) > 0);
+    unplug(&rig.top.join("d0"));
+    let status = wait_disk(&rig, 0, "unplugged");
+    assert_eq!((&status["tolerance"], &status["shared_devices"][0]["may_fail"]), (&json!(0), &json!(false)));
+    assert_files(&rig, [0]);
+}
+
+#[test]
+fn a_trial_on_one_device_counts_directories_and_says_so() {
+    let rig = spread(6, 1);
+    let status = rig.wait_state("healthy");
+    assert_eq!((&status["tolerance"], &status["device_tolerance"]), (&json!(2), &json!(0)));
+    assert!(status_text(&rig).contains("all 6 disks are on one device"));
+    rig.remount("grace=1h");
+    rig.delete_disk(2);
+    rig.wait_status("one more may fail", |status| status["state"] == "degraded" && status["tolerance"] == 1);
+}
+
+#[test]
+fn a_mistyped_path_on_another_disks_device_is_rebuilt_only_when_asked() {
+    let mut rig = spread(3, 3);
+    write_file(&rig, 0);
+    rig.unmount();
+    let typo = rig.top.join("d1/tank2");
+    rig.disks[2] = typo.clone();
+    rig.mount("");
+    assert_eq!(rig.json("repair").0, 3);
+    let said = advice(&rig.status());
+    assert!(said.contains("same device") && said.contains("d2/tank2"), "{said}");
+    assert!(!typo.exists());
+
+    assert_eq!(rig.change(&["replace"], &[&typo, &typo]).0, 0);
+    assert_eq!(rig.wait_state("healthy")["tolerance"], 0);
+}
+
+#[test]
+fn partitions_of_one_drive_are_one_device() {
+    let rig = Rig::on_tmpfs(&[DISK_MIB; 3]);
+    // The drive goes by itself once its partitions are unmounted.
+    sh(
+        &rig.top,
+        r#"umount d0 d1; truncate -s 64M image; drive=$(losetup --find --show --partscan image)
+        trap 'losetup --detach $drive' EXIT
+        for part in 1 2; do
+            addpart $drive $part $((part * 60000 - 50000)) 50000
+            mknod node$part b $(tr : ' ' </sys/class/block/${drive#/dev/}p$part/dev)
+            mkfs.ext4 -q node$part; mount node$part d$((part - 1))
+        done"#,
+    );
+    rig.init(&[]);
+    rig.mount("");
+    let status = rig.wait_state("healthy");
+    assert_eq!(status["shared_devices"], json!([{"disks": [0, 1], "may_fail": false}]));
+    assert_eq!(status["tolerance"], 0);
+}
