@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::Duration;
 
+use super::timeout::Timeout;
 use super::{errand, launcher, spawn, word};
 use crate::disk::printable;
 use crate::error::Result;
@@ -66,7 +67,8 @@ impl Alerts {
     pub(super) fn finish(self) {
         let ended = self.queue.try_send(None).is_ok();
         if !ended
-            || self.finished.recv_timeout(FINISH_TIMEOUT) == Err(mpsc::RecvTimeoutError::Timeout)
+            || Timeout::new(FINISH_TIMEOUT).receive(&self.finished)
+                == Err(mpsc::RecvTimeoutError::Timeout)
         {
             log::warn!("stopping before the alert command has finished");
         }

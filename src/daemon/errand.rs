@@ -5,10 +5,12 @@ use std::io;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, ExitCode, ExitStatus, Stdio};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
+
+use super::timeout::Timeout;
 
 /// The first argument of such a child.
 pub(crate) const FLAG: &str = "--errand";
@@ -95,14 +97,14 @@ pub(super) fn command(program: impl AsRef<OsStr>) -> Command {
 
 /// Waits for a child from [`command`], and kills its group when the time is up.
 pub(super) fn wait(mut child: Child, timeout: Duration) -> io::Result<ExitStatus> {
-    let start = Instant::now();
-    while start.elapsed() < timeout {
+    let mut left = Timeout::new(timeout);
+    loop {
         if let Some(status) = child.try_wait()? {
             return Ok(status);
         }
-        std::thread::sleep(
-            (start.elapsed() / 4).clamp(Duration::from_millis(1), Duration::from_millis(100)),
-        );
+        if !left.sleep() {
+            break;
+        }
     }
     rustix::process::kill_process_group(
         rustix::process::Pid::from_child(&child),

@@ -16,6 +16,7 @@ mod open;
 mod process;
 mod serve;
 mod session;
+mod timeout;
 mod unmount;
 
 pub(crate) use background::{Started, is_background, start_in_background};

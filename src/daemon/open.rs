@@ -6,10 +6,11 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::control::address;
 use super::process;
+use super::timeout::Timeout;
 use crate::error::{Error, Result};
 use crate::scrub::Service;
 use crate::volume::Settings;
@@ -36,13 +37,11 @@ pub(crate) fn open_pool(disks: &[PathBuf], settings: &Settings) -> Result<Arc<Se
         ..settings.clone()
     };
     let any_closing = || address::list(CLOSING).is_ok_and(|signs| !signs.is_empty());
-    let start = Instant::now();
+    let mut timeout = Timeout::with_step(close_timeout(&settings), NOTICE);
     loop {
         let was_closing = any_closing();
         match Service::open(disks, settings.clone()) {
-            Err(Error::InUse(_))
-                if (was_closing || any_closing()) && start.elapsed() < close_timeout(&settings) => {
-            }
+            Err(Error::InUse(_)) if (was_closing || any_closing()) && !timeout.is_over() => {}
             result => return result,
         }
     }

@@ -16,6 +16,7 @@ use super::errand::Errand;
 use super::mountpoint::{self, Preparation};
 use super::open::{close_timeout, open_pool, show_closing};
 use super::session::{self, MountFlags, Mounted};
+use super::timeout::Timeout;
 use super::{background, launcher, notify, spawn};
 use crate::disk::printable;
 use crate::error::{Error, Result};
@@ -155,7 +156,7 @@ impl Daemon<'_> {
 fn close(service: Arc<Service>, timeout: Duration) -> Result<()> {
     let (done, closed) = mpsc::channel();
     spawn("close", move || drop(done.send(service.close())))?;
-    closed.recv_timeout(timeout).unwrap_or_else(|_| {
+    Timeout::new(timeout).receive(&closed).unwrap_or_else(|_| {
         Err(Error::Refused(format!(
             "gave up on closing the pool after {} s: writes that were not synced may be lost; check the disks",
             timeout.as_secs()

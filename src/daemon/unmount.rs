@@ -4,18 +4,18 @@ use std::ffi::OsString;
 use std::io::ErrorKind;
 use std::path::Path;
 use std::process::Command;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustix::mount::UnmountFlags;
 
 use super::mountpoint::{clear_dead, is_dead, mount_at, table};
+use super::timeout::Timeout;
 use super::{Client, errand};
 use crate::disk::{MountEntry, printable};
 use crate::error::{Error, Result};
 
 /// A mount is busy for a moment whenever a program looks at it.
 const BUSY_WAIT: Duration = Duration::from_secs(2);
-const RETRY: Duration = Duration::from_millis(50);
 
 /// Unmounts, and returns once the daemon has made everything durable and released the pool.
 pub(crate) fn unmount(point: &Path) -> Result<()> {
@@ -46,14 +46,14 @@ pub(crate) fn unmount(point: &Path) -> Result<()> {
 }
 
 fn unmount_when_idle(point: &Path) -> Result<()> {
-    let (name, start) = (printable(point), Instant::now());
+    let (name, mut timeout) = (printable(point), Timeout::new(BUSY_WAIT));
     loop {
         match errand::unmount(point, UnmountFlags::empty()) {
             Ok(()) => return Ok(()),
             Err(error) if error.kind() != ErrorKind::ResourceBusy => {
                 return Err(Error::io(format!("cannot unmount {name}"), error));
             }
-            Err(_) if start.elapsed() < BUSY_WAIT => std::thread::sleep(RETRY),
+            Err(_) if timeout.sleep() => {}
             Err(_) => {
                 return Err(Error::Refused(format!(
                     "{name} is busy: close the files open in it (`fuser -vm` lists who has them)"
