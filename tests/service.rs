@@ -1,6 +1,8 @@
 //! detfs as a service: systemd, signals, alerts, other users, mount(8).
 
 mod common;
+#[path = "common/sandbox.rs"]
+mod sandbox;
 
 use std::fs;
 use std::io::{Read, Write};
@@ -13,6 +15,7 @@ use std::time::Duration;
 
 use common::*;
 use rustix::process::{Pid, Signal, kill_process};
+use sandbox::{sandboxed, with_helpers};
 
 const SOURCE: &str = env!("CARGO_MANIFEST_DIR");
 const NOBODY: u32 = 65534;
@@ -21,18 +24,6 @@ const AS_NOBODY: &str = "setpriv --reuid=65534 --regid=65534 --clear-groups";
 /// Copies the binary to where every user can run it.
 fn share_binary(rig: &Rig) {
     succeed(command("install").arg(DETFS).arg(rig.top.join("detfs")));
-}
-
-/// Runs a script whose mounts and processes the machine never sees, and which all end with it.
-/// The copies of other tests' mounts are dropped first, or their daemons would stay in service.
-fn sandboxed(rig: &Rig, script: &str) -> String {
-    let script =
-        format!("umount --all --lazy --no-canonicalize --types fuse.detfs || true\n{script}");
-    let namespaces =
-        ["--mount", "--propagation", "private", "--pid", "--kill-child", "--mount-proc"];
-    succeed(
-        command("unshare").args(namespaces).args(["bash", "-euc", &script]).current_dir(&rig.top),
-    )
 }
 
 #[test]
@@ -293,12 +284,8 @@ fn another_users_socket_is_not_taken_for_the_daemon() {
 fn mount_8_and_fstab_reach_the_helper() {
     let rig = Rig::blank(3);
     rig.init(&[]);
-    let shown = sandboxed(&rig, &format!(
-        "mkdir sbin
-        cp '{SOURCE}'/packaging/*mount.fuse.detfs sbin
-        sed -i 's|/usr/bin/detfs|{DETFS}|' sbin/*
-        mount --bind sbin /sbin
-        mount -t fuse.detfs $PWD/d0:$PWD/d1:$PWD/d2 mnt
+    let shown = with_helpers(&rig, &format!(
+        "mount -t fuse.detfs $PWD/d0:$PWD/d1:$PWD/d2 mnt
         echo kept >mnt/file
         mkdir other
         mount --bind mnt other

@@ -3,6 +3,7 @@
 //! The shell gets the command exactly as configured. Paths and file names travel only in the
 //! environment, where they cannot be taken for commands.
 
+use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender};
@@ -37,6 +38,8 @@ impl Alerts {
             while let Ok(Some(event)) = events.recv() {
                 let status = service.status();
                 let mut shell = errand::command("/bin/sh");
+                // So that what the shell starts can be killed with it.
+                shell.process_group(0);
                 shell.arg("-c").arg(&command).envs(variables(&event)).envs([
                     ("DETFS_MOUNTPOINT", mountpoint.clone()),
                     ("DETFS_POOL", status.pool),

@@ -1,7 +1,8 @@
 //! Going into the background: the command runs itself again, and waits for word from that copy.
 //!
 //! The copy shares the user's standard error and process group until the mount answers, so its
-//! warnings are seen and Ctrl-C reaches it.
+//! warnings are seen and Ctrl-C reaches it. An automounter depends on that too: only its process
+//! group may look up the mountpoint until the command has returned.
 
 use std::io::{self, Read, Write};
 use std::process::{Command, Stdio};

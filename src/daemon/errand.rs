@@ -1,4 +1,8 @@
 //! System calls on a mount, made by a child process that can be given up on.
+//!
+//! While an automounter waits for a mount or unmount helper, autofs blocks every process that looks
+//! up the mountpoint, except those of the automounter's process group. The helper is in that group,
+//! so a child that the helper waits for must stay in it.
 
 use std::ffi::{OsStr, OsString};
 use std::io;
@@ -9,6 +13,7 @@ use std::time::Duration;
 
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
+use rustix::process::{Pid, Signal, getpgid, kill_process_group};
 
 use super::timeout::Timeout;
 
@@ -38,6 +43,11 @@ impl Errand {
         // This path still works after an upgrade has replaced the binary.
         let mut errand = command("/proc/self/exe");
         errand.arg0("detfs").args([FLAG, self.name()]).arg(point);
+        // A second Ctrl-C must not kill the last flush of a daemon in the foreground. No helper
+        // waits for such a daemon, and one in the background has no terminal.
+        if !matches!(self, Self::Probe) && !super::background::is_background() {
+            errand.process_group(0);
+        }
         let status = wait(super::launcher::launch(errand)?, timeout)?;
         match status.code() {
             Some(0) => Ok(()),
@@ -85,17 +95,17 @@ pub(super) fn unmount(point: &Path, flags: UnmountFlags) -> io::Result<()> {
     Err(io::Error::other(String::from_utf8_lossy(&output.stderr).trim().to_owned()))
 }
 
-/// A child in a process group of its own, which cannot be mistaken for the daemon.
+/// A child that cannot be mistaken for the daemon.
 pub(super) fn command(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new(program);
     for name in ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", super::background::MARK] {
         command.env_remove(name);
     }
-    command.stdin(Stdio::null()).stdout(Stdio::null()).process_group(0);
+    command.stdin(Stdio::null()).stdout(Stdio::null());
     command
 }
 
-/// Waits for a child from [`command`], and kills its group when the time is up.
+/// Waits for a child. When the time is up it is killed, with its process group if it leads one.
 pub(super) fn wait(mut child: Child, timeout: Duration) -> io::Result<ExitStatus> {
     let mut left = Timeout::new(timeout);
     loop {
@@ -106,10 +116,12 @@ pub(super) fn wait(mut child: Child, timeout: Duration) -> io::Result<ExitStatus
             break;
         }
     }
-    rustix::process::kill_process_group(
-        rustix::process::Pid::from_child(&child),
-        rustix::process::Signal::KILL,
-    )?;
+    let id = Pid::from_child(&child);
+    if getpgid(Some(id))? == id {
+        kill_process_group(id, Signal::KILL)?;
+    } else {
+        child.kill()?;
+    }
     // A process stuck in the kernel ignores even that signal, so it is reaped on the side.
     std::thread::Builder::new().spawn(move || child.wait())?;
     Err(io::Error::new(

@@ -22,7 +22,7 @@ mod unmount;
 pub(crate) use background::{Started, is_background, start_in_background};
 pub(crate) use control::Client;
 pub(crate) use job::{Change, Job, Outcome};
-pub(crate) use mountpoint::{check_apart, mount_at};
+pub(crate) use mountpoint::{automount_at, check_apart, mount_at};
 pub(crate) use open::open_pool;
 pub(crate) use serve::{MountRequest, serve};
 pub(crate) use session::MountFlags;

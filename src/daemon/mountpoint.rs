@@ -23,6 +23,20 @@ pub(crate) fn mount_at(point: &Path) -> Result<Option<MountEntry>> {
     Ok(table()?.into_iter().rfind(|entry| entry.point == point).filter(|entry| entry.kind == KIND))
 }
 
+/// Like [`mount_at`], but first has an automounter that waits at `point` mount the pool.
+pub(crate) fn automount_at(point: &Path) -> Result<Option<MountEntry>> {
+    let top = table()?.into_iter().rfind(|entry| entry.point == point);
+    if top.is_some_and(|entry| entry.kind == "autofs") {
+        rustix::fs::statfs(point).map_err(|error| {
+            Error::Refused(format!(
+                "the automounter cannot mount {}: {error}: see its log, or give the pool's directories",
+                printable(point)
+            ))
+        })?;
+    }
+    mount_at(point)
+}
+
 /// Whether the kernel says that the mount's daemon is gone.
 pub(super) fn is_dead(point: &Path) -> bool {
     Errand::Probe.run(point, PROBE_TIMEOUT).is_err_and(|error| {
