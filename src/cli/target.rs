@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use super::options::Options;
 use super::output::ProgressLine;
-use crate::daemon::{Client, Job, Outcome, mount_at, open_pool};
+use crate::daemon::{Client, Job, Outcome, automount_at, open_pool};
 use crate::disk::{MountEntry, printable, resolve};
 use crate::error::{Error, Result};
 use crate::scrub::Service;
@@ -24,7 +24,7 @@ impl Target {
             [only] => Some(only),
             _ => None,
         };
-        if let Some(mount) = mountpoint.map(|point| mount_at(point)).transpose()?.flatten() {
+        if let Some(mount) = mountpoint.map(|point| automount_at(point)).transpose()?.flatten() {
             return Ok(Self::Mounted(mount));
         }
         let disks = if paths.is_empty() { options.disks } else { paths };
@@ -41,7 +41,7 @@ impl Target {
     }
 
     pub(super) fn mounted(point: &Path) -> Result<Self> {
-        let mount = mount_at(point)?.ok_or_else(|| {
+        let mount = automount_at(point)?.ok_or_else(|| {
             Error::Refused(format!("no pool is mounted at {}: mount it first", printable(point)))
         })?;
         Ok(Self::Mounted(mount))
