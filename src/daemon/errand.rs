@@ -6,11 +6,13 @@
 
 use std::ffi::{OsStr, OsString};
 use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, ExitCode, ExitStatus, Stdio};
 use std::time::Duration;
 
+use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags, makedev, statx, syncfs};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 use rustix::process::{Pid, Signal, getpgid, kill_process_group};
@@ -20,29 +22,44 @@ use super::timeout::Timeout;
 /// The first argument of such a child.
 pub(crate) const FLAG: &str = "--errand";
 
+/// The error of an errand that finds its mount no longer at the path.
+pub(super) const GONE: Errno = Errno::NXIO;
+
+/// The number is the device of the mount that is meant.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Errand {
     /// Asks the mount a question that the kernel cannot answer from its cache.
     Probe,
     /// Writes back the pages that programs changed through `mmap`.
-    Flush,
+    Flush(u64),
     /// Takes the mount out of the tree, even with files open.
-    Detach,
+    Detach(u64),
 }
 
 impl Errand {
-    fn name(self) -> &'static str {
+    /// The child's arguments before the path.
+    fn words(self) -> Vec<String> {
         match self {
-            Self::Probe => "probe",
-            Self::Flush => "flush",
-            Self::Detach => "detach",
+            Self::Probe => vec!["probe".into()],
+            Self::Flush(device) => vec!["flush".into(), device.to_string()],
+            Self::Detach(device) => vec!["detach".into(), device.to_string()],
+        }
+    }
+
+    fn from_words(words: &[OsString]) -> Option<Self> {
+        let words: Vec<&str> = words.iter().map(|word| word.to_str()).collect::<Option<_>>()?;
+        match words[..] {
+            ["probe"] => Some(Self::Probe),
+            ["flush", device] => device.parse().ok().map(Self::Flush),
+            ["detach", device] => device.parse().ok().map(Self::Detach),
+            _ => None,
         }
     }
 
     pub(super) fn run(self, point: &Path, timeout: Duration) -> io::Result<()> {
         // This path still works after an upgrade has replaced the binary.
         let mut errand = command("/proc/self/exe");
-        errand.arg0("detfs").args([FLAG, self.name()]).arg(point);
+        errand.arg0("detfs").arg(FLAG).args(self.words()).arg(point);
         // A second Ctrl-C must not kill the last flush of a daemon in the foreground. No helper
         // waits for such a daemon, and one in the background has no terminal.
         if !matches!(self, Self::Probe) && !super::background::is_background() {
@@ -59,22 +76,40 @@ impl Errand {
     fn perform(self, point: &Path) -> io::Result<()> {
         match self {
             Self::Probe => Ok(rustix::fs::statfs(point).map(drop)?),
-            Self::Flush => Ok(rustix::fs::syncfs(std::fs::File::open(point)?)?),
-            Self::Detach => unmount(point, UnmountFlags::DETACH),
+            Self::Flush(device) => {
+                let root = find_root(point, device)?;
+                Ok(syncfs(std::fs::File::open(format!("/proc/self/fd/{}", root.as_raw_fd()))?)?)
+            }
+            Self::Detach(device) => {
+                drop(find_root(point, device)?);
+                unmount(point, UnmountFlags::DETACH).or_else(|error| {
+                    // Somebody else may have unmounted it just now.
+                    find_root(point, device).and(Err(error))
+                })
+            }
         }
     }
 }
 
+/// The root of the mount at `point`, if that is still the one on `device`. This neither asks the
+/// daemon anything nor makes an automounter mount anew.
+fn find_root(point: &Path, device: u64) -> io::Result<OwnedFd> {
+    let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let root = rustix::fs::open(point, flags, Mode::empty())
+        .map_err(|error| if error == Errno::NOENT { GONE } else { error })?;
+    let found =
+        statx(&root, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
+    if makedev(found.stx_dev_major, found.stx_dev_minor) != device {
+        return Err(GONE.into());
+    }
+    Ok(root)
+}
+
 /// The child's side. Its exit code is the errno.
 pub(crate) fn main(arguments: &[OsString]) -> ExitCode {
-    let errands = [Errand::Probe, Errand::Flush, Errand::Detach];
-    let result = match arguments {
-        [name, point] => errands
-            .into_iter()
-            .find(|errand| name == errand.name())
-            .map(|errand| errand.perform(point.as_ref())),
-        _ => None,
-    };
+    let result = arguments
+        .split_last()
+        .and_then(|(point, words)| Some(Errand::from_words(words)?.perform(point.as_ref())));
     match result.unwrap_or(Err(Errno::INVAL.into())) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => ExitCode::from(error.raw_os_error().unwrap_or(libc::EIO) as u8),

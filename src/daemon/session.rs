@@ -8,8 +8,9 @@ use std::time::Duration;
 use fuser::{MountOption, Session, SessionACL};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::errand::Errand;
+use super::errand::{Errand, GONE};
 use super::mountpoint;
+use super::timeout::Timeout;
 use crate::disk::printable;
 use crate::error::{Error, Result};
 use crate::fuse::Adapter;
@@ -17,6 +18,8 @@ use crate::scrub::Service;
 
 const THREADS: usize = 8;
 const READ_AHEAD_KIB: &str = "4096";
+/// Time for the kernel to end a connection, or to report the files that have been closed.
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The mount options that the kernel acts on.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -56,6 +59,7 @@ pub(super) fn check_system(flags: &MountFlags) -> Result<()> {
 pub(super) struct Mounted {
     pub(super) device: u64,
     connection: OwnedFd,
+    has_writers: Box<dyn Fn() -> bool + Send + Sync>,
 }
 
 impl Mounted {
@@ -95,13 +99,13 @@ impl Mounted {
             ))
         };
         let adapter = Adapter::new(service.volume());
-        let notifier = adapter.notifier_slot();
+        let (notifier, has_writers) = (adapter.notifier_slot(), adapter.writer_check());
         let session = Session::new(adapter, point, &config).map_err(failed)?;
         notifier.get_or_init(|| session.notifier());
         let connection = session.as_fd().try_clone_to_owned().map_err(failed)?;
         let entry = mountpoint::mount_at(point)?
             .ok_or_else(|| failed(std::io::Error::other("it is not in the mount table")))?;
-        Ok((Self { device: entry.device, connection }, session))
+        Ok((Self { device: entry.device, connection, has_writers }, session))
     }
 
     /// Whether the kernel still uses this mount. Once it does not, the device number and the
@@ -123,25 +127,52 @@ impl Mounted {
     }
 
     /// Writes back what the kernel holds and leaves the tree, whether or not files are open.
-    /// Returns false if the mount is in use but cannot be reached for that.
+    /// Returns false if files are open for writing in a mount that cannot be reached for that.
     pub(super) fn withdraw(&self, timeout: Duration) -> Result<bool> {
-        let entry = mountpoint::table()?.into_iter().find(|entry| entry.device == self.device);
-        let top = entry.map(|entry| mountpoint::mount_at(&entry.point)).transpose()?.flatten();
-        if !self.is_connected() {
-            return Ok(true);
+        let mut mounts = mountpoint::table()?;
+        mounts.retain(|entry| entry.device == self.device);
+        for entry in mounts {
+            if !self.is_connected() {
+                return Ok(true);
+            }
+            // Bind mounts share their pages, so one that can be reached is enough.
+            if self.withdraw_from(&entry.point, timeout)? {
+                return Ok(true);
+            }
         }
-        let Some(entry) = top.filter(|top| top.device == self.device) else {
-            log::warn!(
-                "the mount is still in use but detached or covered, so what was written through mappings and not synced is lost"
-            );
+        // An unmount takes the mount out of the table some time before it ends the connection, and
+        // a copy in another namespace keeps the connection for as long as it likes. Neither loses
+        // anything: only a file that is open for writing can have pages to write back.
+        let mut settling = Timeout::new(SETTLE_TIMEOUT);
+        while self.is_connected() && (self.has_writers)() {
+            if !settling.sleep() {
+                log::warn!(
+                    "the mount is still in use but detached or covered, so what was written through mappings and not synced is lost"
+                );
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Returns false if the mount is not at `point` any more, or lies under another.
+    fn withdraw_from(&self, point: &Path, timeout: Duration) -> Result<bool> {
+        // What covers the mount may hang, so the table is asked first.
+        if mountpoint::mount_at(point)?.is_none_or(|top| top.device != self.device) {
             return Ok(false);
+        }
+        let run = |errand: Errand| match errand.run(point, timeout) {
+            Err(error) if error.raw_os_error() == Some(GONE.raw_os_error()) => Ok(false),
+            result => result.map(|()| true),
         };
-        let name = printable(&entry.point);
-        let flushed = Errand::Flush.run(&entry.point, timeout);
-        let detached = Errand::Detach.run(&entry.point, timeout);
-        flushed.map_err(|error| {
+        let (flushed, detached) =
+            (run(Errand::Flush(self.device)), run(Errand::Detach(self.device)));
+        let name = printable(point);
+        let flushed = flushed.map_err(|error| {
             Error::io(format!("cannot write back the mapped files of {name}"), error)
         })?;
-        detached.map(|()| true).map_err(|error| Error::io(format!("cannot unmount {name}"), error))
+        detached
+            .map(|_| flushed)
+            .map_err(|error| Error::io(format!("cannot unmount {name}"), error))
     }
 }

@@ -59,6 +59,10 @@ impl Handles {
         self.may_be_mapped(inode) || self.writers.lock().contains_key(&(inode, WRITE_ONLY.0))
     }
 
+    pub(super) fn has_writers(&self) -> bool {
+        !self.writers.lock().is_empty()
+    }
+
     pub(super) fn open_directory(&self) -> FileHandle {
         FileHandle(self.last_directory.fetch_add(1, Relaxed))
     }

@@ -21,13 +21,13 @@ use crate::volume::Volume;
 
 pub(crate) struct Adapter {
     volume: Arc<Volume>,
-    handles: handles::Handles,
+    handles: Arc<handles::Handles>,
     notifier: Arc<OnceLock<fuser::Notifier>>,
 }
 
 impl Adapter {
     pub(crate) fn new(volume: Arc<Volume>) -> Self {
-        Self { volume, handles: handles::Handles::default(), notifier: Arc::default() }
+        Self { volume, handles: Arc::default(), notifier: Arc::default() }
     }
 
     /// Passes on the result of changing directories, once the kernel knows that they changed. It
@@ -46,6 +46,12 @@ impl Adapter {
             }
         }
         result
+    }
+
+    /// A way to ask, from outside the session, whether any file is open for writing.
+    pub(crate) fn writer_check(&self) -> Box<dyn Fn() -> bool + Send + Sync> {
+        let handles = Arc::clone(&self.handles);
+        Box::new(move || handles.has_writers())
     }
 
     /// Where to put the session's notifier once there is one.
