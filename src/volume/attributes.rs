@@ -147,12 +147,19 @@ impl Volume {
         Ok(Attributes { id, inode })
     }
 
-    /// Updates an access time as `relatime` does. A read does not fail over it.
+    /// Updates an access time as the mount options say. A read does not fail over it.
     pub(super) fn note_access(&self, id: InodeId, seen: &Inode) {
         let now = self.now();
         let stale = seen.accessed <= seen.modified.max(seen.changed)
             || now.seconds.saturating_sub(seen.accessed.seconds) >= ATIME_STALE_SECONDS;
-        if !stale || !self.settings.atime || self.require_writable().is_err() {
+        let super::AccessTimes { update, skip_directories } = *self.access_times.lock();
+        let due = match update {
+            _ if skip_directories && Kind::of(seen.mode) == Kind::Directory => false,
+            super::Atime::Never => false,
+            super::Atime::WhenStale => stale,
+            super::Atime::Always => true,
+        };
+        if !due || !self.settings.atime || self.require_writable().is_err() {
             return;
         }
         let noted = self.maintain(|transaction| {

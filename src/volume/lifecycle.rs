@@ -109,6 +109,7 @@ impl Volume {
             holds: super::holds::Holds::default(),
             readers: Mutex::default(),
             doomed: Mutex::default(),
+            access_times: Mutex::default(),
             freeing: Mutex::default(),
             compacting: Mutex::default(),
             full: AtomicBool::new(false),

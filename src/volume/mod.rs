@@ -35,7 +35,7 @@ pub(crate) use create::NewFile;
 pub(crate) use names::NAME_MAX_BYTES;
 pub(crate) use read::Seek;
 pub(crate) use rename::Replace;
-pub(crate) use settings::{Access, Settings};
+pub(crate) use settings::{Access, AccessTimes, Atime, Settings};
 pub(crate) use write::Allocate;
 pub(crate) use xattr::SetXattr;
 
@@ -49,6 +49,7 @@ pub(crate) struct Volume {
     pub(crate) store: Store,
     pub(crate) meta: Meta,
     pub(crate) settings: Settings,
+    pub(crate) access_times: Mutex<AccessTimes>,
     staging: Staging,
     /// The generation this mount began with.
     mount: Generation,

@@ -15,12 +15,29 @@ pub(crate) enum Access {
     Salvage,
 }
 
+/// When a read updates an access time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+pub(crate) enum Atime {
+    Never,
+    /// As `relatime` does.
+    #[default]
+    WhenStale,
+    Always,
+}
+
+/// How access times are kept. A remount may change it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct AccessTimes {
+    pub(crate) update: Atime,
+    pub(crate) skip_directories: bool,
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
     pub(crate) access: Access,
     /// Write even though no majority of the disks is present.
     pub(crate) accept_minority: bool,
-    /// Keep access times, as `relatime` does.
+    /// Keep access times, in the way that the volume's [`AccessTimes`] say.
     pub(crate) atime: bool,
     /// Size of the cache of file data.
     pub(crate) cache_bytes: u64,
