@@ -65,7 +65,8 @@ Examples:
         override_usage = "detfs mount [OPTIONS] DIR... MOUNTPOINT\n       detfs mount [OPTIONS] --config FILE",
         after_help = "\
 Mount options:
-  ro, rw, salvage, accept_minority, allow_other, noatime, suid, dev, noexec, sync,
+  ro, rw, salvage, accept_minority, allow_other, noatime, strictatime, nodiratime,
+  suid, dev, noexec, nosymfollow, sync, dirsync, context=LABEL,
   cache_size=64M, grace=5s, spare_after=30min, disk_timeout=30s, scrub_every=monthly,
   rate_limit=none, alert_command=COMMAND, fsname=NAME
 
@@ -215,8 +216,14 @@ pub(super) struct MountHelper {
     /// Check the arguments, and do not mount
     #[arg(short = 'f')]
     pub(super) fake: bool,
+    /// Leave out unknown mount options, with a warning
+    #[arg(short = 's', overrides_with = "sloppy")]
+    pub(super) sloppy: bool,
+    /// Mount in this mount namespace: a process id, or a file like /proc/PID/ns/mnt
+    #[arg(short = 'N', value_name = "NAMESPACE")]
+    pub(super) namespace: Option<PathBuf>,
     /// Ignored
-    #[arg(short = 'n', short_aliases = ['s', 'v'], action = clap::ArgAction::Count)]
+    #[arg(short = 'n', short_alias = 'v', action = clap::ArgAction::Count)]
     _ignored: u8,
     /// Ignored
     #[arg(short = 't', value_name = "TYPE")]

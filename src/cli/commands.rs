@@ -1,16 +1,15 @@
 //! Each command, from its arguments to its exit code.
 
 use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::args::{ChangeArgs, Command, MountHelper, OpenArgs, ShapeArgs, TargetArgs};
+use super::args::{ChangeArgs, Command, ShapeArgs, TargetArgs};
 use super::options::Options;
 use super::output::{json, print};
 use super::status::{describe_repair, describe_scrub, describe_status};
 use super::target::Target;
 use super::{DONE, config, exit_code, metrics, plan};
-use crate::daemon::{self, Change, Job, MountRequest, Outcome, Started, word};
+use crate::daemon::{self, Change, Job, Outcome, Started, word};
 use crate::disk::{printable, resolve};
 use crate::error::{Error, Result};
 use crate::scrub::{Service, Shape, Status};
@@ -38,7 +37,7 @@ pub(super) fn run(command: Command, config_file: Option<&Path>) -> Result<u8> {
                 options.mountpoint = Some(resolve(mountpoint));
                 options.disks = given_or(disks, options.disks);
             }
-            mount(options, create.then_some(shape.into()))
+            daemon::serve(&options.into_request(create.then_some(shape.into()))?).map(|()| DONE)
         }
         Command::Unmount { mountpoint } => {
             let (point, []) =
@@ -114,52 +113,11 @@ fn init(shape: Shape, disks: &[PathBuf], options: Options) -> Result<u8> {
     Ok(DONE)
 }
 
-fn mount_in_background() -> Result<u8> {
+pub(super) fn mount_in_background() -> Result<u8> {
     Ok(match daemon::start_in_background()? {
         Started::Serving => DONE,
         Started::Failed(code) => code,
     })
-}
-
-fn mount(options: Options, create: Option<Shape>) -> Result<u8> {
-    let Options { disks, mountpoint, settings, flags, alert_command } = options;
-    let Some(mountpoint) = mountpoint.filter(|_| !disks.is_empty()) else {
-        return Err(usage(
-            "give the pool's directories and then the mountpoint, or a config file that names both",
-        ));
-    };
-    daemon::serve(&MountRequest { disks, mountpoint, settings, flags, alert_command, create })
-        .map(|()| DONE)
-}
-
-pub(super) fn mount_for_fstab(helper: MountHelper) -> Result<u8> {
-    if !helper.fake && !daemon::is_background() {
-        return mount_in_background();
-    }
-    let source = Path::new(&helper.source);
-    let mut options = if source.is_file()
-        || !helper.source.as_bytes().contains(&b':') && !source.is_dir()
-    {
-        config::load(source)?
-    } else {
-        let disks =
-            helper.source.as_bytes().split(|&byte| byte == b':').filter(|disk| !disk.is_empty());
-        Options {
-            disks: disks.map(|disk| resolve(OsStr::from_bytes(disk).as_ref())).collect(),
-            ..Options::default()
-        }
-    };
-    // mount(8) passes `rw` unless told `ro`, which must not undo a config file's `ro`.
-    let lists =
-        helper.options.iter().flat_map(|list| list.split(',')).filter(|option| *option != "rw");
-    options.apply_arguments(&OpenArgs {
-        options: lists.map(str::to_owned).collect(),
-        ..OpenArgs::default()
-    })?;
-    // `mount -a` knows a mounted entry by its source.
-    options.flags.source.get_or_insert_with(|| helper.source.to_string_lossy().into_owned());
-    options.mountpoint = Some(resolve(&helper.mountpoint));
-    if helper.fake { Ok(DONE) } else { mount(options, None) }
 }
 
 #[derive(serde::Serialize)]

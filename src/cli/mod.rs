@@ -6,6 +6,7 @@ mod args;
 mod commands;
 mod config;
 mod generator;
+mod helper;
 #[cfg(test)]
 mod manual;
 mod metrics;
@@ -50,16 +51,16 @@ pub fn run() -> ExitCode {
         }
         Some(first) if first == "--umount-helper" && arguments.len() > 2 => {
             logging::init(false);
-            crate::daemon::umount_and_wait(
-                &crate::disk::resolve(arguments[2].as_ref()),
-                &arguments[3..],
-            )
+            crate::daemon::umount_and_wait(arguments[2].as_ref(), &arguments[3..])
         }
-        // No command starts with a slash, and every source in fstab does.
-        Some(first) if first.as_encoded_bytes().starts_with(b"/") => {
-            let helper = MountHelper::parse_from(arguments);
+        Some(first) if first == helper::FLAG => {
             logging::init(true);
-            commands::mount_for_fstab(helper)
+            helper::run(&MountHelper::parse_from(&arguments[1..]))
+        }
+        // mount.fuse3 passes no flag. No command starts with a slash, and every source does.
+        Some(first) if first.as_encoded_bytes().starts_with(b"/") => {
+            logging::init(true);
+            helper::run(&MountHelper::parse_from(arguments))
         }
         _ => {
             let Cli { config, command } = Cli::parse_from(arguments);

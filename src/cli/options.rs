@@ -1,13 +1,15 @@
 //! Everything a user can say about a pool. The config file and `-o` share one vocabulary, and the
 //! last word wins.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use super::args::OpenArgs;
 use super::units::{parse_schedule, parse_size, parse_time};
-use crate::daemon::MountFlags;
+use crate::daemon::{MountFlags, MountRequest};
 use crate::error::{Error, Result};
-use crate::volume::{Access, Settings};
+use crate::scrub::Shape;
+use crate::volume::{Access, Atime, Settings};
 
 /// Names that take a value, both as config keys and as mount options.
 pub(super) const SETTINGS: [&str; 7] = [
@@ -22,27 +24,37 @@ pub(super) const SETTINGS: [&str; 7] = [
 
 type Switch = (&'static str, fn(&mut Options));
 
-const SWITCHES: [Switch; 16] = [
+const SWITCHES: &[Switch] = &[
     ("ro", |options| options.settings.access = read_only(options.settings.access)),
     ("rw", |options| options.settings.access = writable(options.settings.access)),
     ("salvage", |options| options.settings.access = Access::Salvage),
     ("accept_minority", |options| options.settings.accept_minority = true),
     ("allow_other", |options| options.flags.allow_other = true),
-    ("atime", |options| options.settings.atime = true),
-    ("relatime", |options| options.settings.atime = true),
-    ("noatime", |options| options.settings.atime = false),
+    ("atime", |options| undo_atime(options, Atime::Never)),
+    ("noatime", |options| options.flags.access_times.update = Atime::Never),
+    ("relatime", |options| options.flags.access_times.update = Atime::WhenStale),
+    ("strictatime", |options| options.flags.access_times.update = Atime::Always),
+    ("nostrictatime", |options| undo_atime(options, Atime::Always)),
+    ("diratime", |options| options.flags.access_times.skip_directories = false),
+    ("nodiratime", |options| options.flags.access_times.skip_directories = true),
     ("suid", |options| options.flags.suid = true),
     ("nosuid", |options| options.flags.suid = false),
     ("dev", |options| options.flags.dev = true),
     ("nodev", |options| options.flags.dev = false),
     ("exec", |options| options.flags.no_exec = false),
     ("noexec", |options| options.flags.no_exec = true),
+    ("symfollow", |options| options.flags.no_symlinks = false),
+    ("nosymfollow", |options| options.flags.no_symlinks = true),
     ("sync", |options| options.flags.sync = true),
     ("async", |options| options.flags.sync = false),
+    ("dirsync", |options| options.flags.dir_sync = true),
 ];
 
-/// Options meant for mount(8) and systemd, or for what always holds anyway.
-const IGNORED: [&str; 17] = [
+/// Options whose value is an SELinux label.
+const LABELS: [&str; 4] = ["context", "fscontext", "defcontext", "rootcontext"];
+
+const IGNORED: &[&str] = &[
+    // Meant for mount(8) and systemd.
     "",
     "defaults",
     "auto",
@@ -52,15 +64,40 @@ const IGNORED: [&str; 17] = [
     "user",
     "nouser",
     "users",
+    "nousers",
     "owner",
+    "noowner",
     "group",
+    "nogroup",
     "comment",
-    "nodiratime",
-    "lazytime",
-    "nolazytime",
+    "helper",
+    "uhelper",
+    // What holds anyway. Linux falls back on `relatime` after `norelatime`.
     "default_permissions",
     "acl",
+    "nomand",
+    "norelatime",
+    "seclabel",
+    // Hints to the kernel that no program can see the effect of.
+    "lazytime",
+    "nolazytime",
+    "iversion",
+    "noiversion",
+    "silent",
+    "loud",
 ];
+
+/// Options that mean something elsewhere, and why they cannot here.
+const REFUSED: [(&str, &str); 2] = [
+    ("mand", "FUSE has no mandatory locks: leave it out, and use advisory locks"),
+    ("remount", "it is for mount(8): run `mount -o remount,OPTIONS MOUNTPOINT`"),
+];
+
+fn undo_atime(options: &mut Options, undone: Atime) {
+    if options.flags.access_times.update == undone {
+        options.flags.access_times.update = Atime::default();
+    }
+}
 
 fn read_only(access: Access) -> Access {
     if access == Access::Salvage { access } else { Access::ReadOnly }
@@ -78,9 +115,27 @@ pub(super) struct Options {
     pub(super) settings: Settings,
     pub(super) flags: MountFlags,
     pub(super) alert_command: Option<String>,
+    /// The names of the mount options that were given.
+    pub(super) named: BTreeSet<String>,
+}
+
+pub(super) enum Applied {
+    Yes,
+    /// Nothing was changed, for this reason. `mount -s` goes on without such an option.
+    Unsupported(String),
 }
 
 impl Options {
+    pub(super) fn into_request(self, create: Option<Shape>) -> Result<MountRequest> {
+        let Self { disks, mountpoint, settings, flags, alert_command, .. } = self;
+        let Some(mountpoint) = mountpoint.filter(|_| !disks.is_empty()) else {
+            return Err(Error::Invalid(
+                "give the pool's directories and then the mountpoint, or a config file that names both".into(),
+            ));
+        };
+        Ok(MountRequest { disks, mountpoint, settings, flags, alert_command, create })
+    }
+
     pub(super) fn apply_arguments(&mut self, arguments: &OpenArgs) -> Result<()> {
         self.settings.accept_minority |= arguments.accept_minority;
         arguments.options.iter().try_for_each(|list| self.apply_list(list)).map_err(Error::Invalid)
@@ -88,43 +143,47 @@ impl Options {
 
     /// Applies mount options that are separated by commas.
     pub(super) fn apply_list(&mut self, list: &str) -> Result<(), String> {
-        for option in list.split(',').map(str::trim) {
-            let (name, value) = option
-                .split_once('=')
-                .map_or((option, None), |(name, value)| (name.trim(), Some(value)));
-            match (SWITCHES.iter().find(|(known, _)| *known == name), value) {
-                (Some((_, switch)), None) => switch(self),
-                (Some(_), Some(_)) => {
-                    return Err(format!("the mount option {name} takes no value"));
-                }
-                _ if IGNORED.contains(&name)
-                    || name.starts_with("x-")
-                    || name.starts_with("X-") => {}
-                (_, Some(value)) if name == "fsname" && !value.is_empty() => {
-                    self.flags.source = Some(value.to_owned())
-                }
-                (_, Some(value)) if SETTINGS.contains(&name) => self.set(name, value)?,
-                _ if SETTINGS.contains(&name) || name == "fsname" => {
-                    return Err(format!(
-                        "the mount option {name} needs a value: write {name}=VALUE"
-                    ));
-                }
-                _ => {
-                    let known = SWITCHES
-                        .iter()
-                        .map(|(known, _)| *known)
-                        .chain(SETTINGS)
-                        .chain(IGNORED)
-                        .chain(["fsname"]);
-                    let hint = nearest(name, known)
-                        .map_or("see `detfs mount --help`".into(), |near| {
-                            format!("did you mean `{near}`?")
-                        });
-                    return Err(format!("unknown mount option `{name}`: {hint}"));
-                }
+        split_list(list).into_iter().try_for_each(|option| match self.apply_one(option)? {
+            Applied::Yes => Ok(()),
+            Applied::Unsupported(reason) => Err(reason),
+        })
+    }
+
+    pub(super) fn apply_one(&mut self, option: &str) -> Result<Applied, String> {
+        let (name, value) = split_option(option);
+        if let Some((_, reason)) = REFUSED.iter().find(|(refused, _)| *refused == name) {
+            return Ok(Applied::Unsupported(format!(
+                "cannot use the mount option {name}: {reason}"
+            )));
+        }
+        let valued = SETTINGS.into_iter().chain(LABELS).chain(["fsname"]);
+        match (SWITCHES.iter().find(|(known, _)| *known == name), value) {
+            (Some((_, switch)), None) => switch(self),
+            (Some(_), Some(_)) => return Err(format!("the mount option {name} takes no value")),
+            _ if IGNORED.contains(&name) || name.starts_with("x-") || name.starts_with("X-") => {
+                return Ok(Applied::Yes);
+            }
+            (_, Some(value)) if name == "fsname" && !value.is_empty() => {
+                self.flags.source = Some(value.to_owned())
+            }
+            (_, Some(value)) if SETTINGS.contains(&name) => self.set(name, value)?,
+            (_, Some(value)) if LABELS.contains(&name) => {
+                self.flags.labels.insert(name.to_owned(), parse_label(name, value)?);
+            }
+            _ if valued.clone().any(|known| known == name) => {
+                return Err(format!("the mount option {name} needs a value: write {name}=VALUE"));
+            }
+            _ => {
+                let switches = SWITCHES.iter().map(|(known, _)| *known);
+                let hint = nearest(name, switches.chain(valued).chain(IGNORED.iter().copied()))
+                    .map_or("see `detfs mount --help`".into(), |near| {
+                        format!("did you mean `{near}`?")
+                    });
+                return Ok(Applied::Unsupported(format!("unknown mount option `{name}`: {hint}")));
             }
         }
-        Ok(())
+        self.named.insert(name.to_owned());
+        Ok(Applied::Yes)
     }
 
     /// Sets one of [`SETTINGS`].
@@ -162,6 +221,40 @@ impl Options {
         }
         Ok(())
     }
+}
+
+/// Splits at commas, but not within a value in double quotes. The quotes in an alert command are
+/// the shell's, and hold nothing together.
+pub(super) fn split_list(mut list: &str) -> Vec<&str> {
+    let mut options = Vec::new();
+    loop {
+        let quoted_bytes = list
+            .split_once("=\"")
+            .filter(|(name, _)| !name.contains([',', '=']) && name.trim() != "alert_command")
+            .and_then(|(_, rest)| Some(list.len() - rest.split_once('"')?.1.len()))
+            .unwrap_or(0);
+        let Some(comma) = list[quoted_bytes..].find(',').map(|place| quoted_bytes + place) else {
+            options.push(list.trim());
+            return options;
+        };
+        options.push(list[..comma].trim());
+        list = &list[comma + 1..];
+    }
+}
+
+/// An option's name, and its value if it has one.
+pub(super) fn split_option(option: &str) -> (&str, Option<&str>) {
+    option.split_once('=').map_or((option, None), |(name, value)| (name.trim(), Some(value)))
+}
+
+fn parse_label(name: &str, value: &str) -> Result<String, String> {
+    let label = value.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).unwrap_or(value);
+    if label.is_empty() || label.contains(['"', '\0']) {
+        return Err(format!(
+            "{name}: `{value}` is no label: write {name}=\"USER:ROLE:TYPE:LEVEL\""
+        ));
+    }
+    Ok(label.to_owned())
 }
 
 /// A size for which a few bytes can only mean a forgotten unit.
@@ -226,11 +319,35 @@ mod tests {
     }
 
     #[test]
+    fn each_access_time_option_undoes_only_its_opposite() {
+        for (list, update) in [
+            ("noatime,atime", Atime::WhenStale),
+            ("strictatime,atime", Atime::Always),
+            ("strictatime,nostrictatime", Atime::WhenStale),
+            ("noatime,nostrictatime,norelatime", Atime::Never),
+        ] {
+            assert_eq!(parse(list).unwrap().flags.access_times.update, update, "{list}");
+        }
+    }
+
+    #[test]
+    fn quotes_hold_a_label_together() {
+        let list = r#"context="u:r:t:s0:c1,c2",noexec,x-a="b,ro",rootcontext=u:r:t,alert_command="a,sync,x-""#;
+        let Options { flags, settings, alert_command, .. } = parse(list).unwrap();
+        assert_eq!(flags.labels["context"], "u:r:t:s0:c1,c2");
+        assert_eq!(flags.labels["rootcontext"], "u:r:t");
+        assert!(flags.no_exec && flags.sync);
+        assert_eq!((settings.access, alert_command.as_deref()), (Access::ReadWrite, Some("\"a")));
+    }
+
+    #[test]
     fn mistakes_name_the_way_out() {
         for (list, message) in [
             ("allow-other", "unknown mount option `allow-other`: did you mean `allow_other`?"),
             ("zzz", "unknown mount option `zzz`: see `detfs mount --help`"),
             ("grace", "the mount option grace needs a value: write grace=VALUE"),
+            ("context", "the mount option context needs a value: write context=VALUE"),
+            ("context=\"a,b", r#"context: `"a` is no label: write context="USER:ROLE:TYPE:LEVEL""#),
             ("ro=0", "the mount option ro takes no value"),
             ("cache_size=512", "cache_size: `512` is only 512 bytes: add a unit, as in 512M"),
             ("disk_timeout=0", "disk_timeout: it must be more than 0"),

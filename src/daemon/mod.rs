@@ -4,16 +4,21 @@
 //! `kill -9` and keep the dead mount connected for ever, so such work goes to `errand`.
 
 mod alerts;
+mod attach;
 mod background;
 pub(crate) mod control;
 pub(crate) mod errand;
+mod flags;
 mod job;
 mod launcher;
 pub(crate) mod logging;
 mod mountpoint;
+mod namespace;
 mod notify;
 mod open;
 mod process;
+mod remount;
+mod request;
 mod serve;
 mod session;
 mod timeout;
@@ -21,11 +26,14 @@ mod unmount;
 
 pub(crate) use background::{Started, is_background, start_in_background};
 pub(crate) use control::Client;
+pub(crate) use flags::MountFlags;
 pub(crate) use job::{Change, Job, Outcome};
 pub(crate) use mountpoint::{automount_at, check_apart, mount_at};
+pub(crate) use namespace::enter_namespace;
 pub(crate) use open::open_pool;
-pub(crate) use serve::{MountRequest, serve};
-pub(crate) use session::MountFlags;
+pub(crate) use remount::remount;
+pub(crate) use request::MountRequest;
+pub(crate) use serve::serve;
 pub(crate) use unmount::{umount_and_wait, unmount};
 
 use crate::error::{Error, Result};

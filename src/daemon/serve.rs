@@ -3,7 +3,6 @@
 //! Everything that can be refused is refused before anything is changed. Once the pool is open,
 //! every way out closes it.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
@@ -15,26 +14,16 @@ use super::control::Server;
 use super::errand::Errand;
 use super::mountpoint::{self, Preparation};
 use super::open::{close_timeout, open_pool, show_closing};
-use super::session::{self, MountFlags, Mounted};
+use super::request::MountRequest;
+use super::session::{self, Mounted};
 use super::timeout::Timeout;
 use super::{background, launcher, notify, spawn};
 use crate::disk::printable;
 use crate::error::{Error, Result};
-use crate::scrub::{Service, Shape};
-use crate::volume::Settings;
+use crate::scrub::Service;
 
 /// How often to look for an unmount that the FUSE threads are too stuck to report.
 const TICK: Duration = Duration::from_millis(500);
-
-pub(crate) struct MountRequest {
-    pub(crate) disks: Vec<PathBuf>,
-    pub(crate) mountpoint: PathBuf,
-    pub(crate) settings: Settings,
-    pub(crate) flags: MountFlags,
-    pub(crate) alert_command: Option<String>,
-    /// The pool to make if the disks hold none.
-    pub(crate) create: Option<Shape>,
-}
 
 /// A reason to stop: an error if the FUSE session broke.
 type Stop = std::io::Result<()>;
@@ -97,13 +86,16 @@ impl Daemon<'_> {
             mountpoint::clear_dead(point)?;
         }
         let ended = stop.clone();
-        let (mounted, session) = Mounted::new(&self.service, point, flags, settings.atime)?;
+        let (mounted, session) = Mounted::new(&self.service, point, flags)?;
         let mounted = self.mounted.insert(Arc::new(mounted));
-        self.server = Some(Server::start(self.service.clone(), mounted.clone(), move || {
-            drop(stop.send(Ok(())))
-        })?);
+        let fixed = self.request.fixed_options();
+        self.server =
+            Some(Server::start(self.service.clone(), mounted.clone(), fixed, move || {
+                drop(stop.send(Ok(())))
+            })?);
         // In this order, a mount that answers always has its control socket.
-        spawn("fuse", move || drop(ended.send(session.run())))?;
+        let serving = mounted.clone();
+        spawn("fuse", move || drop(ended.send(serving.serve(session))))?;
         Errand::Probe.run(point, close_timeout(settings)).map_err(|error| {
             Error::io(format!("the mount at {} does not answer", printable(point)), error)
         })?;

@@ -3,35 +3,27 @@
 use std::fs::File;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
-use fuser::{MountOption, Session, SessionACL};
+use fuser::Session;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
+use super::attach::attach;
 use super::errand::{Errand, GONE};
+use super::flags::MountFlags;
 use super::mountpoint;
 use super::timeout::Timeout;
 use crate::disk::printable;
 use crate::error::{Error, Result};
 use crate::fuse::Adapter;
 use crate::scrub::Service;
+use crate::volume::{AccessTimes, Atime};
 
-const THREADS: usize = 8;
 const READ_AHEAD_KIB: &str = "4096";
 /// Time for the kernel to end a connection, or to report the files that have been closed.
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(2);
-
-/// The mount options that the kernel acts on.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct MountFlags {
-    pub(crate) allow_other: bool,
-    pub(crate) suid: bool,
-    pub(crate) dev: bool,
-    pub(crate) no_exec: bool,
-    pub(crate) sync: bool,
-    /// What the mount table shows as the source.
-    pub(crate) source: Option<String>,
-}
 
 /// Refuses a mount that the system would refuse, before anything is changed.
 pub(super) fn check_system(flags: &MountFlags) -> Result<()> {
@@ -60,37 +52,20 @@ pub(super) struct Mounted {
     pub(super) device: u64,
     connection: OwnedFd,
     has_writers: Box<dyn Fn() -> bool + Send + Sync>,
+    /// Whether it was mounted with `dirsync`, which the kernel lets no remount change.
+    dir_sync: bool,
+    sync_directories: Arc<AtomicBool>,
+    /// Whether anybody reads the kernel's requests.
+    answering: AtomicBool,
 }
 
 impl Mounted {
-    /// Mounts. The mount answers once the session is run.
+    /// Mounts. The mount answers once the session is given to [`Self::serve`].
     pub(super) fn new(
         service: &Service,
         point: &Path,
         flags: &MountFlags,
-        atime: bool,
     ) -> Result<(Self, Session<Adapter>)> {
-        let mut config = fuser::Config::default();
-        config.n_threads = Some(THREADS);
-        config.acl = if flags.allow_other { SessionACL::All } else { SessionACL::Owner };
-        config.mount_options = vec![
-            MountOption::DefaultPermissions,
-            MountOption::FSName(flags.source.clone().unwrap_or_else(|| "detfs".into())),
-            // `MountOption::Subtype` reaches only fusermount3; this form reaches the kernel too.
-            MountOption::CUSTOM("subtype=detfs".into()),
-        ];
-        let switches = [
-            (service.read_only(), MountOption::RO),
-            (!atime, MountOption::NoAtime),
-            (flags.suid, MountOption::Suid),
-            (flags.dev, MountOption::Dev),
-            (flags.no_exec, MountOption::NoExec),
-            (flags.sync, MountOption::Sync),
-        ];
-        config
-            .mount_options
-            .extend(switches.into_iter().filter_map(|(on, option)| on.then_some(option)));
-
         let failed = |error: std::io::Error| {
             Error::Refused(format!(
                 "cannot mount at {}: {}",
@@ -98,14 +73,46 @@ impl Mounted {
                 error.to_string().trim()
             ))
         };
-        let adapter = Adapter::new(service.volume());
+        let sync_directories = Arc::<AtomicBool>::default();
+        let adapter = Adapter::new(service.volume(), sync_directories.clone());
         let (notifier, has_writers) = (adapter.notifier_slot(), adapter.writer_check());
-        let session = Session::new(adapter, point, &config).map_err(failed)?;
+        let session = attach(adapter, point, flags, service.read_only()).map_err(failed)?;
         notifier.get_or_init(|| session.notifier());
         let connection = session.as_fd().try_clone_to_owned().map_err(failed)?;
         let entry = mountpoint::mount_at(point)?
             .ok_or_else(|| failed(std::io::Error::other("it is not in the mount table")))?;
-        Ok((Self { device: entry.device, connection, has_writers }, session))
+        let (device, answering) = (entry.device, AtomicBool::new(false));
+        let mounted = Self {
+            device,
+            connection,
+            has_writers,
+            dir_sync: flags.dir_sync,
+            sync_directories,
+            answering,
+        };
+        mounted.follow(flags, service.read_only(), service);
+        Ok((mounted, session))
+    }
+
+    /// Answers the kernel until the connection ends.
+    pub(super) fn serve(&self, session: Session<Adapter>) -> std::io::Result<()> {
+        self.answering.store(true, SeqCst);
+        let result = session.run();
+        self.answering.store(false, SeqCst);
+        result
+    }
+
+    /// Acts on the flags that FUSE leaves to the daemon.
+    pub(super) fn follow(&self, flags: &MountFlags, read_only: bool, service: &Service) {
+        self.sync_directories.store(flags.sync || self.dir_sync, SeqCst);
+        let update = if read_only { Atime::Never } else { flags.access_times.update };
+        *service.volume().access_times.lock() = AccessTimes { update, ..flags.access_times };
+    }
+
+    /// Whether the kernel refuses writes, which a remount can bring about in a writable pool.
+    pub(super) fn is_read_only(&self) -> Result<bool> {
+        let entry = mountpoint::table()?.into_iter().find(|entry| entry.device == self.device);
+        Ok(entry.is_some_and(|entry| entry.options.split(',').next() == Some("ro")))
     }
 
     /// Whether the kernel still uses this mount. Once it does not, the device number and the
@@ -155,7 +162,8 @@ impl Mounted {
         Ok(true)
     }
 
-    /// Returns false if the mount is not at `point` any more, or lies under another.
+    /// Returns false if nothing could be written back: the mount is not at `point` any more, lies
+    /// under another, or does not answer.
     fn withdraw_from(&self, point: &Path, timeout: Duration) -> Result<bool> {
         // What covers the mount may hang, so the table is asked first.
         if mountpoint::mount_at(point)?.is_none_or(|top| top.device != self.device) {
@@ -165,8 +173,11 @@ impl Mounted {
             Err(error) if error.raw_os_error() == Some(GONE.raw_os_error()) => Ok(false),
             result => result.map(|()| true),
         };
-        let (flushed, detached) =
-            (run(Errand::Flush(self.device)), run(Errand::Detach(self.device)));
+        let flushed = match self.answering.load(SeqCst) {
+            true => run(Errand::Flush(self.device)),
+            false => Ok(false),
+        };
+        let detached = run(Errand::Detach(self.device));
         let name = printable(point);
         let flushed = flushed.map_err(|error| {
             Error::io(format!("cannot write back the mapped files of {name}"), error)

@@ -9,9 +9,10 @@ use std::time::Duration;
 use rustix::mount::UnmountFlags;
 
 use super::mountpoint::{clear_dead, is_dead, mount_at, table};
+use super::namespace::enter_namespace;
 use super::timeout::Timeout;
 use super::{Client, errand};
-use crate::disk::{MountEntry, printable};
+use crate::disk::{MountEntry, printable, resolve};
 use crate::error::{Error, Result};
 
 /// A mount is busy for a moment whenever a program looks at it.
@@ -66,9 +67,25 @@ fn unmount_when_idle(point: &Path) -> Result<()> {
 /// Does what umount(8) would with these flags and returns its exit code, but waits for the daemon
 /// if that was the pool's last mount.
 pub(crate) fn umount_and_wait(point: &Path, flags: &[OsString]) -> Result<u8> {
+    let namespace = flags.iter().skip_while(|flag| *flag != "-N").nth(1);
     // A daemon that cannot be asked is no reason to leave the mount in place.
-    let watch =
-        mount_at(point)?.and_then(|mount| Client::connect(&mount).and_then(Client::watch).ok());
+    let watch_at = |point: &Path| -> Result<_> {
+        Ok(mount_at(point)?.and_then(|mount| Client::connect(&mount).and_then(Client::watch).ok()))
+    };
+    // umount(8) has resolved a path in another namespace already, and enters that by itself.
+    let point = &if namespace.is_some() { point.to_owned() } else { resolve(point) };
+    let watch = match namespace.map(|namespace| enter_namespace(namespace.as_ref())) {
+        None => watch_at(point)?,
+        Some(Ok(origin)) => {
+            let watch = watch_at(point)?;
+            origin.go_back()?;
+            watch
+        }
+        Some(Err(error)) => {
+            log::warn!("not waiting for the daemon's last flush: {error}");
+            None
+        }
+    };
     let status = Command::new("umount")
         .args(["--internal-only", "--no-canonicalize"])
         .args(flags)

@@ -12,22 +12,25 @@ mod requests;
 mod seek;
 mod terms;
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-use fuser::INodeNo;
+use fuser::{FileHandle, FopenFlags, INodeNo};
 
 use crate::error::Result;
-use crate::volume::Volume;
+use crate::volume::{Atime, Attributes, Volume};
 
 pub(crate) struct Adapter {
     volume: Arc<Volume>,
     handles: Arc<handles::Handles>,
     notifier: Arc<OnceLock<fuser::Notifier>>,
+    /// Whether a change to a directory is durable before it is answered. FUSE leaves that to us.
+    sync_directories: Arc<AtomicBool>,
 }
 
 impl Adapter {
-    pub(crate) fn new(volume: Arc<Volume>) -> Self {
-        Self { volume, handles: Arc::default(), notifier: Arc::default() }
+    pub(crate) fn new(volume: Arc<Volume>, sync_directories: Arc<AtomicBool>) -> Self {
+        Self { volume, handles: Arc::default(), notifier: Arc::default(), sync_directories }
     }
 
     /// Passes on the result of changing directories, once the kernel knows that they changed. It
@@ -46,6 +49,32 @@ impl Adapter {
             }
         }
         result
+    }
+
+    fn sync_if_asked(&self) -> Result<()> {
+        if self.sync_directories.load(Relaxed) { self.volume.sync() } else { Ok(()) }
+    }
+
+    /// Finishes a request that removes or moves a name.
+    fn unnamed<const N: usize>(&self, directories: [INodeNo; N], result: Result<()>) -> Result<()> {
+        self.changed(directories, result).and_then(|()| self.sync_if_asked())
+    }
+
+    /// Finishes a request that makes a name.
+    fn named(&self, directory: INodeNo, result: Result<Attributes>) -> Result<Attributes> {
+        let file = self.changed([directory], result)?;
+        // After an error the kernel does not hold the file, and so will never forget it.
+        self.sync_if_asked().inspect_err(|_| self.volume.forget(file.id, 1))?;
+        Ok(file)
+    }
+
+    fn open_file(&self, inode: INodeNo, flags: i32) -> (FileHandle, FopenFlags) {
+        let (handle, mut flags) = self.handles.open_file(inode, flags);
+        // A read from the kernel's cache never reaches us, and so would leave the access time.
+        if self.volume.access_times.lock().update == Atime::Always {
+            flags.remove(FopenFlags::FOPEN_KEEP_CACHE);
+        }
+        (handle, flags)
     }
 
     /// A way to ask, from outside the session, whether any file is open for writing.

@@ -28,7 +28,7 @@ const COPY_MAX_BYTES: u64 = 1 << 30;
 
 impl Adapter {
     fn make(&self, parent: INodeNo, name: Option<&OsStr>, new: NewFile<'_>) -> Result<Attributes> {
-        self.changed([parent], self.volume.make(id(parent), name.map(OsStr::as_bytes), new))
+        self.named(parent, self.volume.make(id(parent), name.map(OsStr::as_bytes), new))
     }
 
     /// Only a writer or the owner may cost a file its set-ID bits. The kernel checks this for
@@ -44,7 +44,7 @@ impl Adapter {
     fn send_created(&self, reply: ReplyCreate, flags: i32, made: Result<Attributes>) {
         match made {
             Ok(made) => {
-                let (handle, flags) = self.handles.open_file(INodeNo(made.id.0), flags);
+                let (handle, flags) = self.open_file(INodeNo(made.id.0), flags);
                 reply.created(&CACHE_FOR, &file_attr(&made), generation(&made), handle, flags);
             }
             Err(error) => reply.error(errno(&error)),
@@ -192,21 +192,21 @@ impl Filesystem for Adapter {
     fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         send_entry(
             reply,
-            self.changed([parent], self.volume.link(id(inode), id(parent), name.as_bytes())),
+            self.named(parent, self.volume.link(id(inode), id(parent), name.as_bytes())),
         );
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         send_empty(
             reply,
-            self.changed([parent], self.volume.remove(id(parent), name.as_bytes(), false)),
+            self.unnamed([parent], self.volume.remove(id(parent), name.as_bytes(), false)),
         );
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         send_empty(
             reply,
-            self.changed([parent], self.volume.remove(id(parent), name.as_bytes(), true)),
+            self.unnamed([parent], self.volume.remove(id(parent), name.as_bytes(), true)),
         );
     }
 
@@ -231,12 +231,12 @@ impl Filesystem for Adapter {
         let to = (id(new_parent), new_name.as_bytes());
         send_empty(
             reply,
-            self.changed([parent, new_parent], self.volume.rename(from, to, replace)),
+            self.unnamed([parent, new_parent], self.volume.rename(from, to, replace)),
         );
     }
 
     fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let (handle, flags) = self.handles.open_file(inode, flags.0);
+        let (handle, flags) = self.open_file(inode, flags.0);
         reply.opened(handle, flags);
     }
 

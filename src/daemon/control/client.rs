@@ -10,6 +10,7 @@ use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use super::address;
 use super::message::{REPLY_BYTES, Reply, Request, receive, send};
+use crate::daemon::request::Remount;
 use crate::daemon::{Job, Outcome, mountpoint};
 use crate::disk::{MountEntry, printable};
 use crate::error::{Error, Result};
@@ -84,6 +85,25 @@ impl Client {
                 Reply::Done(outcome) => return Ok(*outcome),
                 _ => return Err(self.out_of_turn()),
             }
+        }
+    }
+
+    pub(in crate::daemon) fn check_remount(self, wanted: &Remount) -> Result<()> {
+        self.remount(&Request::CheckRemount(wanted.clone()))
+    }
+
+    pub(in crate::daemon) fn finish_remount(self, wanted: &Remount) -> Result<()> {
+        // The daemon may have to sync, which takes as long as the disks take.
+        let stream = self.reader.get_ref();
+        stream.set_read_timeout(None).map_err(|error| lost(&self.mountpoint, error))?;
+        self.remount(&Request::FinishRemount(wanted.clone()))
+    }
+
+    fn remount(mut self, request: &Request) -> Result<()> {
+        self.send(request)?;
+        match self.receive()? {
+            Reply::RemountAccepted => Ok(()),
+            _ => Err(self.out_of_turn()),
         }
     }
 

@@ -5,6 +5,7 @@ use std::io::{self, BufRead, Read, Write};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::daemon::request::Remount;
 use crate::daemon::{Job, Outcome};
 use crate::error::Error;
 use crate::scrub::Progress;
@@ -22,6 +23,10 @@ pub(super) enum Request {
     Stop,
     /// Answered only if the daemon is not about to end.
     IsMounted,
+    /// Asks whether the daemon could follow this remount.
+    CheckRemount(Remount),
+    /// Says that the kernel has made it.
+    FinishRemount(Remount),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -33,6 +38,7 @@ pub(super) enum Reply {
     Done(Box<Outcome>),
     Watching,
     StillMounted,
+    RemountAccepted,
     /// Everything is durable and the pool is released.
     Closed,
     Failed {

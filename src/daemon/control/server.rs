@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 
 use super::address;
 use super::message::{REQUEST_BYTES, Reply, Request, receive, send};
+use crate::daemon::request::{FixedOptions, Remount};
 use crate::daemon::session::Mounted;
 use crate::daemon::{Job, Outcome, check_apart, mountpoint, spawn};
 use crate::error::{Error, Result};
@@ -21,6 +22,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 pub(in crate::daemon) struct Server {
     service: Arc<Service>,
     mounted: Arc<Mounted>,
+    fixed: FixedOptions,
     stop: Box<dyn Fn() + Send + Sync>,
     /// Connections that wait to hear how the daemon ends.
     watchers: Mutex<Vec<Weak<UnixStream>>>,
@@ -30,12 +32,18 @@ impl Server {
     pub(in crate::daemon) fn start(
         service: Arc<Service>,
         mounted: Arc<Mounted>,
+        fixed: FixedOptions,
         stop: impl Fn() + Send + Sync + 'static,
     ) -> Result<Arc<Self>> {
         let listener = address::bind(&address::of_device(mounted.device))
             .map_err(|error| Error::io("cannot open the control socket", error))?;
-        let server =
-            Arc::new(Self { service, mounted, stop: Box::new(stop), watchers: Mutex::default() });
+        let server = Arc::new(Self {
+            service,
+            mounted,
+            fixed,
+            stop: Box::new(stop),
+            watchers: Mutex::default(),
+        });
         let accepting = server.clone();
         spawn("control", move || {
             // Each guest's thread holds a clone.
@@ -93,6 +101,18 @@ impl Server {
                 };
                 send(stream, &reply)
             }
+            Ok(Request::CheckRemount(wanted)) if trusted => {
+                match wanted.check(&self.fixed, self.service.read_only()) {
+                    Ok(()) => send(stream, &Reply::RemountAccepted),
+                    Err(reason) => refuse(reason),
+                }
+            }
+            Ok(Request::FinishRemount(wanted)) if trusted => match self.follow(&wanted) {
+                Ok(()) => send(stream, &Reply::RemountAccepted),
+                Err(error) => refuse(format!(
+                    "the mount is read-only now, but its last changes are not durable: {error}: see `detfs status`"
+                )),
+            },
             Ok(Request::Watch) if trusted => {
                 let mut watchers = self.watchers.lock();
                 watchers.retain(|watcher| watcher.strong_count() > 0);
@@ -115,6 +135,15 @@ impl Server {
         }
     }
 
+    fn follow(&self, wanted: &Remount) -> Result<()> {
+        self.mounted.follow(&wanted.flags, wanted.read_only, &self.service);
+        log::info!("remounted {}", if wanted.read_only { "read-only" } else { "read-write" });
+        if wanted.read_only && !self.service.read_only() {
+            self.service.volume().sync()?;
+        }
+        Ok(())
+    }
+
     fn run(&self, job: &Job, stream: &UnixStream, trusted: bool) -> Result<Outcome> {
         if let Job::Change(change) = job {
             // Merely looking at a path in the pool would touch our own mount, and bind mounts lead
@@ -128,8 +157,11 @@ impl Server {
         let mut outcome = job.run(&self.service, |progress| {
             listening = listening && send(stream, &Reply::Progress(progress)).is_ok();
         })?;
-        if let (Outcome::Status(status), false) = (&mut outcome, trusted) {
-            status.damaged_files.clear();
+        if let Outcome::Status(status) = &mut outcome {
+            status.read_only |= self.mounted.is_read_only()?;
+            if !trusted {
+                status.damaged_files.clear();
+            }
         }
         Ok(outcome)
     }
