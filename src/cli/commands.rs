@@ -191,6 +191,6 @@ fn change(point: &Path, change: Change, arguments: &ChangeArgs) -> Result<u8> {
     print(&[format!("Done. The pool is {}.", word(state))]).map(|()| exit_code(state))
 }
 
-fn wrong_answer() -> Error {
+pub(super) fn wrong_answer() -> Error {
     Error::Refused("the daemon answered another question: is it another version of detfs?".into())
 }

@@ -15,6 +15,7 @@ mod output;
 mod plan;
 mod status;
 mod target;
+mod textfile;
 mod units;
 
 use std::ffi::OsString;
@@ -48,6 +49,10 @@ pub fn run() -> ExitCode {
         Some(first) if first == generator::FLAG => {
             logging::init(false);
             generator::run(&arguments[2..])
+        }
+        Some(first) if first == textfile::FLAG => {
+            logging::init(false);
+            textfile::run(&arguments[2..])
         }
         Some(first) if first == "--umount-helper" && arguments.len() > 2 => {
             logging::init(false);
