@@ -178,6 +178,9 @@ pub(super) struct OpenArgs {
     /// Write without a majority of the disks; the others must never be written on their own
     #[arg(long)]
     pub(super) accept_minority: bool,
+    /// Go on although more disks than the parity are gone for good; what only they held is lost
+    #[arg(long)]
+    pub(super) accept_loss: bool,
 }
 
 #[derive(Args)]

@@ -133,10 +133,12 @@ fn report(job: Job, arguments: &TargetArgs, prometheus: bool, mut options: Optio
     let mountpoint = target.mountpoint();
     let mountpoint = mountpoint.as_deref();
     if mountpoint.is_some()
-        && (arguments.open.accept_minority || !arguments.open.options.is_empty())
+        && (arguments.open.accept_minority
+            || arguments.open.accept_loss
+            || !arguments.open.options.is_empty())
     {
         return Err(usage(
-            "a mounted pool keeps the options it was mounted with: leave out -o and --accept-minority",
+            "a mounted pool keeps the options it was mounted with: leave out -o, --accept-minority and --accept-loss",
         ));
     }
     let (state, lines) = match target.run(job)? {

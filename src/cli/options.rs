@@ -138,6 +138,7 @@ impl Options {
 
     pub(super) fn apply_arguments(&mut self, arguments: &OpenArgs) -> Result<()> {
         self.settings.accept_minority |= arguments.accept_minority;
+        self.settings.accept_loss |= arguments.accept_loss;
         arguments.options.iter().try_for_each(|list| self.apply_list(list)).map_err(Error::Invalid)
     }
 

@@ -367,7 +367,7 @@ pub(super) fn surveyable(volume: &Volume) -> Vec<Arc<Disk>> {
 /// Heals a stripe in which a read met a bad block. Returns what that took, if there was one.
 pub(super) fn heal_suspect(board: &Board) -> Result<Option<ScrubTally>> {
     let volume = &board.volume;
-    let first = volume.store.suspects.lock().first().copied();
+    let first = volume.store.suspects.lock().keys().next().copied();
     let Some(id) =
         first.filter(|_| !volume.disks.is_writable() || volume.require_writable().is_ok())
     else {

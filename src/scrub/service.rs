@@ -10,14 +10,13 @@ use parking_lot::{Condvar, FairMutex, FairMutexGuard, Mutex};
 
 use super::advice::Advice;
 use super::board::Board;
-use super::census::stripes_from;
 use super::check::{Scrub, verify_small_files};
 use super::events::Herald;
 use super::report::{PoolState, Progress, RepairReport, RepairTraffic, ScrubReport, Status};
 use super::scrubber::{Scope, Scrubber, heal_suspect, upkeep};
 use super::shape::Shape;
 use crate::code::Geometry;
-use crate::disk::{self, Machine, Os, Sign};
+use crate::disk::{self, Machine, Os};
 use crate::error::{Error, Result};
 use crate::volume::{Commit, Settings, Ticker, Volume};
 
@@ -287,23 +286,8 @@ impl Service {
             chores().unwrap_or_else(|error| {
                 log::warn!("leaving some upkeep for the next mount: {error}")
             });
-            doubt_unhealed(&board.volume).unwrap_or_else(|error| {
-                log::warn!("some shards that could not be read are left to a scrub: {error}")
-            });
+            board.volume.store.doubt_unhealed();
         }
         board.volume.close()
     }
-}
-
-/// Has the next mount check the disks of the stripes that are still waiting to be healed.
-fn doubt_unhealed(volume: &Volume) -> Result<()> {
-    let suspects = volume.store.suspects.lock().clone();
-    for id in suspects {
-        let disks =
-            stripes_from(volume, id, id, 1)?.into_iter().flat_map(|stripe| stripe.record.disks);
-        disks
-            .filter_map(|disk| volume.disks.get(disk))
-            .for_each(|disk| disk.doubt(Sign::ManySuspects));
-    }
-    Ok(())
 }

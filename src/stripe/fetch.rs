@@ -112,8 +112,7 @@ impl Store {
                     disk.wants_survey.store(true, SeqCst)
                 }
                 Err(error) if error.kind() == io::ErrorKind::TimedOut => disk.fail(&error),
-                Err(error) if is_shortage(&error) => {}
-                Err(_) => self.suspect(stripe.id, &disk),
+                Err(error) => self.suspect(stripe.id, (!is_shortage(&error)).then_some(&disk)),
             }
         }
         let pick = |span: &Span| {
@@ -209,9 +208,8 @@ impl Store {
                 {
                     open.disk.doubt(Sign::Damaged("a shard"));
                 }
-                if runs.iter().any(|run| !run.met_shortage) {
-                    self.suspect(stripe.id, &open.disk);
-                }
+                let is_at_fault = runs.iter().all(|run| !run.met_shortage);
+                self.suspect(stripe.id, is_at_fault.then_some(&open.disk));
             }
         } else if purpose == Purpose::User {
             self.open_shards.0.lock().put(name, open);

@@ -171,7 +171,7 @@ impl Store {
                 if other.is_ok_and(|tables| tables.contains(&Some(false))) {
                     disk.doubt(Sign::Damaged("a shard"));
                 }
-                self.suspect(stripe.id, &disk);
+                self.suspect(stripe.id, Some(&disk));
             }
         }
         Ok(())

@@ -18,7 +18,7 @@ mod shard;
 mod staging;
 mod write;
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
@@ -34,7 +34,7 @@ pub(crate) use record::{NodeSet, STRIPE_MAX_BYTES, Stripe, StripeId, StripeOffse
 pub(crate) use staging::Staging;
 pub(crate) use write::Sealed;
 
-use crate::disk::{Disk, Disks, Sign};
+use crate::disk::{Disk, DiskId, Disks, Sign};
 
 /// With more stripes than this waiting to be healed, the disk that gives one more is checked whole.
 const SUSPECTS_FEW: usize = 16;
@@ -52,8 +52,8 @@ pub(crate) struct Store {
     pub(crate) index_headroom: AtomicU64,
     /// Set when a stripe that lacks shards is sealed or freed, so that they must be counted again.
     pub(crate) recount: AtomicBool,
-    /// Stripes in which a read met a bad block.
-    pub(crate) suspects: Mutex<BTreeSet<StripeId>>,
+    /// Stripes in which a read failed, each with the disk at fault unless that was this machine.
+    pub(crate) suspects: Mutex<BTreeMap<StripeId, Option<DiskId>>>,
     pub(crate) traffic: Mutex<Traffic>,
 }
 
@@ -81,14 +81,23 @@ impl Store {
         self.cache.tighten();
     }
 
-    /// Has a stripe healed, whose shard on `disk` could not be read or was wrong.
-    fn suspect(&self, id: StripeId, disk: &Disk) {
+    /// Has a stripe checked and healed, a shard of which could not be read or was wrong.
+    fn suspect(&self, id: StripeId, at_fault: Option<&Disk>) {
         let mut suspects = self.suspects.lock();
-        if suspects.len() >= SUSPECTS_FEW {
+        if let Some(disk) = at_fault.filter(|_| suspects.len() >= SUSPECTS_FEW) {
             disk.doubt(Sign::ManySuspects);
         }
         if suspects.len() < SUSPECTS_MAX {
-            suspects.insert(id);
+            let known = suspects.entry(id).or_default();
+            *known = known.or(at_fault.map(|disk| disk.id));
+        }
+    }
+
+    /// Has the disks checked whole whose suspect shards will not be healed before the pool closes.
+    pub(crate) fn doubt_unhealed(&self) {
+        let at_fault: Vec<DiskId> = self.suspects.lock().values().flatten().copied().collect();
+        for disk in at_fault.into_iter().filter_map(|id| self.disks.get(id)) {
+            disk.doubt(Sign::Damaged("a shard"));
         }
     }
 }

@@ -194,7 +194,8 @@ impl Store {
         let is_outgrown = |seat: &&Seat| {
             seat.space.total > 0
                 && seat.member.role == Role::Serving
-                && self.room(seat.space, Claim::Upkeep).free == 0
+                && seat.space.free
+                    < base_reserve(seat.space) / 4 + self.index_headroom.load(Relaxed)
         };
         let outgrown = seats.iter().filter(is_outgrown).count();
         if disks.len() < geometry.n()

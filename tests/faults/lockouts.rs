@@ -61,6 +61,21 @@ fn a_disk_too_small_for_the_index_is_refused() {
 }
 
 #[test]
+fn the_index_stops_growing_before_it_outgrows_more_disks_than_the_parity() {
+    let rig = Rig::on_tmpfs(&[DISK_MIB, DISK_MIB, 6, 6]);
+    rig.init(&["--width", "2"]);
+    rig.mount("");
+    let name = |number: usize| rig.path(format!("{number:0230}"));
+    let (made, error) =
+        (0..).find_map(|number| Some((number, fs::File::create(name(number)).err()?))).unwrap();
+    assert_eq!(error.kind(), std::io::ErrorKind::StorageFull, "{error}");
+    rig.remount("");
+    (0..made).for_each(|number| fs::remove_file(name(number)).unwrap());
+    rig.wait_state("healthy");
+    write_file(&rig, 0);
+}
+
+#[test]
 fn a_mirror_that_starts_with_one_disk_is_given_advice_that_works() {
     let rig = pool(2, &[], "");
     rig.unmount();

@@ -78,7 +78,10 @@ fn the_most_endangered_stripe_is_rebuilt_first() {
     rig.unmount();
     assert!(endangered[1].exists());
     assert!(shards_of(&rig.disks[0]).iter().all(|shard| *shard == endangered[0]));
-    assert_eq!(rig.status()["tolerance"], 1);
+    // Every stripe lacks one shard at most, but the disk that lost a file is not yet checked.
+    let status = rig.status();
+    assert_eq!(status["tolerance"], 0);
+    assert!(status["disks"][1]["detail"].to_string().contains("to be checked"), "{status:#}");
 }
 
 #[test]

@@ -74,7 +74,7 @@ fn a_stripe_that_cannot_be_checked_holds_up_no_repair() {
     let volume = run.service().volume();
     let all = StripeId(0)..=StripeId(u64::MAX);
     let first = volume.meta.read(|view| view.first::<StripeRecord>(all)).unwrap().unwrap().0;
-    volume.store.suspects.lock().insert(first);
+    volume.store.suspects.lock().insert(first, None);
     let failures = (0..100).filter(|_| run.service().step(Scope::All).is_err()).count();
     assert!(failures > 0);
     assert_eq!(run.disk_states()[0], DiskState::Online);
