@@ -23,6 +23,8 @@ mod threads;
 mod tolerance;
 mod vet;
 
+#[cfg(test)]
+pub(crate) use advice::Advice;
 pub(crate) use report::*;
 #[cfg(test)]
 pub(crate) use scrubber::Scope;

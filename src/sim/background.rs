@@ -14,7 +14,7 @@ use crate::error::Error;
 use crate::scrub::{PoolState, Scope, Service, Shape};
 use crate::volume::{Commit, Urgency};
 
-const TICK: Duration = Duration::from_millis(250);
+pub(super) const TICK: Duration = Duration::from_millis(250);
 /// Background work that takes more steps than this is taken never to end.
 const STEPS_MAX: usize = 20_000;
 const DRIVES_MAX: usize = 12;
@@ -47,6 +47,9 @@ impl Run {
     pub(super) fn steps(&mut self, phase: Phase, most: usize) -> Step<Option<usize>> {
         for done in 0..most {
             match self.call_disturbed(phase, |service| service.step(Scope::All))? {
+                Ok(true) if self.plan.probes_work && self.random.u8(..24) == 0 => {
+                    self.probe_claim()?
+                }
                 Ok(true) => {}
                 Ok(false) => return Ok(Some(done)),
                 Err(Error::NoSpace) if self.last.pinched => return Ok(None),
@@ -166,14 +169,20 @@ impl Run {
             }
             assert!(round < 39, "the pool does not come to rest: {status:?}");
             // Work may rightly wait for room, so give it some.
-            if round >= 8 && self.is_cramped() {
-                let drives = &mut self.world.state().drives;
-                drives.iter_mut().for_each(|drive| drive.total *= 2);
+            if round >= 8 {
+                self.give_room();
             }
             pause = if settled { TICK * 16 } else { pause * 2 }.min(Duration::from_secs(300));
             self.tick(pause)?;
         }
         Ok(())
+    }
+
+    /// Makes every drive twice as large, if any is short of room.
+    pub(super) fn give_room(&self) {
+        if self.is_cramped() {
+            self.world.state().drives.iter_mut().for_each(|drive| drive.total *= 2);
+        }
     }
 
     pub(super) fn is_cramped(&self) -> bool {
@@ -209,10 +218,10 @@ impl Run {
             books::audit(&service.volume(), &tree).expect("the books can be read");
             service.status()
         })?;
-        assert_eq!(status.tolerance as usize, status.parity);
         self.relist();
+        assert_eq!(status.tolerance as usize, self.full_tolerance(status.parity));
         for drive in &mut self.world.state().drives {
-            drive.misread = false;
+            (drive.misread, drive.may_be_old) = (false, false);
         }
         let was_harmed = !self.budget.harmed.is_empty();
         self.budget = Budget::new(status.parity, self.listed.len());

@@ -7,16 +7,27 @@ use std::collections::BTreeMap;
 
 use super::fault::Harm;
 
+#[derive(Clone)]
 pub(super) struct Budget {
     pub(super) parity: usize,
     pub(super) harmed: BTreeMap<usize, Harm>,
     /// Whether the pool may have had no more members than twice its parity.
     pub(super) may_split: bool,
+    /// The fewest members with a vote that it may have had.
+    pub(super) voters: usize,
+    /// Whether a mount was given `--accept-minority`, of which the harmed disks may not know.
+    pub(super) accepted_minority: bool,
 }
 
 impl Budget {
     pub(super) fn new(parity: usize, members: usize) -> Self {
-        Self { parity, harmed: BTreeMap::new(), may_split: members <= 2 * parity }
+        Self {
+            parity,
+            harmed: BTreeMap::new(),
+            may_split: members <= 2 * parity,
+            voters: members,
+            accepted_minority: false,
+        }
     }
 
     pub(super) fn is_overdrawn(&self) -> bool {

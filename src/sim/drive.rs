@@ -10,17 +10,30 @@ use rustix::io::Errno;
 
 use super::fault::Fault;
 use super::file::{Fate, Inode};
-use crate::disk::{PAGE_BYTES, Space};
+use super::notices::Listener;
+use crate::disk::{PAGE_BYTES, Space, names};
 
+/// What a name stands for, with its inode number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Entry {
-    Folder,
+    Folder(usize),
     File(usize),
 }
 
 #[derive(Clone, Default)]
 pub(super) struct Drive {
     pub(super) total: u64,
+    /// The other drive on whose device this one is, as a second partition would be.
+    pub(super) beside: Option<usize>,
+    /// With a folder's inode number, this gives its time of birth. A copy gets another.
+    pub(super) made_at: u64,
+    /// Counts the requests that changed it, or tried to.
+    pub(super) changes: u64,
+    /// It was restored from a copy or has lost writes, so its label may have gone back in time.
+    pub(super) may_be_old: bool,
+    /// Its filesystem is still mounted, and answers only what the kernel has cached.
+    pub(super) shut_down: bool,
+    pub(super) listener: Option<Listener>,
     /// What somebody else's files have always taken, and what they take beyond that for a while.
     pub(super) resident: u64,
     pub(super) filler: u64,
@@ -66,7 +79,7 @@ impl Drive {
     }
 
     pub(super) fn find(&self, name: &str) -> Option<Entry> {
-        let top = name.is_empty().then_some(Entry::Folder);
+        let top = name.is_empty().then_some(Entry::Folder(0));
         top.or_else(|| self.names.get(name).copied())
     }
 
@@ -77,7 +90,7 @@ impl Drive {
     pub(super) fn files(&self) -> Vec<(String, usize)> {
         let file = |(name, entry): (&String, &Entry)| match entry {
             Entry::File(number) => Some((name.clone(), *number)),
-            Entry::Folder => None,
+            Entry::Folder(_) => None,
         };
         self.names.iter().filter_map(file).collect()
     }
@@ -95,9 +108,9 @@ impl Drive {
             return Ok(entry);
         }
         self.find(parent(name)).ok_or(Errno::NOENT)?;
-        let mut entry = Entry::Folder;
+        self.next_inode += 1;
+        let mut entry = Entry::Folder(self.next_inode);
         if !folder {
-            self.next_inode += 1;
             self.inodes.insert(self.next_inode, Inode::default());
             entry = Entry::File(self.next_inode);
         }
@@ -110,6 +123,14 @@ impl Drive {
             self.inode(number).deleted = true;
             self.used -= blocks(self.inode(number).size());
         }
+    }
+
+    /// Like `remove`, when another program does it.
+    pub(super) fn tamper(&mut self, name: &str) {
+        if let Some(listener) = self.listener.as_mut().filter(|_| self.names.contains_key(name)) {
+            listener.hear_of_removal(parent(name), name);
+        }
+        self.remove(name);
     }
 
     pub(super) fn resize(&mut self, number: usize, size: usize) -> io::Result<()> {
@@ -138,11 +159,39 @@ impl Drive {
 
     /// Deletes all that the disk's directory holds. Open files live on.
     pub(super) fn empty(&mut self) {
-        for (name, _) in self.files() {
-            self.remove(&name);
+        for name in self.names.keys().cloned().collect::<Vec<_>>() {
+            self.tamper(&name);
         }
-        self.names.clear();
         self.durable_names.clear();
+    }
+
+    /// What `cp -a` and `sync` make of it, on an empty filesystem of the same size.
+    pub(super) fn copy(&self, made_at: u64) -> Self {
+        let copy = |(_, number): (String, usize)| (number, self.inodes[&number].copy());
+        Self {
+            made_at,
+            resident: self.resident,
+            used: self.used,
+            has_directory: self.has_directory,
+            names: self.names.clone(),
+            durable_names: self.names.clone(),
+            inodes: self.files().into_iter().map(copy).collect(),
+            next_inode: self.next_inode,
+            ..Self::new(self.total)
+        }
+    }
+
+    /// Whether its filesystem is unmounted or dead.
+    pub(super) fn is_away(&self) -> bool {
+        self.unplugged || self.shut_down
+    }
+
+    pub(super) fn has_bad_sector(&self) -> bool {
+        self.inodes.values().any(|inode| inode.bad_sector.is_some())
+    }
+
+    pub(super) fn has_label(&self) -> bool {
+        names::LABELS.iter().any(|name| self.names.contains_key(*name))
     }
 
     pub(super) fn evict(&mut self) {

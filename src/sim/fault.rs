@@ -18,6 +18,8 @@ pub(super) enum Fault {
     // These happen once.
     Filled,
     Unplugged,
+    /// The filesystem dies and stays mounted, as when its device is pulled.
+    ShutDown,
     Deleted,
     Emptied,
     SwappedForBlank,
@@ -41,7 +43,7 @@ pub(super) enum Harm {
 }
 
 impl Fault {
-    pub(super) const ALL: [Self; 18] = [
+    pub(super) const ALL: [Self; 19] = [
         Self::ReadError,
         Self::LookupError,
         Self::BadSector,
@@ -53,6 +55,7 @@ impl Fault {
         Self::MisdirectedWrite,
         Self::Filled,
         Self::Unplugged,
+        Self::ShutDown,
         Self::Deleted,
         Self::Emptied,
         Self::SwappedForBlank,
@@ -66,7 +69,7 @@ impl Fault {
         use Fault::*;
         match self {
             ReadError | LookupError | WriteError | NoSpace | Timeout | FailedSync | Filled
-            | Unplugged => Harm::Passing,
+            | Unplugged | ShutDown => Harm::Passing,
             Deleted | Emptied | SwappedForBlank => Harm::Lasting,
             LostWrite | MisdirectedWrite | OldCopy | BitFlip | FileDeleted | FileCutShort
             | BadSector => Harm::Silent,
@@ -105,13 +108,24 @@ pub(super) enum Phase {
     Close,
 }
 
-/// Something that the seeds must bring about, or they prove less than they claim.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Hit {
-    Fault(Fault),
-    Stop(Stop),
-    StopIn(Phase),
-    FaultIn(Phase),
+/// Declares `Hit`, so that no kind can be left out of `Hit::all`.
+macro_rules! hits {
+    ($($(#[$comment:meta])* $name:ident,)*) => {
+        /// Something that the seeds must bring about, or they prove less than they claim.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        pub(super) enum Hit {
+            Fault(Fault),
+            Stop(Stop),
+            StopIn(Phase),
+            FaultIn(Phase),
+            $($(#[$comment])* $name,)*
+        }
+
+        const PLAIN_HITS: &[Hit] = &[$(Hit::$name,)*];
+    };
+}
+
+hits! {
     TornSector,
     UndoneName,
     /// A crash took back changes that were not acknowledged.
@@ -127,51 +141,73 @@ pub(super) enum Hit {
     DiskVacated,
     ErrorPastLimit,
     RefusalPastLimit,
-    BudgetProbe,
-    HealthProbe,
     ScatteredRot,
     DamagedFile,
     Divergence,
+
+    // Faults that take time.
+    TamperingHeard,
+    SlowRemovalHeard,
+    SlowRemovalUnheard,
+    ShutDownSeenIdle,
+    ShortageInWrite,
+    ShortageInListing,
+
+    // Disks that were taken from a clone of the world.
+    BudgetProbe,
+    HealthProbe,
+    RepairingProbe,
+    DegradedProbe,
+    SharedDeviceProbe,
+    OneDeviceProbe,
+
+    // What the owner did.
+    ColdCopy,
+    HotCopy,
+    PartialCopy,
+    BadCopy,
+    CopyWithoutAddedDisk,
+    MixtureRefused,
     StaleRefused,
+    SomeDisksRestored,
+    AllDisksRestored,
+    PathOnOthersDevice,
+    BareMountpoint,
+    BareBind,
+    BareAddRefused,
+    BareCreateRefused,
+    ReplacementDied,
+    BothEndsDied,
+    SmallDiskRefused,
+    LossPastParity,
+    /// No more than half of the disks acknowledged a write, and the others were mounted alone.
+    OtherHalfMounted,
+
+    // Advice that the owner followed.
+    AdvisedToHealth,
+    AdvisedBringBack,
+    AdvisedBlankDisk,
+    AdvisedReplace,
+    AdvisedRightPath,
+    AdvisedSameDevice,
+    AdvisedMountAgain,
+    AdvisedAcceptMinority,
+    AdvisedAcceptLoss,
 }
 
 impl Hit {
     pub(super) fn all() -> Vec<Self> {
-        use Hit::*;
         use Phase::*;
         let phases = [
             Recovery, Request, Commit, Checkpoint, Seal, Watch, Compaction, Repair, Scrub, Add,
             Remove, Replace, Convert, Sparing, Upkeep, Close,
         ];
-        let stops = [self::Stop::Kill, self::Stop::PowerCut, self::Stop::Brownout];
-        let others = [
-            TornSector,
-            UndoneName,
-            Rollback,
-            DurableByTime,
-            PoolFull,
-            LongTrim,
-            MixedSizes,
-            MinorityMount,
-            DiskLeft,
-            DiskVacated,
-            ErrorPastLimit,
-            RefusalPastLimit,
-            BudgetProbe,
-            HealthProbe,
-            ScatteredRot,
-            DamagedFile,
-            Divergence,
-            LargeIndex,
-            Intrusion,
-            StaleRefused,
-        ];
         [
-            &self::Fault::ALL.map(Fault)[..],
-            &stops.map(Stop),
-            &phases.map(StopIn),
-            &phases.map(FaultIn),
-            &others,
+            &Fault::ALL.map(Self::Fault)[..],
+            &[Stop::Kill, Stop::PowerCut, Stop::Brownout].map(Self::Stop),
+            &phases.map(Self::StopIn),
+            &phases.map(Self::FaultIn),
+            PLAIN_HITS,
         ]
         .concat()
     }

@@ -184,6 +184,11 @@ impl Inode {
         }
     }
 
+    /// A new file with the bytes that this one shows, all of them durable.
+    pub(super) fn copy(&self) -> Self {
+        Self { cache: self.cache.clone(), medium: self.cache.clone(), ..Self::default() }
+    }
+
     pub(super) fn lose_cache(&mut self) {
         self.cache = self.medium.clone();
     }

@@ -74,7 +74,7 @@ impl Run {
     }
 
     pub(super) fn cure(&mut self) -> Step {
-        let unplugged = |drive: &usize| self.world.state().drives[*drive].unplugged;
+        let unplugged = |drive: &usize| self.world.state().drives[*drive].is_away();
         let harmed = self.budget.harmed.keys().copied();
         let troubled: Vec<_> = self.members().into_iter().filter(unplugged).chain(harmed).collect();
         if let Some(drive) = self.random.choice(troubled) {
@@ -87,6 +87,7 @@ impl Run {
     pub(super) fn cure_all(&mut self) {
         log::info!("all drives are cured");
         let mut state = self.world.state();
+        state.shortage = None;
         state.fuses.retain(|(_, event)| matches!(event, Event::Stop(_)));
         for drive in 0..state.drives.len() {
             state.cure(drive);
@@ -96,7 +97,8 @@ impl Run {
     pub(super) fn is_cured(&self) -> bool {
         let state = self.world.state();
         let mut drives = state.drives.iter();
-        drives.all(|drive| drive.ailment.is_none() && drive.filler == 0 && !drive.unplugged)
+        drives.all(|drive| drive.ailment.is_none() && drive.filler == 0 && !drive.is_away())
+            && state.shortage.is_none()
             && !self.last.struck
     }
 

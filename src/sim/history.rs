@@ -12,6 +12,7 @@ use crate::volume::{Kind, Volume};
 /// A change is durable after this many rounds of the commit loop, which make five seconds.
 const DURABLE_AFTER_TICKS: u32 = 20;
 
+#[derive(Clone)]
 struct Moment {
     tree: Tree,
     /// The operation that led here, if a commit may have taken only the start of it.
@@ -20,6 +21,7 @@ struct Moment {
 }
 
 /// From the last tree that was acknowledged to the present one.
+#[derive(Clone)]
 pub(super) struct History(VecDeque<Moment>);
 
 /// All that a volume showed.
@@ -137,7 +139,7 @@ impl History {
     }
 
     /// The tree that was seen after a crash, and whether it is older than the last.
-    pub(super) fn identify(&self, seen: &Seen) -> (Tree, bool) {
+    pub(super) fn find(&self, seen: &Seen) -> Option<(Tree, bool)> {
         for (at, moment) in self.0.iter().enumerate().rev() {
             let mut trees = vec![moment.tree.clone()];
             if let Some(operation) = moment.divisible.as_ref().filter(|_| at > 0) {
@@ -145,13 +147,18 @@ impl History {
             }
             let mut closed = trees.iter().map(Tree::closed);
             if let Some(tree) = closed.find(|tree| seen.difference(tree).is_none()) {
-                return (tree, at + 1 < self.0.len());
+                return Some((tree, at + 1 < self.0.len()));
             }
         }
-        panic!(
+        None
+    }
+
+    /// Like `find`, and demands that there is such a tree.
+    pub(super) fn identify(&self, seen: &Seen) -> (Tree, bool) {
+        self.find(seen).unwrap_or_else(|| panic!(
             "the tree is none of the {} since the last acknowledgement: it differs from the first in {:?}",
             self.0.len(),
             seen.difference(&self.0[0].tree.closed())
-        );
+        ))
     }
 }

@@ -9,13 +9,14 @@ use parking_lot::MutexGuard;
 use rustix::io::Errno;
 
 use super::drive::{Drive, Entry};
-use super::fault::Fault;
+use super::fault::{Fault, Hit};
 use super::file::Fate;
 use super::hang::Spot;
+use super::notices::Listener;
 use super::world::{Request, State, World, drive_at};
 use crate::disk::{
     Directory, File, Hint, Identity, Machine, MountRoot, Open, PAGE_BYTES, Site, Space, Tampering,
-    names,
+    is_shortage, names,
 };
 
 /// What the product may need beyond its reserve, for the index and one more shard.
@@ -35,6 +36,7 @@ impl Machine for World {
             return Err(Errno::NOENT.into());
         }
         state.admit(drive, Request::Look)?;
+        state.handles += 1;
         let found = &state.drives[drive];
         if !found.has_directory && path.ends_with("disk") {
             return Err(Errno::NOENT.into());
@@ -42,6 +44,7 @@ impl Machine for World {
         Ok(Arc::new(Opened {
             world: self.clone(),
             drive,
+            handle: state.handles,
             session: found.session,
             incarnation: found.incarnation,
         }))
@@ -61,14 +64,24 @@ impl Machine for World {
 
     fn site(&self, path: &Path) -> io::Result<Site> {
         let drive = drive_at(path).ok_or(Errno::NOENT)?;
-        let own_mount = !self.state().drives[drive].unplugged;
-        Ok(Site {
-            device: if own_mount { drive as u64 + 1 } else { 0 },
-            drive: if own_mount { drive as u64 + 1 } else { 0 },
-            root: MountRoot::TOP,
-            depth: if own_mount { 1 } else { 3 },
-            own_mount,
-        })
+        let mut state = self.state();
+        if !state.drives[drive].unplugged {
+            let (device, drive) = (drive as u64 + 1, state.device_of(drive) as u64 + 1);
+            return Ok(Site { device, drive, root: MountRoot::TOP, depth: 1, own_mount: true });
+        }
+        // The path leads to the root filesystem, or to a bind mount of an empty folder of that.
+        let bare = Site { device: 0, drive: 0, root: MountRoot::TOP, depth: 3, own_mount: false };
+        if state.features.binds {
+            state.tally.add(Hit::BareBind, 1);
+            return Ok(Site {
+                root: MountRoot(drive as u64 + 1),
+                depth: 1,
+                own_mount: true,
+                ..bare
+            });
+        }
+        state.tally.add(Hit::BareMountpoint, 1);
+        Ok(bare)
     }
 
     fn resolve(&self, path: &Path) -> PathBuf {
@@ -87,9 +100,10 @@ impl Machine for World {
         Ok(())
     }
 
-    /// There is no fstab.
-    fn unmounted_above(&self, _: &Path) -> io::Result<Option<PathBuf>> {
-        Ok(None)
+    fn unmounted_above(&self, path: &Path) -> io::Result<Option<PathBuf>> {
+        let (drive, state) = (drive_at(path).ok_or(Errno::NOENT)?, self.state());
+        let is_unmounted = state.features.fstab && state.drives[drive].unplugged;
+        Ok(path.parent().filter(|_| is_unmounted).map(Path::to_owned))
     }
 
     fn now(&self) -> SystemTime {
@@ -115,6 +129,7 @@ impl Machine for World {
 struct Opened {
     world: World,
     drive: usize,
+    handle: u64,
     session: u32,
     incarnation: u32,
 }
@@ -128,6 +143,10 @@ impl Opened {
             return Err(Errno::IO.into());
         }
         Ok(state)
+    }
+
+    fn listener<'a>(&self, drive: &'a mut Drive) -> Option<&'a mut Listener> {
+        drive.listener.as_mut().filter(|listener| listener.handle == self.handle)
     }
 
     /// Works on the directory, in which nothing is to be found once it has been deleted.
@@ -155,10 +174,13 @@ fn unless_gone<T: Default>(result: io::Result<T>) -> io::Result<T> {
 impl Directory for Opened {
     fn open(&self, name: &str, how: Open) -> io::Result<Arc<dyn File>> {
         let entry = match how {
-            Open::Read => self.with(Request::Look, name, |drive| Ok(drive.find(name)))?,
-            Open::Write => {
-                Some(self.with(Request::Change, name, |drive| drive.create(name, false))?)
-            }
+            Open::Read => self.with(Request::Look, name, |drive| {
+                if drive.shut_down { Err(Errno::IO.into()) } else { Ok(drive.find(name)) }
+            })?,
+            Open::Write => self.with(Request::Change, name, |drive| {
+                self.listener(drive).into_iter().for_each(|listener| listener.hear_of_write(name));
+                drive.create(name, false).map(Some)
+            })?,
         };
         let Some(Entry::File(number)) = entry else {
             return Err(Errno::NOENT.into());
@@ -175,17 +197,26 @@ impl Directory for Opened {
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
-        self.with(Request::Look, folder, |drive| {
-            if drive.starved && !folder.is_empty() {
-                Err(Errno::NOMEM.into())
-            } else {
-                drive.list(folder)
+        let listed = self.with(Request::Look, folder, |drive| {
+            if drive.shut_down {
+                return Err(Errno::IO.into());
+            } else if drive.starved && !folder.is_empty() {
+                return Err(Errno::NOMEM.into());
             }
-        })
+            self.listener(drive).into_iter().for_each(|listener| listener.watch(folder));
+            drive.list(folder)
+        });
+        if listed.as_ref().is_err_and(is_shortage) {
+            self.world.state().tally.add(Hit::ShortageInListing, 1);
+        }
+        listed
     }
 
     fn create_folder(&self, folder: &str) -> io::Result<()> {
-        self.with(Request::Change, folder, |drive| drive.create(folder, true).map(drop))
+        self.with(Request::Change, folder, |drive| {
+            self.listener(drive).into_iter().for_each(|listener| listener.watch(folder));
+            drive.create(folder, true).map(drop)
+        })
     }
 
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
@@ -228,25 +259,47 @@ impl Directory for Opened {
     }
 
     fn identity(&self, folder: &str) -> io::Result<Identity> {
-        self.with(Request::Look, folder, |drive| drive.find(folder).ok_or(Errno::NOENT.into()))?;
-        Ok(Identity { number: (self.drive as u64, 0), born: None })
+        let births = self.world.state().features.births;
+        self.with(Request::Look, folder, |drive| {
+            let (Entry::Folder(inode) | Entry::File(inode)) =
+                drive.find(folder).ok_or(Errno::NOENT)?;
+            let born = births.then_some(drive.made_at.wrapping_add(inode as u64));
+            Ok(Identity { number: (self.drive as u64, inode as u64), born })
+        })
     }
 
     fn check_alive(&self, _: Open) -> io::Result<()> {
-        self.admit(Request::Look, "life").map(drop)
+        let mut state = self.admit(Request::Look, "life")?;
+        if state.drives[self.drive].shut_down {
+            state.tally.add(Hit::ShutDownSeenIdle, 1);
+            return Err(Errno::IO.into());
+        }
+        Ok(())
     }
 
     fn take_tampering(&self) -> io::Result<Vec<Tampering>> {
-        Ok(Vec::new())
+        let mut state = self.world.state();
+        let heard = self.listener(&mut state.drives[self.drive]).map(Listener::take);
+        let heard = heard.unwrap_or_default();
+        let removals = heard.iter().filter(|heard| matches!(heard, Tampering::Removed(_)));
+        state.tally.add(Hit::TamperingHeard, removals.count() as u64);
+        Ok(heard)
     }
 
     /// One process runs at a time.
     fn try_lock(&self) -> io::Result<bool> {
-        self.admit(Request::Look, "lock").map(|_| true)
+        let state = &mut *self.admit(Request::Look, "lock")?;
+        let drive = &mut state.drives[self.drive];
+        if state.features.notices && self.listener(drive).is_none() {
+            drive.listener = Some(Listener::new(self.handle));
+        }
+        Ok(true)
     }
 
     fn unlock(&self) -> io::Result<()> {
-        self.admit(Request::Look, "unlock").map(drop)
+        let drive = &mut self.admit(Request::Look, "unlock")?.drives[self.drive];
+        drive.listener.take_if(|listener| listener.handle == self.handle);
+        Ok(())
     }
 }
 

@@ -14,12 +14,17 @@ mod hazard;
 mod history;
 mod machine;
 mod model;
+mod mount;
+mod notices;
 mod operation;
 mod ordeal;
+mod owner;
 mod plan;
 mod probe;
 mod regressions;
+mod removal;
 mod run;
+mod shortage;
 mod user;
 mod world;
 

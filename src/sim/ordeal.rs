@@ -20,10 +20,7 @@ impl Run {
     pub(super) fn ordeal(&mut self) {
         let world = self.world.fork();
         match self.random.u8(..4) {
-            0 if self.budget.may_split => {
-                self.plan.settings.accept_minority = true;
-                self.split(&world)
-            }
+            0 if self.budget.may_split => self.split(&world),
             0 | 1 => self.ruin(&world),
             2 => self.go_back(&world),
             _ => self.scatter_rot(&world),
@@ -109,33 +106,43 @@ impl Run {
         assert!(report.unrecoverable_files.len() == after.len() || !spare_metadata);
     }
 
-    /// All disks but one are restored from old copies, and that one may lose its index. The old
-    /// tree must not pass for the present one.
+    /// Disks are restored from old copies, and the others may lose their index. Unless all are
+    /// restored, the old tree must not pass for the present one.
     fn go_back(&mut self, world: &World) {
-        log::info!("old copies past the limit");
         let old = world.state().drives.clone();
         let change = Operation::SetOwner(InodeId::ROOT, 5000);
         let service = self.open_copy(world, Access::ReadWrite).expect("it mounts");
         change.perform(&service.volume()).expect("it is written");
         service.close().expect("it closes");
-        let (fresh, keeps_index) =
-            (self.random.choice(self.listed.clone()).unwrap_or_default(), self.random.bool());
-        let mut drives = std::mem::replace(&mut world.state().drives, old);
-        if !keeps_index {
-            drives[fresh].remove(names::INDEX);
+
+        let all = self.listed.len();
+        let count = [all - 1, self.random.usize(1..=all)][self.random.usize(..2)];
+        let restored = self.random.choose_multiple(self.listed.clone(), count);
+        let (keeps_index, accept_minority) = (self.random.bool(), self.random.bool());
+        log::info!("drives {restored:?} are restored from old copies");
+        for &drive in &self.listed {
+            if restored.contains(&drive) {
+                world.state().drives[drive] = old[drive].clone();
+            } else if !keeps_index {
+                world.state().drives[drive].remove(names::INDEX);
+            }
         }
-        world.state().drives[fresh] = drives.swap_remove(fresh);
-        let opened = self.open_copy(world, Access::ReadWrite);
-        // Only a mirror's one old disk passes for a disk that was restored.
-        if self.listed.len() > 2 {
-            assert!(matches!(opened, Err(Error::Mixed(_))), "one disk overrules the others");
-            return self.hit(Hit::StaleRefused);
-        }
+        let opened = self.open_clone(world, Access::ReadWrite, accept_minority);
+        let is_mixed =
+            count < all && (count > self.budget.parity || (2 * count > all && !accept_minority));
+        assert_eq!(matches!(opened, Err(Error::Mixed(_))), is_mixed, "{count} of {all} are old");
         let service = match opened {
-            Err(_) if !keeps_index => return self.hit(Hit::StaleRefused),
+            Err(Error::Mixed(_)) => return self.hit(Hit::StaleRefused),
+            Err(Error::Unreadable(_)) if !keeps_index && count < all => return,
             other => other.expect("it mounts"),
         };
         let seen = Seen::read(&service.volume(), &BTreeSet::new()).expect("it is read");
+        assert!(seen.unreadable.is_empty(), "{:?}", seen.unreadable);
+        if count == all {
+            self.hit(Hit::AllDisksRestored);
+            return self.compare(&seen);
+        }
+        self.hit(Hit::SomeDisksRestored);
         let tree = self.history.now().closed().after(&change, 0);
         assert_eq!(seen.difference(&tree.expect("the root is there")), None);
     }
@@ -151,7 +158,7 @@ impl Run {
             for &drive in &drives {
                 world.state().drives[drive].unplugged = away.contains(&drive);
             }
-            self.open_copy(world, access)
+            self.open_clone(world, access, true)
         };
         let change = |half: usize| Operation::SetOwner(InodeId::ROOT, 5000 + half as u32);
         for (half, away) in halves.iter().enumerate() {

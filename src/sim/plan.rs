@@ -7,6 +7,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::fault::Fault;
+use super::world::Features;
 use crate::code::Geometry;
 use crate::volume::Settings;
 
@@ -49,10 +50,13 @@ pub(super) enum Action {
     Outage,
     Mend,
     Probe,
+    RemoveSlowly,
+    Starve,
+    SeekAdvice,
 }
 
 /// Each with its weight.
-const ACTIONS: [(Action, usize); 17] = [
+const ACTIONS: [(Action, usize); 20] = [
     (Action::Operate, 120),
     (Action::Read, 20),
     (Action::Sync, 40),
@@ -70,12 +74,20 @@ const ACTIONS: [(Action, usize); 17] = [
     (Action::Outage, 5),
     (Action::Mend, 6),
     (Action::Probe, 10),
+    (Action::RemoveSlowly, 5),
+    (Action::Starve, 2),
+    (Action::SeekAdvice, 5),
 ];
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Plan {
     pub(super) geometry: Geometry,
     pub(super) sizes: Vec<u64>,
+    /// For each drive, the earlier one whose device it shares.
+    pub(super) beside: Vec<Option<usize>>,
+    pub(super) features: Features,
+    /// Whether `status` is put to the test between steps of background work too.
+    pub(super) probes_work: bool,
     /// Other files leave the pool little more than its reserve.
     pub(super) cramped: bool,
     /// The size of the largest write.
@@ -98,6 +110,9 @@ impl Plan {
         Self {
             geometry: Geometry::new(n, d, m).expect("the geometry is valid"),
             sizes: vec![4 << 20; disks],
+            beside: Vec::new(),
+            features: Features::default(),
+            probes_work: false,
             cramped: false,
             scale: 0,
             script: Vec::new(),
@@ -115,6 +130,15 @@ impl Plan {
             if mixed { random.u64(4..=12) << 20 } else { 4 << 20 }
         };
         let sizes = (0..count).map(size).collect();
+        let devices = [1, count.div_ceil(2), count - 1, count][random.usize(..12).min(3)];
+        let beside =
+            (0..count).map(|drive| (drive >= devices).then_some(drive % devices)).collect();
+        let features = Features {
+            notices: random.bool(),
+            births: random.bool(),
+            binds: random.u8(..4) == 0,
+            fstab: random.bool(),
+        };
 
         let mut menu = Vec::new();
         for (action, weight) in &ACTIONS[..if faulty { ACTIONS.len() } else { 9 }] {
@@ -149,6 +173,18 @@ impl Plan {
             settings.limits.journal_bytes = 16 << 10 << random.u8(..5);
             settings.limits.overlay_bytes = 4 << 10 << random.u8(..6);
         }
-        Self { geometry, sizes, cramped, scale, script, faults, settings }
+        let probes_work = faulty;
+        Self {
+            geometry,
+            sizes,
+            beside,
+            features,
+            probes_work,
+            cramped,
+            scale,
+            script,
+            faults,
+            settings,
+        }
     }
 }

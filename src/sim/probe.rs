@@ -1,41 +1,59 @@
-//! Puts the redundancy to the test in a copy of the world: cuts the power, takes disks away, and
+//! Puts the redundancy to the test in a clone of the world: cuts the power, takes disks away, and
 //! demands every acknowledged byte.
 
-use std::collections::BTreeSet;
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::fault::{Fault, Harm, Hit, Phase};
 use super::history::Seen;
+use super::mount::open_on;
 use super::run::{Run, Step};
 use super::world::{World, drive_at};
-use crate::error::Result;
-use crate::scrub::{PoolState, Service};
-use crate::volume::Access;
+use crate::error::{Error, Result};
+use crate::scrub::{PoolState, Service, Status};
+use crate::volume::{Access, Settings};
 
 impl Run {
     pub(super) fn open_copy(&self, world: &World, access: Access) -> Result<Arc<Service>> {
-        let mut settings = self.plan.settings.clone();
-        settings.access = access;
-        // Old copies may be the most of what is left.
-        settings.accept_minority |= access == Access::ReadOnly;
-        world.state().read_only = access != Access::ReadWrite;
-        Service::open_on(Arc::new(world.clone()), &self.paths(), settings)
+        self.open_clone(world, access, false)
     }
 
-    /// Takes away `first`, and then others of `rest` until `count` are gone.
-    fn survive(&mut self, mut first: Vec<usize>, mut rest: Vec<usize>, count: usize) {
-        rest.retain(|drive| !first.contains(drive));
-        first.extend(self.random.choose_multiple(rest, count - first.len()));
-        log::info!("in a copy, without drives {first:?}");
+    pub(super) fn open_clone(
+        &self,
+        world: &World,
+        access: Access,
+        accept_minority: bool,
+    ) -> Result<Arc<Service>> {
+        world.state().read_only = access != Access::ReadWrite;
+        let settings = Settings { access, accept_minority, ..self.plan.settings.clone() };
+        open_on(world, &self.paths(), settings)
+    }
+
+    /// A clone of the world in which these drives are deleted.
+    pub(super) fn world_without(&self, drives: &BTreeSet<usize>) -> World {
+        log::info!("in a clone, without drives {drives:?}");
         let world = self.world.fork();
-        for drive in first {
-            world.state().strike(drive, Fault::Deleted);
+        drives.iter().for_each(|drive| world.state().strike(*drive, Fault::Deleted));
+        world
+    }
+
+    fn survive(&self, lost: &BTreeSet<usize>) {
+        let world = self.world_without(lost);
+        let mut service = self.open_copy(&world, Access::ReadOnly);
+        if let Err(refusal @ Error::Mixed(_)) = &service {
+            let (members, state) = (self.members(), world.state());
+            let drives = members.iter().map(|drive| &state.drives[*drive]);
+            let found = drives.filter(|drive| !drive.is_away() && drive.has_label());
+            let (old, new): (Vec<_>, Vec<_>) = found.partition(|drive| drive.may_be_old);
+            assert!(old.len() > new.len(), "most of the disks left are not old: {refusal}");
+            drop(state);
+            service = self.open_clone(&world, Access::ReadOnly, true);
         }
-        let seen = self
-            .open_copy(&world, Access::ReadOnly)
+        let seen = service
             .and_then(|service| Seen::read(&service.volume(), &BTreeSet::new()))
-            .unwrap_or_else(|error| panic!("the copy cannot be read: {error}"));
-        assert!(seen.unreadable.is_empty(), "in the copy: {:?}", seen.unreadable);
+            .unwrap_or_else(|error| panic!("the clone cannot be read: {error}"));
+        assert!(seen.unreadable.is_empty(), "in the clone: {:?}", seen.unreadable);
         self.history.identify(&seen);
     }
 
@@ -44,12 +62,14 @@ impl Run {
             return self.probe_claim();
         }
         self.hit(Hit::BudgetProbe);
-        let harmed = self.budget.with(Harm::Passing);
-        self.survive(harmed, self.members(), self.budget.parity);
+        let mut lost: BTreeSet<usize> = self.budget.harmed.keys().copied().collect();
+        let sound: Vec<_> = self.members().into_iter().filter(|own| !lost.contains(own)).collect();
+        lost.extend(self.random.choose_multiple(sound, self.budget.parity - lost.len()));
+        self.survive(&lost);
         Ok(())
     }
 
-    /// Takes the pool at its word on how many more disks may fail.
+    /// Takes the pool at its word on how many more devices may fail, whatever it is busy with.
     pub(super) fn probe_claim(&mut self) -> Step {
         let struck = |run: &Self| {
             let tally = &run.world.state().tally;
@@ -58,20 +78,70 @@ impl Run {
         let before = struck(self);
         self.watch()?;
         let status = self.call(Phase::Upkeep, Service::status)?;
-        // It cannot know of what has just happened, nor of silent harm.
-        let (silent, tolerance) = (self.budget.with(Harm::Silent), status.tolerance as usize);
-        if struck(self) != before || silent.len() > tolerance || tolerance == 0 {
-            return Ok(());
+        // It cannot know of what has just happened.
+        if struck(self) == before {
+            self.test_claim(&status);
         }
-        if status.state == PoolState::Healthy {
-            self.hit(Hit::HealthProbe);
-        } else if self.steps(Phase::Upkeep, 1)? != Some(0) || struck(self) != before {
-            return Ok(());
-        }
+        Ok(())
+    }
+
+    /// Tests a status that was taken right after the watcher had its turn.
+    pub(super) fn test_claim(&mut self, status: &Status) {
         let seats = self.service().volume().disks.seats();
         let present = seats.iter().filter(|seat| seat.disk.is_some());
-        let present = present.filter_map(|seat| drive_at(&seat.path)).collect();
-        self.survive(silent, present, tolerance);
-        Ok(())
+        let present: Vec<usize> = present.filter_map(|seat| drive_at(&seat.path)).collect();
+        for drive in present.iter().filter(|_| status.state == PoolState::Healthy) {
+            assert!(!self.world.state().drives[*drive].is_away(), "healthy without drive {drive}");
+        }
+        let mut units = self.by_device(&present);
+        let shared = units.iter().filter(|drives| drives.len() > 1).count();
+        assert_eq!(status.shared_devices.len(), shared, "{status:?}");
+
+        // It cannot know of silent harm, so each such disk is one of those that may fail.
+        let mut lost: BTreeSet<usize> = self.budget.with(Harm::Silent).into_iter().collect();
+        let expendable = status.shared_devices.iter().filter(|device| device.may_fail);
+        if let Some(device) = self.random.choice(expendable.collect::<Vec<_>>())
+            && lost.is_empty()
+        {
+            let there = seats.iter().filter(|seat| device.disks.contains(&seat.member.id.0));
+            self.survive(&there.filter_map(|seat| drive_at(&seat.path)).collect());
+        }
+        let tolerance = status.tolerance as usize;
+        if tolerance == 0 || lost.len() > tolerance {
+            return;
+        } else if self.by_device(&self.members()).len() == 1 {
+            // A pool that is all on one device counts its directories.
+            self.hit(Hit::OneDeviceProbe);
+            units = present.iter().map(|drive| vec![*drive]).collect();
+        } else if shared > 0 {
+            self.hit(Hit::SharedDeviceProbe);
+        }
+        self.hit(match status.state {
+            PoolState::Healthy => Hit::HealthProbe,
+            PoolState::Repairing => Hit::RepairingProbe,
+            PoolState::Degraded | PoolState::Damaged => Hit::DegradedProbe,
+        });
+        units.retain(|drives| drives.iter().any(|drive| !lost.contains(drive)));
+        lost.extend(self.random.choose_multiple(units, tolerance - lost.len()).concat());
+        log::info!("status says {:?}, and that {tolerance} may fail", status.state);
+        self.survive(&lost);
+    }
+
+    fn by_device(&self, drives: &[usize]) -> Vec<Vec<usize>> {
+        let mut devices: BTreeMap<usize, Vec<usize>> = BTreeMap::new();
+        for &drive in drives {
+            devices.entry(self.world.state().device_of(drive)).or_default().push(drive);
+        }
+        devices.into_values().collect()
+    }
+
+    /// What `status` must say when nothing is wrong.
+    pub(super) fn full_tolerance(&self, parity: usize) -> usize {
+        let mut devices = self.by_device(&self.members());
+        if devices.len() == 1 {
+            return parity;
+        }
+        devices.sort_by_key(|drives| Reverse(drives.len()));
+        (1..devices.len()).take_while(|count| devices[..*count].concat().len() <= parity).count()
     }
 }

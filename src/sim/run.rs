@@ -10,14 +10,14 @@ use fastrand::Rng;
 use super::budget::Budget;
 use super::drive::Drive;
 use super::fault::{Hit, Phase, Stop, Tally};
-use super::history::{History, Seen};
+use super::history::History;
 use super::model::Tree;
 use super::plan::{Action, Plan};
 use super::world::{Call, Stopped, World, drive_at, path_of};
 use crate::disk::Role;
 use crate::error::{Error, Result};
 use crate::scrub::{Service, Task};
-use crate::volume::{Settings, Volume};
+use crate::volume::Volume;
 
 /// What ends early if the process is stopped.
 pub(super) type Step<T = ()> = Result<T, Stopped>;
@@ -26,7 +26,9 @@ pub(super) struct Run {
     pub(super) plan: Plan,
     pub(super) random: Rng,
     pub(super) world: World,
-    service: Option<Arc<Service>>,
+    pub(super) service: Option<Arc<Service>>,
+    /// The pool was closed with nothing going wrong, and has not been opened since.
+    pub(super) closed_well: bool,
     pub(super) history: History,
     pub(super) budget: Budget,
     /// The drives that the user names in a mount.
@@ -55,8 +57,9 @@ impl Run {
     pub(super) fn new(plan: Plan, mut random: Rng) -> Self {
         log::info!("{plan:?}");
         let run = Self {
-            world: World::new(random.u64(..), &plan.sizes),
+            world: World::new(random.u64(..), &plan.sizes, plan.features),
             service: None,
+            closed_well: true,
             history: History::new(Tree::new()),
             budget: Budget::new(plan.geometry.parity(), plan.sizes.len()),
             listed: (0..plan.sizes.len()).collect(),
@@ -65,7 +68,8 @@ impl Run {
             plan,
             random,
         };
-        for drive in &mut run.world.state().drives {
+        for (number, drive) in run.world.state().drives.iter_mut().enumerate() {
+            drive.beside = run.plan.beside.get(number).copied().flatten();
             if run.plan.cramped {
                 drive.resident = drive.total - (1 << 20) - drive.total / 14;
             }
@@ -99,6 +103,9 @@ impl Run {
             Action::Outage => self.outage(),
             Action::Mend => self.mend(),
             Action::Probe => self.probe(),
+            Action::RemoveSlowly => self.remove_slowly(),
+            Action::Starve => self.starve(),
+            Action::SeekAdvice => self.seek_advice(),
         }
     }
 
@@ -124,6 +131,31 @@ impl Run {
         if self.budget.harmed.is_empty() && self.random.bool() {
             self.ordeal();
         }
+        if self.budget.harmed.is_empty() && self.plan.probes_work {
+            self.in_clone(Self::play_owner);
+        }
+    }
+
+    /// Does something in a clone of the world, which has had a power cut and gets no further
+    /// faults or crashes unasked. This world goes on as if nothing had happened.
+    pub(super) fn in_clone(&mut self, work: impl FnOnce(&mut Self) -> Step) {
+        let mut clone = Self {
+            plan: Plan { faults: Vec::new(), ..self.plan.clone() },
+            random: self.random.fork(),
+            world: self.world.fork(),
+            service: None,
+            closed_well: self.closed_well,
+            history: self.history.clone(),
+            budget: self.budget.clone(),
+            listed: self.listed.clone(),
+            last: Call::default(),
+            disturbs: false,
+        };
+        work(&mut clone).expect("nothing stops the process in a clone");
+        log::info!("back from the clone");
+        let (mut state, theirs) = (self.world.state(), clone.world.state());
+        state.tally.merge(&theirs.tally);
+        state.note(theirs.trail);
     }
 
     pub(super) fn hit(&self, hit: Hit) {
@@ -154,7 +186,7 @@ impl Run {
         })
     }
 
-    fn guard<T>(&mut self, phase: Phase, work: impl FnOnce() -> T) -> Step<T> {
+    pub(super) fn guard<T>(&mut self, phase: Phase, work: impl FnOnce() -> T) -> Step<T> {
         self.world.state().call = Call::default();
         let outcome = catch_unwind(AssertUnwindSafe(work));
         self.last = std::mem::take(&mut self.world.state().call);
@@ -164,6 +196,7 @@ impl Run {
         if let Some(service) = &self.service {
             let disks = &service.volume().disks;
             let needed = disks.count_failing(|_| false);
+            self.budget.voters = self.budget.voters.min(needed);
             self.budget.may_split |= needed <= 2 * disks.geometry().parity();
         }
         if self.last.struck {
@@ -223,80 +256,6 @@ impl Run {
         result.inspect_err(judge).ok()
     }
 
-    fn mount(&mut self) -> Step {
-        // Two sets of disks that may each be written alone need not meet, and one that is mounted
-        // without the other cannot know what it missed.
-
-        if self.budget.is_overdrawn() && self.budget.may_split {
-            self.cure_all();
-        }
-        self.trouble(3);
-        let mut settings = self.plan.settings.clone();
-        let mut service = self.open(&settings)?;
-        if matches!(service, Err(Error::Minority(_) | Error::Mixed(_)))
-            && !self.budget.is_overdrawn()
-        {
-            settings.accept_minority = true;
-            service = self.open(&settings)?;
-        }
-        if service.as_ref().is_ok_and(|service| service.read_only()) {
-            self.service = service.ok();
-            self.hit(Hit::MinorityMount);
-            self.recognise()?;
-            settings.accept_minority = !self.budget.is_overdrawn();
-            if !settings.accept_minority {
-                self.cure_all();
-                return Err(Stopped);
-            }
-            service = self.open(&settings)?;
-        }
-        let was_cured = self.is_cured();
-        self.service = match service {
-            Err(error) if self.budget.is_overdrawn() && !was_cured => {
-                log::info!("cannot mount: {error}");
-                self.hit(Hit::RefusalPastLimit);
-                self.cure_all();
-                return Ok(());
-            }
-            other => Some(other.unwrap_or_else(|error| panic!("cannot mount: {error}"))),
-        };
-        let Some((tree, is_older)) = self.recognise()? else {
-            assert!(!was_cured, "files stay unreadable with every disk back");
-            self.cure_all();
-            return Err(Stopped);
-        };
-        if is_older {
-            self.hit(Hit::Rollback);
-        }
-        self.history = History::new(tree);
-        self.relist();
-        Ok(())
-    }
-
-    fn open(&mut self, settings: &Settings) -> Step<Result<Arc<Service>>> {
-        let (world, mut paths) = (Arc::new(self.world.clone()), self.paths());
-        self.random.shuffle(&mut paths);
-        log::info!("mounting {paths:?}");
-        self.guard(Phase::Recovery, || Service::open_on(world, &paths, settings.clone()))
-    }
-
-    /// Finds which tree a mount has, or `None` if it rightly cannot be read whole.
-    fn recognise(&mut self) -> Step<Option<(Tree, bool)>> {
-        let seen =
-            self.call(Phase::Request, |service| Seen::read(&service.volume(), &BTreeSet::new()))?;
-        let Some(mut seen) = self.demand(seen, "read the tree") else {
-            return Ok(None);
-        };
-        if seen.unreadable.is_empty() {
-            return Ok(Some(self.history.identify(&seen)));
-        } else if self.budget.is_overdrawn() && !self.history.has_divisible() {
-            self.history.identify(&seen);
-        }
-        let failure = seen.unreadable.pop_first().map(|(_, error)| error);
-        self.demand(failure.map_or(Ok(()), Err), "read a file");
-        Ok(None)
-    }
-
     /// Has the user catch up with the disks that have joined or left for good.
     pub(super) fn relist(&mut self) {
         let members: BTreeSet<usize> = self.members().into_iter().collect();
@@ -309,6 +268,7 @@ impl Run {
     pub(super) fn close(&mut self) -> Step {
         self.trouble(3);
         let closed = self.call(Phase::Close, Service::close)?;
+        self.closed_well = closed.is_ok() && !self.last.struck && !self.last.pinched;
         self.acknowledge(closed, "close");
         self.service = None;
         Ok(())

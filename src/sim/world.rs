@@ -13,7 +13,7 @@ use parking_lot::{Mutex, MutexGuard};
 use rustix::io::Errno;
 
 use super::drive::Drive;
-use super::fault::{Fault, Hit, Stop, Tally};
+use super::fault::{Fault, Harm, Hit, Stop, Tally};
 use super::file::Fate;
 use super::hang::Hang;
 use super::operation::Operation;
@@ -81,8 +81,26 @@ pub(super) enum Intrusion {
     Ended(Result<u64>),
 }
 
+/// The ways in which one machine differs from the next.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Features {
+    /// It tells what other programs delete, as inotify does.
+    pub(super) notices: bool,
+    /// Its filesystems tell when a folder was made.
+    pub(super) births: bool,
+    /// Drives are handed over as bind mounts, so a bare mountpoint is a mount too.
+    pub(super) binds: bool,
+    /// Its fstab lists every drive.
+    pub(super) fstab: bool,
+}
+
 #[derive(Clone)]
 pub(super) struct State {
+    pub(super) features: Features,
+    /// One in so many requests fails for lack of memory or descriptors.
+    pub(super) shortage: Option<u32>,
+    /// Counts the directories that were opened.
+    pub(super) handles: u64,
     pub(super) drives: Vec<Drive>,
     /// Earlier states of drives, for `Fault::OldCopy`.
     pub(super) copies: BTreeMap<usize, Drive>,
@@ -117,8 +135,11 @@ pub(super) fn drive_at(path: &std::path::Path) -> Option<usize> {
 }
 
 impl World {
-    pub(super) fn new(seed: u64, sizes: &[u64]) -> Self {
+    pub(super) fn new(seed: u64, sizes: &[u64], features: Features) -> Self {
         Self::holding(State {
+            features,
+            shortage: None,
+            handles: 0,
             drives: sizes.iter().copied().map(Drive::new).collect(),
             copies: BTreeMap::new(),
             hints: BTreeMap::new(),
@@ -146,6 +167,7 @@ impl World {
         let mut state = self.state();
         let mut copy = state.clone();
         (copy.random, copy.call) = (state.random.fork(), Call::default());
+        (copy.tally, copy.shortage, copy.read_only) = (Tally::default(), None, false);
         copy.fuses.clear();
         for drive in &mut copy.drives {
             (drive.ailment, drive.filler) = (None, 0);
@@ -176,6 +198,22 @@ impl State {
     pub(super) fn burn_fuel(&mut self) {
         self.call.spent += 1;
         assert!(self.call.spent < FUEL, "a call does not end");
+    }
+
+    /// Plugs in another drive, and returns its number.
+    pub(super) fn attach(&mut self, drive: Drive) -> usize {
+        self.drives.push(drive);
+        self.drives.len() - 1
+    }
+
+    /// Drives with the same device fail together.
+    pub(super) fn device_of(&self, drive: usize) -> usize {
+        self.drives[drive].beside.unwrap_or(drive)
+    }
+
+    /// How often each drive has been changed.
+    pub(super) fn changes(&self) -> Vec<u64> {
+        self.drives.iter().map(|drive| drive.changes).collect()
     }
 
     pub(super) fn cut_power(&mut self) {
@@ -210,7 +248,17 @@ impl State {
         }
         let changes = matches!(request, Request::Change | Request::Write);
         assert!(!(changes && self.read_only), "a pool that is only read is changed");
-        let result = if self.ails(drive, Fault::Timeout) {
+        self.drives[drive].changes += u64::from(changes);
+        if self.shortage.is_some_and(|rarity| self.random.u32(..rarity) == 0) {
+            log::debug!("drive {drive}: a shortage in a {request:?}");
+            self.call.struck = true;
+            self.tally.add(Hit::ShortageInWrite, u64::from(request == Request::Write));
+            let may_open = matches!(request, Request::Look | Request::Change) && self.random.bool();
+            return Err(if may_open { Errno::MFILE } else { Errno::NOMEM }.into());
+        }
+        let result = if self.drives[drive].shut_down && request != Request::Look {
+            Err(Errno::IO.into())
+        } else if self.ails(drive, Fault::Timeout) {
             Err(io::ErrorKind::TimedOut.into())
         } else if changes && self.ails(drive, Fault::NoSpace) {
             self.call.pinched = true;
@@ -257,6 +305,7 @@ impl State {
         if ails {
             log::debug!("drive {drive}: {fault:?}");
             self.call.in_checkpoint |= self.call.wrote_index && self.call.stop.is_none();
+            self.drives[drive].may_be_old |= fault.harm() == Harm::Silent;
             self.count(fault);
         }
         ails
@@ -279,6 +328,7 @@ impl State {
                 drive.session += 1;
                 drive.unplugged = true;
             }
+            Fault::ShutDown => drive.shut_down = true,
             Fault::Emptied => drive.empty(),
             Fault::Deleted | Fault::SwappedForBlank => {
                 drive.empty();
@@ -286,6 +336,7 @@ impl State {
                 drive.incarnation += 1;
                 if fault == Fault::SwappedForBlank {
                     (drive.session, drive.unplugged) = (drive.session + 1, false);
+                    drive.shut_down = false;
                 }
             }
             Fault::OldCopy => {
@@ -294,6 +345,11 @@ impl State {
                 };
                 copy.lose_power(random);
                 (copy.session, copy.total) = (drive.session + 1, drive.total);
+                (copy.changes, copy.may_be_old) = (drive.changes, true);
+                // It is put back either as an image or file by file.
+                if random.bool() {
+                    copy.made_at = random.u64(..);
+                }
                 *drive = copy;
             }
             Fault::BitFlip | Fault::FileDeleted | Fault::FileCutShort | Fault::BadSector => {
@@ -315,6 +371,9 @@ impl State {
     pub(super) fn cure(&mut self, drive: usize) {
         let drive = &mut self.drives[drive];
         (drive.ailment, drive.filler, drive.unplugged) = (None, 0, false);
+        if std::mem::take(&mut drive.shut_down) {
+            drive.lose_power(&mut self.random);
+        }
     }
 }
 
@@ -322,7 +381,7 @@ pub(super) fn damage(drive: &mut Drive, file: &(String, usize), fault: Fault, ra
     let (name, number) = (&file.0, file.1);
     log::debug!("{fault:?} in {name}");
     match fault {
-        Fault::FileDeleted => drive.remove(name),
+        Fault::FileDeleted => drive.tamper(name),
         // With one label unreadable and the other torn, a disk is rightly given up.
         Fault::BadSector if !names::LABELS.contains(&name.as_str()) => {
             let inode = drive.inode(number);

@@ -1,0 +1,40 @@
+//! An owner who copies the pool, makes slips, has bad luck, and does what detfs advises.
+//!
+//! All of it happens in a clone of the world, so it need not stay within the budget of faults.
+
+mod advice;
+mod changes;
+mod copies;
+mod halves;
+mod paths;
+
+use super::drive::Drive;
+use super::run::{Run, Step};
+
+impl Run {
+    /// One story, which begins with a pool that was closed in good health.
+    pub(super) fn play_owner(&mut self) -> Step {
+        match self.random.u8(..12) {
+            0..4 if self.budget.may_split => self.mount_halves(),
+            0..2 | 4..6 => self.copy_pool(),
+            2 | 6 => self.give_wrong_path(),
+            3 | 7 => self.lose_replacement(),
+            8 => self.add_small_disk(),
+            9 => self.use_bare_mountpoints(),
+            _ => self.lose_disks_during_changes(),
+        }
+    }
+
+    /// Plugs in a blank drive that is larger than any other.
+    fn buy_drive(&self) -> usize {
+        let mut state = self.world.state();
+        let largest = self.listed.iter().map(|drive| state.drives[*drive].total).max();
+        state.attach(Drive::new(largest.unwrap_or_default() + (4 << 20)))
+    }
+
+    /// Changes some files, and has that acknowledged.
+    fn use_files(&mut self) -> Step {
+        (0..self.random.u8(1..6)).try_for_each(|_| self.operate_at_random())?;
+        self.sync()
+    }
+}

@@ -1,0 +1,71 @@
+//! An `rm -rf` in a disk that takes its time, while the pool repairs behind it.
+
+use std::time::Duration;
+
+use super::background::TICK;
+use super::fault::{Harm, Hit, Phase};
+use super::run::{Run, Step};
+use super::world::path_of;
+
+/// Pauses in a removal, after which the rest is deleted at once.
+const PAUSES_MAX: usize = 24;
+
+impl Run {
+    pub(super) fn remove_slowly(&mut self) -> Step {
+        let drive = self.random.choice(self.members()).unwrap_or_default();
+        let (grace, is_heard) = (self.plan.settings.grace, self.plan.features.notices);
+        let pause = if self.random.bool() { grace / 4 } else { TICK * self.random.u32(..32) };
+        let (pause, shards_only) = (pause.max(TICK), self.random.u8(..4) == 0);
+        // With no notices the pool sees only the metadata go, and then follows the removal by
+        // listing the shards again for as long as some go in every grace period.
+        let seat = self.service().volume().disks.member_at(&path_of(drive));
+        let can_be_followed = !shards_only
+            && 4 * pause <= grace
+            && !self.budget.harmed.contains_key(&drive)
+            && seat.is_ok_and(|seat| seat.absence.is_none());
+        let harm = if is_heard || can_be_followed { Harm::Lasting } else { Harm::Silent };
+        if self.world.state().drives[drive].is_away() || !self.budget.charge(drive, harm, false) {
+            return Ok(());
+        }
+        log::info!("drive {drive} is emptied, a name every {pause:?}: {harm:?}");
+        if harm == Harm::Lasting {
+            self.hit(if is_heard { Hit::SlowRemovalHeard } else { Hit::SlowRemovalUnheard });
+        }
+
+        // Like `rm`, it lists a folder when it gets there, and leaves one that is not empty then.
+        let mut waiting = self.names_in(drive, "");
+        waiting.retain(|(name, _)| !shards_only || name.contains("shards"));
+        let mut pauses = 0;
+        while let Some((name, was_listed)) = waiting.pop() {
+            let inside = self.names_in(drive, &name);
+            if inside.is_empty() {
+                log::info!("rm {name}");
+                self.world.state().drives[drive].tamper(&name);
+                pauses += 1;
+                if pauses <= PAUSES_MAX {
+                    self.go_on_for(pause)?;
+                }
+            } else if !was_listed {
+                waiting.push((name, true));
+                waiting.extend(inside);
+            }
+        }
+        self.go_on_for(2 * grace + TICK)?;
+        self.probe_claim()
+    }
+
+    /// The names in a folder, last first, none of which has been listed in turn.
+    fn names_in(&self, drive: usize, folder: &str) -> Vec<(String, bool)> {
+        let names = self.world.state().drives[drive].list(folder).unwrap_or_default();
+        let path = |name| format!("{folder}/{name}").trim_start_matches('/').to_owned();
+        names.into_iter().rev().map(|name| (path(name), false)).collect()
+    }
+
+    fn go_on_for(&mut self, time: Duration) -> Step {
+        self.watch()?;
+        self.tick(time)?;
+        self.watch()?;
+        self.steps(Phase::Upkeep, 64)?;
+        if self.random.u8(..6) == 0 { self.probe_claim() } else { Ok(()) }
+    }
+}
