@@ -3,11 +3,13 @@
 //! The shell gets the command exactly as configured. Paths and file names travel only in the
 //! environment, where they cannot be taken for commands.
 
+use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::Duration;
 
+use super::timeout::Timeout;
 use super::{errand, launcher, spawn, word};
 use crate::disk::printable;
 use crate::error::Result;
@@ -36,6 +38,8 @@ impl Alerts {
             while let Ok(Some(event)) = events.recv() {
                 let status = service.status();
                 let mut shell = errand::command("/bin/sh");
+                // So that what the shell starts can be killed with it.
+                shell.process_group(0);
                 shell.arg("-c").arg(&command).envs(variables(&event)).envs([
                     ("DETFS_MOUNTPOINT", mountpoint.clone()),
                     ("DETFS_POOL", status.pool),
@@ -66,7 +70,8 @@ impl Alerts {
     pub(super) fn finish(self) {
         let ended = self.queue.try_send(None).is_ok();
         if !ended
-            || self.finished.recv_timeout(FINISH_TIMEOUT) == Err(mpsc::RecvTimeoutError::Timeout)
+            || Timeout::new(FINISH_TIMEOUT).receive(&self.finished)
+                == Err(mpsc::RecvTimeoutError::Timeout)
         {
             log::warn!("stopping before the alert command has finished");
         }
