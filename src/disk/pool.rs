@@ -31,7 +31,7 @@ pub(crate) enum Absence {
     Misplaced(String),
     /// Its filesystem is gone or cannot be reached.
     Unplugged(String),
-    /// Present and readable, but a write failed.
+    /// A write failed: to the disk, which is still read, or in making its directory again.
     Faulted(String),
     Hung,
     /// Its path holds something that must not be touched.

@@ -59,6 +59,8 @@ pub(super) struct Bay {
     waiting_since: Option<Duration>,
     /// How often in a row the disk was let back in, and when last.
     retries: (u32, Duration),
+    /// Why the path, which is blank, could not be made a disk again.
+    rebuild_failure: Option<String>,
 }
 
 impl Bay {
@@ -72,6 +74,7 @@ impl Bay {
             look: None,
             waiting_since: None,
             retries: (0, Duration::ZERO),
+            rebuild_failure: None,
         }
     }
 
@@ -238,7 +241,7 @@ impl Disks {
         }
         if !matches!((&bay.finding, &finding), (Finding::Blank(before), Finding::Blank(now)) if before == now)
         {
-            bay.waiting_since = None;
+            (bay.waiting_since, bay.rebuild_failure) = (None, None);
             // A blank disk is not the one that kept failing.
             if matches!(finding, Finding::Blank(_)) {
                 bay.retries.0 = 0;
@@ -267,6 +270,7 @@ impl Disks {
             self.look_for_signs(&disk, &found);
         }
         (bay.disk, bay.member, bay.waiting_since) = (Some(disk), Some(id), None);
+        bay.rebuild_failure = None;
         Ok(())
     }
 
@@ -301,7 +305,12 @@ impl Disks {
                 let Some(member) = member else { return true };
                 // A path that may be any of several members' is bare if it is for any of them.
                 let suspects = if exact { std::slice::from_ref(&member) } else { &unpaired };
-                let absence = absence(&state, &bay.finding, &member, suspects);
+                let absence = match absence(&state, &bay.finding, &member, suspects) {
+                    Absence::Missing => {
+                        bay.rebuild_failure.clone().map_or(Absence::Missing, Absence::Faulted)
+                    }
+                    other => other,
+                };
                 state.away.insert(member.id, (bay.path.clone(), absence));
                 false
             });
@@ -314,7 +323,7 @@ impl Disks {
             return None;
         };
         let state = self.state.read();
-        let deleted = state.away.get(&id)?.1 == Absence::Missing;
+        let deleted = matches!(state.away.get(&id)?.1, Absence::Missing | Absence::Faulted(_));
         let leaving = matches!(state.roster.member(id)?.role, super::Role::Leaving { .. });
         (deleted && !leaving && bay.look.is_none()).then_some((id, site))
     }
@@ -364,6 +373,7 @@ impl Disks {
             Err(why) => {
                 log::warn!("cannot rebuild disk {id} at {}: {why}", printable(&bay.path));
                 (bay.retries, bay.waiting_since) = ((bay.retries.0 + 1, now), None);
+                bay.rebuild_failure = Some(why);
             }
         }
     }

@@ -9,7 +9,8 @@ use crate::unplugging::unplug;
 /// A mounted pool whose disks are folders on so many devices, dealt out in turn.
 fn spread(disks: usize, devices: usize) -> Rig {
     let mut rig = Rig::on_tmpfs(&vec![DISK_MIB; devices]);
-    rig.disks = (0..disks).map(|disk| rig.disks[disk % devices].join(format!("tank{disk}"))).collect();
+    rig.disks =
+        (0..disks).map(|disk| rig.disks[disk % devices].join(format!("tank{disk}"))).collect();
     rig.init(&[]);
     rig.mount("");
     rig
@@ -34,7 +35,10 @@ fn the_tolerance_counts_devices_and_holds() {
     rig.wait_status("it is rebuilt", |status| status["state"] == "healthy" && rebuilt(status) > 0);
     unplug(&rig.top.join("d0"));
     let status = wait_disk(&rig, 0, "unplugged");
-    assert_eq!((&status["tolerance"], &status["shared_devices"][0]["may_fail"]), (&json!(0), &json!(false)));
+    assert_eq!(
+        (&status["tolerance"], &status["shared_devices"][0]["may_fail"]),
+        (&json!(0), &json!(false))
+    );
     assert_files(&rig, [0]);
 }
 
@@ -46,7 +50,9 @@ fn a_trial_on_one_device_counts_directories_and_says_so() {
     assert!(status_text(&rig).contains("all 6 disks are on one device"));
     rig.remount("grace=1h");
     rig.delete_disk(2);
-    rig.wait_status("one more may fail", |status| status["state"] == "degraded" && status["tolerance"] == 1);
+    rig.wait_status("one more may fail", |status| {
+        status["state"] == "degraded" && status["tolerance"] == 1
+    });
 }
 
 #[test]

@@ -56,7 +56,11 @@ fn a_check_that_is_due_outlives_the_sign_and_the_daemon() {
         assert!(rig.disks[1].join("detfs.label.1").exists());
         let status = wait_disk(&rig, 1, "rebuilding");
         assert!(status["state"] == "repairing" && number(&status["tolerance"]) < 2, "{status:#}");
-        if crash { rig.kill() } else { rig.unmount() }
+        if crash {
+            rig.kill()
+        } else {
+            rig.unmount()
+        }
         assert_eq!(rig.json("status").0, 3);
     }
     assert_eq!(rig.json("repair").0, 0);
