@@ -215,7 +215,8 @@ fn for_pool(status: &Status, seats: &[Seat], facts: Facts) -> Vec<Advice> {
         (status.read_only && facts.meant_to_write && !facts.minority, Advice::MountAgain),
         (facts.metadata_damaged, Advice::MetadataDamaged),
         (damaged && !facts.quorum, Advice::Salvage),
-        (damaged && facts.quorum, Advice::DeleteDamaged),
+        // The files that were named before a disk came back may be whole now.
+        (damaged && facts.quorum, if facts.counted { Advice::DeleteDamaged } else { Advice::Wait }),
         (status.damaged_files.len() >= DAMAGED_MAX, Advice::MoreDamaged),
     ];
     conditions.into_iter().filter_map(|(holds, advice)| holds.then_some(advice)).collect()

@@ -1,9 +1,10 @@
 //! What `status` and refusals say, where that once misled the owner.
 
 use super::pool;
-use crate::scrub::Advice;
+use crate::scrub::{Advice, PoolState};
 use crate::sim::fault::Fault;
 use crate::sim::run::Run;
+use crate::volume::Commit;
 
 #[test]
 fn a_directory_that_cannot_be_made_again_is_not_said_to_be_rebuilt_shortly() {
@@ -12,5 +13,21 @@ fn a_directory_that_cannot_be_made_again_is_not_said_to_be_rebuilt_shortly() {
     run.ail(0, Fault::WriteError);
     (0..2).for_each(|_| run.attempt(|run| run.idle(6)));
     assert_eq!(run.service().assess().1, [Advice::Faulted("/mnt/0/disk".into())]);
+    run.attempt(Run::mend);
+}
+
+#[test]
+fn files_are_not_to_be_deleted_once_the_disk_with_their_shards_is_back() {
+    let mut run = pool((3, 2, 2), 3, 0);
+    run.harm(0, Fault::Unplugged);
+    run.fill(0, 5000);
+    run.attempt(|run| run.commit(Commit::Rest));
+    run.cure_all();
+    run.harm(1, Fault::Unplugged);
+    run.attempt(|run| run.idle(0));
+    assert_eq!(run.service().status().state, PoolState::Damaged);
+    run.cure_all();
+    run.attempt(Run::watch);
+    assert!(!run.service().assess().1.contains(&Advice::DeleteDamaged));
     run.attempt(Run::mend);
 }
