@@ -49,7 +49,10 @@ impl Tolerance {
         // The census may not have seen such a stripe yet.
         let by_short = now.geometry.parity() as i32
             - volume.shards_without_room().map_or(i32::MAX, |count| count as i32);
-        let disks = by_members.min(by_index).min(by_stripes).min(by_short).max(0) as u32;
+        let least = by_members.min(by_index).min(by_stripes).min(by_short);
+        // The disks that are away may have been written alone, and hold the only copy of that.
+        let may_be_behind = !volume.disks.is_writable() && volume.disks.is_minority();
+        let disks = if may_be_behind { 0 } else { least.max(0) as u32 };
 
         let drives = volume.disks.by_drive();
         let shared = drives.iter().filter(|drive| drive.len() > 1).map(|drive| SharedDevice {

@@ -4,7 +4,7 @@ use super::pool;
 use crate::scrub::{Advice, PoolState};
 use crate::sim::fault::Fault;
 use crate::sim::run::Run;
-use crate::volume::Commit;
+use crate::volume::{Access, Commit};
 
 #[test]
 fn a_directory_that_cannot_be_made_again_is_not_said_to_be_rebuilt_shortly() {
@@ -30,4 +30,17 @@ fn files_are_not_to_be_deleted_once_the_disk_with_their_shards_is_back() {
     run.attempt(Run::watch);
     assert!(!run.service().assess().1.contains(&Advice::DeleteDamaged));
     run.attempt(Run::mend);
+}
+
+#[test]
+fn disks_that_may_have_been_left_behind_promise_no_tolerance() {
+    let mut run = pool((3, 1, 1), 3, 0);
+    (0..2).for_each(|drive| run.harm(drive, Fault::Unplugged));
+    run.fill(0, 5000);
+    run.attempt(Run::close);
+    run.cure_all();
+    run.world.state().strike(2, Fault::Unplugged);
+    let service = run.open_copy(&run.world, Access::ReadWrite).unwrap();
+    assert!(service.read_only());
+    assert_eq!(service.status().tolerance, 0);
 }
