@@ -108,6 +108,15 @@ impl Doubts {
         is_new
     }
 
+    /// For a disk that is taken up again. Nobody looked at its files while it was out of service,
+    /// so that time must not pass for one in which none went.
+    pub(super) fn restart_quiet_time(&self, disk: DiskId) {
+        let now = self.machine.uptime();
+        if let Some(doubt) = self.state.lock().doubts.get_mut(&disk) {
+            doubt.changed_at = doubt.changed_at.map(|_| now);
+        }
+    }
+
     pub(crate) fn get(&self, disk: DiskId) -> Option<Doubt> {
         self.state.lock().doubts.get(&disk).cloned()
     }

@@ -268,6 +268,7 @@ impl Disks {
         if let Content::Disk { bad_labels, .. } = found.content {
             disk.blame_and_doubt(bad_labels, "a label");
             self.look_for_signs(&disk, &found);
+            self.doubts.restart_quiet_time(id);
         }
         (bay.disk, bay.member, bay.waiting_since) = (Some(disk), Some(id), None);
         bay.rebuild_failure = None;

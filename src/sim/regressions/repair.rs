@@ -107,3 +107,18 @@ fn a_disk_with_gaps_all_over_is_checked_whole_afterwards_rather_than_delay_repai
     assert_eq!(copy.repair().unwrap().state, PoolState::Healthy);
     assert_eq!(open().scrub().unwrap().state, PoolState::Healthy);
 }
+
+#[test]
+fn a_disk_is_not_checked_before_a_slow_removal_has_reached_its_shards() {
+    let mut run = pool((3, 2, 2), 3, 0);
+    run.fill(0, 5000);
+    run.attempt(|run| run.commit(Commit::Rest));
+    run.attempt(|run| run.idle(0));
+    let files = run.world.state().drives[0].files();
+    for (name, _) in files {
+        run.world.state().drives[0].tamper(&name);
+        run.attempt(|run| run.idle(2));
+    }
+    assert_eq!(run.service().status().tolerance, 0);
+    run.attempt(Run::mend);
+}
