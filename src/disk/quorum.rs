@@ -6,7 +6,7 @@ use super::ids::DiskId;
 use super::paths::printable;
 use super::pool::{Disks, State};
 use super::present::Disk;
-use super::roster::Member;
+use super::roster::{Member, Role};
 use crate::error::{Error, Result};
 
 impl State {
@@ -18,6 +18,17 @@ impl State {
 
     fn count_passing(&self, test: &dyn Fn(&Disk) -> bool) -> usize {
         self.roster.voters().count() - self.failing(test).count()
+    }
+
+    /// Calls off the departure of the disks that pass a test, since no other is left to vote.
+    fn keep_leaving_disks(&mut self, test: &dyn Fn(&Disk) -> bool) {
+        for member in &mut self.roster.members {
+            let passes = self.present.get(&member.id).is_some_and(|disk| test(disk));
+            if passes && matches!(member.role, Role::Leaving { .. }) {
+                log::warn!("disk {} stays in the pool, since no other is left", member.id);
+                member.role = Role::Serving;
+            }
+        }
     }
 }
 
@@ -65,6 +76,9 @@ impl Disks {
     /// the voters that stand in the way.
     pub(super) fn secure_quorum(&self, test: impl Fn(&Disk) -> bool) -> Result<()> {
         let mut state = self.state.write();
+        if state.opening.is_some_and(|terms| terms.accept_loss) && state.count_passing(&test) == 0 {
+            state.keep_leaving_disks(&test);
+        }
         let lost: Vec<DiskId> = state.failing(&test).map(|member| member.id).collect();
         if state.opening.is_some_and(|terms| terms.accept_loss)
             && lost.len() > state.roster.losses_allowed()

@@ -7,7 +7,7 @@ use crate::sim::fault::{Fault, Phase, Stop};
 use crate::sim::operation::Operation;
 use crate::sim::run::Run;
 use crate::sim::world::{Event, path_of};
-use crate::volume::Commit;
+use crate::volume::{Access, Commit};
 
 #[test]
 fn a_crash_while_a_dead_disk_is_replaced_leaves_a_pool_that_mounts() {
@@ -68,4 +68,15 @@ fn a_refused_command_does_not_stall_a_removal() {
     run.attempt(|run| run.operate(Operation::Truncate(FILE, 0)).map(drop));
     run.attempt(Run::mend);
     assert_eq!(run.members(), [1, 2, 3]);
+}
+
+#[test]
+fn a_disk_that_was_leaving_can_go_on_alone_if_the_loss_is_accepted() {
+    let mut run = pool((2, 1, 1), 3, 0);
+    run.service().remove(&path_of(0)).unwrap();
+    run.attempt(Run::close);
+    (1..3).for_each(|drive| run.world.state().strike(drive, Fault::Unplugged));
+    run.plan.settings.accept_loss = true;
+    let service = run.open_copy(&run.world, Access::ReadWrite).unwrap();
+    service.volume().require_writable().unwrap();
 }
