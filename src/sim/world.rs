@@ -39,6 +39,8 @@ pub(super) enum Request {
 pub(super) enum Event {
     Stop(Stop),
     Strike(usize, Fault),
+    /// This one request fails for lack of memory or descriptors.
+    Shortage,
 }
 
 /// What a stopped process unwinds with.
@@ -228,10 +230,12 @@ impl State {
     pub(super) fn admit(&mut self, drive: usize, request: Request) -> io::Result<()> {
         self.burn_fuel();
         self.note(drive as u64 * 8 + request as u64);
+        let mut is_starved = self.shortage.is_some_and(|rarity| self.random.u32(..rarity) == 0);
         if request != Request::Look && self.call.stop.is_none() {
             self.fuses.iter_mut().for_each(|(left, _)| *left -= 1);
             for (_, event) in self.fuses.extract_if(.., |(left, _)| *left == 0).collect::<Vec<_>>()
             {
+                is_starved |= event == Event::Shortage;
                 self.happen(event, drive);
             }
         }
@@ -249,7 +253,7 @@ impl State {
         let changes = matches!(request, Request::Change | Request::Write);
         assert!(!(changes && self.read_only), "a pool that is only read is changed");
         self.drives[drive].changes += u64::from(changes);
-        if self.shortage.is_some_and(|rarity| self.random.u32(..rarity) == 0) {
+        if is_starved {
             log::debug!("drive {drive}: a shortage in a {request:?}");
             self.call.struck = true;
             self.tally.add(Hit::ShortageInWrite, u64::from(request == Request::Write));
@@ -285,6 +289,7 @@ impl State {
         self.call.in_checkpoint = self.call.wrote_index;
         match event {
             Event::Strike(drive, fault) => self.strike(drive, fault),
+            Event::Shortage => {}
             Event::Stop(stop) => {
                 (self.call.stop, self.call.changes_at_stop) = (Some(stop), self.call.changes());
                 self.call.fading = (stop == Stop::Brownout).then(|| {

@@ -1,5 +1,6 @@
 //! Reads verified bytes of shards, from all disks at once and in runs as long as possible.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::io;
 use std::num::NonZeroUsize;
@@ -151,7 +152,11 @@ impl Store {
             (purpose == Purpose::User).then(|| self.open_shards.get(shard.name, disk)).flatten();
         let owner = Arc::clone(disk);
         disk.read(move |directory| {
-            let failed = |error: &io::Error| owner.count_read_error(error);
+            let met_shortage = Cell::new(false);
+            let failed = |error: &io::Error| {
+                met_shortage.set(met_shortage.get() || is_shortage(error));
+                owner.count_read_error(error)
+            };
             let open = match kept {
                 Some(open) => open,
                 None => {
@@ -168,10 +173,12 @@ impl Store {
                 }
             };
             let file = open.handle.file();
-            let read = runs
+            let mut read: Vec<Run> = runs
                 .into_iter()
                 .map(|blocks| shard.read_run(&failed, &*file, open.table.as_deref(), blocks))
                 .collect();
+            // A table that there was no memory to read looks bad too.
+            read.iter_mut().for_each(|run| run.met_shortage |= met_shortage.get());
             Ok((open, read))
         })
     }
@@ -201,7 +208,8 @@ impl Store {
             // Errors are counted when the stripe is mended, once, however often it is read. Only
             // where nothing may be mended are they counted here.
             if !self.disks.is_writable() {
-                open.disk.blame(runs.iter().map(|run| run.wrong).sum(), "a shard");
+                let judged = runs.iter().filter(|run| !run.met_shortage);
+                open.disk.blame(judged.map(|run| run.wrong).sum(), "a shard");
             }
             if !stripe.record.missing.contains(node) && !stripe.record.damaged {
                 // Without the table, a read error and wrong bytes look alike.

@@ -3,10 +3,12 @@
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::pool;
+use super::{FILE, at_every_request, pool};
+use crate::meta::FileOffset;
 use crate::scrub::{DiskState, PoolState, Scope};
 use crate::sim::fault::Fault;
 use crate::sim::run::Run;
+use crate::sim::world::Event;
 use crate::stripe::{Stripe, StripeId, StripeRecord};
 use crate::volume::{Access, Commit};
 
@@ -78,4 +80,22 @@ fn a_stripe_that_cannot_be_checked_holds_up_no_repair() {
     let failures = (0..100).filter(|_| run.service().step(Scope::All).is_err()).count();
     assert!(failures > 0);
     assert_eq!(run.disk_states()[0], DiskState::Online);
+}
+
+#[test]
+fn a_table_that_there_is_no_memory_to_read_makes_no_shard_suspect() {
+    let setup = |_| {
+        let mut run = stocked((3, 2, 2));
+        run.plan.settings.cache_bytes = 0;
+        run.attempt(Run::close);
+        run.attempt(|_| Ok(()));
+        run.service().volume().store.close_shards();
+        run
+    };
+    at_every_request(setup, Event::Shortage, |run| {
+        let volume = run.service().volume();
+        volume.read(FILE, FileOffset(0), 50_000).unwrap();
+        assert!(volume.store.suspects.lock().is_empty());
+        Ok(())
+    });
 }
