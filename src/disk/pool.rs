@@ -171,6 +171,7 @@ impl Disks {
             candidate: AtomicBool::new(self.writable),
             has_ballast: AtomicBool::new(false),
             filled_up: AtomicBool::new(false),
+            is_blameless: AtomicBool::new(false),
             changes: Arc::clone(&self.changes),
             shortages: Arc::clone(&self.shortages),
             doubts: Arc::clone(&self.doubts),

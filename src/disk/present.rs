@@ -60,6 +60,8 @@ pub(crate) struct Disk {
     pub(super) has_ballast: AtomicBool,
     /// Whether it was set aside for lack of room.
     pub(super) filled_up: AtomicBool,
+    /// Whether it was set aside for this machine's shortage, and so may return at once.
+    pub(super) is_blameless: AtomicBool,
     /// Counts the pool's changes in which disks are present and in service.
     pub(super) changes: Arc<AtomicU64>,
     pub(super) shortages: Arc<Shortages>,
@@ -178,6 +180,16 @@ impl Disk {
             self.count(|errors| &mut errors.write, 1);
         }
         self.set_aside(error.to_string());
+    }
+
+    /// Like `fail`, for a step without which the disk no longer follows the others. Then even a
+    /// shortage takes it out of service, but only until the watcher's next round.
+    pub(crate) fn drop_out(&self, error: &io::Error) {
+        self.fail(error);
+        if self.is_wanted() {
+            self.is_blameless.store(true, SeqCst);
+            self.set_aside(error.to_string());
+        }
     }
 
     /// Has all of the disk checked before it counts again.

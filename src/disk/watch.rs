@@ -105,7 +105,8 @@ impl Disks {
             if self.require_quorum(Disk::is_wanted).is_ok() { grace } else { Duration::ZERO };
         for bay in bays.iter_mut().filter(|bay| bay.wants_look()) {
             let failed = self.writable && bay.disk.as_ref().is_some_and(|disk| !disk.is_wanted());
-            let retry = failed && bay.is_due(now, retry_after);
+            let blameless = bay.disk.as_ref().is_some_and(|disk| disk.is_blameless.load(SeqCst));
+            let retry = failed && (blameless || bay.is_due(now, retry_after));
             bay.look = Some(self.start_look(bay, retry));
         }
         for bay in bays.iter_mut() {
@@ -153,6 +154,7 @@ impl Disks {
         };
         if let Some(disk) = bay.disk.take() {
             if !disk.is_wanted()
+                && !disk.is_blameless.load(SeqCst)
                 && found.as_ref().is_ok_and(|found| matches!(found.content, Content::Disk { .. }))
             {
                 bay.retries = (bay.retries.0 + 1, self.machine.uptime());

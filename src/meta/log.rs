@@ -152,7 +152,7 @@ impl<'a> Log<'a> {
         let opened: Vec<_> =
             mirrors.map(|mirror| (Replica::open(disks.pool, &mirror), mirror)).collect();
         let opened = opened.into_iter().filter_map(|(pending, mirror)| {
-            pending.wait().inspect_err(|error| mirror.disk.fail(error)).ok()
+            pending.wait().inspect_err(|error| mirror.disk.drop_out(error)).ok()
         });
         let mut entering: Vec<Replica> = opened.collect();
         keep_if_done(&mut entering, |replica| replica.prepare(&self.state.frames));
@@ -382,11 +382,7 @@ pub(super) fn keep_if_done(
     replicas.retain(|replica| {
         let (disk, done) = (replica.disk(), started.next().map(Pending::wait));
         if let Some(Err(error)) = &done {
-            disk.fail(error);
-            // Even if the fault was this machine's, it no longer follows the others.
-            if disk.is_in_service() {
-                disk.set_aside(error.to_string());
-            }
+            disk.drop_out(error);
         }
         matches!(done, Some(Ok(())))
     });

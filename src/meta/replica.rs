@@ -8,7 +8,9 @@ use std::sync::Arc;
 
 use super::index::{Mirror, PageNumber};
 use super::root::{Checkpoint, Root};
-use crate::disk::{Disk, Disks, File, Handle, Open, PAGE_BYTES, Pending, PoolId, is_full, names};
+use crate::disk::{
+    Disk, Disks, File, Handle, Open, PAGE_BYTES, Pending, PoolId, is_full, is_shortage, names,
+};
 
 /// The journal file grows ahead in steps of at most this size, because a sync that must record a
 /// new length takes about twice as long.
@@ -44,8 +46,13 @@ fn write_frames(journal: &dyn File, frames: &[Pages], offset: u64) -> io::Result
 
 /// A sync that fails may drop the pages, and the next one succeeds all the same. So even for lack
 /// of room it must not be tried again, nor leave the disk in service.
-fn sync_pages(index: &dyn File) -> io::Result<()> {
-    index.sync().map_err(|error| io::Error::other(format!("the index cannot be synced: {error}")))
+fn sync_pages(disk: &Disk, index: &dyn File) -> io::Result<()> {
+    match index.sync() {
+        Err(error) if !is_shortage(&error) => {
+            Err(io::Error::other(format!("the index cannot be synced: {error}")))
+        }
+        other => other.inspect_err(|error| disk.drop_out(error)),
+    }
 }
 
 impl Replica {
@@ -99,8 +106,8 @@ impl Replica {
     }
 
     pub(super) fn sync_index(&self) -> Pending<()> {
-        let index = self.index.file();
-        self.disk().write(move |_| sync_pages(&*index))
+        let (disk, index) = (Arc::clone(self.disk()), self.index.file());
+        self.disk().write(move |_| sync_pages(&disk, &*index))
     }
 
     /// Starts to make durable all that a new root will point to.
@@ -110,8 +117,9 @@ impl Replica {
             self.journals[usize::from(!self.second_journal)].file(),
             frames.to_vec(),
         );
+        let disk = Arc::clone(self.disk());
         self.disk().write_vital(move |_| {
-            write_frames(&*journal, &frames, 0).and_then(|()| sync_pages(&*index))
+            write_frames(&*journal, &frames, 0).and_then(|()| sync_pages(&disk, &*index))
         })
     }
 

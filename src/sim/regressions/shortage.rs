@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::{FILE, at_every_request, pool};
+use crate::error::Error;
 use crate::meta::FileOffset;
 use crate::scrub::{DiskState, PoolState, Scope};
 use crate::sim::fault::Fault;
@@ -97,5 +98,24 @@ fn a_table_that_there_is_no_memory_to_read_makes_no_shard_suspect() {
         volume.read(FILE, FileOffset(0), 50_000).unwrap();
         assert!(volume.store.suspects.lock().is_empty());
         Ok(())
+    });
+}
+
+#[test]
+fn a_disk_that_a_shortage_puts_out_of_a_checkpoint_returns_at_once_and_unblamed() {
+    let setup = |_| {
+        let mut run = stocked((3, 2, 2));
+        run.fill(0, 100);
+        run
+    };
+    at_every_request(setup, Event::Shortage, |run| {
+        let errors = run.error_counts();
+        let committed = run.service().volume().commit(Commit::Rest);
+        assert!(committed.err().is_none_or(|error| matches!(error, Error::Io { .. })));
+        if run.world.state().fuses.is_empty() {
+            run.watch()?;
+        }
+        assert!(!run.disk_states().contains(&DiskState::Faulted));
+        run.require_no_blame(&errors)
     });
 }
