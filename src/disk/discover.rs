@@ -15,6 +15,7 @@ use super::label::Label;
 use super::paths::printable;
 use super::pool::{Disks, Terms};
 use super::roster::{Member, Roster};
+use super::shortage::is_shortage;
 use super::watch::Bay;
 use crate::error::{Error, Result};
 
@@ -54,6 +55,7 @@ impl Disks {
         check_distinct(probes.iter().map(|probe| probe.resolved.as_path()))?;
         let pool = choose_pool(&probes)?;
         lock(&machine, &mut probes, pool)?;
+        check_shortage(&probes)?;
 
         // Disks that the user did not name are sought only by the pool that they were added to. A
         // copy of it has the same labels, and must not reach for them.
@@ -70,6 +72,7 @@ impl Disks {
             kinds = classify(&machine, &probes, &choose_roster(&probes, pool)?, terms.timeout);
         }
         check_taken(&probes, pool)?;
+        check_shortage(&probes)?;
 
         let mut roster = choose_roster(&probes, pool)?;
         check_clones(&probes, &roster)?;
@@ -94,7 +97,10 @@ impl Disks {
         let write = terms.write
             && (terms.accept_minority || roster.is_majority(count_locked(&probes, &roster)));
         let disks = Self::new(machine, roster, Terms { write, ..terms });
+        let shortages = disks.shortages.mark();
         disks.fill_bays(probes);
+        let locked = shortages.check().inspect_err(|_| disks.release());
+        locked.map_err(|error| Error::io("cannot lock the disks", error))?;
         if !terms.salvage {
             disks.secure_quorum(|_| true).inspect_err(|_| disks.release())?;
         }
@@ -213,6 +219,17 @@ fn lock_each(
             probe.found = found;
         }
     }
+}
+
+/// A disk that this machine lacks the means to look at must not pass for missing.
+fn check_shortage(probes: &[Probe]) -> Result<()> {
+    probes.iter().try_for_each(|probe| match &probe.found {
+        Err(error) if is_shortage(error) => Err(Error::io(
+            format!("this machine lacks the descriptors or memory to open {}", probe.name()),
+            io::Error::new(error.kind(), error.to_string()),
+        )),
+        _ => Ok(()),
+    })
 }
 
 /// How many voters are ours to use.

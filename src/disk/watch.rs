@@ -259,6 +259,7 @@ impl Disks {
             .runner
             .start(move || locker.try_lock())
             .wait()
+            .inspect_err(|error| _ = self.shortages.note(error))
             .map_err(|error| format!("cannot be locked: {error}"))?
         {
             return Err("is in use by another process".into());

@@ -88,7 +88,13 @@ impl Volume {
             }
         }
         if volume.disks.is_writable() {
-            volume.begin()?;
+            let disks = Arc::clone(&volume.disks);
+            let shortages = disks.shortages.mark();
+            // Disks that dropped out for this machine's shortage must not be called lost.
+            volume.begin().map_err(|error| match shortages.check() {
+                Err(shortage) => Error::io("cannot bring the disks into service", shortage),
+                Ok(()) => error,
+            })?;
         }
         Ok(volume)
     }

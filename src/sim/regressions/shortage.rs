@@ -119,3 +119,17 @@ fn a_disk_that_a_shortage_puts_out_of_a_checkpoint_returns_at_once_and_unblamed(
         run.require_no_blame(&errors)
     });
 }
+
+#[test]
+fn a_mount_does_not_take_a_shortage_for_missing_disks() {
+    let mut run = stocked((3, 2, 2));
+    run.attempt(Run::close);
+    for rarity in 2..100 {
+        let world = run.world.fork();
+        world.state().shortage = Some(rarity);
+        match run.open_copy(&world, Access::ReadWrite) {
+            Ok(service) => assert_eq!(service.volume().disks.present().len(), 3),
+            Err(error) => assert!(!error.to_string().contains("--accept"), "{error}"),
+        }
+    }
+}
