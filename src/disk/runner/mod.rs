@@ -2,6 +2,9 @@
 //!
 //! A job that was reported as failed either never starts, or is still running and overdue. While
 //! one is overdue the runner takes no other, so a late write cannot land on top of a newer one.
+//! Only time in which this process runs counts towards being overdue.
+
+mod clock;
 
 use std::collections::VecDeque;
 use std::io;
@@ -10,17 +13,27 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-const WORKERS_MAX: usize = 8;
-/// How often a waiter checks whether the runner is stuck.
-const PATIENCE: Duration = Duration::from_millis(100);
+use clock::{Deadline, TICK, Ticker};
 
-type Job = Box<dyn FnOnce() + Send>;
+const WORKERS_MAX: usize = 8;
+/// A job that takes less than this, as nearly all do, costs no thread to keep the clock going.
+const SLOW: Duration = Duration::from_millis(250);
+
+/// It is told its deadline, so that its waiter and the runner agree on when it is overdue.
+type Job = Box<dyn FnOnce(Deadline) + Send>;
+
+/// A job that a worker has begun.
+struct Running {
+    deadline: Deadline,
+    /// Keeps the clock going once the job is seen to be slow, since nobody may be waiting for it.
+    ticker: Option<Ticker>,
+}
 
 #[derive(Default)]
 struct Queue {
     jobs: VecDeque<Job>,
-    /// For each worker, when its present job began.
-    busy_since: Vec<Option<Instant>>,
+    /// For each worker, its present job.
+    running: Vec<Option<Running>>,
     closed: bool,
 }
 
@@ -32,13 +45,23 @@ struct Shared {
 
 impl Shared {
     fn is_stuck(&self) -> bool {
-        self.queue.lock().busy_since.iter().flatten().any(|since| since.elapsed() > self.timeout)
+        let mut queue = self.queue.lock();
+        let Some(oldest) = queue.running.iter_mut().flatten().min_by_key(|job| job.deadline) else {
+            return false;
+        };
+        let Some(left) = oldest.deadline.left() else {
+            return true;
+        };
+        if self.timeout.saturating_sub(left) > SLOW {
+            oldest.ticker.get_or_insert_with(|| Ticker::until(oldest.deadline));
+        }
+        false
     }
 
     fn serve(&self, worker: usize) {
         loop {
             let mut queue = self.queue.lock();
-            queue.busy_since[worker] = None;
+            queue.running[worker] = None;
             let job = loop {
                 match queue.jobs.pop_front() {
                     Some(job) => break job,
@@ -46,9 +69,10 @@ impl Shared {
                     None => self.work.wait(&mut queue),
                 }
             };
-            queue.busy_since[worker] = Some(Instant::now());
+            let deadline = Deadline::after(self.timeout);
+            queue.running[worker] = Some(Running { deadline, ticker: None });
             drop(queue);
-            job();
+            job(deadline);
         }
     }
 }
@@ -85,7 +109,7 @@ impl Runner {
         }
         let cell = Arc::new(Cell { stage: Mutex::new(Stage::Queued), done: Condvar::new() });
         let theirs = Arc::clone(&cell);
-        match enqueue(shared, Box::new(move || theirs.run(job))) {
+        match enqueue(shared, Box::new(move |deadline| theirs.run(job, deadline))) {
             Ok(()) => Pending { cell, runner: Some(Arc::clone(shared)) },
             Err(error) => Pending::ready(Err(error)),
         }
@@ -94,7 +118,7 @@ impl Runner {
     /// Drops a value on a worker, without waiting.
     pub(super) fn discard(&self, value: impl Send + 'static) {
         if let Some(shared) = &self.shared
-            && let Err(error) = enqueue(shared, Box::new(move || drop(value)))
+            && let Err(error) = enqueue(shared, Box::new(move |_| drop(value)))
         {
             log::warn!("cannot start a thread for disk I/O: {error}");
         }
@@ -112,15 +136,15 @@ impl Drop for Runner {
 
 fn enqueue(shared: &Arc<Shared>, job: Job) -> io::Result<()> {
     let mut queue = shared.queue.lock();
-    let workers = queue.busy_since.len();
-    let idle = queue.busy_since.iter().filter(|since| since.is_none()).count();
+    let workers = queue.running.len();
+    let idle = queue.running.iter().filter(|job| job.is_none()).count();
     if idle <= queue.jobs.len() && workers < WORKERS_MAX {
         let theirs = Arc::clone(shared);
         match std::thread::Builder::new()
             .name("detfs-disk".into())
             .spawn(move || theirs.serve(workers))
         {
-            Ok(_) => queue.busy_since.push(None),
+            Ok(_) => queue.running.push(None),
             Err(error) if workers == 0 => return Err(error),
             Err(error) => log::debug!("going on with {workers} threads for a disk: {error}"),
         }
@@ -137,7 +161,7 @@ fn no_answer() -> io::Error {
 
 enum Stage<T> {
     Queued,
-    Running(Instant),
+    Running(Deadline),
     Done(io::Result<T>),
     Over,
 }
@@ -148,9 +172,9 @@ struct Cell<T> {
 }
 
 impl<T> Cell<T> {
-    fn run(&self, job: impl FnOnce() -> io::Result<T>) {
+    fn run(&self, job: impl FnOnce() -> io::Result<T>, deadline: Deadline) {
         match &mut *self.stage.lock() {
-            stage @ Stage::Queued => *stage = Stage::Running(Instant::now()),
+            stage @ Stage::Queued => *stage = Stage::Running(deadline),
             _ => return,
         }
         let result = job();
@@ -177,7 +201,7 @@ impl<T> Pending<T> {
     /// Waits until the job ends, or fails with `TimedOut` once the disk counts as hung.
     pub(crate) fn wait(mut self) -> io::Result<T> {
         loop {
-            match self.wait_for(PATIENCE) {
+            match self.wait_once(TICK) {
                 Ok(result) => return result,
                 Err(pending) => self = pending,
             }
@@ -185,14 +209,28 @@ impl<T> Pending<T> {
     }
 
     /// Like `wait`, but hands itself back if there is no verdict in time.
-    pub(super) fn wait_for(self, time: Duration) -> Result<io::Result<T>, Self> {
+    pub(super) fn wait_for(mut self, time: Duration) -> Result<io::Result<T>, Self> {
+        let start = Instant::now();
+        loop {
+            match self.wait_once(time.saturating_sub(start.elapsed()).min(TICK)) {
+                Err(pending) if start.elapsed() < time => self = pending,
+                other => return other,
+            }
+        }
+    }
+
+    /// `time` must be at most a tick, so that the clock counts all of it.
+    fn wait_once(self, time: Duration) -> Result<io::Result<T>, Self> {
         let mut stage = self.cell.stage.lock();
         if !matches!(*stage, Stage::Done(_)) {
             self.cell.done.wait_for(&mut stage, time);
         }
         let over = match (&*stage, &self.runner) {
             (Stage::Queued, Some(runner)) => runner.is_stuck(),
-            (Stage::Running(since), Some(runner)) => since.elapsed() > runner.timeout,
+            // Asking the runner also keeps the clock going, should the caller stop waiting.
+            (Stage::Running(deadline), Some(runner)) => {
+                runner.is_stuck() && deadline.left().is_none()
+            }
             _ => true,
         };
         if !over {
@@ -220,6 +258,26 @@ mod tests {
         assert_eq!(refused.wait().unwrap_err().kind(), io::ErrorKind::TimedOut);
         release.send(()).unwrap();
         while runner.start(|| Ok(7)).wait().ok() != Some(7) {
+            std::thread::yield_now();
+        }
+    }
+
+    #[test]
+    fn a_slow_job_that_nobody_waits_for_gets_a_ticker_until_it_ends() {
+        let runner = Runner::new(true, Duration::from_secs(3600));
+        let has_ticker = || {
+            let queue = runner.shared.as_ref().unwrap().queue.lock();
+            queue.running.iter().flatten().any(|job| job.ticker.is_some())
+        };
+        let (release, hang) = std::sync::mpsc::channel::<()>();
+        let slow = runner.start(move || Ok(hang.recv().is_ok()));
+        while !has_ticker() {
+            assert!(!runner.is_stuck());
+            std::thread::sleep(TICK);
+        }
+        release.send(()).unwrap();
+        assert!(slow.wait().unwrap());
+        while has_ticker() {
             std::thread::yield_now();
         }
     }
