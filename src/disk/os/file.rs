@@ -1,16 +1,15 @@
 //! An open file of a backing directory.
 
 use std::io::{self, IoSlice};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use rustix::fs::{self, Advice, AtFlags, FallocateFlags, Mode, OFlags};
 use rustix::io::{Errno, retry_on_intr};
 
 use super::calls::unless;
-use super::prompt;
 use crate::disk::backend::{File, Open};
-use crate::disk::buffer::{Buffer, PAGE_BYTES};
+use crate::disk::buffer::PAGE_BYTES;
 
 pub(super) struct OsFile {
     cached: OwnedFd,
@@ -68,14 +67,6 @@ impl File for OsFile {
 
     fn read_cached_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         self.fill(None, buffer, offset)
-    }
-
-    fn read_promptly(&self, length: usize, offset: u64) -> Option<Buffer> {
-        let direct = self
-            .direct
-            .as_ref()
-            .filter(|_| (length | offset as usize).is_multiple_of(PAGE_BYTES))?;
-        prompt::read(direct.as_fd(), length, offset)
     }
 
     fn write_at(&self, parts: &[&[u8]], mut offset: u64) -> io::Result<()> {

@@ -5,6 +5,5 @@ mod directory;
 mod file;
 mod lock;
 mod machine;
-mod prompt;
 
 pub(crate) use machine::Os;
