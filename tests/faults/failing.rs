@@ -1,12 +1,13 @@
 //! A disk that is there but goes read-only, throws errors or hangs; and one that wants to sleep.
 
 use std::fs;
-use std::path::PathBuf;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
-use crate::common::{Rig, command, mount_tmpfs, sh, shards_of, succeed, wait_until};
+use crate::common::{Rig, command, mount_tmpfs, sh, shards_of, succeed, wait_until, write_noise};
 use crate::faulty_disk::{FaultyDisk, Mood};
 use crate::stock::*;
 
@@ -148,6 +149,96 @@ fn a_hung_disk_holds_up_neither_its_alert_nor_a_signal_to_stop() {
     assert_eq!(rig.wait(), Some(0));
     rig.mount("");
     assert_eq!(fs::read(rig.path("unsynced")).unwrap(), b"last words");
+}
+
+#[test]
+fn a_pause_of_the_daemon_is_not_blamed_on_a_disk() {
+    const TIMEOUT: Duration = Duration::from_secs(8);
+    let Bench { faulty, rig } = &bench(1);
+    rig.remount(&format!("{UNCACHED},disk_timeout={}s", TIMEOUT.as_secs()));
+    rig.wait_state("healthy");
+    // The disk holds a request back, so that the pause is sure to fall in the middle of a job.
+    faulty.set(Mood::Hung);
+    let path = file(rig, 1);
+    let writer = std::thread::spawn(move || write_noise(&path, 1, FILE_BYTES));
+    wait_until("a request is under way", || faulty.is_holding());
+    rig.signal(Signal::STOP);
+    std::thread::sleep(TIMEOUT + Duration::from_secs(1));
+    rig.signal(Signal::CONT);
+    // The daemon gets a chance to judge the disk before that answers.
+    std::thread::sleep(TIMEOUT / 16);
+    faulty.set(Mood::Well);
+
+    writer.join().unwrap();
+    assert_files(rig, 0..2);
+    assert_eq!(errors(rig), [0; 6]);
+    assert!(!rig.log().contains("does not answer"), "{}", rig.log());
+}
+
+/// A block device whose queue takes as few requests as Linux allows, as a USB drive's does.
+/// Dropping it ends the hang and puts the length back, which would outlive the loop device's use.
+struct ShortQueue<'a> {
+    setting: PathBuf,
+    before: String,
+    medium: &'a FaultyDisk,
+}
+
+impl<'a> ShortQueue<'a> {
+    fn under(mountpoint: &Path, medium: &'a FaultyDisk) -> Self {
+        let device = succeed(command("mountpoint").arg("--fs-devno").arg(mountpoint));
+        let setting = PathBuf::from(format!("/sys/dev/block/{}/queue/nr_requests", device.trim()));
+        let before = fs::read_to_string(&setting).unwrap();
+        fs::write(&setting, "4").unwrap();
+        Self { setting, before, medium }
+    }
+}
+
+impl Drop for ShortQueue<'_> {
+    fn drop(&mut self) {
+        self.medium.set(Mood::Well);
+        assert!(fs::write(&self.setting, &self.before).is_ok() || std::thread::panicking());
+    }
+}
+
+#[test]
+fn small_reads_end_although_a_hung_disk_has_no_room_in_its_queue() {
+    const READERS: usize = 8;
+    let rig = Rig::on_tmpfs(&[DISK_MIB; 6]);
+    sh(
+        &rig.top,
+        "mkdir back front; truncate -s 1G back/image; mkfs.ext4 -q -O ^has_journal back/image",
+    );
+    let medium = FaultyDisk::mount(&rig.top.join("back"), &rig.top.join("front"));
+    sh(&rig.top, "umount d0; mount -o loop,noatime,noinit_itable front/image d0");
+    let _queue = ShortQueue::under(&rig.disks[0], &medium);
+    rig.init(&[]);
+    stock(&rig, 1);
+    rig.remount(IMPATIENT);
+    // This also opens the shards, so that the readers go straight to the block device.
+    let expected = fs::read(file(&rig, 0)).unwrap();
+
+    medium.set(Mood::Hung);
+    let start = |reader: usize| {
+        let file = fs::File::options().read(true).custom_flags(libc::O_DIRECT).open(file(&rig, 0));
+        let (file, expected) = (file.unwrap(), expected.clone());
+        // One block of each symbol, with gaps so that the kernel cannot merge the requests.
+        std::thread::spawn(move || {
+            for at in (2 * reader * BLOCK..FILE_BYTES).step_by(SYMBOL_BYTES) {
+                let mut block = [0; 512];
+                file.read_exact_at(&mut block, at as u64).unwrap();
+                assert!(block == expected[at..at + block.len()], "the bytes at {at} differ");
+            }
+        })
+    };
+    let readers: Vec<_> = (0..READERS).map(start).collect();
+    wait_until("every reader is done", || readers.iter().all(|reader| reader.is_finished()));
+    readers.into_iter().for_each(|reader| reader.join().unwrap());
+    assert!(medium.is_holding());
+    wait_disk(&rig, 0, "hung");
+
+    medium.set(Mood::Well);
+    rig.wait_state("healthy");
+    assert_disk_carries(&rig, 0, [0]);
 }
 
 /// A filesystem on which every write sleeps in the kernel, where no signal can end it.
