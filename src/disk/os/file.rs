@@ -4,12 +4,16 @@ use std::io::{self, IoSlice};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
-use rustix::fs::{self, Advice, AtFlags, FallocateFlags, Mode, OFlags};
+use rustix::fs::{self, Advice, AtFlags, FallocateFlags, Mode, OFlags, StatxFlags};
 use rustix::io::{Errno, retry_on_intr};
 
 use super::calls::unless;
 use crate::disk::backend::{File, Open};
 use crate::disk::buffer::PAGE_BYTES;
+
+/// How a filesystem refuses `O_DIRECT`, at the open or at a read. ntfs3 gives the second for a
+/// compressed file.
+const NO_DIRECT_IO: &[Errno] = &[Errno::INVAL, Errno::NOTSUP];
 
 pub(super) struct OsFile {
     cached: OwnedFd,
@@ -33,7 +37,7 @@ impl OsFile {
         if bulk {
             fs::fadvise(&cached, 0, None, Advice::Random)?;
             let flags = flags | OFlags::DIRECT;
-            direct = unless(fs::openat(top, name, flags, Mode::empty()), &[Errno::INVAL])?;
+            direct = unless(fs::openat(top, name, flags, Mode::empty()), NO_DIRECT_IO)?;
         }
         Ok(Arc::new(Self { cached, direct }))
     }
@@ -46,13 +50,25 @@ impl OsFile {
             let (rest, at) = (&mut buffer[done..], offset + done as u64);
             let direct = direct.filter(|_| is_aligned(rest, at));
             let mut read = |fd| retry_on_intr(|| rustix::io::pread(fd, &mut *rest, at));
-            let count = direct.map_or(Ok(None), |direct| unless(read(direct), &[Errno::INVAL]))?;
+            let count = direct.map_or(Ok(None), |direct| unless(read(direct), NO_DIRECT_IO))?;
             match count.map_or_else(|| read(&self.cached), Ok)? {
                 0 => break,
                 count => done += count,
             }
         }
         Ok(done)
+    }
+
+    fn is_deleted(&self) -> io::Result<bool> {
+        // Asking for the link count alone spares the filesystem from keeping fine timestamps.
+        // An old kernel has no `statx`, and a container may forbid it.
+        let asked = fs::statx(&self.cached, "", AtFlags::EMPTY_PATH, StatxFlags::NLINK);
+        match unless(asked, &[Errno::NOSYS, Errno::PERM])? {
+            Some(found) if found.stx_mask & StatxFlags::NLINK.bits() != 0 => {
+                Ok(found.stx_nlink == 0)
+            }
+            _ => Ok(fs::fstat(&self.cached)?.st_nlink == 0),
+        }
     }
 }
 
@@ -88,8 +104,7 @@ impl File for OsFile {
 
     fn sync(&self) -> io::Result<()> {
         fs::fdatasync(&self.cached)?;
-        // Asking for the link count alone spares the filesystem from keeping fine timestamps.
-        if fs::statx(&self.cached, "", AtFlags::EMPTY_PATH, fs::StatxFlags::NLINK)?.stx_nlink == 0 {
+        if self.is_deleted()? {
             return Err(io::Error::new(io::ErrorKind::NotFound, "a file was deleted while in use"));
         }
         Ok(())
