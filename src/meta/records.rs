@@ -158,7 +158,7 @@ pub(crate) struct Extent {
     pub(crate) length: u32,
 }
 table!(6, Extent, (InodeId, FileOffset), |extent| extent.length > 0
-    && extent.offset.index() + extent.length as usize <= STRIPE_MAX_BYTES);
+    && extent.offset.index().saturating_add(extent.length as usize) <= STRIPE_MAX_BYTES);
 
 /// From a stripe to an extent that points into it.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -242,3 +242,14 @@ pub(crate) struct Upkeep {
     pub(crate) rebalance: bool,
 }
 table!(14, Upkeep, ());
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_extent_whose_end_overflows_32_bits_is_not_sound() {
+        let extent = Extent { stripe: StripeId(1), offset: StripeOffset(u32::MAX), length: 2 };
+        assert!(!extent.is_sound());
+    }
+}
