@@ -15,6 +15,10 @@ pub(crate) use field::{divide, multiply};
 pub(crate) use kernel::Kernel;
 
 /// The two sums that encoding takes of a group, so that one pass over its data can give both.
+#[cfg_attr(
+    not(any(target_arch = "x86_64", target_arch = "aarch64")),
+    expect(dead_code, reason = "only the SIMD kernels take the hints")
+)]
 pub(crate) struct GroupSums<'a> {
     pub(crate) terms: &'a [Term<'a>],
     /// Added to `weighted` only.

@@ -257,7 +257,7 @@ impl File for OpenFile {
         let (mut guard, drive) = self.admit(Request::Write)?;
         let (state, mut bytes, offset) = (&mut *guard, parts.concat(), offset as usize);
         log::trace!("  {} bytes at {offset}", bytes.len());
-        state.note((offset ^ bytes.len() << 32) as u64);
+        state.note(offset as u64 ^ (bytes.len() as u64) << 32);
         state.call.wrote_index |= self.name == names::INDEX;
         // A write that fails may have been done in part.
         let mut result = self.grow(state, offset + bytes.len());
