@@ -4,6 +4,7 @@ import os
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -11,7 +12,7 @@ from statistics import median
 import rig
 from rig import GIB, Bench, Filesystem
 
-FILESYSTEMS = {
+FILESYSTEMS: dict[str, Callable[[Bench], AbstractContextManager[Filesystem]]] = {
     "ext4": rig.ext4,
     "mergerfs": rig.mergerfs,
     "btrfs": rig.btrfs,
@@ -69,7 +70,7 @@ def read_hole(file: Path) -> float:
 def work(filesystem: Filesystem) -> dict[str, float]:
     big, other = filesystem.mnt / "big", filesystem.mnt / "other"
     random = ["--bs=4k", "--time_based", "--runtime=2"]
-    steps = {
+    steps: dict[str, Callable[[], float]] = {
         WRITE: lambda: rig.write_file(big, GIB),
         READ: lambda: rig.read_file(big),
         RANDOM_READ: lambda: rig.read_at_random(big),

@@ -31,7 +31,7 @@ class Bench:
 
 
 def run(*command: object) -> str:
-    done = subprocess.run([str(word) for word in command], capture_output=True, text=True, timeout=TIMEOUT_SECONDS)
+    done = subprocess.run([str(word) for word in command], check=False, capture_output=True, text=True, timeout=TIMEOUT_SECONDS)
     if done.returncode != 0:
         raise RuntimeError(f"{command} failed with {done.returncode}: {done.stderr}{done.stdout}")
     return done.stdout
@@ -54,19 +54,20 @@ def detach(point: Path) -> None:
 def fio(file: Path, direction: str, *options: str) -> dict[str, Any]:
     """Runs one job on fio's incompressible buffers. Adds `seconds`, which includes a last fsync."""
     fixed = ["--name=job", f"--filename={file}", "--ioengine=psync", "--fallocate=none", "--output-format=json"]
-    job = json.loads(run("fio", *fixed, *options))["jobs"][0][direction]
+    job: dict[str, Any] = json.loads(run("fio", *fixed, *options))["jobs"][0][direction]
     return job | {"seconds": job["runtime"] / 1000}
 
 
 def write_file(file: Path, size: int) -> float:
     """MiB a second."""
-    return size / MIB / fio(file, "write", "--rw=write", "--bs=1M", f"--size={size}", "--end_fsync=1")["seconds"]
+    job = fio(file, "write", "--rw=write", "--bs=1M", f"--size={size}", "--end_fsync=1")
+    return float(size / MIB / job["seconds"])
 
 
 def read_file(file: Path) -> float:
     """MiB a second."""
     job = fio(file, "read", "--rw=read", "--bs=1M", "--readonly")
-    return job["io_bytes"] / MIB / job["seconds"]
+    return float(job["io_bytes"] / MIB / job["seconds"])
 
 
 def read_at_random(file: Path, seed: int = 1) -> float:
@@ -176,7 +177,7 @@ class Detfs(Filesystem):
     def mount(self, options: str = "defaults") -> float:
         """Returns the seconds until the mount answers."""
         start = time.monotonic()
-        command = [*self.wrapper, self.binary, "mount", "--foreground", "-o", options, *self.disks, self.mnt]
+        command: list[str | Path] = [*self.wrapper, self.binary, "mount", "--foreground", "-o", options, *self.disks, self.mnt]
         self.daemon = subprocess.Popen(command, env=os.environ | {"DETFS_LOG": "error"})
         while not self.answers():
             if self.daemon.poll() is not None or time.monotonic() > start + TIMEOUT_SECONDS:

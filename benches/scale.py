@@ -41,7 +41,8 @@ def many_files(count: int, per_directory: int, pool: Detfs) -> str:
     tenths = [microseconds_each(count // 10, create, tenth * count // 10) for tenth in range(10)]
     crash_and_mount(pool)
     chosen = random.Random(1).sample(range(count), SAMPLE)
-    first, rest = (microseconds_each(*part) for part in [(FIRST, look), (SAMPLE - FIRST, look, FIRST)])
+    first = microseconds_each(FIRST, look)
+    rest = microseconds_each(SAMPLE - FIRST, look, FIRST)
     stat = (first * FIRST + rest * (SAMPLE - FIRST)) / SAMPLE
     listing = microseconds_each(1, lambda _: os.listdir(f"{pool.mnt}/0")) / per_directory
     unlink = microseconds_each(SAMPLE, lambda index: os.unlink(path(chosen[index])))
@@ -75,8 +76,7 @@ def many_writers(count: int, pool: Detfs) -> str:
 
     def write(number: int) -> None:
         with open(pool.mnt / str(number), "wb", buffering=0) as file:
-            for _ in range(blocks):
-                file.write(block)
+            file.writelines(block for _ in range(blocks))
             os.fsync(file.fileno())
 
     began = time.monotonic()

@@ -20,7 +20,7 @@ def content(seed: int, length: int) -> bytes:
     return bytes((at * 31 + at // 251 + seed) % 256 for at in range(length))
 
 
-def run(*command: object) -> None:
+def run(*command: str | Path) -> None:
     subprocess.run(command, check=True, timeout=60)
 
 
@@ -66,7 +66,7 @@ try:
 
     # What follows is only in the journal.
     daemon = mount()
-    nameless = open(mnt / "many/98", "rb")
+    nameless = open(mnt / "many/98", "rb")  # noqa: SIM115 (it must be open when the daemon is killed)
     os.unlink(mnt / "many/98")
     with open(mnt / "journalled", "wb", buffering=0) as file:
         file.write(content(2, 6000))
