@@ -180,7 +180,7 @@ impl Server {
     ) -> Result<T, Errno> {
         let mut state = self.0.state.lock();
         let is_hung = |state: &mut State| state.mood == Mood::Hung;
-        state.is_holding = is_hung(&mut state);
+        state.is_holding = state.mood == Mood::Hung;
         self.0.changed.wait_while(&mut state, is_hung);
         state.is_holding = false;
         state.transfers += u64::from(need != Need::Look);
