@@ -51,7 +51,8 @@ mod tests {
 
     #[test]
     fn a_claimed_length_is_not_allocated() {
-        let vast = [&[253][..], &(1u64 << 46).to_le_bytes()].concat();
+        // On 32 bits bincode keeps only the low half of a length, so that half is vast too.
+        let vast = [&[253][..], &(1u64 << 46 | 1 << 31).to_le_bytes()].concat();
         assert_eq!(crate::encoding::decode::<Vec<u8>>(&vast), None);
         assert_eq!(crate::encoding::decode::<String>(&vast), None);
     }
