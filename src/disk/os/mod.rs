@@ -8,6 +8,5 @@ mod hints;
 mod lock;
 mod machine;
 mod notices;
-mod prompt;
 
 pub(crate) use machine::Os;
