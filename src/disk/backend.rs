@@ -10,8 +10,6 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use super::buffer::Buffer;
-
 /// The filesystem a path stands on, or would stand on if it were made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Site {
@@ -133,11 +131,6 @@ pub(crate) trait File: Send + Sync {
     /// Like `read_at`, for a few bytes of a bulk file that are worth the kernel's cache.
     fn read_cached_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         self.read_at(buffer, offset)
-    }
-    /// A read that may be made outside a job, because it gives up soon on a disk that hangs. It
-    /// gives all `length` bytes or, for any reason at all, `None`.
-    fn read_promptly(&self, _length: usize, _offset: u64) -> Option<Buffer> {
-        None
     }
     /// Writes all of `parts`, one after another.
     fn write_at(&self, parts: &[&[u8]], offset: u64) -> io::Result<()>;

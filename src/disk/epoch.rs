@@ -155,6 +155,10 @@ impl Disks {
                 if !entering {
                     return Ok(None);
                 }
+                // Part of the lock is on the label, which a disk that was blank has only now.
+                if !directory.try_lock()? {
+                    return Err(std::io::Error::other("another process has locked it"));
+                }
                 directory.create_folder(&shards)?;
                 directory.sync_folder("")?;
                 set_hint(&*machine, &path, Some((label.roster.pool, site)));

@@ -12,7 +12,6 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::backend::{Directory, File, Open, Site, Space};
-use super::buffer::Buffer;
 use super::doubts::{Doubts, Sign};
 use super::ids::DiskId;
 use super::names;
@@ -265,11 +264,6 @@ pub(crate) struct Handle {
 }
 
 impl Handle {
-    /// See `File::read_promptly`.
-    pub(crate) fn read_promptly(&self, length: usize, offset: u64) -> Option<Buffer> {
-        self.file.as_ref().filter(|_| !self.runner.is_stuck())?.read_promptly(length, offset)
-    }
-
     /// For use inside a job.
     pub(crate) fn file(&self) -> Arc<dyn File> {
         Arc::clone(self.file.as_ref().expect("the file is there until the handle is dropped"))

@@ -82,11 +82,6 @@ impl Store {
         spans: &[Span],
         purpose: Purpose,
     ) -> Vec<Result<Chunk, Miss>> {
-        if let ([span], Purpose::User) = (spans, purpose)
-            && let Some(chunk) = self.fetch_promptly(stripe, span)
-        {
-            return vec![Ok(chunk)];
-        }
         let layout = stripe.layout();
         let mut wanted: BTreeMap<usize, Vec<Range<usize>>> = BTreeMap::new();
         for span in spans {
@@ -124,20 +119,6 @@ impl Store {
             run.ok_or(Miss::Shard)?.verified(&span.bytes).ok_or(Miss::Blocks)
         };
         spans.iter().map(pick).collect()
-    }
-
-    /// The common case, without a change of thread: good bytes from a shard that is open.
-    fn fetch_promptly(&self, stripe: &Stripe, span: &Span) -> Option<Chunk> {
-        let (shard, disk) =
-            (self.shard(stripe, span.node), self.disks.get(stripe.record.disks[span.node])?);
-        let open = self.open_shards.get(shard.name, &disk)?;
-        let run = shard.read_run_promptly(
-            &open.handle,
-            open.table.as_deref()?,
-            shard.layout.blocks_of(&span.bytes),
-        )?;
-        self.account(stripe, span.node, open, std::slice::from_ref(&run), Purpose::User);
-        run.verified(&span.bytes)
     }
 
     fn start_runs(

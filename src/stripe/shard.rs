@@ -8,7 +8,7 @@ use super::files::ShardName;
 use super::layout::{HEADER_BYTES, Layout, SUM_BYTES, sum_offset};
 use super::record::Stripe;
 use crate::checksum::Place;
-use crate::disk::{Buffer, File, Handle, PoolId, is_shortage};
+use crate::disk::{Buffer, File, PoolId, is_shortage};
 
 const MAGIC: &[u8; 8] = b"detshard";
 /// A read gives up on a run after this many failed blocks in a row, as each may take seconds.
@@ -162,31 +162,6 @@ impl Shard {
     ) -> Option<Buffer> {
         let mut table = Buffer::from(vec![0; self.layout.table_bytes()]);
         file.read_cached_at(&mut table, 0).inspect_err(on_error).ok().map(|_| table)
-    }
-
-    /// Reads blocks on the caller's thread, if that can be done without risk and all are good.
-    pub(super) fn read_run_promptly(
-        &self,
-        handle: &Handle,
-        table: &[u8],
-        blocks: Range<usize>,
-    ) -> Option<Run> {
-        let span = self.layout.bytes_of(&blocks);
-        let bytes = handle.read_promptly(span.len(), self.layout.file_offset(span.start))?;
-        let agrees = |block| {
-            let part = self.layout.block(block);
-            table[sum_offset(block)..sum_offset(block + 1)]
-                == self.sum(block, &bytes[part.start - span.start..part.end - span.start])
-        };
-        blocks.clone().all(agrees).then(|| Run {
-            blocks,
-            bad: Vec::new(),
-            wrong: 0,
-            table_is_bad: false,
-            met_shortage: false,
-            bytes: bytes.into(),
-            layout: self.layout,
-        })
     }
 
     /// Reads blocks and checks them against `table`, or failing that against the second table.
