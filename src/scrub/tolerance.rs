@@ -46,9 +46,9 @@ impl Tolerance {
             }),
             _ => 0,
         };
-        // The census may not have seen such a stripe yet.
-        let by_short = now.geometry.parity() as i32
-            - volume.shards_without_room().map_or(i32::MAX, |count| count as i32);
+        // The census may not have seen such a stripe yet, which also lacks the disks that are away.
+        let without_room = volume.shards_without_room().map_or(i32::MAX, |count| count as i32);
+        let by_short = by_members.saturating_sub(without_room);
         let least = by_members.min(by_index).min(by_stripes).min(by_short);
         // The disks that are away may have been written alone, and hold the only copy of that.
         let may_be_behind = !volume.disks.is_writable() && volume.disks.is_minority();

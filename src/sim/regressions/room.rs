@@ -180,3 +180,15 @@ fn an_index_near_its_limit_takes_no_more_until_files_are_deleted() {
     assert_eq!(volume.write(FILE, FileOffset(0), b"more", None).unwrap(), 4);
     make(count).unwrap();
 }
+
+#[test]
+fn a_shard_that_found_no_room_and_a_disk_that_is_away_are_two_losses() {
+    let mut run = pool((4, 2, 2), 4, 0);
+    run.harm(0, Fault::Unplugged);
+    run.attempt(|run| run.idle(0));
+    run.fill(0, 5000);
+    run.ail(1, Fault::NoSpace);
+    assert_eq!(run.service().status().tolerance, 1);
+    run.service().volume().seal_all().unwrap();
+    assert_eq!(run.service().status().tolerance, 0);
+}
