@@ -130,6 +130,12 @@ impl Disks {
         }
     }
 
+    /// Whether a member was asked to take part in the last epoch, whatever has become of it since.
+    pub(crate) fn was_in_last_epoch(&self, id: DiskId) -> bool {
+        let roster = &self.state.read().roster;
+        roster.member(id).is_some_and(|member| member.last_seen >= roster.active.generation)
+    }
+
     /// Whether this very disk carries the current epoch.
     pub(crate) fn is_in_epoch(&self, disk: &Arc<Disk>) -> bool {
         self.state

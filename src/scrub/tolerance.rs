@@ -36,6 +36,9 @@ impl Tolerance {
         let incomplete = volume.meta.incomplete_mirrors();
         let has_index = |id: &DiskId| is_sure(id) && incomplete.iter().all(|disk| disk.id != *id);
         let by_index = now.members.keys().filter(|id| has_index(id)).count() as i32 - 1;
+        // In a pool that is only read, a disk that had dropped out is not given the journal.
+        let has_journal = |id: &&DiskId| is_sure(id) && volume.disks.was_in_last_epoch(**id);
+        let by_journal = now.members.keys().filter(has_journal).count() as i32 - 1;
         let by_stripes = match census {
             Some(census) if census.damaged == 0 => census.weakest.map_or(i32::MAX, |weakest| {
                 let members = census.situation.members.iter();
@@ -49,7 +52,7 @@ impl Tolerance {
         // The census may not have seen such a stripe yet, which also lacks the disks that are away.
         let without_room = volume.shards_without_room().map_or(i32::MAX, |count| count as i32);
         let by_short = by_members.saturating_sub(without_room);
-        let least = by_members.min(by_index).min(by_stripes).min(by_short);
+        let least = by_members.min(by_index).min(by_journal).min(by_stripes).min(by_short);
         // The disks that are away may have been written alone, and hold the only copy of that.
         let may_be_behind = !volume.disks.is_writable() && volume.disks.is_minority();
         let disks = if may_be_behind { 0 } else { least.max(0) as u32 };

@@ -1,8 +1,9 @@
 //! What `status` and refusals say, where that once misled the owner.
 
-use super::pool;
+use super::{FILE, pool};
 use crate::scrub::{Advice, PoolState};
 use crate::sim::fault::Fault;
+use crate::sim::operation::Operation;
 use crate::sim::run::Run;
 use crate::volume::{Access, Commit};
 
@@ -42,5 +43,17 @@ fn disks_that_may_have_been_left_behind_promise_no_tolerance() {
     run.world.state().strike(2, Fault::Unplugged);
     let service = run.open_copy(&run.world, Access::ReadWrite).unwrap();
     assert!(service.read_only());
+    assert_eq!(service.status().tolerance, 0);
+}
+
+#[test]
+fn disks_that_lack_the_journal_do_not_count_in_a_pool_that_is_only_read() {
+    let mut run = pool((3, 1, 1), 3, 0);
+    run.attempt(|run| run.commit(Commit::Rest));
+    (0..2).for_each(|drive| run.harm(drive, Fault::Unplugged));
+    run.attempt(|run| run.operate(Operation::SetOwner(FILE, 7)).map(drop));
+    run.attempt(|run| run.commit(Commit::Sync));
+    run.cure_all();
+    let service = run.open_copy(&run.world.fork(), Access::ReadOnly).unwrap();
     assert_eq!(service.status().tolerance, 0);
 }
