@@ -33,6 +33,8 @@ pub(super) struct Drive {
     pub(super) may_be_old: bool,
     /// Its filesystem is still mounted, and answers only what the kernel has cached.
     pub(super) shut_down: bool,
+    /// Its filesystem has gone read-only, as one does after errors.
+    pub(super) read_only: bool,
     pub(super) listener: Option<Listener>,
     /// What somebody else's files have always taken, and what they take beyond that for a while.
     pub(super) resident: u64,

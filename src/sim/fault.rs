@@ -150,6 +150,7 @@ hits! {
     SlowRemovalHeard,
     SlowRemovalUnheard,
     ShutDownSeenIdle,
+    ReadOnlySeenIdle,
     ShortageInWrite,
     ShortageInListing,
 
@@ -189,6 +190,7 @@ hits! {
     AdvisedBlankDisk,
     AdvisedReplace,
     AdvisedRightPath,
+    AdvisedNameDisk,
     AdvisedSameDevice,
     AdvisedMountAgain,
     AdvisedAcceptMinority,

@@ -268,11 +268,14 @@ impl Directory for Opened {
         })
     }
 
-    fn check_alive(&self, _: Open) -> io::Result<()> {
+    fn check_alive(&self, how: Open) -> io::Result<()> {
         let mut state = self.admit(Request::Look, "life")?;
         if state.drives[self.drive].shut_down {
             state.tally.add(Hit::ShutDownSeenIdle, 1);
             return Err(Errno::IO.into());
+        } else if state.drives[self.drive].read_only && how == Open::Write {
+            state.tally.add(Hit::ReadOnlySeenIdle, 1);
+            return Err(Errno::ROFS.into());
         }
         Ok(())
     }

@@ -122,7 +122,14 @@ impl Run {
             PoolState::Degraded | PoolState::Damaged => Hit::DegradedProbe,
         });
         units.retain(|drives| drives.iter().any(|drive| !lost.contains(drive)));
-        lost.extend(self.random.choose_multiple(units, tolerance - lost.len()).concat());
+        self.random.shuffle(&mut units);
+        // The worst that can happen is mostly that the sound disks fail.
+        if self.random.u8(..4) > 0 {
+            units.sort_by_key(|drives| {
+                drives.iter().any(|own| self.budget.harmed.contains_key(own))
+            });
+        }
+        lost.extend(units.into_iter().take(tolerance - lost.len()).flatten());
         log::info!("status says {:?}, and that {tolerance} may fail", status.state);
         self.survive(&lost);
     }

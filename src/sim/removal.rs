@@ -12,6 +12,9 @@ const PAUSES_MAX: usize = 24;
 
 impl Run {
     pub(super) fn remove_slowly(&mut self) -> Step {
+        // So that there are shards to delete.
+        (0..8).try_for_each(|_| self.operate_at_random())?;
+        self.wait()?;
         let drive = self.random.choice(self.members()).unwrap_or_default();
         let (grace, is_heard) = (self.plan.settings.grace, self.plan.features.notices);
         let pause = if self.random.bool() { grace / 4 } else { TICK * self.random.u32(..32) };

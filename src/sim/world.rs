@@ -262,6 +262,8 @@ impl State {
         }
         let result = if self.drives[drive].shut_down && request != Request::Look {
             Err(Errno::IO.into())
+        } else if self.drives[drive].read_only && changes {
+            Err(Errno::ROFS.into())
         } else if self.ails(drive, Fault::Timeout) {
             Err(io::ErrorKind::TimedOut.into())
         } else if changes && self.ails(drive, Fault::NoSpace) {
@@ -376,6 +378,7 @@ impl State {
     pub(super) fn cure(&mut self, drive: usize) {
         let drive = &mut self.drives[drive];
         (drive.ailment, drive.filler, drive.unplugged) = (None, 0, false);
+        drive.read_only = false;
         if std::mem::take(&mut drive.shut_down) {
             drive.lose_power(&mut self.random);
         }

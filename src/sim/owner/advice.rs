@@ -33,6 +33,8 @@ pub(super) struct Owner {
     /// The flags for the next mount.
     accept_minority: bool,
     accept_loss: bool,
+    /// The disks that are left know that they are out of date, so only salvage may read them.
+    must_salvage: bool,
 }
 
 impl Owner {
@@ -67,6 +69,11 @@ impl Run {
                 gone.pop_last().expect("the pool is readable once all its disks are back");
             }
             gone.iter().for_each(|drive| run.break_for_good(*drive));
+            // One that can still be read may have a later tree, whose files are on the others.
+            let is_away = |drive: &usize| run.world.state().drives[*drive].is_away();
+            if !run.is_readable_without(&gone.iter().copied().filter(is_away).collect()) {
+                gone.iter().for_each(|drive| run.world.state().strike(*drive, Fault::Unplugged));
+            }
             let lost = run.budget.with(Harm::Lasting).into_iter().chain(gone.iter().copied());
             let may_accept_loss = lost.collect::<BTreeSet<_>>().len() > run.budget.parity;
             run.follow_advice(Owner { gone, may_accept_loss, ..Owner::default() })
@@ -74,12 +81,14 @@ impl Run {
         Ok(())
     }
 
+    /// Unplugs a drive, shuts its filesystem down, or makes that read-only.
     pub(super) fn break_for_good(&mut self, drive: usize) {
-        let fault = [Fault::Unplugged, Fault::ShutDown, Fault::WriteError][self.random.usize(..3)];
+        let fault = [Some(Fault::Unplugged), Some(Fault::ShutDown), None][self.random.usize(..3)];
         log::info!("drive {drive} is gone for good: {fault:?}");
-        let mut state = self.world.state();
-        state.strike(drive, fault);
-        state.drives[drive].ailment = (fault == Fault::WriteError).then_some((fault, 1));
+        match fault {
+            Some(fault) => self.world.state().strike(drive, fault),
+            None => self.world.state().drives[drive].read_only = true,
+        }
     }
 
     /// Whether a salvage mount of all the other drives shows every acknowledged byte.
@@ -92,11 +101,15 @@ impl Run {
         seen.is_ok_and(|seen| seen.unreadable.is_empty() && self.history.find(&seen).is_some())
     }
 
-    /// Leaves the pool mounted and healthy, with every acknowledged byte.
+    /// Leaves the pool mounted and healthy, with every acknowledged byte. Only a loss past the
+    /// parity may end in salvage instead.
     pub(super) fn follow_advice(&mut self, mut owner: Owner) -> Step {
         let mut pause = Duration::from_millis(250);
         for round in 1.. {
             if self.service.is_none() && !self.mount_as_advised(&mut owner)? {
+                if owner.must_salvage {
+                    return Ok(());
+                }
                 assert!(round < ROUNDS_MAX, "no advice leads to a mount");
                 continue;
             }
@@ -201,6 +214,9 @@ impl Run {
             self.accept_loss(owner)
         } else if words.contains("--accept-minority") && !owner.accept_minority {
             self.accept_minority(owner)
+        } else if words.contains("the newest index is lost") && owner.accept_loss {
+            owner.must_salvage = true;
+            Ok(())
         } else {
             panic!("a readable pool is locked: {words}")
         }
@@ -233,6 +249,7 @@ impl Run {
                 self.unmount()?;
             }
             Advice::Unlisted(path) if !owner.others.contains(&drive_named(path)) => {
+                self.hit(Hit::AdvisedNameDisk);
                 self.listed.insert(drive_named(path));
                 self.unmount()?;
             }

@@ -9,17 +9,21 @@ use std::time::Duration;
 use super::advice::Owner;
 use crate::error::Error;
 use crate::meta::InodeId;
-use crate::sim::fault::{Fault, Harm, Hit, Stop};
+use crate::scrub::Shape;
+use crate::sim::fault::{Fault, Harm, Hit, Phase, Stop};
 use crate::sim::operation::Operation;
 use crate::sim::run::{Run, Step};
 
 impl Run {
     pub(super) fn mount_halves(&mut self) -> Step {
+        if (3..8).contains(&self.listed.len()) && self.random.u8(..4) > 0 {
+            self.raise_parity()?;
+        }
         self.budget.harmed = self.listed.iter().map(|drive| (*drive, Harm::Passing)).collect();
         // The drives that had the last acknowledged write.
         let mut writers = self.listed.clone();
         for round in 0..self.random.u32(2..6) {
-            let away = match self.random.bool() {
+            let away = match self.random.u8(..4) > 0 {
                 _ if round == 0 => self.some_drives(1),
                 true if writers.len() <= self.budget.parity => writers.clone(),
                 _ => self.some_drives(self.budget.parity),
@@ -58,6 +62,17 @@ impl Run {
             }
         }
         self.follow_advice(Owner::default())
+    }
+
+    /// Converts the pool to a parity of more than half its disks, if it has the room.
+    fn raise_parity(&mut self) -> Step {
+        self.mount()?;
+        let width = self.listed.len();
+        let shape = Shape { width: Some(width), parity: Some(width / 2 + 1), mode: Some(1) };
+        let converted = self.call(Phase::Convert, |service| service.convert(shape))?;
+        log::info!("{shape:?}: {converted:?}");
+        self.mend()?;
+        self.close()
     }
 
     /// Up to `most` of the pool's drives.

@@ -15,10 +15,10 @@ impl Run {
     /// One story, which begins with a pool that was closed in good health.
     pub(super) fn play_owner(&mut self) -> Step {
         match self.random.u8(..12) {
-            0..4 if self.budget.may_split => self.mount_halves(),
-            0..2 | 4..6 => self.copy_pool(),
-            2 | 6 => self.give_wrong_path(),
-            3 | 7 => self.lose_replacement(),
+            0..3 => self.copy_pool(),
+            3..5 => self.mount_halves(),
+            5 => self.give_wrong_path(),
+            6..8 => self.lose_replacement(),
             8 => self.add_small_disk(),
             9 => self.use_bare_mountpoints(),
             _ => self.lose_disks_during_changes(),

@@ -16,14 +16,20 @@ use crate::sim::world::path_of;
 use crate::volume::{Settings, Volume};
 
 impl Run {
-    /// One path is mistyped, and leads to an empty place on another member's device.
+    /// One path is left out, or is mistyped and leads to an empty place on another member's device.
     pub(super) fn give_wrong_path(&mut self) -> Step {
         let mut drives: Vec<usize> = self.listed.iter().copied().collect();
         self.random.shuffle(&mut drives);
         let mut state = self.world.state();
         let (meant, device) = (drives[0], state.device_of(drives[1]));
-        if state.device_of(meant) == device {
-            return Ok(());
+        self.listed.remove(&meant);
+        if state.device_of(meant) == device || self.random.u8(..4) == 0 {
+            drop(state);
+            // Such a mount could only be read, and the advice is then to bring the disk back.
+            if self.listed.len() <= self.budget.parity {
+                return Ok(());
+            }
+            return self.follow_advice(Owner::default());
         }
         let mut drive = Drive::new(2 * state.drives[meant].total);
         drive.beside = Some(device);
@@ -31,7 +37,6 @@ impl Run {
         drop(state);
         log::info!("drive {wrong}, on device {device}, is named for drive {meant}");
         self.hit(Hit::PathOnOthersDevice);
-        self.listed.remove(&meant);
         self.listed.insert(wrong);
 
         let settings = Settings { accept_minority: true, ..self.plan.settings.clone() };
