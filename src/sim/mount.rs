@@ -26,7 +26,7 @@ pub(super) fn open_on(
         let writes_may_fail = state.call.struck
             || state.call.pinched
             || state.call.stop.is_some()
-            || drives.any(|drive| drive.has_bad_sector());
+            || drives.any(|drive| drive.read_only || drive.has_bad_sector());
         let is_excused = writes_may_fail && !matches!(error, Error::Mixed(_) | Error::Refused(_));
         assert!(is_excused || state.changes() == before, "a refusal changed a disk: {error}");
     })

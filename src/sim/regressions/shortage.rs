@@ -84,7 +84,7 @@ fn a_stripe_that_cannot_be_checked_holds_up_no_repair() {
 }
 
 #[test]
-fn a_table_that_there_is_no_memory_to_read_makes_no_shard_suspect() {
+fn a_table_that_there_is_no_memory_to_read_is_held_against_no_disk() {
     let setup = |_| {
         let mut run = stocked((3, 2, 2));
         run.plan.settings.cache_bytes = 0;
@@ -96,7 +96,7 @@ fn a_table_that_there_is_no_memory_to_read_makes_no_shard_suspect() {
     at_every_request(setup, Event::Shortage, |run| {
         let volume = run.service().volume();
         volume.read(FILE, FileOffset(0), 50_000).unwrap();
-        assert!(volume.store.suspects.lock().is_empty());
+        assert!(volume.store.suspects.lock().values().all(Option::is_none));
         Ok(())
     });
 }
