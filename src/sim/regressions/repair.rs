@@ -115,10 +115,15 @@ fn a_disk_is_not_checked_before_a_slow_removal_has_reached_its_shards() {
     run.attempt(|run| run.commit(Commit::Rest));
     run.attempt(|run| run.idle(0));
     let files = run.world.state().drives[0].files();
-    for (name, _) in files {
-        run.world.state().drives[0].tamper(&name);
-        run.attempt(|run| run.idle(2));
-    }
+    let (shards, metadata) = files.into_iter().partition(|(name, _)| name.contains('/'));
+    let remove = |run: &mut Run, files: Vec<(String, usize)>, seconds| {
+        files.iter().for_each(|(name, _)| run.world.state().drives[0].tamper(name));
+        run.attempt(|run| run.idle(0));
+        run.attempt(|run| run.idle(seconds));
+    };
+    let grace = run.plan.settings.grace.as_secs();
+    remove(&mut run, metadata, grace);
+    remove(&mut run, shards, 1);
     assert_eq!(run.service().status().tolerance, 0);
     run.attempt(Run::mend);
 }
