@@ -21,6 +21,11 @@ pub(crate) enum Error {
     /// Stored bytes are beyond what the redundancy can restore.
     #[error("{0}")]
     Unreadable(String),
+    /// A count in the metadata would have gone below zero, or past what it can hold.
+    #[error(
+        "the metadata is inconsistent: {0} is impossible, so the change was not made; copy the files to a new pool, and report this as a bug"
+    )]
+    Miscount(&'static str),
     #[error("{0}")]
     TooFewDisks(String),
     /// Too few disks are there to be sure that the others were not written without them.
@@ -55,6 +60,7 @@ impl Error {
             Self::InUse(_) => Errno::BUSY,
             Self::Invalid(_) => Errno::INVAL,
             Self::Closed
+            | Self::Miscount(_)
             | Self::Unreadable(_)
             | Self::TooFewDisks(_)
             | Self::Minority(_)

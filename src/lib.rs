@@ -3,6 +3,7 @@
 //! The `detfs` command mounts it. This library offers the [`code`] by itself, and a [`Pool`] for
 //! reading and writing a pool's files without mounting it.
 
+mod backend;
 mod checksum;
 mod cli;
 pub mod code;
@@ -16,9 +17,11 @@ pub mod fuzz;
 #[cfg(all(test, not(fuzzing)))]
 mod fuzz;
 mod gf;
+mod lock;
+mod maintenance;
 mod meta;
 mod pool;
-mod scrub;
+mod service;
 #[cfg(test)]
 mod sim;
 mod size;

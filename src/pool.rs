@@ -8,11 +8,11 @@ use std::sync::Arc;
 
 use rustix::io::Errno;
 
+use crate::backend::Local;
 use crate::code::Geometry;
-use crate::disk::Os;
 use crate::error::{Error, Result};
 use crate::meta::{Cookie, FileOffset, InodeId};
-use crate::scrub::Service;
+use crate::service::Service;
 use crate::volume::{Attributes, NewFile, Settings, Volume};
 
 /// Reads and writes are cut into pieces of this size, as the kernel's are.
@@ -73,7 +73,7 @@ fn absolute(disks: &[impl AsRef<Path>]) -> io::Result<Vec<PathBuf>> {
 impl Pool {
     /// Makes a pool of directories that are empty or do not exist, and opens it.
     pub fn create(disks: &[impl AsRef<Path>], geometry: Geometry) -> io::Result<Self> {
-        Volume::create(Arc::new(Os), &absolute(disks)?, geometry).map_err(to_io)?;
+        Volume::create(Arc::new(Local), &absolute(disks)?, geometry).map_err(to_io)?;
         Self::open(disks)
     }
 

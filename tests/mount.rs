@@ -29,7 +29,7 @@ fn on_a_pool(script: &str) -> String {
 fn nothing_leaves_the_helpers_process_group_before_the_mount_answers() {
     let shown = on_a_pool(
         r#"traced() { strace -f -qq -o trace -e trace=execve,setpgid,setsid "$@"; }
-        events() { grep -oE '"--errand", "[a-z]+"|setpgid\(|setsid\(' trace; }
+        events() { grep -oE '"--helper-process", "[a-z]+"|setpgid\(|setsid\(' trace; }
         "$detfs" mount --foreground d0 d1 d2 mnt 2>log &
         until grep -qs 'mounted at' log; do sleep 0.05; done
         kill -KILL $!
@@ -45,7 +45,7 @@ fn nothing_leaves_the_helpers_process_group_before_the_mount_answers() {
         events"#,
     );
     // In `mount`, the first probe finds the dead mount and the second the new one.
-    let probe = r#""--errand", "probe""#;
+    let probe = r#""--helper-process", "probe""#;
     assert_eq!(shown, format!("{probe}\nmount\n{probe}\n{probe}\nsetsid(\n"));
 }
 
@@ -101,7 +101,7 @@ fn a_covered_mount_is_flushed_through_its_bind_mount() {
 fn a_helper_process_leaves_alone_a_mount_that_took_the_pools_place() {
     let shown = on_a_pool(
         r#"mount -t tmpfs other mnt
-        for errand in flush detach; do "$detfs" --errand $errand 1 $PWD/mnt || echo $?; done
+        for errand in flush detach; do "$detfs" --helper-process $errand 1 $PWD/mnt || echo $?; done
         stat -f -c %T mnt"#,
     );
     assert_eq!(shown, format!("{0}\n{0}\ntmpfs\n", libc::ENXIO));

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 
-use crate::scrub::Shape;
+use crate::service::Shape;
 
 /// A self-healing filesystem that stripes files over directories with the determinant code
 #[derive(Parser)]

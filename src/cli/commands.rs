@@ -9,10 +9,10 @@ use super::output::{json, print};
 use super::status::{describe_repair, describe_scrub, describe_status};
 use super::target::Target;
 use super::{DONE, config, exit_code, metrics, plan};
+use crate::backend::{printable, resolve};
 use crate::daemon::{self, Change, Job, Outcome, Started, word};
-use crate::disk::{printable, resolve};
 use crate::error::{Error, Result};
-use crate::scrub::{Service, Shape, Status};
+use crate::service::{Service, Shape, Status};
 
 pub(super) fn run(command: Command, config_file: Option<&Path>) -> Result<u8> {
     // The copy reads the config file, which may be a pipe and so readable only once.

@@ -7,7 +7,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::options::{Options, SETTINGS, nearest};
-use crate::disk::{printable, resolve};
+use crate::backend::{printable, resolve};
 use crate::error::{Error, Result};
 
 const LARGEST_BYTES: u64 = 1 << 20;

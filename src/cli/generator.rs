@@ -10,7 +10,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::{DONE, config};
-use crate::disk::printable;
+use crate::backend::printable;
 use crate::error::{Error, Result};
 
 pub(super) const FLAG: &str = "--systemd-generator";

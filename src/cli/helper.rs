@@ -7,8 +7,8 @@ use std::path::Path;
 use super::args::MountHelper;
 use super::options::{Applied, Options, split_list, split_option};
 use super::{DONE, commands, config};
+use crate::backend::resolve;
 use crate::daemon::{self, MountRequest};
-use crate::disk::resolve;
 use crate::error::{Error, Result};
 
 pub(super) const FLAG: &str = "--mount-helper";

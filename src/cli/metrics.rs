@@ -1,7 +1,7 @@
 //! The status in Prometheus's text format. File names never appear in it.
 
 use crate::daemon::word;
-use crate::scrub::{DiskState, DiskStatus, PoolState, Status};
+use crate::service::{DiskState, DiskStatus, PoolState, Status};
 
 const DISK_STATES: [DiskState; 8] = {
     use DiskState::*;

@@ -1,7 +1,6 @@
 //! The command line: arguments, the config file, output for people and programs, exit codes.
 //!
 //! Results go to standard output and everything else to standard error. A failure is one line.
-
 mod args;
 mod commands;
 mod config;
@@ -18,15 +17,15 @@ mod target;
 mod textfile;
 mod units;
 
+use crate::service::PoolState;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::Parser;
 
 use self::args::{Cli, Command, MountHelper};
-use crate::daemon::{errand, logging};
+use crate::daemon::{helper_process, logging};
 use crate::error::Error;
-use crate::scrub::PoolState;
 
 const DONE: u8 = 0;
 const FAILED: u8 = 1;
@@ -45,7 +44,9 @@ pub fn run() -> ExitCode {
     logging::abort_on_panic();
     let arguments: Vec<OsString> = std::env::args_os().collect();
     let result = match arguments.get(1) {
-        Some(first) if first == errand::FLAG => return errand::main(&arguments[2..]),
+        Some(first) if first == helper_process::FLAG => {
+            return helper_process::main(&arguments[2..]);
+        }
         Some(first) if first == generator::FLAG => {
             logging::init(false);
             generator::run(&arguments[2..])

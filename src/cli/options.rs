@@ -8,7 +8,7 @@ use super::args::OpenArgs;
 use super::units::{parse_schedule, parse_size, parse_time};
 use crate::daemon::{MountFlags, MountRequest};
 use crate::error::{Error, Result};
-use crate::scrub::Shape;
+use crate::service::Shape;
 use crate::volume::{Access, Atime, Settings};
 
 /// Names that take a value, both as config keys and as mount options.

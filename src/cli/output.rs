@@ -8,7 +8,7 @@ use super::units;
 use crate::daemon::logging::one_line;
 use crate::daemon::word;
 use crate::error::{Error, Result};
-use crate::scrub::Progress;
+use crate::maintenance::Progress;
 use crate::size::size;
 
 /// Prints each entry as one line, whatever it holds. A reader that has left is no error.

@@ -5,7 +5,7 @@ use super::output::table;
 use crate::code::Geometry;
 use crate::disk::MEMBERS_MAX;
 use crate::error::{Error, Result};
-use crate::scrub::Shape;
+use crate::service::Shape;
 use crate::size::size;
 use crate::stripe::stripe_capacity;
 

@@ -4,7 +4,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use super::output::{describe_progress, table};
 use crate::daemon::word;
-use crate::scrub::{DiskStatus, RepairReport, RepairTraffic, ScrubReport, SharedDevice, Status};
+use crate::service::{DiskStatus, RepairReport, RepairTraffic, ScrubReport, SharedDevice, Status};
 use crate::size::size;
 
 const FILES_SHOWN: usize = 20;
@@ -157,7 +157,8 @@ fn damaged(count: u64, files: &[String], most: usize) -> Vec<String> {
 #[cfg(test)]
 pub(super) mod tests {
     use super::*;
-    use crate::scrub::{DiskState, ErrorCounts, LastScrub, PoolState, Progress, Task};
+    use crate::maintenance::{Activity, Progress};
+    use crate::service::{DiskState, ErrorCounts, LastScrub, PoolState};
 
     pub(in crate::cli) fn troubled_pool() -> Status {
         let errors = ErrorCounts { read: 1, write: 0, checksum: 12 };
@@ -195,7 +196,7 @@ pub(super) mod tests {
             bytes_dead: 0,
             disks: vec![online, away],
             progress: Some(Progress {
-                task: Task::Repair,
+                task: Activity::Repair,
                 bytes_done: 1 << 30,
                 bytes_total: 4 << 30,
                 bytes_per_second: 1 << 20,

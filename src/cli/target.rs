@@ -4,10 +4,10 @@ use std::path::{Path, PathBuf};
 
 use super::options::Options;
 use super::output::ProgressLine;
+use crate::backend::{MountEntry, printable, resolve};
 use crate::daemon::{Client, Job, Outcome, automount_at, open_pool};
-use crate::disk::{MountEntry, printable, resolve};
 use crate::error::{Error, Result};
-use crate::scrub::Service;
+use crate::service::Service;
 use crate::volume::{Access, Settings};
 
 pub(super) enum Target {

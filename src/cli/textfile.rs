@@ -8,8 +8,8 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use super::{DONE, config, metrics};
+use crate::backend::printable;
 use crate::daemon::{Client, Job, Outcome, mount_at};
-use crate::disk::printable;
 use crate::error::{Error, Result};
 
 pub(super) const FLAG: &str = "--write-metrics";

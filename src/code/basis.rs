@@ -72,7 +72,7 @@ impl Basis {
     /// W_holder(`nodes`) in terms of what `holder` stores, for any m nodes.
     pub(super) fn express(&self, holder: usize, nodes: NodeSet) -> Combination {
         let frame = self.frame(holder);
-        let outside = nodes.minus(frame).members();
+        let outside = nodes.minus(frame).iter();
         self.wedge(holder, nodes.and(frame), outside.map(|node| self.coordinates(holder, node)))
     }
 
@@ -87,7 +87,7 @@ impl Basis {
         let mut product = BTreeMap::from([(members, 1)]);
         for vector in vectors {
             for (label, factor) in std::mem::take(&mut product) {
-                for node in self.frame(holder).minus(label).members() {
+                for node in self.frame(holder).minus(label).iter() {
                     let term = gf::multiply(factor, vector.as_ref()[node]);
                     if term != 0 {
                         *product.entry(label.with(node)).or_insert(0) ^= term;

@@ -82,12 +82,12 @@ pub(super) fn compile(
 /// The sum that gives each stored symbol of `failed`.
 fn repair(basis: &Basis, sources: &[Source], failed: usize, program: &mut Program) -> Vec<Sum> {
     let nodes: Vec<_> = sources.iter().map(|source| source.node).collect();
-    let inverse = basis.weights(&nodes, basis.core.members());
+    let inverse = basis.weights(&nodes, basis.core.iter());
     let frame = basis.frame(failed);
     let mut symbols = vec![Sum::new(); basis.geometry.alpha()];
     for column in frame.subsets(basis.geometry.m() - 1) {
         for (place, source) in sources.iter().enumerate() {
-            let rows = frame.minus(column).members().filter(|&row| inverse[row][place] != 0);
+            let rows = frame.minus(column).iter().filter(|&row| inverse[row][place] != 0);
             let uses = rows.clone().count();
             if uses == 0 {
                 continue;

@@ -12,8 +12,8 @@ use super::cache::Cache;
 use super::centre::Procedure;
 use super::elimination::{Damage, Elimination};
 use super::encoder::Encoder;
-use super::layout::Layout;
 use super::sets::NodeSet;
+use super::symbol_map::SymbolMap;
 use super::{Content, Geometry, Recipe, RepairPlan, Slot, repair};
 
 /// The budget of each of a code's caches.
@@ -27,7 +27,7 @@ type Pattern = Vec<u64>;
 /// Encodes, recovers and repairs stripes of one [`Geometry`]. Threads may share it.
 pub struct Code {
     pub(super) basis: Basis,
-    layout: Layout,
+    symbol_map: SymbolMap,
     encoder: Encoder,
     recipes: Cache<(Slot, Pattern), Recipe>,
     eliminations: Cache<Pattern, Elimination>,
@@ -39,11 +39,11 @@ impl Code {
     /// Prepares the code's tables.
     pub fn new(geometry: Geometry) -> Code {
         let basis = Basis::new(geometry);
-        let layout = Layout::new(&basis);
+        let symbol_map = SymbolMap::new(&basis);
         Code {
-            encoder: Encoder::new(&basis, &layout),
+            encoder: Encoder::new(&basis, &symbol_map),
             basis,
-            layout,
+            symbol_map,
             recipes: Cache::new(CACHE_BYTES),
             eliminations: Cache::new(CACHE_BYTES),
             repairs: Cache::new(CACHE_BYTES),
@@ -67,11 +67,11 @@ impl Code {
 
     /// Where one of the F user symbols is stored as it is.
     pub(crate) fn data_slot(&self, user_symbol: usize) -> Slot {
-        self.layout.data_slot(user_symbol)
+        self.symbol_map.data_slot(user_symbol)
     }
 
     pub(crate) fn content(&self, slot: Slot) -> Content {
-        self.layout.content(slot)
+        self.symbol_map.content(slot)
     }
 
     /// Computes the nα − F parity symbols from the F user symbols.
@@ -82,9 +82,9 @@ impl Code {
     /// How to compute `wanted`, which is one of `lost`, from slots that are not. `None` if and only
     /// if they do not determine it.
     pub(crate) fn recipe(&self, wanted: Slot, lost: &BTreeSet<Slot>) -> Option<Arc<Recipe>> {
-        let Code { basis, layout, .. } = self;
+        let Code { basis, symbol_map, .. } = self;
         // This is quicker to make than to look up.
-        if let Some(recipe) = Recipe::from_group(basis, layout, wanted, lost) {
+        if let Some(recipe) = Recipe::from_group(basis, symbol_map, wanted, lost) {
             return Some(Arc::new(recipe));
         }
         let key = (wanted, self.pattern(lost));
@@ -92,7 +92,7 @@ impl Code {
             return Some(recipe);
         }
         let recipe = Recipe::from_column(basis, wanted, lost).or_else(|| {
-            let damage = Damage { basis, layout, lost };
+            let damage = Damage { basis, symbol_map, lost };
             self.elimination(damage, &key.1).recipe(damage, wanted)
         })?;
         let size_bytes = recipe.size_bytes() + size_of_val(&*key.1);

@@ -9,8 +9,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::basis::Basis;
 use super::echelon::Echelon;
-use super::layout::{Layout, Slot};
 use super::recipe::Recipe;
+use super::symbol_map::{Slot, SymbolMap};
 use crate::gf;
 
 /// The solved equations of one pattern of losses.
@@ -26,7 +26,7 @@ pub(super) struct Elimination {
 #[derive(Clone, Copy)]
 pub(super) struct Damage<'a> {
     pub(super) basis: &'a Basis,
-    pub(super) layout: &'a Layout,
+    pub(super) symbol_map: &'a SymbolMap,
     pub(super) lost: &'a BTreeSet<Slot>,
 }
 
@@ -39,18 +39,18 @@ impl Damage<'_> {
 
     /// Any symbol as a weighted sum of distinct free symbols.
     fn expand(self, slot: Slot) -> Vec<(Slot, u8)> {
-        let Damage { basis, layout, .. } = self;
+        let Damage { basis, symbol_map, .. } = self;
         let label = basis.labels(slot.node)[slot.symbol];
         let mut terms = Vec::new();
         let mut add_group = |last: usize, factor: &dyn Fn(Slot) -> u8| {
-            let group = layout.group(label.with(last));
+            let group = symbol_map.group(label.with(last));
             let folded = factor(self.dependent(group));
             terms.extend(group.iter().map(|&member| (member, factor(member) ^ folded)));
         };
         if basis.core.contains(slot.node) {
             add_group(slot.node, &|member| u8::from(member == slot));
         } else {
-            for last in basis.core.minus(label).members() {
+            for last in basis.core.minus(label).iter() {
                 add_group(last, &|member| basis.psi(slot.node, member.node));
             }
         }
@@ -63,7 +63,7 @@ impl Elimination {
     pub(super) fn new(damage: Damage) -> Elimination {
         let geometry = damage.basis.geometry;
         let mut unknowns = BTreeMap::new();
-        for group in damage.layout.groups() {
+        for group in damage.symbol_map.groups() {
             for &slot in group.iter().filter(|slot| damage.lost.contains(slot)).skip(1) {
                 unknowns.insert(slot, unknowns.len());
             }

@@ -11,8 +11,8 @@
 use std::ops::Range;
 
 use super::basis::Basis;
-use super::layout::{Content, Layout};
 use super::program::common_length;
+use super::symbol_map::{Content, SymbolMap};
 use crate::gf::{Bypass, GroupSums, Kernel, Term};
 
 const CACHE_LINE_BYTES: usize = 64;
@@ -60,12 +60,12 @@ pub(super) struct Encoder {
 }
 
 impl Encoder {
-    pub(super) fn new(basis: &Basis, layout: &Layout) -> Encoder {
+    pub(super) fn new(basis: &Basis, symbol_map: &SymbolMap) -> Encoder {
         let geometry = basis.geometry;
         let (d, m) = (geometry.d(), geometry.m());
         let keepers = basis.frame(d).subsets(m + 1);
-        let groups = layout.groups().map(|members| {
-            let Content::Parity(xor) = layout.content(members[m]) else {
+        let groups = symbol_map.groups().map(|members| {
+            let Content::Parity(xor) = symbol_map.content(members[m]) else {
                 unreachable!("the last member of a group holds its XOR")
             };
             if members[m].node != d {
@@ -73,13 +73,13 @@ impl Encoder {
             }
             let symbol = members[m].symbol;
             let label = basis.labels(d)[symbol];
-            let others = basis.frame(d).minus(label).members();
+            let others = basis.frame(d).minus(label).iter();
             let kept =
                 others.map(|other| keepers.partition_point(|&group| group < label.with(other)));
             Group { xor, share: Share::Finishes { symbol, kept: kept.collect() } }
         });
         let factors = (d + 1..geometry.n()).map(|extra| {
-            let folded = layout.groups().flat_map(|members| {
+            let folded = symbol_map.groups().flat_map(|members| {
                 let last = basis.psi(extra, members[m].node);
                 members[..m].iter().map(move |member| basis.psi(extra, member.node) ^ last)
             });

@@ -1,6 +1,6 @@
 //! What a caller can get wrong.
 
-use super::geometry::{MAX_DATA_SYMBOLS, MAX_NODES};
+use super::limits::{MAX_DATA_SYMBOLS, MAX_NODES};
 
 /// An argument that the code cannot work with. Each message names the cause and the way out.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -5,11 +5,7 @@
 use std::fmt;
 
 use super::Error;
-
-/// A set of nodes fits in a `u64`.
-pub(super) const MAX_NODES: usize = 64;
-/// Keeps symbols long enough to read from a disk, and plans quick to compile.
-pub(super) const MAX_DATA_SYMBOLS: usize = 4096;
+use super::limits::{MAX_DATA_SYMBOLS, MAX_NODES};
 
 /// A valid choice of n nodes, of which any d hold everything, and a mode m.
 ///

@@ -29,7 +29,7 @@ impl Helper {
             span.insert(&basis.coordinates(node, failed));
         }
         let pivots: NodeSet = span.pivots().collect();
-        let remainders: Vec<_> = (basis.core.members())
+        let remainders: Vec<_> = (basis.core.iter())
             .map(|member| span.remainder(&basis.coordinates(node, member)))
             .collect();
 
@@ -37,7 +37,7 @@ impl Helper {
         let mut sent: Vec<Combination> = Vec::new();
         for (symbol, label) in basis.labels(node).iter().enumerate() {
             if !label.and(pivots).is_empty() {
-                let reduced = label.and(pivots).members().map(|pivot| &remainders[pivot]);
+                let reduced = label.and(pivots).iter().map(|pivot| &remainders[pivot]);
                 let mut combination = basis.wedge(node, label.minus(pivots), reduced);
                 combination.push((symbol, 1));
                 leads.push(symbol);

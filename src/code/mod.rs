@@ -44,11 +44,12 @@ mod encoder;
 mod error;
 mod geometry;
 mod helper;
-mod layout;
+mod limits;
 mod program;
 mod recipe;
 mod repair;
 mod sets;
+mod symbol_map;
 #[cfg(test)]
 mod tests;
 
@@ -56,6 +57,7 @@ pub use codec::Code;
 pub use error::Error;
 pub use geometry::Geometry;
 pub(crate) use helper::Helper;
-pub(crate) use layout::{Content, Slot};
 pub(crate) use recipe::Recipe;
 pub(crate) use repair::RepairPlan;
+pub(crate) use sets::NodeSet;
+pub(crate) use symbol_map::{Content, Slot};

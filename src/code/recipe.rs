@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 
 use super::basis::Basis;
-use super::layout::{Layout, Slot};
+use super::symbol_map::{Slot, SymbolMap};
 use crate::gf::{self, Kernel, Term};
 
 /// One symbol as a weighted sum of others.
@@ -28,14 +28,14 @@ impl Recipe {
     /// The XOR of the rest of `wanted`'s group, if it has one and they are all there.
     pub(super) fn from_group(
         basis: &Basis,
-        layout: &Layout,
+        symbol_map: &SymbolMap,
         wanted: Slot,
         lost: &BTreeSet<Slot>,
     ) -> Option<Recipe> {
         if !basis.core.contains(wanted.node) {
             return None;
         }
-        let group = layout.group(basis.labels(wanted.node)[wanted.symbol].with(wanted.node));
+        let group = symbol_map.group(basis.labels(wanted.node)[wanted.symbol].with(wanted.node));
         let others = group.iter().filter(|&&slot| slot != wanted);
         let terms = others.map(|&slot| (!lost.contains(&slot)).then_some((slot, 1)));
         terms.collect::<Option<_>>().map(Recipe::new)

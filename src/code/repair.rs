@@ -64,7 +64,7 @@ pub(super) fn cheapest_helpers(
     rotation: usize,
 ) -> Option<Vec<usize>> {
     let d = geometry.d();
-    let chosen: Vec<_> = survivors.members().take(d).collect();
+    let chosen: Vec<_> = survivors.iter().take(d).collect();
     if chosen.len() < d {
         return None;
     }

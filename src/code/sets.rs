@@ -2,13 +2,31 @@
 
 use std::cmp::Ordering;
 
+use serde::{Deserialize, Serialize};
+
 /// A set of numbers below 64. Sets of one size compare lexicographically.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub(super) struct NodeSet(u64);
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct NodeSet(u64);
 
 impl NodeSet {
-    pub(super) fn contains(self, node: usize) -> bool {
+    pub(crate) fn contains(self, node: usize) -> bool {
         self.0 >> node & 1 == 1
+    }
+
+    pub(crate) fn count(self) -> usize {
+        self.0.count_ones() as usize
+    }
+
+    pub(crate) fn insert(&mut self, node: usize) {
+        *self = self.with(node);
+    }
+
+    pub(crate) fn remove(&mut self, node: usize) {
+        *self = self.without(node);
+    }
+
+    pub(crate) fn union(self, other: NodeSet) -> NodeSet {
+        NodeSet(self.0 | other.0)
     }
 
     pub(super) fn with(self, node: usize) -> NodeSet {
@@ -32,7 +50,7 @@ impl NodeSet {
     }
 
     /// The members, ascending.
-    pub(super) fn members(self) -> impl Iterator<Item = usize> + Clone {
+    pub(crate) fn iter(self) -> impl Iterator<Item = usize> + Clone {
         let mut rest = self.0;
         std::iter::from_fn(move || {
             let lowest = (rest != 0).then(|| rest.trailing_zeros() as usize)?;
@@ -52,8 +70,8 @@ impl NodeSet {
         if missing == 0 {
             return subsets.push(self);
         }
-        let choices = (pool.0.count_ones() as usize + 1).saturating_sub(missing);
-        for next in pool.members().take(choices) {
+        let choices = (pool.count() + 1).saturating_sub(missing);
+        for next in pool.iter().take(choices) {
             pool = pool.without(next);
             self.with(next).extend_from(pool, missing - 1, subsets);
         }

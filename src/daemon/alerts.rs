@@ -10,10 +10,10 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::Duration;
 
 use super::timeout::Timeout;
-use super::{errand, launcher, spawn, word};
-use crate::disk::printable;
+use super::{helper_process, launcher, spawn, word};
+use crate::backend::printable;
 use crate::error::Result;
-use crate::scrub::{Event, Service};
+use crate::service::{Event, Service};
 
 const QUEUE_LENGTH: usize = 256;
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
@@ -37,7 +37,7 @@ impl Alerts {
             let _running = running;
             while let Ok(Some(event)) = events.recv() {
                 let status = service.status();
-                let mut shell = errand::command("/bin/sh");
+                let mut shell = helper_process::command("/bin/sh");
                 // So that what the shell starts can be killed with it.
                 shell.process_group(0);
                 shell.arg("-c").arg(&command).envs(variables(&event)).envs([
@@ -46,7 +46,8 @@ impl Alerts {
                     ("DETFS_STATE", word(status.state)),
                     ("DETFS_TOLERANCE", status.tolerance.to_string()),
                 ]);
-                match launcher::launch(shell).and_then(|child| errand::wait(child, COMMAND_TIMEOUT))
+                match launcher::launch(shell)
+                    .and_then(|child| helper_process::wait(child, COMMAND_TIMEOUT))
                 {
                     Ok(exit) if exit.success() => {}
                     Ok(exit) => log::error!("the alert command failed ({exit})"),

@@ -15,7 +15,7 @@ use rustix::mount::UnmountFlags;
 use rustix::process::{getgid, getuid};
 
 use super::flags::MountFlags;
-use crate::disk::{mount_table, printable};
+use crate::backend::{mount_table, printable};
 use crate::fuse::Adapter;
 
 const THREADS: usize = 8;

@@ -8,7 +8,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
-use crate::scrub::{PoolState, Progress, RepairReport, ScrubReport, Service, Shape, Status};
+use crate::maintenance::Progress;
+use crate::service::{PoolState, RepairReport, ScrubReport, Service, Shape, Status};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(250);
 

@@ -1,14 +1,13 @@
 //! The process that serves a mount: start-up, signals, systemd, alerts and the control socket.
 //!
 //! The daemon never touches its own mount. A thread waiting there for an answer would outlive
-//! `kill -9` and keep the dead mount connected for ever, so such work goes to `errand`.
-
+//! `kill -9` and keep the dead mount connected for ever, so such work goes to `helper_process`.
 mod alerts;
 mod attach;
 mod background;
 pub(crate) mod control;
-pub(crate) mod errand;
 mod flags;
+pub(crate) mod helper_process;
 mod job;
 mod launcher;
 pub(crate) mod logging;

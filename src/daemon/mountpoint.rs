@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use rustix::mount::UnmountFlags;
 
-use super::errand::{self, Errand};
-use crate::disk::{MountEntry, mount_table, printable};
+use super::helper_process::{self, HelperProcess};
+use crate::backend::{MountEntry, mount_table, printable};
 use crate::error::{Error, Result};
-use crate::scrub::Service;
+use crate::service::Service;
 
 const KIND: &str = "fuse.detfs";
 const PROBE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -39,13 +39,13 @@ pub(crate) fn automount_at(point: &Path) -> Result<Option<MountEntry>> {
 
 /// Whether the kernel says that the mount's daemon is gone.
 pub(super) fn is_dead(point: &Path) -> bool {
-    Errand::Probe.run(point, PROBE_TIMEOUT).is_err_and(|error| {
+    HelperProcess::Probe.run(point, PROBE_TIMEOUT).is_err_and(|error| {
         matches!(error.kind(), ErrorKind::NotConnected | ErrorKind::ConnectionAborted)
     })
 }
 
 pub(super) fn clear_dead(point: &Path) -> Result<()> {
-    errand::unmount(point, UnmountFlags::DETACH).map_err(|error| {
+    helper_process::unmount(point, UnmountFlags::DETACH).map_err(|error| {
         Error::io(format!("cannot clear the dead mount at {}", printable(point)), error)
     })?;
     log::warn!("cleared the mount that a dead daemon left at {}", printable(point));

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
-use crate::disk::printable;
+use crate::backend::printable;
 use crate::error::{Error, Result};
 
 const OWN: &str = "/proc/self/ns/mnt";

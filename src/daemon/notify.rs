@@ -9,7 +9,7 @@ use sd_notify::NotifyState;
 
 use super::{spawn, word};
 use crate::error::Result;
-use crate::scrub::{DiskState, Service, Status};
+use crate::service::{DiskState, Service, Status};
 
 const STATUS_INTERVAL: Duration = Duration::from_secs(1);
 

@@ -12,7 +12,7 @@ use super::control::address;
 use super::process;
 use super::timeout::Timeout;
 use crate::error::{Error, Result};
-use crate::scrub::Service;
+use crate::service::Service;
 use crate::volume::Settings;
 
 const CLOSING: &str = "closing";

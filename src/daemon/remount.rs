@@ -12,7 +12,7 @@ use super::Client;
 use super::flags::MountFlags;
 use super::mountpoint::mount_at;
 use super::request::{MountRequest, Remount};
-use crate::disk::printable;
+use crate::backend::printable;
 use crate::error::{Error, Result};
 use crate::volume::{Access, Atime};
 

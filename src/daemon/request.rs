@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::flags::MountFlags;
-use crate::scrub::Shape;
+use crate::service::Shape;
 use crate::volume::{Access, Settings};
 
 pub(crate) struct MountRequest {

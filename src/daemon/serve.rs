@@ -11,16 +11,16 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::alerts::Alerts;
 use super::control::Server;
-use super::errand::Errand;
+use super::helper_process::HelperProcess;
 use super::mountpoint::{self, Preparation};
 use super::open::{close_timeout, open_pool, show_closing};
 use super::request::MountRequest;
 use super::session::{self, Mounted};
 use super::timeout::Timeout;
 use super::{background, launcher, notify, spawn};
-use crate::disk::printable;
+use crate::backend::printable;
 use crate::error::{Error, Result};
-use crate::scrub::Service;
+use crate::service::Service;
 
 /// How often to look for an unmount that the FUSE threads are too stuck to report.
 const TICK: Duration = Duration::from_millis(500);
@@ -96,7 +96,7 @@ impl Daemon<'_> {
         // In this order, a mount that answers always has its control socket.
         let serving = mounted.clone();
         spawn("fuse", move || drop(ended.send(serving.serve(session))))?;
-        Errand::Probe.run(point, close_timeout(settings)).map_err(|error| {
+        HelperProcess::Probe.run(point, close_timeout(settings)).map_err(|error| {
             Error::io(format!("the mount at {} does not answer", printable(point)), error)
         })?;
         mounted.raise_read_ahead();

@@ -11,14 +11,14 @@ use fuser::Session;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::attach::attach;
-use super::errand::{Errand, GONE};
 use super::flags::MountFlags;
+use super::helper_process::{GONE, HelperProcess};
 use super::mountpoint;
 use super::timeout::Timeout;
-use crate::disk::printable;
+use crate::backend::printable;
 use crate::error::{Error, Result};
 use crate::fuse::Adapter;
-use crate::scrub::Service;
+use crate::service::Service;
 use crate::volume::{AccessTimes, Atime};
 
 const READ_AHEAD_KIB: &str = "4096";
@@ -169,15 +169,15 @@ impl Mounted {
         if mountpoint::mount_at(point)?.is_none_or(|top| top.device != self.device) {
             return Ok(false);
         }
-        let run = |errand: Errand| match errand.run(point, timeout) {
+        let run = |helper_process: HelperProcess| match helper_process.run(point, timeout) {
             Err(error) if error.raw_os_error() == Some(GONE.raw_os_error()) => Ok(false),
             result => result.map(|()| true),
         };
         let flushed = match self.answering.load(SeqCst) {
-            true => run(Errand::Flush(self.device)),
+            true => run(HelperProcess::Flush(self.device)),
             false => Ok(false),
         };
-        let detached = run(Errand::Detach(self.device));
+        let detached = run(HelperProcess::Detach(self.device));
         let name = printable(point);
         let flushed = flushed.map_err(|error| {
             Error::io(format!("cannot write back the mapped files of {name}"), error)

@@ -11,8 +11,8 @@ use rustix::mount::UnmountFlags;
 use super::mountpoint::{clear_dead, is_dead, mount_at, table};
 use super::namespace::enter_namespace;
 use super::timeout::Timeout;
-use super::{Client, errand};
-use crate::disk::{MountEntry, printable, resolve};
+use super::{Client, helper_process};
+use crate::backend::{MountEntry, printable, resolve};
 use crate::error::{Error, Result};
 
 /// A mount is busy for a moment whenever a program looks at it.
@@ -49,7 +49,7 @@ pub(crate) fn unmount(point: &Path) -> Result<()> {
 fn unmount_when_idle(point: &Path) -> Result<()> {
     let (name, mut timeout) = (printable(point), Timeout::new(BUSY_WAIT));
     loop {
-        match errand::unmount(point, UnmountFlags::empty()) {
+        match helper_process::unmount(point, UnmountFlags::empty()) {
             Ok(()) => return Ok(()),
             Err(error) if error.kind() != ErrorKind::ResourceBusy => {
                 return Err(Error::io(format!("cannot unmount {name}"), error));

@@ -5,10 +5,8 @@
 
 use std::path::Path;
 
-use super::backend::{Hint, Machine, Site};
-use super::ids::PoolId;
-use super::paths::printable;
-use super::roster::is_bare;
+use super::format::{PoolId, is_bare};
+use crate::backend::{Hint, Machine, Site, printable};
 use crate::error::{Error, Result};
 
 /// Refuses a path whose filesystem is not mounted, by the machine's hint, unless the hint is of

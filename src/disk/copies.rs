@@ -6,10 +6,10 @@
 
 use std::path::Path;
 
-use super::doubts::Sign;
-use super::examine::Found;
-use super::paths::printable;
-use super::roster::Member;
+use super::device::Sign;
+use super::format::Member;
+use super::probe::Found;
+use crate::backend::printable;
 use crate::error::{Error, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,7 +1,6 @@
 //! Feeds arbitrary bytes to the parser of labels.
 
-use super::label::{FORMAT_VERSION, Label, MAGIC};
-use super::names;
+use super::format::{FORMAT_VERSION, Label, MAGIC, names};
 use crate::checksum::Place;
 
 /// Returns whether the bytes made a label.

@@ -1,49 +1,27 @@
-//! Backing directories: the traits all I/O crosses, labels, membership and health.
+//! The disks of a pool: which they are, how they are found, and whether they can be used.
+//!
+//! `format` is what is written on a disk, `device` is one disk, and `set` is all of them. The files
+//! beside those make a pool, open it, and watch its paths.
 
-mod backend;
 mod bare;
-mod buffer;
+mod blank;
 mod copies;
 mod create;
-mod discover;
-mod doubts;
-mod epoch;
-mod examine;
-mod format_1;
+mod device;
+mod format;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
-mod ids;
-mod label;
-mod membership;
-mod mounts;
-pub(crate) mod names;
-mod os;
-mod paths;
-mod pool;
-mod present;
-mod quorum;
-mod roots;
-mod roster;
-mod runner;
-mod sharing;
-mod shortage;
-mod sight;
-mod watch;
+mod monitor;
+mod observe;
+mod open;
+mod probe;
+mod set;
 
-pub(crate) use backend::{Directory, File, Machine, Open, Space};
-#[cfg(test)]
-pub(crate) use backend::{Hint, Identity, MountRoot, Site, Tampering};
-pub(crate) use buffer::{Buffer, PAGE_BYTES};
 pub(crate) use create::holds_pool;
-pub(crate) use discover::written_apart;
-pub(crate) use doubts::{Doubt, Round, Sign};
-pub(crate) use ids::{CheckedTo, CheckpointId, DiskId, Epoch, Generation, PoolId};
-pub(crate) use mounts::{MountEntry, mount_table};
-pub(crate) use os::Os;
-pub(crate) use paths::{printable, resolve};
-pub(crate) use pool::{Absence, Disks, Foreign, Seat, Terms};
-pub(crate) use present::{Disk, Errors, Handle, is_full};
-pub(crate) use roots::{read_roots, root_place};
-pub(crate) use roster::{MEMBERS_MAX, Role};
-pub(crate) use runner::Pending;
-pub(crate) use shortage::is_shortage;
+pub(crate) use device::{Disk, Doubt, Errors, Round, Sign};
+pub(crate) use format::{
+    CheckedTo, CheckpointId, DiskId, Epoch, Generation, MEMBERS_MAX, MemberState, PoolId, names,
+    read_roots, root_place,
+};
+pub(crate) use open::written_apart;
+pub(crate) use set::{Absence, Disks, Foreign, MemberStatus, OpenOptions};

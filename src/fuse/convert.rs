@@ -7,7 +7,7 @@ use fuser::{
     ReplyStatfs, ReplyXattr, TimeOrNow,
 };
 
-use crate::disk::Space;
+use crate::backend::Space;
 use crate::error::{Error, Result};
 use crate::meta::{InodeId, Time, Totals};
 use crate::volume::{Attributes, Kind, NAME_MAX_BYTES, NewFile};

@@ -3,22 +3,21 @@
 //! The kernel checks permissions and keeps locks. It caches names, attributes and file content for
 //! as long as it likes, since nothing changes behind its back. It does not hold back writes: they
 //! would stay in memory for half a minute, and a full pool could not be reported to the writer.
-
 mod caller;
 mod convert;
 mod handles;
 mod listing;
+mod negotiation;
 mod requests;
 mod seek;
-mod terms;
 
+use crate::volume::{Atime, Attributes, Volume};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use fuser::{FileHandle, FopenFlags, INodeNo};
 
 use crate::error::Result;
-use crate::volume::{Atime, Attributes, Volume};
 
 pub(crate) struct Adapter {
     volume: Arc<Volume>,

@@ -17,7 +17,7 @@ use super::convert::{
     CACHE_FOR, errno, file_attr, generation, id, new_file, send_attr, send_empty, send_entry,
     send_no_entry, send_statfs, send_xattr, time_of,
 };
-use super::terms::negotiate;
+use super::negotiation::negotiate;
 use super::{Adapter, caller};
 use crate::error::{Error, Result};
 use crate::meta::{Cookie, FileOffset};

@@ -9,8 +9,9 @@ use super::key::Record;
 use super::records::*;
 use super::root::Root;
 use super::view::decode_entry;
+use crate::backend::PAGE_BYTES;
 use crate::checksum::Place;
-use crate::disk::{Errors, PAGE_BYTES, PoolId};
+use crate::disk::{Errors, PoolId, root_place};
 use crate::error::{Error, Result};
 use crate::stripe::StripeRecord;
 
@@ -85,7 +86,7 @@ pub(crate) fn index(bytes: &[u8]) -> bool {
     else {
         return false;
     };
-    let Some(root) = Root::parse(POOL, 0, &stamped(crate::disk::root_place(POOL, 0), root)) else {
+    let Some(root) = Root::parse(POOL, 0, &stamped(root_place(POOL, 0), root)) else {
         return false;
     };
     let (tree, pages) = (root.checkpoint.tree, Always(Page::parse(page.to_vec()).map(Arc::new)));

@@ -7,8 +7,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::records::PART_BYTES;
+use crate::backend::PAGE_BYTES;
 use crate::checksum::Place;
-use crate::disk::{CheckpointId, Generation, PAGE_BYTES, PoolId};
+use crate::disk::{CheckpointId, Generation, PoolId};
 use crate::encoding;
 use crate::stripe::{StripeId, StripeOffset};
 

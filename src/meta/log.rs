@@ -5,16 +5,17 @@
 
 use std::sync::Arc;
 
-use parking_lot::MutexGuard;
-
-use super::Meta;
+use super::handle::Meta;
 use super::index::{Allocator, INDEX_PAGE_BYTES, PageNumber, Pointer, Update, page_place};
 use super::journal::Frame;
+use super::log_state::LogState;
 use super::overlay::Changes;
 use super::replica::{Pages, Replica};
 use super::root::Checkpoint;
-use crate::disk::{CheckpointId, Disk, Generation, PAGE_BYTES, Pending, is_full, is_shortage};
+use crate::backend::{PAGE_BYTES, Pending, is_full, is_shortage};
+use crate::disk::{CheckpointId, Disk, Generation};
 use crate::error::{Error, Result};
+use crate::lock::{MutexGuard, rank};
 
 /// How many pages a checkpoint gathers before it writes them.
 const BATCH_PAGES: usize = 512;
@@ -29,33 +30,21 @@ pub(crate) enum Reach {
     All,
 }
 
-#[derive(Default)]
-pub(super) struct LogState {
-    pub(super) checkpoint: Checkpoint,
-    /// The last id given out, also to a checkpoint that failed.
-    pub(super) last_id: CheckpointId,
-    pub(super) allocator: Allocator,
-    pub(super) frames: Vec<Pages>,
-    pub(super) pages: usize,
-    durable_pages: usize,
-    /// The last transaction that is in a frame, and the last that is durable.
-    cut_sequence: u64,
-    durable_sequence: u64,
-    pub(super) replicas: Vec<Replica>,
-}
-
 pub(crate) struct Log<'a> {
     pub(super) meta: &'a Meta,
-    pub(super) state: MutexGuard<'a, LogState>,
+    pub(super) state: MutexGuard<'a, LogState, rank::Log>,
 }
 
-impl<'a> Log<'a> {
-    pub(super) fn new(meta: &'a Meta) -> Self {
-        let mut log = Self { meta, state: meta.log.lock() };
+impl Meta {
+    /// Takes the right to write to the disks.
+    pub(crate) fn log(&self) -> Log<'_> {
+        let mut log = Log { meta: self, state: self.log.lock() };
         log.drop_failed();
         log
     }
+}
 
+impl Log<'_> {
     pub(super) fn drop_failed(&mut self) {
         self.state.replicas.retain(|replica| replica.disk().is_in_service());
     }
@@ -198,7 +187,8 @@ impl<'a> Log<'a> {
             let LogState { replicas, frames, .. } = &mut *self.state;
             let votes = |replica: &Replica| self.meta.disks.votes(replica.disk().id);
             let voters = || replicas.iter().filter(|replica| votes(replica));
-            let needed = voters().count().min(self.meta.disks.geometry().parity() + 1);
+            let needed =
+                self.meta.disks.copies_needed(replicas.iter().map(|replica| replica.disk().id));
             let have = voters().filter(|replica| replica.frames == count).count();
             // Those that are least behind go first, so that a run of commits stays on the same disks.
             let mut behind: Vec<&mut Replica> = replicas

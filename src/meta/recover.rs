@@ -6,19 +6,18 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
-use parking_lot::{Mutex, RwLock};
-
-use super::Meta;
+use super::handle::Meta;
 use super::index::{Allocator, Mirror, Mirrors};
 use super::journal::{Item, JournalPage, next_item};
-use super::log::LogState;
+use super::log_state::LogState;
 use super::root::{Checkpoint, Root};
 use super::view::State;
-use crate::disk::{
-    CheckpointId, Directory, Disk, Disks, Open, PAGE_BYTES, PoolId, names, written_apart,
-};
+use crate::backend::{Directory, Open, PAGE_BYTES, Pending};
+use crate::disk::{CheckpointId, Disk, DiskId, Disks, PoolId, names, written_apart};
 use crate::error::{Error, Result};
+use crate::lock::{Mutex, RwLock};
 use crate::stripe::{STRIPE_MAX_BYTES, StripeId};
 
 const READ_BYTES: usize = 1 << 20;
@@ -83,6 +82,7 @@ impl Meta {
             disks,
             state: RwLock::new(State::default()),
             log: Mutex::new(LogState::default()),
+            is_inconsistent: AtomicBool::new(false),
         };
         meta.mirrors.current().iter().for_each(|mirror| mirror.set_complete(true));
         meta
@@ -98,7 +98,7 @@ impl Meta {
         let meta = Self::empty(disks);
         let mirrors = meta.mirrors.current();
         let disks = Arc::clone(&meta.disks);
-        let shortages = disks.shortages.mark();
+        let shortages = disks.shortages().mark();
         // What could not be read for lack of memory must not pass for absent.
         let all_read =
             || shortages.check().map_err(|error| Error::io("cannot read the metadata", error));
@@ -173,8 +173,8 @@ impl Meta {
         checkpoint: &Checkpoint,
         mirrors: &[Arc<Mirror>],
         roots: &[Option<Root>],
-    ) -> (Gathered, Vec<crate::disk::DiskId>) {
-        let gathered = Arc::new(Mutex::new(Gathered::default()));
+    ) -> (Gathered, Vec<DiskId>) {
+        let gathered = Arc::<Mutex<Gathered>>::default();
         let (pool, id) = (self.disks.pool, checkpoint.id);
         let start = |mirror: &Arc<Mirror>| {
             let (gathered, disk) = (Arc::clone(&gathered), Arc::clone(&mirror.disk));
@@ -274,7 +274,7 @@ fn newest_roots(pool: PoolId, mirrors: &[Arc<Mirror>]) -> Vec<Option<Root>> {
         })
     };
     let started: Vec<_> = mirrors.iter().map(|mirror| (mirror, start(mirror))).collect();
-    let finish = |(mirror, pending): (&Arc<Mirror>, crate::disk::Pending<Option<Root>>)| {
+    let finish = |(mirror, pending): (&Arc<Mirror>, Pending<Option<Root>>)| {
         pending.wait().unwrap_or_else(|error| {
             mirror
                 .disk

@@ -8,9 +8,8 @@ use std::sync::Arc;
 
 use super::index::{Mirror, PageNumber};
 use super::root::{Checkpoint, Root};
-use crate::disk::{
-    Disk, Disks, File, Handle, Open, PAGE_BYTES, Pending, PoolId, is_full, is_shortage, names,
-};
+use crate::backend::{File, Handle, Open, PAGE_BYTES, Pending, is_full, is_shortage};
+use crate::disk::{Disk, Disks, PoolId, names};
 
 /// The journal file grows ahead in steps of at most this size, because a sync that must record a
 /// new length takes about twice as long.

@@ -8,7 +8,8 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::index::{Bitmap, PageNumber, Tree};
-use crate::disk::{CheckpointId, Epoch, File, PAGE_BYTES, PoolId, read_roots, root_place};
+use crate::backend::{File, PAGE_BYTES};
+use crate::disk::{CheckpointId, Epoch, PoolId, read_roots, root_place};
 use crate::encoding;
 
 /// What is the same in the root on every disk.

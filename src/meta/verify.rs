@@ -4,9 +4,10 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::index::{INDEX_PAGE_BYTES, Mirror, Pointer};
+use super::index::{INDEX_PAGE_BYTES, Mirror, PageNumber, Pointer};
 use super::log::{Log, keep_if_done};
-use crate::disk::{Disk, is_shortage, names};
+use crate::backend::is_shortage;
+use crate::disk::{Disk, names};
 use crate::error::{Error, Result};
 
 /// A walk over the index that is under way. Checkpoints may come between its steps: they write
@@ -81,7 +82,7 @@ impl Log<'_> {
             mirror.disk.read(move |directory| {
                 let index = directory.open_bulk(names::INDEX)?;
                 index.drop_cache()?;
-                let read = |page: super::index::PageNumber| {
+                let read = |page: PageNumber| {
                     let mut bytes = vec![0; INDEX_PAGE_BYTES];
                     match index.read_at(&mut bytes, page.offset()) {
                         Err(error) if is_shortage(&error) => Err(error),

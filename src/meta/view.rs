@@ -4,7 +4,8 @@ use std::ops::{Bound, RangeInclusive};
 use std::sync::Arc;
 
 use super::index::{Mirrors, Tree};
-use super::key::{self, Record};
+use super::key;
+use super::key::Record;
 use super::overlay::{Change, Changes, Overlay};
 use crate::encoding;
 use crate::error::{Error, Result};

@@ -8,10 +8,11 @@ use super::operation::Operation;
 use super::plan::geometry;
 use super::run::{Run, Step};
 use super::world::path_of;
-use super::{books, budget::Budget};
-use crate::disk::Role;
+use super::{audit, budget::Budget};
+use crate::disk::MemberState;
 use crate::error::Error;
-use crate::scrub::{PoolState, Scope, Service, Shape};
+use crate::maintenance::Scope;
+use crate::service::{PoolState, Service, Shape};
 use crate::volume::{Commit, Urgency};
 
 pub(super) const TICK: Duration = Duration::from_millis(250);
@@ -79,7 +80,7 @@ impl Run {
         let compacted = self.call_disturbed(Phase::Compaction, |service| {
             let volume = service.volume();
             volume.require_writable()?;
-            volume.seal_all()?;
+            volume.appender().seal_all()?;
             volume.reap_orphans()?;
             volume.compact(urgency)?;
             volume.compact(urgency)?;
@@ -160,9 +161,9 @@ impl Run {
             self.watch()?;
             let steps = self.steps(Phase::Upkeep, STEPS_MAX)?;
             let status = self.call(Phase::Upkeep, Service::status)?;
-            let seats = self.service().volume().disks.seats();
+            let statuses = self.service().volume().disks().members();
             let settled = status.state == PoolState::Healthy
-                && seats.iter().all(|seat| seat.member.role == Role::Serving);
+                && statuses.iter().all(|member| member.state == MemberState::Serving);
             quiet = if settled && steps == Some(0) { quiet + 1 } else { 0 };
             if quiet == 2 {
                 return Ok(());
@@ -180,12 +181,12 @@ impl Run {
 
     /// Makes every drive twice as large, if any is short of room.
     pub(super) fn give_room(&self) {
-        if self.is_cramped() {
+        if self.is_short_of_room() {
             self.world.state().drives.iter_mut().for_each(|drive| drive.total *= 2);
         }
     }
 
-    pub(super) fn is_cramped(&self) -> bool {
+    pub(super) fn is_short_of_room(&self) -> bool {
         let drives = &self.world.state().drives;
         let mut spaces = drives.iter().map(Drive::space);
         spaces.any(|space| space.free < space.total / 2 + (64 << 10))
@@ -193,7 +194,7 @@ impl Run {
 
     /// Ends every fault, and demands that the pool gets well by itself. Only silent harm is owed a
     /// scrub. This is the one way for the budget to be refilled.
-    pub(super) fn mend(&mut self) -> Step {
+    pub(super) fn heal(&mut self) -> Step {
         self.cure_all();
         self.come_to_rest()?;
         self.read_all()?;
@@ -215,7 +216,7 @@ impl Run {
         }
         let tree = self.history.now().clone();
         let status = self.call(Phase::Upkeep, |service| {
-            books::audit(&service.volume(), &tree).expect("the books can be read");
+            audit::audit(&service.volume(), &tree).expect("the books can be read");
             service.status()
         })?;
         self.relist();

@@ -11,7 +11,8 @@ use rustix::io::Errno;
 use super::fault::Fault;
 use super::file::{Fate, Inode};
 use super::notices::Listener;
-use crate::disk::{PAGE_BYTES, Space, names};
+use crate::backend::{PAGE_BYTES, Space};
+use crate::disk::names;
 
 /// What a name stands for, with its inode number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

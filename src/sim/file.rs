@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use crate::disk::PAGE_BYTES;
+use crate::backend::PAGE_BYTES;
 
 /// `None` is zeros. Sectors are shared, so that copying a whole world is cheap.
 type Sector = Option<Arc<[u8; PAGE_BYTES]>>;

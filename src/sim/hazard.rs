@@ -6,7 +6,7 @@ use super::fault::{Fault, Harm, Hit, Phase, Stop};
 use super::operation::skewed;
 use super::run::{Run, Step};
 use super::world::{Event, path_of};
-use crate::disk::Role;
+use crate::disk::MemberState;
 
 impl Run {
     fn any_stop(&mut self) -> Stop {
@@ -115,8 +115,8 @@ impl Run {
         self.tick(self.plan.settings.spare_after)?;
         self.trouble(2);
         let idle = self.steps(Phase::Sparing, 200)?.is_some();
-        let seat = self.service().volume().disks.member_at(&path_of(drive));
-        if seat.is_ok_and(|seat| seat.member.role == Role::Vacated) {
+        let member = self.service().volume().disks().member_at(&path_of(drive));
+        if member.is_ok_and(|member| member.state == MemberState::Vacated) {
             self.hit(Hit::DiskVacated);
             // With its place taken, the disk no longer counts as harmed, even if it comes back.
             let is_quiet = idle && self.world.state().fuses.is_empty();

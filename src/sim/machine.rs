@@ -14,10 +14,11 @@ use super::file::Fate;
 use super::hang::Spot;
 use super::notices::Listener;
 use super::world::{Request, State, World, drive_at};
-use crate::disk::{
-    Directory, File, Hint, Identity, Machine, MountRoot, Open, PAGE_BYTES, Site, Space, Tampering,
-    is_shortage, names,
+use crate::backend::{
+    Directory, File, Hint, Identity, Machine, MountRoot, Open, PAGE_BYTES, Ranges, ShardFiles,
+    Shards, Site, Space, Tampering, is_shortage,
 };
+use crate::disk::names;
 
 /// What the product may need beyond its reserve, for the index and one more shard.
 const SLACK_BYTES: u64 = 64 << 10;
@@ -48,6 +49,10 @@ impl Machine for World {
             session: found.session,
             incarnation: found.incarnation,
         }))
+    }
+
+    fn open_shards(&self, directory: Arc<dyn Directory>, folder: String) -> Arc<dyn Shards> {
+        Arc::new(ShardFiles::new(directory, folder))
     }
 
     fn create_directory(&self, path: &Path) -> io::Result<()> {
@@ -268,7 +273,7 @@ impl Directory for Opened {
         })
     }
 
-    fn check_alive(&self, how: Open) -> io::Result<()> {
+    fn check_alive(&self, _: &str, how: Open) -> io::Result<()> {
         let mut state = self.admit(Request::Look, "life")?;
         if state.drives[self.drive].shut_down {
             state.tally.add(Hit::ShutDownSeenIdle, 1);
@@ -290,7 +295,7 @@ impl Directory for Opened {
     }
 
     /// One process runs at a time.
-    fn try_lock(&self) -> io::Result<bool> {
+    fn try_lock(&self, _: &str) -> io::Result<bool> {
         let state = &mut *self.admit(Request::Look, "lock")?;
         let drive = &mut state.drives[self.drive];
         if state.features.notices && self.listener(drive).is_none() {
@@ -326,7 +331,7 @@ impl OpenFile {
     }
 }
 
-impl File for OpenFile {
+impl Ranges for OpenFile {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         if self.name.contains('/') {
             self.directory.world.intrude();
@@ -343,6 +348,19 @@ impl File for OpenFile {
         Ok(inode.read(buffer, offset as usize))
     }
 
+    fn size(&self) -> io::Result<u64> {
+        let (mut state, drive) = self.admit(Request::Look)?;
+        Ok(state.drives[drive].inode(self.number).size() as u64)
+    }
+
+    fn drop_cache(&self) -> io::Result<()> {
+        let (mut state, drive) = self.admit(Request::Look)?;
+        state.drives[drive].inode(self.number).evict();
+        Ok(())
+    }
+}
+
+impl File for OpenFile {
     fn write_at(&self, parts: &[&[u8]], offset: u64) -> io::Result<()> {
         let (mut guard, drive) = self.admit(Request::Write)?;
         let (state, mut bytes, offset) = (&mut *guard, parts.concat(), offset as usize);
@@ -390,11 +408,6 @@ impl File for OpenFile {
         }
     }
 
-    fn size(&self) -> io::Result<u64> {
-        let (mut state, drive) = self.admit(Request::Look)?;
-        Ok(state.drives[drive].inode(self.number).size() as u64)
-    }
-
     fn resize(&self, size: u64) -> io::Result<()> {
         let (mut state, drive) = self.admit(Request::Change)?;
         state.drives[drive].resize(self.number, size as usize)
@@ -402,11 +415,5 @@ impl File for OpenFile {
 
     fn allocate(&self, size: u64) -> io::Result<()> {
         self.grow(&mut self.admit(Request::Change)?.0, size as usize)
-    }
-
-    fn drop_cache(&self) -> io::Result<()> {
-        let (mut state, drive) = self.admit(Request::Look)?;
-        state.drives[drive].inode(self.number).evict();
-        Ok(())
     }
 }

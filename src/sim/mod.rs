@@ -2,13 +2,13 @@
 //! and compares all they do with a model. docs/simulator.md says what it demands.
 //!
 //! No seed starts a thread or reads a real clock, so each replays exactly.
-
+mod audit;
 mod background;
-mod books;
 mod budget;
 mod drive;
 mod fault;
 mod file;
+mod final_checks;
 mod hang;
 mod hazard;
 mod history;
@@ -17,10 +17,10 @@ mod model;
 mod mount;
 mod notices;
 mod operation;
-mod ordeal;
 mod owner;
 mod plan;
 mod probe;
+mod random_operation;
 mod regressions;
 mod removal;
 mod run;

@@ -10,7 +10,7 @@ use super::model::Tree;
 use super::run::{Run, Step};
 use super::world::{Stopped, World, drive_at};
 use crate::error::{Error, Result};
-use crate::scrub::Service;
+use crate::service::Service;
 use crate::volume::Settings;
 
 /// Opens a pool. If that fails no disk may have changed, unless it was a write that failed.
@@ -123,11 +123,11 @@ impl Run {
     /// A mount may be read-only only if the disks that are away could have been written alone: by
     /// another mount, or by the last one if that may not have closed the pool.
     fn require_cause_to_only_read(&self, closed_well: bool) {
-        let disks = &self.service().volume().disks;
-        let voters = disks.seats().into_iter().filter(|seat| disks.votes(seat.member.id));
-        let (present, away): (Vec<_>, Vec<_>) = voters.partition(|seat| seat.disk.is_some());
+        let disks = &Arc::clone(self.service().volume().disks());
+        let voters = disks.members().into_iter().filter(|member| disks.votes(member.id));
+        let (present, away): (Vec<_>, Vec<_>) = voters.partition(|member| member.disk.is_some());
         let is_overdrawn = self.budget.is_overdrawn();
-        for drive in away.iter().filter_map(|seat| drive_at(seat.member.path())) {
+        for drive in away.iter().filter_map(|member| drive_at(&member.last_seen_at)) {
             assert!(
                 is_overdrawn || self.budget.harmed.contains_key(&drive),
                 "{drive} is not found"

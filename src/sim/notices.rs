@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use crate::disk::{Tampering, names};
+use crate::backend::Tampering;
+use crate::disk::names;
 
 #[derive(Clone)]
 pub(super) struct Listener {
@@ -32,8 +33,9 @@ impl Listener {
 
     /// The kernel reports the process's own writes too.
     pub(super) fn hear_of_write(&mut self, name: &str) {
-        if names::LABELS.contains(&name) && !self.heard.contains(&Tampering::LabelWritten) {
-            self.heard.push(Tampering::LabelWritten);
+        let written = Tampering::Written(name.to_owned());
+        if names::LABELS.contains(&name) && !self.heard.contains(&written) {
+            self.heard.push(written);
         }
     }
 

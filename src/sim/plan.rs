@@ -48,7 +48,7 @@ pub(super) enum Action {
     Spare,
     Lose,
     Outage,
-    Mend,
+    Heal,
     Probe,
     RemoveSlowly,
     Starve,
@@ -72,7 +72,7 @@ const ACTIONS: [(Action, usize); 20] = [
     (Action::Spare, 5),
     (Action::Lose, 8),
     (Action::Outage, 5),
-    (Action::Mend, 6),
+    (Action::Heal, 6),
     (Action::Probe, 10),
     (Action::RemoveSlowly, 5),
     (Action::Starve, 2),
@@ -89,7 +89,7 @@ pub(super) struct Plan {
     /// Whether `status` is put to the test between steps of background work too.
     pub(super) probes_work: bool,
     /// Other files leave the pool little more than its reserve.
-    pub(super) cramped: bool,
+    pub(super) short_of_room: bool,
     /// The size of the largest write.
     pub(super) scale: usize,
     pub(super) script: Vec<Action>,
@@ -113,7 +113,7 @@ impl Plan {
             beside: Vec::new(),
             features: Features::default(),
             probes_work: false,
-            cramped: false,
+            short_of_room: false,
             scale: 0,
             script: Vec::new(),
             faults: Vec::new(),
@@ -124,7 +124,7 @@ impl Plan {
     pub(super) fn new(random: &mut Rng, faulty: bool) -> Self {
         let geometry = geometry(random, usize::MAX);
         let count = geometry.n() + [0, 0, 1, 1, 2, 3][random.usize(..6)];
-        let (cramped, mixed) = (random.u8(..8) == 0, random.bool());
+        let (short_of_room, mixed) = (random.u8(..8) == 0, random.bool());
 
         let size = |_| {
             if mixed { random.u64(4..=12) << 20 } else { 4 << 20 }
@@ -166,10 +166,10 @@ impl Plan {
             scrub_every: (random.u8(..4) == 0).then_some(Duration::from_secs(60)),
             ..Settings::default()
         };
-        let scale = if cramped { 200_000 } else { 3000 << random.u8(..5) };
+        let scale = if short_of_room { 200_000 } else { 3000 << random.u8(..5) };
         settings.limits.stripe_bytes = (scale / 4) << random.u8(..5);
         // Left as they are, these are bounded by the disks' reserve.
-        if !cramped || random.bool() {
+        if !short_of_room || random.bool() {
             settings.limits.journal_bytes = 16 << 10 << random.u8(..5);
             settings.limits.overlay_bytes = 4 << 10 << random.u8(..6);
         }
@@ -180,7 +180,7 @@ impl Plan {
             beside,
             features,
             probes_work,
-            cramped,
+            short_of_room,
             scale,
             script,
             faults,

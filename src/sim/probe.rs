@@ -11,7 +11,7 @@ use super::mount::open_on;
 use super::run::{Run, Step};
 use super::world::{World, drive_at};
 use crate::error::{Error, Result};
-use crate::scrub::{PoolState, Service, Status};
+use crate::service::{PoolState, Service, Status};
 use crate::volume::{Access, Settings};
 
 impl Run {
@@ -87,9 +87,9 @@ impl Run {
 
     /// Tests a status that was taken right after the watcher had its turn.
     pub(super) fn test_claim(&mut self, status: &Status) {
-        let seats = self.service().volume().disks.seats();
-        let present = seats.iter().filter(|seat| seat.disk.is_some());
-        let present: Vec<usize> = present.filter_map(|seat| drive_at(&seat.path)).collect();
+        let statuses = self.service().volume().disks().members();
+        let present = statuses.iter().filter(|member| member.disk.is_some());
+        let present: Vec<usize> = present.filter_map(|member| drive_at(&member.path)).collect();
         for drive in present.iter().filter(|_| status.state == PoolState::Healthy) {
             assert!(!self.world.state().drives[*drive].is_away(), "healthy without drive {drive}");
         }
@@ -103,8 +103,8 @@ impl Run {
         if let Some(device) = self.random.choice(expendable.collect::<Vec<_>>())
             && lost.is_empty()
         {
-            let there = seats.iter().filter(|seat| device.disks.contains(&seat.member.id.0));
-            self.survive(&there.filter_map(|seat| drive_at(&seat.path)).collect());
+            let there = statuses.iter().filter(|member| device.disks.contains(&member.id.0));
+            self.survive(&there.filter_map(|member| drive_at(&member.path)).collect());
         }
         let tolerance = status.tolerance as usize;
         if tolerance == 0 || lost.len() > tolerance {

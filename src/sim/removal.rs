@@ -21,11 +21,11 @@ impl Run {
         let (pause, shards_only) = (pause.max(TICK), self.random.u8(..4) == 0);
         // With no notices the pool sees only the metadata go, and then follows the removal by
         // listing the shards again for as long as some go in every grace period.
-        let seat = self.service().volume().disks.member_at(&path_of(drive));
+        let member = self.service().volume().disks().member_at(&path_of(drive));
         let can_be_followed = !shards_only
             && 4 * pause <= grace
             && !self.budget.harmed.contains_key(&drive)
-            && seat.is_ok_and(|seat| seat.absence.is_none());
+            && member.is_ok_and(|member| member.absence.is_none());
         let harm = if is_heard || can_be_followed { Harm::Lasting } else { Harm::Silent };
         if self.world.state().drives[drive].is_away() || !self.budget.charge(drive, harm, false) {
             return Ok(());

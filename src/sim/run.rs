@@ -14,9 +14,10 @@ use super::history::History;
 use super::model::Tree;
 use super::plan::{Action, Plan};
 use super::world::{Call, Stopped, World, drive_at, path_of};
-use crate::disk::Role;
+use crate::disk::MemberState;
 use crate::error::{Error, Result};
-use crate::scrub::{Service, Task};
+use crate::maintenance::Activity;
+use crate::service::Service;
 use crate::volume::Volume;
 
 /// What ends early if the process is stopped.
@@ -70,7 +71,7 @@ impl Run {
         };
         for (number, drive) in run.world.state().drives.iter_mut().enumerate() {
             drive.beside = run.plan.beside.get(number).copied().flatten();
-            if run.plan.cramped {
+            if run.plan.short_of_room {
                 drive.resident = drive.total - (1 << 20) - drive.total / 14;
             }
         }
@@ -101,7 +102,7 @@ impl Run {
             Action::Spare => self.spare(),
             Action::Lose => self.lose(),
             Action::Outage => self.outage(),
-            Action::Mend => self.mend(),
+            Action::Heal => self.heal(),
             Action::Probe => self.probe(),
             Action::RemoveSlowly => self.remove_slowly(),
             Action::Starve => self.starve(),
@@ -126,10 +127,10 @@ impl Run {
         self.plan.faults.clear();
         self.disturbs = false;
         self.world.state().fuses.clear();
-        self.attempt(Self::mend);
+        self.attempt(Self::heal);
         self.attempt(Self::close);
         if self.budget.harmed.is_empty() && self.random.bool() {
-            self.ordeal();
+            self.final_checks();
         }
         if self.budget.harmed.is_empty() && self.plan.probes_work {
             self.in_clone(Self::play_owner);
@@ -172,8 +173,8 @@ impl Run {
 
     /// The drives of the pool's members.
     pub(super) fn members(&self) -> Vec<usize> {
-        let seats = self.service().volume().disks.seats();
-        seats.iter().filter_map(|seat| drive_at(&seat.path)).collect()
+        let statuses = self.service().volume().disks().members();
+        statuses.iter().filter_map(|member| drive_at(&member.path)).collect()
     }
 
     /// Calls into the product, which is the only time that fuses burn.
@@ -181,7 +182,7 @@ impl Run {
         let service = self.service();
         let world = self.world.clone();
         self.guard(phase, || {
-            world.state().call.disks = Some(Arc::clone(&service.volume().disks));
+            world.state().call.disks = Some(Arc::clone(&service.volume().disks()));
             work(&service)
         })
     }
@@ -194,7 +195,7 @@ impl Run {
             *panic.downcast::<Stopped>().unwrap_or_else(|panic| resume_unwind(panic))
         });
         if let Some(service) = &self.service {
-            let disks = &service.volume().disks;
+            let disks = &Arc::clone(service.volume().disks());
             let needed = disks.count_failing(|_| false);
             self.budget.voters = self.budget.voters.min(needed);
             self.budget.may_split |= needed <= 2 * disks.geometry().parity();
@@ -218,19 +219,19 @@ impl Run {
         } else if phase != Phase::Upkeep {
             return phase;
         }
-        let seats = self.service().volume().disks.seats();
-        let leaving = seats.iter().find_map(|seat| match seat.member.role {
-            Role::Leaving { successor } => {
+        let statuses = self.service().volume().disks().members();
+        let leaving = statuses.iter().find_map(|member| match member.state {
+            MemberState::Leaving { successor } => {
                 Some(successor.map_or(Phase::Remove, |_| Phase::Replace))
             }
             _ => None,
         });
         match self.service().progress().map(|progress| progress.task) {
-            Some(Task::Repair) => Phase::Repair,
-            Some(Task::Drain) => leaving.unwrap_or(Phase::Sparing),
-            Some(Task::Scrub) => Phase::Scrub,
-            Some(Task::Rebalance) => Phase::Add,
-            Some(Task::Convert) => Phase::Convert,
+            Some(Activity::Repair) => Phase::Repair,
+            Some(Activity::Drain) => leaving.unwrap_or(Phase::Sparing),
+            Some(Activity::Scrub) => Phase::Scrub,
+            Some(Activity::Rebalance) => Phase::Add,
+            Some(Activity::Convert) => Phase::Convert,
             None => phase,
         }
     }

@@ -4,7 +4,7 @@
 use super::fault::{Harm, Phase};
 use super::run::{Run, Step};
 use crate::disk::Errors;
-use crate::scrub::Service;
+use crate::service::Service;
 
 const ACTIONS: [fn(&mut Run) -> Step; 8] = [
     Run::operate_at_random,
@@ -23,7 +23,7 @@ impl Run {
         let faults = std::mem::take(&mut self.plan.faults);
         self.world.state().fuses.clear();
         self.disturbs = false;
-        self.attempt(Self::mend);
+        self.attempt(Self::heal);
         let errors = self.error_counts();
         for drive in self.members() {
             self.budget.charge(drive, Harm::Passing, true);
@@ -39,24 +39,24 @@ impl Run {
         }
         self.cure_all();
         self.attempt(Self::watch);
-        for seat in self.service().volume().disks.seats() {
-            assert_eq!(seat.absence, None, "{:?} stays out after a shortage", seat.path);
+        for member in self.service().volume().disks().members() {
+            assert_eq!(member.absence, None, "{:?} stays out after a shortage", member.path);
         }
-        self.attempt(Self::mend);
+        self.attempt(Self::heal);
         self.plan.faults = faults;
         Ok(())
     }
 
     pub(super) fn error_counts(&self) -> Vec<Errors> {
-        self.service().volume().disks.seats().iter().map(|seat| seat.errors).collect()
+        self.service().volume().disks().members().iter().map(|member| member.errors).collect()
     }
 
     pub(super) fn require_no_blame(&mut self, errors: &[Errors]) -> Step {
         assert_eq!(self.error_counts(), errors, "a shortage is counted against a disk");
-        let disks = &self.service().volume().disks;
-        for seat in disks.seats() {
-            let doubt = disks.doubts.get(seat.member.id);
-            assert!(doubt.is_none(), "a shortage puts {:?} in doubt: {doubt:?}", seat.path);
+        let disks = &std::sync::Arc::clone(self.service().volume().disks());
+        for member in disks.members() {
+            let doubt = disks.doubts().get(member.id);
+            assert!(doubt.is_none(), "a shortage puts {:?} in doubt: {doubt:?}", member.path);
         }
         let status = self.call(Phase::Upkeep, Service::status)?;
         assert_eq!(status.damaged_file_count, 0, "a shortage passes for damage");

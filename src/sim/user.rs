@@ -10,7 +10,7 @@ use super::run::{Run, Step};
 use super::world::{Event, Intrusion, Stopped};
 use crate::error::{Error, Result};
 use crate::meta::FileOffset;
-use crate::scrub::Service;
+use crate::service::Service;
 use crate::volume::{Commit, Kind};
 
 /// More extents than one transaction takes on.
@@ -49,7 +49,11 @@ impl Run {
             .iter()
             .any(|(_, event)| matches!(event, Event::Strike(_, fault) if is_scarce(*fault)));
         drop(state);
-        if !self.disturbs || ailing || threatened || self.is_cramped() || self.budget.is_overdrawn()
+        if !self.disturbs
+            || ailing
+            || threatened
+            || self.is_short_of_room()
+            || self.budget.is_overdrawn()
         {
             return self.call(phase, work);
         }

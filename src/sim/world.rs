@@ -17,7 +17,8 @@ use super::fault::{Fault, Harm, Hit, Stop, Tally};
 use super::file::Fate;
 use super::hang::Hang;
 use super::operation::Operation;
-use crate::disk::{Disks, Hint, names};
+use crate::backend::Hint;
+use crate::disk::{Disks, names};
 use crate::error::Result;
 use crate::volume::Volume;
 

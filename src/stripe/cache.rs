@@ -5,10 +5,10 @@ use std::ops::{Deref, Range};
 use std::sync::Arc;
 
 use lru::LruCache;
-use parking_lot::{Mutex, MutexGuard};
 
-use super::files::ShardName;
-use crate::disk::Buffer;
+use super::shard_names::ShardName;
+use crate::backend::Buffer;
+use crate::lock::Mutex;
 
 /// What an entry costs beside its bytes.
 const ENTRY_BYTES: usize = 256;
@@ -141,7 +141,9 @@ impl Cache {
         let mut entries = self.entries.lock();
         while let Some(key) = entries.loose.pop_front() {
             let Some(loose) = entries.runs.peek(&key).cloned() else { continue };
-            let tight = MutexGuard::unlocked(&mut entries, || Buffer::from(loose.to_vec()).into());
+            let tight = parking_lot::MutexGuard::unlocked(entries.raw(), || {
+                Buffer::from(loose.to_vec()).into()
+            });
             let Entries { runs, bytes, .. } = &mut *entries;
             if let Some(run) = runs.peek_mut(&key).filter(|run| run.len() == loose.len()) {
                 *bytes = *bytes - cost(run) + cost(&tight);
@@ -153,8 +155,8 @@ impl Cache {
 
 #[cfg(test)]
 mod tests {
-    use super::super::StripeId;
     use super::*;
+    use crate::stripe::record::StripeId;
 
     #[test]
     fn the_least_recently_used_run_goes_first() {

@@ -3,20 +3,17 @@
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::io;
-use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 
-use lru::LruCache;
-use parking_lot::Mutex;
-
-use super::Store;
 use super::cache::Chunk;
-use super::files::ShardName;
+use super::open_shards::OpenShard;
 use super::record::Stripe;
+use super::requests::Request;
 use super::shard::{Run, Shard};
-use crate::disk::{Buffer, Disk, Handle, Pending, Sign, is_shortage};
+use super::store::Store;
+use crate::backend::{Pending, is_shortage};
+use crate::disk::{Disk, Sign};
 
 /// Part of a node's payload.
 #[derive(Clone, Debug)]
@@ -43,32 +40,10 @@ pub(super) enum Purpose {
     Move,
 }
 
-struct OpenShard {
-    disk: Arc<Disk>,
-    handle: Handle,
-    table: Option<Buffer>,
-}
-
-pub(super) struct OpenShards(Mutex<LruCache<ShardName, Arc<OpenShard>>>);
-
-impl OpenShards {
-    pub(super) fn new(count: usize) -> Self {
-        Self(Mutex::new(LruCache::new(NonZeroUsize::new(count).unwrap_or(NonZeroUsize::MIN))))
-    }
-
-    fn get(&self, name: ShardName, disk: &Arc<Disk>) -> Option<Arc<OpenShard>> {
-        self.0.lock().get(&name).filter(|open| Arc::ptr_eq(&open.disk, disk)).cloned()
-    }
-
-    pub(super) fn close(&self, name: ShardName) {
-        self.0.lock().pop(&name);
-    }
-}
-
 impl Store {
     /// Closes all shard files, so that none keeps a lost disk's filesystem busy.
     pub(crate) fn close_shards(&self) {
-        self.open_shards.0.lock().clear();
+        self.open_shards.close_all();
     }
 
     pub(super) fn shard(&self, stripe: &Stripe, node: usize) -> Shard {
@@ -105,7 +80,7 @@ impl Store {
                 }
                 Err(_) if stripe.record.missing.contains(node) => {}
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                    disk.wants_survey.store(true, SeqCst)
+                    self.requests.ask(Request::Survey(disk.id))
                 }
                 Err(error) if error.kind() == io::ErrorKind::TimedOut => disk.fail(&error),
                 Err(error) => self.suspect(stripe.id, (!is_shortage(&error)).then_some(&disk)),
@@ -131,7 +106,7 @@ impl Store {
         let kept =
             (purpose == Purpose::User).then(|| self.open_shards.get(shard.name, disk)).flatten();
         let owner = Arc::clone(disk);
-        disk.read(move |directory| {
+        disk.read_shards(move |shards| {
             let met_shortage = Cell::new(false);
             let failed = |error: &io::Error| {
                 met_shortage.set(met_shortage.get() || is_shortage(error));
@@ -140,7 +115,7 @@ impl Store {
             let open = match kept {
                 Some(open) => open,
                 None => {
-                    let file = directory.open_bulk(&shard.name.path(&owner))?;
+                    let file = shards.open(&shard.name.key())?;
                     let table = match purpose {
                         Purpose::User => shard.read_table_cached(&failed, &*file),
                         Purpose::Repair | Purpose::Move => shard.read_table(&failed, &*file, 0),
@@ -201,7 +176,7 @@ impl Store {
                 self.suspect(stripe.id, is_at_fault.then_some(&open.disk));
             }
         } else if purpose == Purpose::User {
-            self.open_shards.0.lock().put(name, open);
+            self.open_shards.keep(name, open);
         }
     }
 }

@@ -2,47 +2,25 @@
 
 use std::io;
 
-use parking_lot::Mutex;
-
 use super::cache::Chunk;
 use super::record::{Stripe, StripeId, StripeRecord};
 use super::shard::Shard;
-use crate::disk::{Buffer, File, PoolId};
+use crate::backend::{Buffer, Ranges};
+use crate::disk::PoolId;
 use crate::encoding;
 
 /// Larger shards would only make each run slower.
 const SHARD_MAX_BYTES: u64 = 64 << 10;
 
-#[derive(Default)]
-struct Memory(Mutex<Vec<u8>>);
+struct Memory(Vec<u8>);
 
-impl File for Memory {
+impl Ranges for Memory {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        io::Read::read(&mut self.0.lock().get(offset as usize..).unwrap_or_default(), buffer)
-    }
-
-    fn write_at(&self, parts: &[&[u8]], offset: u64) -> io::Result<()> {
-        let mut bytes = self.0.lock();
-        let mut cursor = io::Cursor::new(&mut *bytes);
-        cursor.set_position(offset);
-        io::Write::write_all(&mut cursor, &parts.concat())
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        Ok(())
+        io::Read::read(&mut self.0.get(offset as usize..).unwrap_or_default(), buffer)
     }
 
     fn size(&self) -> io::Result<u64> {
-        Ok(self.0.lock().len() as u64)
-    }
-
-    fn resize(&self, size: u64) -> io::Result<()> {
-        self.0.lock().resize(size as usize, 0);
-        Ok(())
-    }
-
-    fn allocate(&self, _: u64) -> io::Result<()> {
-        Ok(())
+        Ok(self.0.len() as u64)
     }
 
     fn drop_cache(&self) -> io::Result<()> {
@@ -58,15 +36,14 @@ pub(crate) fn shard(mut bytes: &[u8]) -> bool {
         return false;
     };
     let shard = Shard::new(PoolId(1), &Stripe { id: StripeId(1), record }, 0);
-    let (layout, file) = (shard.layout, Memory::default());
+    let layout = shard.layout;
     let mut payload = vec![0; layout.payload_bytes()];
     fastrand::Rng::with_seed(1).fill(&mut payload);
-    shard
-        .write(&file, &shard.image(vec![Chunk::from(Buffer::from(payload.clone()))]))
-        .expect("memory takes any write");
+    let image = shard.image(vec![Chunk::from(Buffer::from(payload.clone()))]);
+    let mut file = Memory(Chunk::join(&image.parts).to_vec());
     for &[low, middle, high, mask] in bytes.as_chunks().0 {
-        let (mut stored, at) = (
-            file.0.lock(),
+        let (stored, at) = (
+            &mut file.0,
             u32::from_le_bytes([low, middle, high, 0]) as usize % layout.file_bytes() as usize,
         );
         match stored.get_mut(at) {

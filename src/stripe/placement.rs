@@ -8,12 +8,13 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Store;
-use super::files::{Folder, ShardName};
-use super::layout::{Layout, full_symbol_bytes, short_symbol_bytes};
 use super::record::{Stripe, StripeId};
+use super::shard_layout::{ShardLayout, full_symbol_bytes, short_symbol_bytes};
+use super::shard_names::ShardName;
+use super::store::Store;
+use crate::backend::{PAGE_BYTES, Space, is_full, is_shortage};
 use crate::code::Geometry;
-use crate::disk::{Disk, DiskId, Open, PAGE_BYTES, Role, Seat, Space, is_full, is_shortage};
+use crate::disk::{Disk, DiskId, MemberState, MemberStatus};
 use crate::error::{Error, Result};
 
 const RESERVE_MIN_BYTES: u64 = 1 << 20;
@@ -23,7 +24,7 @@ const ENCODED_MAX_BYTES: usize = 48 << 20;
 
 /// On whose behalf room is taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Claim {
+pub(crate) enum AllocationClass {
     User,
     /// Compaction and repair, which must go on when the pool is full.
     Upkeep,
@@ -37,7 +38,7 @@ pub(crate) struct Placement {
     pub(super) symbol_bytes: usize,
     pub(super) salt: u32,
     pub(super) disks: Vec<DiskId>,
-    pub(super) claim: Claim,
+    pub(super) class: AllocationClass,
 }
 
 impl Placement {
@@ -72,14 +73,18 @@ fn base_reserve(space: Space) -> u64 {
 }
 
 /// The disk of a member that takes new shards.
-fn taker(seat: &Seat) -> Option<&Arc<Disk>> {
-    seat.disk.as_ref().filter(|disk| disk.is_in_service() && seat.member.role == Role::Serving)
+fn taker(member: &MemberStatus) -> Option<&Arc<Disk>> {
+    member.disk.as_ref().filter(|disk| disk.is_in_service() && member.state == MemberState::Serving)
 }
 
 impl Store {
     /// What is left of a disk's space for shards.
-    pub(crate) fn room(&self, space: Space, claim: Claim) -> Space {
-        let base = if claim == Claim::User { base_reserve(space) } else { base_reserve(space) / 2 };
+    pub(crate) fn room(&self, space: Space, class: AllocationClass) -> Space {
+        let base = if class == AllocationClass::User {
+            base_reserve(space)
+        } else {
+            base_reserve(space) / 2
+        };
         let reserve = base + self.index_headroom.load(Relaxed);
         Space {
             total: space.total.saturating_sub(reserve),
@@ -90,25 +95,30 @@ impl Store {
     /// The reserve of the smallest disk, which the journal must stay well inside.
     pub(crate) fn least_reserve(&self) -> u64 {
         self.disks
-            .seats()
+            .members()
             .iter()
-            .filter(|seat| seat.space.total > 0)
-            .map(|seat| base_reserve(seat.space))
+            .filter(|member| member.space.total > 0)
+            .map(|member| base_reserve(member.space))
             .min()
             .unwrap_or(RESERVE_MAX_BYTES)
     }
 
     /// The layout of a full stripe that has a shard on the smallest disk.
-    fn full_layout(&self, geometry: Geometry) -> Layout {
+    fn full_layout(&self, geometry: Geometry) -> ShardLayout {
         let shard_max = (self.least_reserve() as usize / 4).min(ENCODED_MAX_BYTES / geometry.n());
         let symbol_bytes = full_symbol_bytes(geometry, self.stripe_bytes, shard_max);
-        Layout::new(geometry, symbol_bytes.max(1))
+        ShardLayout::new(geometry, symbol_bytes.max(1))
     }
 
     /// The part of a new shard's file that is symbols, and not tables.
     pub(crate) fn symbol_share(&self) -> f64 {
         let layout = self.full_layout(self.disks.geometry());
         layout.payload_bytes() as f64 / layout.file_bytes() as f64
+    }
+
+    /// The bytes of symbols that users can still put on a disk.
+    pub(crate) fn symbol_room(&self, space: Space) -> u64 {
+        (self.room(space, AllocationClass::User).free as f64 * self.symbol_share()) as u64
     }
 
     /// The user bytes of a geometry that fit on disks with room for so many bytes of symbols.
@@ -120,11 +130,12 @@ impl Store {
 
     /// The pool's size and free space in user bytes, as last measured.
     pub(crate) fn usable(&self) -> Space {
-        let seats = self.disks.seats();
-        let counted =
-            seats.iter().filter(|seat| seat.disk.is_some() && seat.member.role == Role::Serving);
+        let members = self.disks.members();
+        let counted = members
+            .iter()
+            .filter(|member| member.disk.is_some() && member.state == MemberState::Serving);
         let (totals, frees): (Vec<u64>, Vec<u64>) = counted
-            .map(|seat| self.room(seat.space, Claim::User))
+            .map(|member| self.room(member.space, AllocationClass::User))
             .map(|room| (room.total, room.free))
             .unzip();
         let (geometry, share) = (self.disks.geometry(), self.symbol_share());
@@ -133,18 +144,23 @@ impl Store {
     }
 
     /// The disks that take new shards and have room for one of this size, emptiest first.
-    pub(crate) fn takers(&self, shard_bytes: u64, claim: Claim) -> Vec<(Arc<Disk>, Space)> {
-        let seats = self.disks.seats();
-        let roomy = seats.iter().filter(|seat| self.room(seat.space, claim).free >= shard_bytes);
+    pub(crate) fn takers(
+        &self,
+        shard_bytes: u64,
+        class: AllocationClass,
+    ) -> Vec<(Arc<Disk>, Space)> {
+        let members = self.disks.members();
+        let roomy =
+            members.iter().filter(|member| self.room(member.space, class).free >= shard_bytes);
         let mut takers: Vec<_> =
-            roomy.filter_map(|seat| Some((Arc::clone(taker(seat)?), seat.space))).collect();
-        takers.sort_by_key(|(_, space)| Reverse(self.room(*space, claim).free));
+            roomy.filter_map(|member| Some((Arc::clone(taker(member)?), member.space))).collect();
+        takers.sort_by_key(|(_, space)| Reverse(self.room(*space, class).free));
         takers
     }
 
     /// Whether a stripe could be placed, as last measured.
-    pub(crate) fn has_room_for(&self, claim: Claim) -> bool {
-        self.choose(claim, None, &[]).is_ok()
+    pub(crate) fn has_room_for(&self, class: AllocationClass) -> bool {
+        self.choose(class, None, &[]).is_ok()
     }
 
     /// Places a stripe and allocates its files: for `length` bytes, or else as large as fits.
@@ -153,14 +169,14 @@ impl Store {
         &self,
         id: StripeId,
         rotation: usize,
-        claim: Claim,
+        class: AllocationClass,
         length: Option<usize>,
     ) -> Result<Placement> {
         let mut full = Vec::new();
         loop {
             self.disks.measure();
             self.disks.require_quorum(Disk::is_in_service)?;
-            let mut placement = self.choose(claim, length, &full)?;
+            let mut placement = self.choose(class, length, &full)?;
             placement.salt = self.disks.machine.random() as u32;
             placement.disks.sort_unstable();
             placement.disks.rotate_left(rotation % placement.geometry.n());
@@ -173,40 +189,47 @@ impl Store {
         }
     }
 
-    fn choose(&self, claim: Claim, length: Option<usize>, full: &[DiskId]) -> Result<Placement> {
+    fn choose(
+        &self,
+        class: AllocationClass,
+        length: Option<usize>,
+        full: &[DiskId],
+    ) -> Result<Placement> {
         let geometry = self.disks.geometry();
-        let least =
-            Layout::new(geometry, length.map_or(1, |length| short_symbol_bytes(geometry, length)));
-        let mut takers = self.takers(least.file_bytes() + 2 * PAGE_BYTES as u64, claim);
+        let least = ShardLayout::new(
+            geometry,
+            length.map_or(1, |length| short_symbol_bytes(geometry, length)),
+        );
+        let mut takers = self.takers(least.file_bytes() + 2 * PAGE_BYTES as u64, class);
         takers.retain(|(disk, _)| !full.contains(&disk.id));
         takers.truncate(geometry.n());
         // A stripe is short of shards only for disks that are away, never for disks that are full.
-        let seats = self.disks.seats();
-        let away = seats
+        let members = self.disks.members();
+        let away = members
             .iter()
-            .filter(|seat| seat.member.role == Role::Serving && taker(seat).is_none())
-            .map(|seat| seat.member.id);
+            .filter(|member| member.state == MemberState::Serving && taker(member).is_none())
+            .map(|member| member.id);
         let mut disks: Vec<DiskId> = takers.iter().map(|(disk, _)| disk.id).collect();
         disks.extend(away.filter(|id| takers.iter().all(|(disk, _)| disk.id != *id)));
         disks.truncate(geometry.n());
         // Every disk holds the whole index, however few shards it takes. Users must not add to it
         // until more disks have no room for it than the pool may lose.
-        let is_outgrown = |seat: &&Seat| {
-            seat.space.total > 0
-                && seat.member.role == Role::Serving
-                && seat.space.free
-                    < base_reserve(seat.space) / 4 + self.index_headroom.load(Relaxed)
+        let is_outgrown = |member: &&MemberStatus| {
+            member.space.total > 0
+                && member.state == MemberState::Serving
+                && member.space.free
+                    < base_reserve(member.space) / 4 + self.index_headroom.load(Relaxed)
         };
-        let outgrown = seats.iter().filter(is_outgrown).count();
+        let outgrown = members.iter().filter(is_outgrown).count();
         if disks.len() < geometry.n()
             || takers.len() < geometry.d()
-            || (claim == Claim::User && outgrown > geometry.parity())
+            || (class == AllocationClass::User && outgrown > geometry.parity())
         {
             return Err(Error::NoSpace);
         }
         // Small enough that compaction can write two stripes in its half of the reserve.
         let limit = |(_, space): &(Arc<Disk>, Space)| {
-            self.room(*space, claim).free.min(base_reserve(*space) / 4)
+            self.room(*space, class).free.min(base_reserve(*space) / 4)
         };
         let shard_max = takers.iter().map(limit).min().unwrap_or(0) as usize;
         let shard_max = shard_max.min(ENCODED_MAX_BYTES / geometry.n());
@@ -215,19 +238,16 @@ impl Store {
         } else {
             full_symbol_bytes(geometry, self.stripe_bytes, shard_max).max(1)
         };
-        Ok(Placement { geometry, symbol_bytes, salt: 0, disks, claim })
+        Ok(Placement { geometry, symbol_bytes, salt: 0, disks, class })
     }
 
     /// Returns the disks that turned out to be full.
     fn allocate(&self, id: StripeId, placement: &Placement) -> Result<Vec<DiskId>> {
-        let size = Layout::new(placement.geometry, placement.symbol_bytes).file_bytes();
+        let size = ShardLayout::new(placement.geometry, placement.symbol_bytes).file_bytes();
         let start = |(node, disk): (usize, &DiskId)| {
             let disk = self.disks.get(*disk).filter(|disk| disk.is_in_service())?;
-            let (owner, name) = (Arc::clone(&disk), placement.shard_name(id, node));
-            let pending = disk.write(move |directory| {
-                owner.ensure_folder(&Folder::of(id).path(&owner))?;
-                directory.open(&name.path(&owner), Open::Write)?.allocate(size)
-            });
+            let key = placement.shard_name(id, node).key();
+            let pending = disk.write_shards(move |shards| shards.reserve(&key, size));
             Some((disk, pending))
         };
         let started: Vec<_> = placement.disks.iter().enumerate().filter_map(start).collect();

@@ -3,13 +3,13 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use super::Store;
 use super::cache::Chunk;
 use super::fetch::{Miss, Purpose, Span};
-use super::layout::BLOCK_BYTES;
-use super::record::{NodeSet, Stripe, StripeOffset};
-use crate::code::{Code, Slot};
-use crate::disk::Buffer;
+use super::record::{Stripe, StripeOffset};
+use super::shard_layout::BLOCK_BYTES;
+use super::store::Store;
+use crate::backend::Buffer;
+use crate::code::{Code, NodeSet, Slot};
 use crate::error::{Error, Result};
 
 impl Store {
@@ -35,7 +35,7 @@ impl Store {
             at += part.len();
         }
         let lost = self.absent_nodes(stripe).union(stripe.record.missing);
-        let shortages = self.disks.shortages.mark();
+        let shortages = self.disks.shortages().mark();
         let read = self.gather(stripe, &pieces, lost);
         let complete = |((slot, part), read): ((Slot, Range<usize>), Result<Chunk, Miss>)| {
             let lost = if matches!(read, Err(Miss::Shard)) {
@@ -43,7 +43,7 @@ impl Store {
             } else {
                 lost
             };
-            read.or_else(|_| self.restore(&code, stripe, slot, part, lost))
+            read.or_else(|_| self.reconstruct(&code, stripe, slot, part, lost))
         };
         pieces.into_iter().zip(read).map(complete).collect::<Result<_>>().map_err(|loss| {
             let unread = |error| Error::io(format!("cannot read stripe {}", stripe.id), error);
@@ -93,7 +93,7 @@ impl Store {
     }
 
     /// Gets part of a symbol that a plain read could not.
-    fn restore(
+    fn reconstruct(
         &self,
         code: &Code,
         stripe: &Stripe,

@@ -4,8 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::layout::Layout;
-use crate::code::Geometry;
+use super::shard_layout::ShardLayout;
+use crate::code::{Geometry, NodeSet};
 use crate::disk::{DiskId, Generation};
 use crate::encoding;
 
@@ -41,41 +41,6 @@ pub(crate) struct StripeOffset(pub(crate) u32);
 impl StripeOffset {
     pub(crate) fn index(self) -> usize {
         self.0 as usize
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct NodeSet(u64);
-
-impl NodeSet {
-    pub(crate) fn contains(self, node: usize) -> bool {
-        self.0 >> node & 1 == 1
-    }
-
-    pub(crate) fn insert(&mut self, node: usize) {
-        self.0 |= 1 << node;
-    }
-
-    pub(crate) fn remove(&mut self, node: usize) {
-        self.0 &= !(1 << node);
-    }
-
-    pub(crate) fn union(self, other: Self) -> Self {
-        Self(self.0 | other.0)
-    }
-
-    pub(crate) fn count(self) -> usize {
-        self.0.count_ones() as usize
-    }
-
-    pub(crate) fn iter(self) -> impl Iterator<Item = usize> {
-        (0..u64::BITS as usize).filter(move |&node| self.contains(node))
-    }
-}
-
-impl FromIterator<usize> for NodeSet {
-    fn from_iter<I: IntoIterator<Item = usize>>(nodes: I) -> Self {
-        Self(nodes.into_iter().fold(0, |bits, node| bits | 1 << node))
     }
 }
 
@@ -134,7 +99,26 @@ impl Stripe {
         0..self.record.geometry.n()
     }
 
-    pub(super) fn layout(&self) -> Layout {
-        Layout::new(self.record.geometry, self.record.symbol_bytes as usize)
+    pub(super) fn layout(&self) -> ShardLayout {
+        ShardLayout::new(self.record.geometry, self.record.symbol_bytes as usize)
+    }
+}
+
+#[cfg(test)]
+impl Stripe {
+    /// A stripe that was never written, with each node on the disk of the same number.
+    pub(crate) fn on_first_disks(geometry: Geometry, symbol_bytes: u32, missing: &[usize]) -> Self {
+        let record = StripeRecord {
+            tag: LayoutTag::Grouped,
+            geometry,
+            symbol_bytes,
+            length: 0,
+            salt: 0,
+            disks: (0..geometry.n() as u16).map(DiskId).collect(),
+            digests: vec![0; geometry.n()],
+            missing: missing.iter().copied().collect(),
+            damaged: false,
+        };
+        Self { id: StripeId(1), record }
     }
 }

@@ -4,11 +4,12 @@ use std::io;
 use std::ops::Range;
 
 use super::cache::Chunk;
-use super::files::ShardName;
-use super::layout::{HEADER_BYTES, Layout, SUM_BYTES, sum_offset};
 use super::record::Stripe;
+use super::shard_layout::{HEADER_BYTES, SUM_BYTES, ShardLayout, sum_offset};
+use super::shard_names::ShardName;
+use crate::backend::{Buffer, Ranges, is_shortage};
 use crate::checksum::Place;
-use crate::disk::{Buffer, File, PoolId, is_shortage};
+use crate::disk::PoolId;
 
 const MAGIC: &[u8; 8] = b"detshard";
 /// A read gives up on a run after this many failed blocks in a row, as each may take seconds.
@@ -21,7 +22,7 @@ pub(super) type OnError<'a> = &'a dyn Fn(&io::Error);
 #[derive(Clone, Copy)]
 pub(super) struct Shard {
     pub(super) name: ShardName,
-    pub(super) layout: Layout,
+    pub(super) layout: ShardLayout,
     place: Place,
     header: [u8; HEADER_BYTES],
 }
@@ -45,7 +46,7 @@ pub(super) struct Run {
     /// Whether this machine lacked the memory to read it, so that its bad blocks may well be good.
     pub(super) met_shortage: bool,
     bytes: Chunk,
-    layout: Layout,
+    layout: ShardLayout,
 }
 
 impl Run {
@@ -82,7 +83,7 @@ impl Shard {
         Self { name: stripe.shard_name(node), layout: stripe.layout(), place, header }
     }
 
-    fn sum(&self, block: usize, bytes: &[u8]) -> [u8; SUM_BYTES] {
+    pub(super) fn sum(&self, block: usize, bytes: &[u8]) -> [u8; SUM_BYTES] {
         self.place.at(block as u64).checksum(bytes).to_le_bytes()
     }
 
@@ -116,36 +117,11 @@ impl Shard {
         }
     }
 
-    /// Writes the whole file and makes its content durable.
-    pub(super) fn write(&self, file: &dyn File, image: &Image) -> io::Result<()> {
-        let parts: Vec<&[u8]> = image.parts.iter().map(|part| &**part).collect();
-        file.write_at(&parts, 0)?;
-        if file.size()? != self.layout.file_bytes() {
-            file.resize(self.layout.file_bytes())?;
-        }
-        file.sync()
-    }
-
-    /// Writes one block and its two checksums.
-    pub(super) fn write_block(
-        &self,
-        file: &dyn File,
-        block: usize,
-        bytes: &[u8],
-    ) -> io::Result<()> {
-        file.write_at(&[bytes], self.layout.file_offset(self.layout.block(block).start))?;
-        let sum = self.sum(block, bytes);
-        self.layout
-            .table_offsets()
-            .iter()
-            .try_for_each(|table| file.write_at(&[&sum], table + sum_offset(block) as u64))
-    }
-
     /// One of the two tables, or `None` if it cannot be read. What the file lacks of it is zeros.
     pub(super) fn read_table(
         &self,
         on_error: OnError<'_>,
-        file: &dyn File,
+        file: &dyn Ranges,
         copy: usize,
     ) -> Option<Buffer> {
         let mut table = Buffer::zeroed(self.layout.table_bytes());
@@ -158,7 +134,7 @@ impl Shard {
     pub(super) fn read_table_cached(
         &self,
         on_error: OnError<'_>,
-        file: &dyn File,
+        file: &dyn Ranges,
     ) -> Option<Buffer> {
         let mut table = Buffer::from(vec![0; self.layout.table_bytes()]);
         file.read_cached_at(&mut table, 0).inspect_err(on_error).ok().map(|_| table)
@@ -168,7 +144,7 @@ impl Shard {
     pub(super) fn read_run(
         &self,
         on_error: OnError<'_>,
-        file: &dyn File,
+        file: &dyn Ranges,
         table: Option<&[u8]>,
         blocks: Range<usize>,
     ) -> Run {

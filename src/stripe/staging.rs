@@ -5,16 +5,17 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Condvar;
 
-use super::Store;
 use super::cache::Chunk;
-use super::files::ShardName;
-use super::placement::{Claim, Placement};
+use super::placement::{AllocationClass, Placement};
 use super::record::{StripeId, StripeOffset};
+use super::shard_names::ShardName;
+use super::store::Store;
 use super::write::Sealed;
-use crate::disk::Buffer;
+use crate::backend::Buffer;
 use crate::error::Result;
+use crate::lock::Mutex;
 
 /// Buffers kept for the next stripes, since fresh memory costs a page fault every 4 KiB.
 const SPARES_MAX: usize = 4;
@@ -109,8 +110,8 @@ impl Staging {
     }
 
     /// On whose behalf the open stripe was placed, if one is open.
-    pub(crate) fn open_claim(&self) -> Option<Claim> {
-        self.state.lock().open_stripe()?.1.placement.as_ref().map(|placement| placement.claim)
+    pub(crate) fn open_class(&self) -> Option<AllocationClass> {
+        self.state.lock().open_stripe()?.1.placement.as_ref().map(|placement| placement.class)
     }
 
     /// Appends as much as fits to the open stripe, and says where and how much. A stripe that is
@@ -210,7 +211,7 @@ impl Staging {
                 staged.phase = Phase::Sealing;
                 return Some(*id);
             }
-            self.changed.wait(&mut state);
+            self.changed.wait(state.raw());
         }
         None
     }
@@ -219,7 +220,7 @@ impl Staging {
     pub(crate) fn await_closed(&self, time: std::time::Duration) {
         let mut state = self.state.lock();
         if !state.stripes.values().any(|staged| staged.phase == Phase::Closed) {
-            self.changed.wait_for(&mut state, time);
+            self.changed.wait_for(state.raw(), time);
         }
     }
 
@@ -229,7 +230,7 @@ impl Staging {
             self.with_claimed(id, |staged| (staged.placement.clone(), staged.length));
         let placement = match placement {
             Some(placement) => placement,
-            None => store.place(id, id.0 as usize, Claim::Upkeep, Some(length))?,
+            None => store.place(id, id.0 as usize, AllocationClass::Upkeep, Some(length))?,
         };
         let size = placement.symbol_bytes_for(length);
         let padded = size * placement.geometry.data_symbols();

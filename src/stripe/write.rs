@@ -3,16 +3,16 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::Store;
 use super::cache::Chunk;
-use super::files::Folder;
-use super::layout::short_symbol_bytes;
-use super::placement::{Claim, Placement};
-use super::rebuild::Target;
-use super::record::{LayoutTag, NodeSet, Stripe, StripeId, StripeRecord};
+use super::placement::{AllocationClass, Placement};
+use super::record::{LayoutTag, Stripe, StripeId, StripeRecord};
 use super::shard::Image;
-use crate::code::{Code, Content, Slot};
-use crate::disk::{Buffer, Disk, DiskId, Open};
+use super::shard_layout::short_symbol_bytes;
+use super::store::Store;
+use super::target::Target;
+use crate::backend::Buffer;
+use crate::code::{Code, Content, NodeSet, Slot};
+use crate::disk::{Disk, DiskId};
 use crate::error::{Error, Result};
 
 /// A stripe whose shards are durable, and whose record is yet to be made.
@@ -82,7 +82,7 @@ impl Store {
             placed.filter(|target| target.disk.is_in_service()).collect();
         let mut tried: BTreeSet<(usize, DiskId)> =
             placement.disks.iter().copied().enumerate().collect();
-        let (mut refused, shortages) = (NodeSet::default(), self.disks.shortages.mark());
+        let (mut refused, shortages) = (NodeSet::default(), self.disks.shortages().mark());
         for _placed_then_substitutes in 0..2 {
             tried.extend(targets.iter().map(|target| (target.node, target.disk.id)));
             let written = self.write_shards(
@@ -99,7 +99,7 @@ impl Store {
                 break;
             }
             let spares = self
-                .takers(stripe.layout().file_bytes(), Claim::Upkeep)
+                .takers(stripe.layout().file_bytes(), AllocationClass::Upkeep)
                 .into_iter()
                 .map(|(disk, _)| disk);
             let spares = spares.filter(|disk| !placement.disks.contains(&disk.id));
@@ -152,15 +152,10 @@ impl Store {
         shards: impl IntoIterator<Item = (&'a Target, Image)>,
     ) -> NodeSet {
         let start = |target: &Target, image: Image| {
-            let (shard, owner) = (self.shard(stripe, target.node), Arc::clone(&target.disk));
-            self.open_shards.close(shard.name);
-            target.disk.write(move |directory| {
-                let folder = Folder::of(shard.name.stripe).path(&owner);
-                owner.ensure_folder(&folder)?;
-                let file = directory.open(&shard.name.path(&owner), Open::Write)?;
-                shard.write(&*file, &image)?;
-                file.drop_cache()?;
-                directory.sync_folder(&folder)
+            let name = stripe.shard_name(target.node);
+            self.open_shards.close(name);
+            target.disk.write_shards(move |shards| {
+                shards.put(&name.key(), &image.parts.iter().map(|part| &**part).collect::<Vec<_>>())
             })
         };
         let started: Vec<_> =

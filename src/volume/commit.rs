@@ -1,16 +1,14 @@
-//! Making changes durable: sealing stripes, commits, and when they happen unasked.
+//! Making changes durable: commits, and when they happen unasked.
 //!
 //! A commit covers every change so far, so all the data those changes point to must be durable
 //! with it: a little goes into the journal, and more is sealed first.
 
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
-use super::Volume;
-use super::extents::{adjust_usage, drop_usage};
+use super::handle::Volume;
 use crate::error::{Error, Result};
-use crate::meta::{Frame, Log, Reach, SealedShort, Totals, Usage};
-use crate::stripe::{Claim, Sealed, StripeId, StripeRecord};
+use crate::meta::{Frame, Reach, SealedShort};
+use crate::stripe::{StripeId, StripeRecord};
 
 /// The oldest a change gets before a commit of it begins.
 const COMMIT_AFTER: Duration = Duration::from_secs(4);
@@ -42,31 +40,6 @@ pub(crate) struct Ticker {
 }
 
 impl Volume {
-    /// The journal and a checkpoint's new pages must fit the reserve of the smallest disk.
-    fn journal_limit(&self) -> usize {
-        self.settings.limits.journal_bytes.min((self.least_reserve.load(Relaxed) / 8) as usize)
-    }
-
-    pub(super) fn overlay_limit(&self) -> usize {
-        self.settings.limits.overlay_bytes.min((self.least_reserve.load(Relaxed) / 2) as usize)
-    }
-
-    /// Asks the disks how much room they have.
-    pub(crate) fn measure(&self) {
-        self.disks.measure();
-        self.note_space();
-    }
-
-    pub(super) fn note_space(&self) {
-        self.full.store(!self.store.has_room_for(Claim::User), Relaxed);
-        self.least_reserve.store(self.store.least_reserve(), Relaxed);
-    }
-
-    pub(super) fn note_index(&self, log: &Log<'_>) {
-        self.store.index_headroom.store(log.index_headroom(), Relaxed);
-        self.index_full.store(log.index_used_bytes() > self.settings.limits.index_bytes, Relaxed);
-    }
-
     /// What `fsync` does. Data that a disk in service had no room for is stored without that shard,
     /// so that deleting still works, but nothing is acknowledged until it has been repaired.
     pub(crate) fn sync(&self) -> Result<()> {
@@ -96,7 +69,7 @@ impl Volume {
         let mut log = self.meta.log();
         let needless = match how {
             Commit::Sync => log.is_durable(wanted),
-            Commit::Relieve => self.meta.backlog().overlay_bytes <= self.overlay_limit() / 2,
+            Commit::Relieve => self.meta.backlog().overlay_bytes <= self.gauge.overlay_limit() / 2,
             _ => false,
         };
         if needless {
@@ -106,15 +79,15 @@ impl Volume {
             matches!(how, Commit::Sync | Commit::Periodic),
             matches!(how, Commit::Rest | Commit::Close),
         );
-        let checkpoint = !journal_only || log.journal_bytes() > self.journal_limit();
-        let inline_max = self.journal_limit() / 8;
+        let checkpoint = !journal_only || log.journal_bytes() > self.gauge.journal_limit();
+        let inline_max = self.gauge.journal_limit() / 8;
 
-        let appender = self.appender.lock();
-        let (staged, unjournalled) = self.staging.backlog();
+        let turn = self.appender.lock();
+        let (staged, unjournalled) = self.appender.staging.backlog();
         if tidy || (if checkpoint { staged } else { unjournalled }) > inline_max {
-            self.staging.close();
-            match self.seal_while_at_least(1) {
-                Err(error) if self.staging.backlog().1 > inline_max => return Err(error),
+            self.appender.staging.close();
+            match self.appender.seal_while_at_least(1) {
+                Err(error) if self.appender.staging.backlog().1 > inline_max => return Err(error),
                 Err(error) => {
                     log::debug!("data stays in the journal, since it cannot be sealed: {error}")
                 }
@@ -124,17 +97,21 @@ impl Volume {
         // A stripe that leaves the staging after this has its record made before the cut or its
         // data taken here, so it is covered either way.
         let (mut tails, mut carried) = (Frame::default(), Frame::default());
-        self.staging.take_tails(|stripe, offset, bytes| tails.add_data(stripe, offset, bytes));
+        self.appender
+            .staging
+            .take_tails(|stripe, offset, bytes| tails.add_data(stripe, offset, bytes));
         if checkpoint {
-            self.staging.for_each(|stripe, offset, bytes| carried.add_data(stripe, offset, bytes));
+            self.appender
+                .staging
+                .for_each(|stripe, offset, bytes| carried.add_data(stripe, offset, bytes));
         }
         log.cut(tails, checkpoint);
-        drop(appender);
+        drop(turn);
 
         if checkpoint {
             let made = log.checkpoint(&carried, tidy, how == Commit::Close);
-            self.note_index(&log);
-            self.measure();
+            self.gauge.note_index(&log);
+            self.gauge.measure();
             // The journal can still do what was asked, so long as it stays within bounds.
             if made.is_ok()
                 || !journal_only
@@ -146,79 +123,26 @@ impl Volume {
         log.flush(if how == Commit::Sync { Reach::Enough } else { Reach::All })
     }
 
-    /// Seals stripes, or waits for others to, until fewer than `limit` are closed.
-    pub(super) fn seal_while_at_least(&self, limit: usize) -> Result<()> {
-        while let Some(id) = self.staging.claim_while_at_least(limit) {
-            self.seal(id)?;
-        }
-        Ok(())
-    }
-
-    /// Seals every stripe, so that none remains that was placed before now.
-    pub(crate) fn seal_all(&self) -> Result<()> {
-        let _appender = self.appender.lock();
-        self.staging.close();
-        self.seal_while_at_least(1)
-    }
-
     /// Waits a while for a stripe to be closed, and seals it. For background threads.
     pub(crate) fn seal_next(&self, patience: Duration) -> Result<()> {
-        self.staging.await_closed(patience);
+        self.appender.staging.await_closed(patience);
         self.require_writable()?;
-        self.staging.claim().map_or(Ok(()), |id| self.seal(id))
+        self.appender.seal_one()
     }
 
-    fn seal(&self, id: StripeId) -> Result<()> {
-        let sealed = self.seal_claimed(id).inspect_err(|_| self.staging.release(id))?;
-        let retried = self.staging.is_retried(id);
-        if let Some(placement) = self.staging.remove(id).filter(|_| !sealed) {
-            self.store.abandon(id, &placement);
-        }
-        // A failed attempt may have left a file anywhere, which no survey could sweep until now.
-        for disk in self.disks.present().iter().filter(|_| retried) {
-            disk.wants_survey.store(true, SeqCst);
-        }
-        Ok(())
+    /// The number of the last transaction.
+    pub(crate) fn sequence(&self) -> u64 {
+        self.meta.backlog().sequence
     }
 
-    /// False if nothing points into the stripe, so that it need not be written.
-    fn seal_claimed(&self, id: StripeId) -> Result<bool> {
-        if self.meta.read(|view| view.get::<Usage>(&id))?.is_none_or(|usage| usage.referenced == 0)
-        {
-            return self.meta.update(|transaction| drop_usage(transaction, id)).map(|()| false);
-        }
-        let changes = self.disks.changes();
-        let Sealed { stripe, is_short_of_room } = self.staging.seal(id, &self.store)?;
-        let short = self.store.is_short(&stripe);
-        self.meta.update(|transaction| {
-            transaction.put(&id, &stripe.record);
-            if is_short_of_room {
-                transaction.put(&id, &SealedShort);
-            }
-            transaction.modify(&(), |totals: &mut Totals| totals.stripes_sealed += 1)?;
-            adjust_usage(transaction, id, |usage| {
-                (usage.filled, usage.sealed, usage.short) = (stripe.record.length, true, short)
-            })
-        })?;
-        // A disk that was swapped meanwhile may have been surveyed before there was a record.
-        if self.disks.changes() != changes {
-            stripe
-                .record
-                .disks
-                .iter()
-                .filter_map(|disk| self.disks.get(*disk))
-                .for_each(|disk| disk.wants_survey.store(true, SeqCst));
-        }
-        if stripe.record.missing.count() > 0 {
-            self.store.recount.store(true, SeqCst);
-        }
-        Ok(true)
+    pub(crate) fn is_durable(&self, sequence: u64) -> bool {
+        self.meta.log().is_durable(sequence)
     }
 
     /// Whether `Commit::Rest` has anything to do.
     pub(super) fn is_untidy(&self) -> bool {
         self.meta.backlog().overlay_bytes > 0
-            || self.staging.count() > 0
+            || self.appender.staging.count() > 0
             || self.meta.log().is_untidy()
     }
 
@@ -240,17 +164,17 @@ impl Volume {
             return Ok(());
         } else if now - ticker.changed_at >= REST_AFTER && self.is_untidy() {
             Commit::Rest
-        } else if backlog.overlay_bytes > self.overlay_limit() / 2 {
+        } else if backlog.overlay_bytes > self.gauge.overlay_limit() / 2 {
             Commit::Relieve
         } else {
             return Ok(());
         };
         let done = self.commit(how);
-        if done.is_err() || (how == Commit::Rest && self.staging.count() > 0) {
+        if done.is_err() || (how == Commit::Rest && self.appender.staging.count() > 0) {
             ticker.retry_at = now + 4 * COMMIT_AFTER;
         }
         if how == Commit::Rest {
-            self.staging.trim();
+            self.appender.staging.trim();
         }
         done
     }

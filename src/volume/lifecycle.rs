@@ -2,17 +2,18 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
-use super::{Access, Commit, Settings, Volume};
+use super::commit::Commit;
+use super::handle::Volume;
+use super::settings::{Access, Settings};
+use crate::backend::Machine;
 use crate::code::Geometry;
-use crate::disk::{Disk, Disks, Generation, Machine, Terms};
+use crate::disk::{Absence, Disk, DiskId, Disks, OpenOptions};
 use crate::error::{Error, Result};
 use crate::meta::{Frame, InodeId, Meta, Reach, Totals, Upkeep};
-use crate::stripe::{Staging, Store, StripeId, StripeRecord};
+use crate::stripe::{StripeId, StripeRecord};
 
 const LOCK_POLL: Duration = Duration::from_millis(50);
 
@@ -35,12 +36,13 @@ impl Volume {
             Ok(())
         });
         let made = made.and_then(|()| volume.begin()).and_then(|()| volume.commit(Commit::Close));
-        let failed = disks.seats().into_iter().find_map(|seat| match (seat.disk, seat.absence) {
-            (Some(disk), Some(crate::disk::Absence::Faulted(why))) if !disk.is_candidate() => {
-                Some(Error::Refused(format!("cannot write to {}: {why}", disk.name())))
-            }
-            _ => None,
-        });
+        let failed =
+            disks.members().into_iter().find_map(|member| match (member.disk, member.absence) {
+                (Some(disk), Some(Absence::Faulted(why))) if !disk.is_candidate() => {
+                    Some(Error::Refused(format!("cannot write to {}: {why}", disk.name())))
+                }
+                _ => None,
+            });
         if let Some(error) = failed.or(made.err()) {
             volume.meta.log().release();
             disks.erase_all();
@@ -56,7 +58,7 @@ impl Volume {
     ) -> Result<Self> {
         settings.accept_minority |= settings.accept_loss;
         let salvage = settings.access == Access::Salvage;
-        let terms = Terms {
+        let options = OpenOptions {
             write: settings.access == Access::ReadWrite,
             salvage,
             accept_minority: settings.accept_minority,
@@ -65,7 +67,7 @@ impl Volume {
         };
         let deadline = machine.uptime() + settings.lock_wait;
         let disks = loop {
-            match Disks::open(Arc::clone(&machine), paths, terms) {
+            match Disks::open(Arc::clone(&machine), paths, options) {
                 Err(Error::InUse(_)) if machine.uptime() < deadline => {
                     std::thread::sleep(LOCK_POLL)
                 }
@@ -84,12 +86,12 @@ impl Volume {
         let mut volume = Self::new(disks, meta, settings);
         for (id, data) in unsealed {
             if volume.meta.read(|view| view.get::<StripeRecord>(&id))?.is_none() {
-                volume.staging.recover(id, data);
+                volume.appender.staging.recover(id, data);
             }
         }
         if volume.disks.is_writable() {
             let disks = Arc::clone(&volume.disks);
-            let shortages = disks.shortages.mark();
+            let shortages = disks.shortages().mark();
             // Disks that dropped out for this machine's shortage must not be called lost.
             volume.begin().map_err(|error| match shortages.check() {
                 Err(shortage) => Error::io("cannot bring the disks into service", shortage),
@@ -99,49 +101,20 @@ impl Volume {
         Ok(volume)
     }
 
-    fn new(disks: Arc<Disks>, meta: Meta, settings: Settings) -> Self {
-        Self {
-            store: Store::new(
-                Arc::clone(&disks),
-                settings.cache_bytes,
-                settings.open_shards,
-                settings.limits.stripe_bytes,
-            ),
-            disks,
-            meta,
-            settings,
-            staging: Staging::default(),
-            mount: Generation::default(),
-            appender: Mutex::new(0),
-            next_stripe: AtomicU64::new(0),
-            holds: super::holds::Holds::default(),
-            readers: Mutex::default(),
-            doomed: Mutex::default(),
-            access_times: Mutex::default(),
-            freeing: Mutex::default(),
-            compacting: Mutex::default(),
-            full: AtomicBool::new(false),
-            index_full: AtomicBool::new(false),
-            least_reserve: AtomicU64::new(u64::MAX),
-            closed: AtomicBool::new(false),
-            changes_seen: AtomicU64::new(0),
-            reads: AtomicU64::new(0),
-            writes: AtomicU64::new(0),
-        }
-    }
-
     /// Brings the disks into service.
     fn begin(&mut self) -> Result<()> {
-        *self.appender.get_mut() = self.totals()?.stripes_sealed as usize;
+        let sealed_before = self.totals()?.stripes_sealed;
         let mut staged = Frame::default();
-        self.staging.for_each(|stripe, offset, bytes| staged.add_data(stripe, offset, bytes));
+        self.appender
+            .staging
+            .for_each(|stripe, offset, bytes| staged.add_data(stripe, offset, bytes));
         let mut log = self.meta.log();
         self.mount = log.begin(staged)?;
         self.disks.finish_opening();
-        self.note_index(&log);
+        self.gauge.note_index(&log);
         drop(log);
-        self.next_stripe.store(StripeId::first_of(self.mount).0, SeqCst);
-        self.measure();
+        self.appender.begin(StripeId::first_of(self.mount), sealed_before);
+        self.gauge.measure();
         Ok(())
     }
 
@@ -151,14 +124,13 @@ impl Volume {
         let ready =
             candidates && !self.is_closed() && self.disks.require_quorum(Disk::is_wanted).is_ok();
         let attached = if ready { self.meta.log().attach() } else { Ok(()) };
-        let changes = self.disks.changes() + self.disks.shortages.count();
-        if self.changes_seen.swap(changes, SeqCst) != changes {
+        let changes = self.disks.changes() + self.disks.shortages().count();
+        if self.counters.changes_seen.swap(changes, SeqCst) != changes {
             // No open file may keep the filesystem of a lost disk busy, nor take a descriptor that
             // a write has need of.
-            self.store.close_shards();
-            self.meta.forget_lost_disks();
+            self.close_lost_files();
         }
-        self.note_space();
+        self.gauge.note_space();
         attached.and_then(|()| self.record_doubts())
     }
 
@@ -171,6 +143,12 @@ impl Volume {
         if self.require_writable().is_ok() { self.disks.confirm_epoch() } else { Ok(()) }
     }
 
+    /// Closes the files that are open on disks which are no longer present.
+    fn close_lost_files(&self) {
+        self.store.close_shards();
+        self.meta.forget_lost_disks();
+    }
+
     /// Changes the roster and makes the change durable.
     pub(crate) fn reconfigure<T>(&self, change: impl FnOnce(&Disks) -> Result<T>) -> Result<T> {
         self.require_writable()?;
@@ -180,8 +158,16 @@ impl Volume {
         let result = change(&self.disks)?;
         log.attach()?;
         drop(log);
-        self.measure();
+        self.gauge.measure();
         Ok(result)
+    }
+
+    /// Drops a member that no stripe names, and empties its disk if that can be reached.
+    pub(crate) fn dismiss(&self, id: DiskId) -> Result<()> {
+        let disk = self.reconfigure(|disks| Ok(disks.dismiss(id)))?;
+        self.close_lost_files();
+        disk.iter().for_each(|disk| self.disks.erase(disk));
+        Ok(())
     }
 
     /// Makes everything durable and lets go of the disks, which it does even if the first fails.

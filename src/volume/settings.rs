@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::meta::INDEX_MAX_BYTES;
 use crate::stripe::STRIPE_MAX_BYTES;
 
@@ -16,7 +18,7 @@ pub(crate) enum Access {
 }
 
 /// When a read updates an access time.
-#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Atime {
     Never,
     /// As `relatime` does.
@@ -26,7 +28,7 @@ pub(crate) enum Atime {
 }
 
 /// How access times are kept. A remount may change it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct AccessTimes {
     pub(crate) update: Atime,
     pub(crate) skip_directories: bool,

@@ -1,5 +1,4 @@
 //! The interface that the stripe layer uses. The public one is tested in `tests/code.rs`.
-
 mod recipes;
 mod repairs;
 mod vectors;

@@ -10,11 +10,11 @@ use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use super::address;
 use super::message::{REPLY_BYTES, Reply, Request, receive, send};
+use crate::backend::{MountEntry, printable};
 use crate::daemon::request::Remount;
 use crate::daemon::{Job, Outcome, mountpoint};
-use crate::disk::{MountEntry, printable};
 use crate::error::{Error, Result};
-use crate::scrub::Progress;
+use crate::maintenance::Progress;
 
 /// A working daemon speaks several times a second.
 const SILENCE: Duration = Duration::from_secs(30);

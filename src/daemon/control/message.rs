@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::daemon::request::Remount;
 use crate::daemon::{Job, Outcome};
 use crate::error::Error;
-use crate::scrub::Progress;
+use crate::maintenance::Progress;
 
 /// Room for two paths of the greatest length, spelled as numbers.
 pub(super) const REQUEST_BYTES: u64 = 64 << 10;
@@ -81,6 +81,7 @@ pub(crate) fn fuzz(bytes: &[u8]) -> bool {
 
 #[cfg(test)]
 mod tests {
+    use crate::service::Shape;
     use std::ffi::OsString;
     use std::os::unix::ffi::OsStringExt;
 
@@ -90,7 +91,6 @@ mod tests {
 
     use super::*;
     use crate::daemon::Change;
-    use crate::scrub::Shape;
 
     fn requests() -> impl Strategy<Value = Request> {
         let path = || vec(any::<u8>(), 0..60).prop_map(OsString::from_vec);

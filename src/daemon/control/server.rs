@@ -13,7 +13,7 @@ use crate::daemon::request::{FixedOptions, Remount};
 use crate::daemon::session::Mounted;
 use crate::daemon::{Job, Outcome, check_apart, mountpoint, spawn};
 use crate::error::{Error, Result};
-use crate::scrub::Service;
+use crate::service::Service;
 
 /// Connections at once from other users, who must not be able to use up threads.
 const GUESTS: usize = 8;
@@ -47,9 +47,9 @@ impl Server {
         let accepting = server.clone();
         spawn("control", move || {
             // Each guest's thread holds a clone.
-            let seats = Arc::new(());
+            let members = Arc::new(());
             for stream in listener.incoming() {
-                if let Err(error) = stream.and_then(|stream| accepting.admit(stream, &seats)) {
+                if let Err(error) = stream.and_then(|stream| accepting.admit(stream, &members)) {
                     log::warn!("cannot accept a control connection: {error}");
                     std::thread::sleep(Duration::from_secs(1));
                 }
@@ -67,18 +67,18 @@ impl Server {
         }
     }
 
-    fn admit(self: &Arc<Self>, stream: UnixStream, seats: &Arc<()>) -> io::Result<()> {
+    fn admit(self: &Arc<Self>, stream: UnixStream, members: &Arc<()>) -> io::Result<()> {
         let user = super::peer(&stream)?.uid;
         let trusted = user == 0 || user == rustix::process::geteuid().as_raw();
-        if !self.mounted.is_connected() || (!trusted && Arc::strong_count(seats) > GUESTS) {
+        if !self.mounted.is_connected() || (!trusted && Arc::strong_count(members) > GUESTS) {
             return Ok(());
         }
-        let (server, seat) = (self.clone(), (!trusted).then(|| seats.clone()));
+        let (server, member) = (self.clone(), (!trusted).then(|| members.clone()));
         std::thread::Builder::new().name("control".into()).spawn(move || {
             if let Err(error) = server.converse(&Arc::new(stream), trusted) {
                 log::debug!("a control connection ended early: {error}");
             }
-            drop(seat);
+            drop(member);
         })?;
         Ok(())
     }

@@ -3,15 +3,17 @@
 use std::io;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use lru::LruCache;
-use parking_lot::Mutex;
 
 use super::page::{INDEX_PAGE_BYTES, Page, Pointer, page_place};
 use super::tree::{Pages, nonsense};
-use crate::disk::{Disk, Disks, Handle, Open, is_shortage, names};
+use crate::backend::{Handle, Open, is_shortage};
+use crate::disk::{Disk, Disks, names};
 use crate::error::{Error, Result};
+use crate::lock::{Mutex, rank};
 
 /// 32 MiB of pages.
 const CACHED_PAGES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
@@ -49,7 +51,7 @@ impl Mirror {
 
 pub(crate) struct Mirrors {
     disks: Arc<Disks>,
-    known: Mutex<Vec<Arc<Mirror>>>,
+    known: Mutex<Vec<Arc<Mirror>>, rank::Mirrors>,
     cache: Mutex<LruCache<Pointer, Arc<Page>>>,
 }
 
@@ -70,7 +72,7 @@ impl Mirrors {
                     complete: AtomicBool::new(false),
                 }),
             };
-        *known = self.disks.present().into_iter().map(mirror).collect();
+        *known = self.disks.metadata_holders().into_iter().map(mirror).collect();
         known.clone()
     }
 

@@ -10,13 +10,12 @@ mod page;
 mod tree;
 mod update;
 
-pub(crate) use allocator::INDEX_MAX_BYTES;
-pub(super) use allocator::{Allocator, Bitmap};
-pub(super) use mirrors::{Mirror, Mirrors};
+pub(crate) use allocator::{Allocator, Bitmap, INDEX_MAX_BYTES};
+pub(crate) use mirrors::{Mirror, Mirrors};
 #[cfg(any(test, fuzzing))]
-pub(super) use page::Page;
-pub(super) use page::{INDEX_PAGE_BYTES, PageNumber, Pointer, page_place};
+pub(crate) use page::Page;
+pub(crate) use page::{INDEX_PAGE_BYTES, PageNumber, Pointer, page_place};
 #[cfg(any(test, fuzzing))]
-pub(super) use tree::Pages;
-pub(super) use tree::Tree;
-pub(super) use update::Update;
+pub(crate) use tree::Pages;
+pub(crate) use tree::Tree;
+pub(crate) use update::Update;

@@ -8,8 +8,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use crate::error::Error;
+use crate::maintenance::Scope;
 use crate::meta::InodeId;
-use crate::scrub::{Advice, PoolState, Scope, Service};
+use crate::service::{Advice, PoolState, Service};
 use crate::sim::fault::{Fault, Harm, Hit, Phase, Stop};
 use crate::sim::history::{History, Seen};
 use crate::sim::operation::Operation;

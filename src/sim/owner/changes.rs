@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::advice::Owner;
-use crate::disk::{Role, names};
+use crate::disk::{MemberState, names};
 use crate::error::Error;
 use crate::sim::drive::Entry;
 use crate::sim::fault::{Fault, Harm, Hit, Phase};
@@ -34,8 +34,8 @@ impl Run {
         self.steps(Phase::Upkeep, steps)?;
         self.use_files()?;
 
-        let seat = self.service().volume().disks.member_at(&path_of(old));
-        if seat.is_ok_and(|seat| matches!(seat.member.role, Role::Leaving { .. })) {
+        let member = self.service().volume().disks().member_at(&path_of(old));
+        if member.is_ok_and(|member| matches!(member.state, MemberState::Leaving { .. })) {
             self.hit(if dies_first { Hit::ReplacementDied } else { Hit::BothEndsDied });
         }
         let mut gone: BTreeSet<usize> = members[..self.budget.parity].iter().copied().collect();

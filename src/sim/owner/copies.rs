@@ -175,9 +175,9 @@ impl Run {
         }
         self.let_time_pass(Duration::ZERO, 100)?;
         self.let_time_pass(2 * self.plan.settings.grace, 100)?;
-        let seats = self.service().volume().disks.seats();
-        let present = seats.iter().filter(|seat| seat.disk.is_some());
-        let used: BTreeSet<usize> = present.filter_map(|seat| drive_at(&seat.path)).collect();
+        let statuses = self.service().volume().disks().members();
+        let present = statuses.iter().filter(|member| member.disk.is_some());
+        let used: BTreeSet<usize> = present.filter_map(|member| drive_at(&member.path)).collect();
         let unused = sides.iter().find(|side| side.drives.is_disjoint(&used));
         self.unmount()?;
         self.require_unchanged(&unused.expect("two copies are mounted as one").drives, &before);

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::advice::Owner;
 use crate::error::Error;
 use crate::meta::InodeId;
-use crate::scrub::Shape;
+use crate::service::Shape;
 use crate::sim::fault::{Fault, Harm, Hit, Phase, Stop};
 use crate::sim::operation::Operation;
 use crate::sim::run::{Run, Step};
@@ -71,7 +71,7 @@ impl Run {
         let shape = Shape { width: Some(width), parity: Some(width / 2 + 1), mode: Some(1) };
         let converted = self.call(Phase::Convert, |service| service.convert(shape))?;
         log::info!("{shape:?}: {converted:?}");
-        self.mend()?;
+        self.heal()?;
         self.close()
     }
 

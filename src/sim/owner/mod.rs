@@ -1,7 +1,6 @@
 //! An owner who copies the pool, makes slips, has bad luck, and does what detfs advises.
 //!
 //! All of it happens in a clone of the world, so it need not stay within the budget of faults.
-
 mod advice;
 mod changes;
 mod copies;

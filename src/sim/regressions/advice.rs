@@ -1,7 +1,7 @@
 //! What `status` and refusals say, where that once misled the owner.
 
 use super::{FILE, pool};
-use crate::scrub::{Advice, PoolState};
+use crate::service::{Advice, PoolState};
 use crate::sim::fault::Fault;
 use crate::sim::operation::Operation;
 use crate::sim::run::Run;
@@ -14,7 +14,7 @@ fn a_directory_that_cannot_be_made_again_is_not_said_to_be_rebuilt_shortly() {
     run.ail(0, Fault::WriteError);
     (0..2).for_each(|_| run.attempt(|run| run.idle(6)));
     assert_eq!(run.service().assess().1, [Advice::Faulted("/mnt/0/disk".into())]);
-    run.attempt(Run::mend);
+    run.attempt(Run::heal);
 }
 
 #[test]
@@ -30,7 +30,7 @@ fn files_are_not_to_be_deleted_once_the_disk_with_their_shards_is_back() {
     run.cure_all();
     run.attempt(Run::watch);
     assert!(!run.service().assess().1.contains(&Advice::DeleteDamaged));
-    run.attempt(Run::mend);
+    run.attempt(Run::heal);
 }
 
 #[test]

@@ -1,12 +1,13 @@
 //! Disks that are replaced, vacated or removed, and pools that are converted.
 
 use super::{FILE, at_every_request, pool};
-use crate::scrub::Shape;
+use crate::service::Shape;
 use crate::sim::drive::Drive;
 use crate::sim::fault::{Fault, Phase, Stop};
 use crate::sim::operation::Operation;
 use crate::sim::run::Run;
 use crate::sim::world::{Event, path_of};
+use crate::stripe::StripeId;
 use crate::volume::{Access, Commit};
 
 #[test]
@@ -56,7 +57,15 @@ fn a_conversion_ends_without_waiting_for_the_clock() {
     run.fill(0, 5000);
     let shape = Shape { parity: Some(2), ..Shape::default() };
     run.service().convert(shape).unwrap();
+    let parities = |run: &Run| -> Vec<usize> {
+        let stripes = run.service().volume().stripes(StripeId(0)..=StripeId(u64::MAX), usize::MAX);
+        stripes.unwrap().iter().map(|stripe| stripe.record.geometry.parity()).collect()
+    };
+    assert_eq!(parities(&run), [1]);
     run.attempt(|run| run.idle(0));
+    assert_eq!(parities(&run), [2]);
+    assert_eq!(run.service().status().tolerance, 2);
+    run.attempt(Run::read_all);
 }
 
 #[test]
@@ -66,7 +75,7 @@ fn a_refused_command_does_not_stall_a_removal() {
     run.service().remove(&path_of(0)).unwrap();
     assert!(run.service().remove(&path_of(1)).is_err());
     run.attempt(|run| run.operate(Operation::Truncate(FILE, 0)).map(drop));
-    run.attempt(Run::mend);
+    run.attempt(Run::heal);
     assert_eq!(run.members(), [1, 2, 3]);
 }
 

@@ -9,7 +9,7 @@ use fastrand::Rng;
 
 use super::pool;
 use crate::error::Error;
-use crate::scrub::Service;
+use crate::service::Service;
 use crate::sim::drive::Drive;
 use crate::sim::fault::Fault;
 use crate::sim::hang::Spot;
@@ -36,8 +36,8 @@ fn commits_go_on_while_closing(repair: fn(&Arc<Service>)) {
         let closing = scope.spawn(|| service.close());
         for offset in [5000, 5100] {
             run.fill(offset, 100);
-            let sequence = volume.meta.backlog().sequence;
-            while !volume.meta.log().is_durable(sequence) && hang.lasts() {
+            let sequence = volume.meta().backlog().sequence;
+            while !volume.meta().log().is_durable(sequence) && hang.lasts() {
                 thread::sleep(Duration::from_millis(1));
             }
             assert!(hang.lasts(), "a write waited for the repair to end");

@@ -1,13 +1,16 @@
 //! Bugs that were found, each as a script of its own that no change to the seeds can lose.
-
 mod advice;
 mod changes;
+mod counts;
 mod hangs;
 mod repair;
 mod room;
 mod shortage;
 mod unreadable;
 
+use crate::meta::InodeId;
+use crate::service::DiskState;
+use crate::volume::Commit;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -17,9 +20,6 @@ use super::operation::{Data, Operation};
 use super::plan::Plan;
 use super::run::{Run, Step};
 use super::world::Event;
-use crate::meta::InodeId;
-use crate::scrub::DiskState;
-use crate::volume::Commit;
 
 const FILE: InodeId = InodeId(2);
 
@@ -43,7 +43,7 @@ fn at_every_request(setup: impl Fn(u64) -> Run, event: Event, script: impl Fn(&m
         run.world.state().fuses.push((request, event));
         run.attempt(&script);
         let unspent = std::mem::take(&mut run.world.state().fuses);
-        run.attempt(Run::mend);
+        run.attempt(Run::heal);
         if !unspent.is_empty() {
             assert!(request > 1, "the script makes no request");
             return;

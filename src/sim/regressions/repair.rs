@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use super::{at_every_request, pool, with_file};
-use crate::scrub::{DiskState, PoolState, Scope};
+use crate::maintenance::Scope;
+use crate::service::{DiskState, PoolState};
 use crate::sim::fault::{Fault, Stop};
 use crate::sim::plan::Plan;
 use crate::sim::run::Run;
@@ -18,7 +19,7 @@ fn a_spare_copy_of_a_shard_goes_once_its_stripe_is_whole() {
     run.harm(0, Fault::Unplugged);
     run.attempt(|run| run.idle(3600));
     run.harm(1, Fault::Emptied);
-    run.attempt(Run::mend);
+    run.attempt(Run::heal);
 }
 
 #[test]
@@ -29,7 +30,7 @@ fn stray_shards_go_once_there_is_a_majority() {
     run.harm(0, Fault::Unplugged);
     run.harm(1, Fault::Unplugged);
     run.attempt(|run| run.idle(1));
-    run.attempt(Run::mend);
+    run.attempt(Run::heal);
 }
 
 #[test]
@@ -91,7 +92,7 @@ fn a_disk_with_gaps_all_over_is_checked_whole_afterwards_rather_than_delay_repai
     let mut run = with_file(plan, 0);
     for stripe in 0..1100 {
         run.fill(stripe, 1);
-        run.service().volume().seal_all().unwrap();
+        run.service().volume().appender().seal_all().unwrap();
     }
     run.attempt(|run| run.commit(Commit::Rest));
     let files = run.world.state().drives[0].files();
@@ -120,5 +121,5 @@ fn a_disk_is_not_checked_before_a_slow_removal_has_reached_its_shards() {
         run.attempt(|run| run.idle(2));
     }
     assert_eq!(run.service().status().tolerance, 0);
-    run.attempt(Run::mend);
+    run.attempt(Run::heal);
 }

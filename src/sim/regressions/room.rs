@@ -7,7 +7,7 @@ use fastrand::Rng;
 use super::{FILE, at_every_request, pool};
 use crate::error::Error;
 use crate::meta::{FileOffset, InodeId};
-use crate::scrub::{DiskState, PoolState};
+use crate::service::{DiskState, PoolState};
 use crate::sim::fault::{Fault, Phase};
 use crate::sim::operation::Operation;
 use crate::sim::plan::Plan;
@@ -39,8 +39,8 @@ fn a_seal_that_fails_leaves_no_shard_on_a_substitute() {
     for drive in 0..3 {
         run.ail(drive, Fault::NoSpace);
     }
-    assert!(run.service().volume().seal_all().is_err());
-    run.attempt(Run::mend);
+    assert!(run.service().volume().appender().seal_all().is_err());
+    run.attempt(Run::heal);
 }
 
 #[test]
@@ -85,7 +85,7 @@ fn a_substitute_that_drops_out_of_a_failed_seal_is_swept_later() {
         run
     };
     at_every_request(setup, Event::Strike(3, Fault::Unplugged), |run| {
-        let sealed = run.call(Phase::Seal, |service| service.volume().seal_all())?;
+        let sealed = run.call(Phase::Seal, |service| service.volume().appender().seal_all())?;
         assert!(sealed.is_err());
         Ok(())
     });
@@ -100,7 +100,7 @@ fn no_room_at_a_sync_of_the_index_takes_the_disk_out_of_service() {
     run.world.state().drives[0].full_at_index_sync = true;
     run.attempt(|run| run.commit(Commit::Rest));
     assert_eq!(run.disk_states()[0], DiskState::Faulted);
-    run.attempt(Run::mend);
+    run.attempt(Run::heal);
 }
 
 /// The file's one stripe lacks its shard on drive 2, which is in service and has no room.
@@ -110,7 +110,7 @@ fn sealed_short_of_a_shard() -> Run {
     run.fill(0, 5000);
     run.ail(2, Fault::NoSpace);
     let volume = run.service().volume();
-    volume.seal_all().unwrap();
+    volume.appender().seal_all().unwrap();
     volume.commit(Commit::Sync).unwrap();
     for _ in 0..2 {
         assert!(matches!(volume.sync(), Err(Error::NoSpace)));
@@ -189,6 +189,6 @@ fn a_shard_that_found_no_room_and_a_disk_that_is_away_are_two_losses() {
     run.fill(0, 5000);
     run.ail(1, Fault::NoSpace);
     assert_eq!(run.service().status().tolerance, 1);
-    run.service().volume().seal_all().unwrap();
+    run.service().volume().appender().seal_all().unwrap();
     assert_eq!(run.service().status().tolerance, 0);
 }

@@ -1,12 +1,12 @@
 //! A machine that is short of memory or descriptors, which must not be taken for damage.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::Ordering::SeqCst;
 
 use super::{FILE, at_every_request, pool};
 use crate::error::Error;
+use crate::maintenance::Scope;
 use crate::meta::FileOffset;
-use crate::scrub::{DiskState, PoolState, Scope};
+use crate::service::{DiskState, PoolState};
 use crate::sim::fault::Fault;
 use crate::sim::run::Run;
 use crate::sim::world::Event;
@@ -32,12 +32,12 @@ fn a_shard_that_there_is_no_memory_to_read_is_not_damaged() {
     let volume = run.service().volume();
     let all = StripeId(0)..=StripeId(u64::MAX);
     let (id, record) =
-        volume.meta.read(|view| view.scan::<StripeRecord>(all, 1)).unwrap().remove(0);
-    let refusal = volume.store.mend(&Stripe { id, record }, &[]).unwrap_err();
+        volume.meta().read(|view| view.scan::<StripeRecord>(all, 1)).unwrap().remove(0);
+    let refusal = volume.store().heal(&Stripe { id, record }, &[]).unwrap_err();
     assert!(refusal.to_string().contains("memory"));
     let mut named = BTreeSet::new();
     assert!(volume.find_damaged(id, &mut named).is_err() && named.is_empty());
-    assert!(volume.disks.seats().iter().all(|seat| seat.errors == Default::default()));
+    assert!(volume.disks().members().iter().all(|member| member.errors == Default::default()));
 }
 
 #[test]
@@ -57,7 +57,7 @@ fn a_damaged_file_stays_named_when_a_rescue_fails() {
     (0..2).for_each(|drive| run.spoil(drive, "/", 1));
     assert_eq!(run.service().scrub().unwrap().unrecoverable_files.len(), 1);
     starve(&run, true);
-    run.service().volume().store.recount.store(true, SeqCst);
+    run.service().volume().store().requests.ask(crate::stripe::Request::Census);
     assert!((0..10).any(|_| run.service().step(Scope::All).is_err()));
     starve(&run, false);
     while run.service().step(Scope::All).unwrap() {
@@ -76,8 +76,8 @@ fn a_stripe_that_cannot_be_checked_holds_up_no_repair() {
     run.attempt(Run::read_all);
     let volume = run.service().volume();
     let all = StripeId(0)..=StripeId(u64::MAX);
-    let first = volume.meta.read(|view| view.first::<StripeRecord>(all)).unwrap().unwrap().0;
-    volume.store.suspects.lock().insert(first, None);
+    let first = volume.meta().read(|view| view.first::<StripeRecord>(all)).unwrap().unwrap().0;
+    volume.store().requests.ask(crate::stripe::Request::Heal { stripe: first, at_fault: None });
     let failures = (0..100).filter(|_| run.service().step(Scope::All).is_err()).count();
     assert!(failures > 0);
     assert_eq!(run.disk_states()[0], DiskState::Online);
@@ -90,13 +90,13 @@ fn a_table_that_there_is_no_memory_to_read_is_held_against_no_disk() {
         run.plan.settings.cache_bytes = 0;
         run.attempt(Run::close);
         run.attempt(|_| Ok(()));
-        run.service().volume().store.close_shards();
+        run.service().volume().store().close_shards();
         run
     };
     at_every_request(setup, Event::Shortage, |run| {
         let volume = run.service().volume();
         volume.read(FILE, FileOffset(0), 50_000).unwrap();
-        assert!(volume.store.suspects.lock().values().all(Option::is_none));
+        assert!(volume.store().requests.suspected_disks().is_empty());
         Ok(())
     });
 }
@@ -128,7 +128,7 @@ fn a_mount_does_not_take_a_shortage_for_missing_disks() {
         let world = run.world.fork();
         world.state().shortage = Some(rarity);
         match run.open_copy(&world, Access::ReadWrite) {
-            Ok(service) => assert_eq!(service.volume().disks.present().len(), 3),
+            Ok(service) => assert_eq!(service.volume().disks().present().len(), 3),
             Err(error) => assert!(!error.to_string().contains("--accept"), "{error}"),
         }
     }

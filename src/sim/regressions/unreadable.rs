@@ -2,7 +2,7 @@
 
 use super::pool;
 use crate::error::Error;
-use crate::scrub::PoolState;
+use crate::service::PoolState;
 use crate::sim::fault::{Fault, Stop};
 use crate::sim::run::Run;
 use crate::sim::world::path_of;
@@ -29,8 +29,8 @@ fn an_unreadable_label_is_overwritten_by_a_shorter_one() {
     run.attempt(|run| run.idle(3600));
     run.spoil(1, "label.0", 0);
     run.service().remove(&path_of(0)).unwrap();
-    let seats = run.service().volume().disks.seats();
-    assert!(seats.iter().all(|seat| seat.absence.is_none()));
+    let statuses = run.service().volume().disks().members();
+    assert!(statuses.iter().all(|member| member.absence.is_none()));
 }
 
 #[test]

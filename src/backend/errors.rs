@@ -1,0 +1,14 @@
+//! The kinds of error that say nothing against a disk.
+
+use std::io;
+
+/// Whether an error means only that there is no room.
+pub(crate) fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
+/// Whether this machine lacked descriptors or memory. A thread that cannot be started gives `EAGAIN`.
+pub(crate) fn is_shortage(error: &io::Error) -> bool {
+    use libc::{EAGAIN, EMFILE, ENFILE, ENOBUFS, ENOMEM};
+    matches!(error.raw_os_error(), Some(EMFILE | ENFILE | ENOMEM | ENOBUFS | EAGAIN))
+}

@@ -1,0 +1,8 @@
+//! Runs a disk's I/O on threads of its own, and gives up on it after a timeout.
+
+mod clock;
+mod handle;
+mod workers;
+
+pub(crate) use handle::Handle;
+pub(crate) use workers::{Executor, Pending};

@@ -1,0 +1,282 @@
+//! Runs one path's I/O on threads of its own, so that a disk that hangs takes no caller with it.
+//!
+//! A job that was reported as failed either never starts, or is still running and overdue. While
+//! one is overdue the runner takes no other, so a late write cannot land on top of a newer one.
+//! Only time in which this process runs counts towards being overdue.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::clock::{Deadline, TICK, Ticker};
+
+const WORKERS_MAX: usize = 8;
+/// A job that takes less than this, as nearly all do, costs no thread to keep the clock going.
+const SLOW: Duration = Duration::from_millis(250);
+
+/// It is told its deadline, so that its waiter and the runner agree on when it is overdue.
+type Job = Box<dyn FnOnce(Deadline) + Send>;
+
+/// A job that a worker has begun.
+struct Running {
+    deadline: Deadline,
+    /// Keeps the clock going once the job is seen to be slow, since nobody may be waiting for it.
+    ticker: Option<Ticker>,
+}
+
+#[derive(Default)]
+struct Queue {
+    jobs: VecDeque<Job>,
+    /// For each worker, its present job.
+    running: Vec<Option<Running>>,
+    closed: bool,
+}
+
+struct Shared {
+    queue: Mutex<Queue>,
+    work: Condvar,
+    timeout: Duration,
+}
+
+impl Shared {
+    fn is_stuck(&self) -> bool {
+        let mut queue = self.queue.lock();
+        let Some(oldest) = queue.running.iter_mut().flatten().min_by_key(|job| job.deadline) else {
+            return false;
+        };
+        let Some(left) = oldest.deadline.left() else {
+            return true;
+        };
+        if self.timeout.saturating_sub(left) > SLOW {
+            oldest.ticker.get_or_insert_with(|| Ticker::until(oldest.deadline));
+        }
+        false
+    }
+
+    fn serve(&self, worker: usize) {
+        loop {
+            let mut queue = self.queue.lock();
+            queue.running[worker] = None;
+            let job = loop {
+                match queue.jobs.pop_front() {
+                    Some(job) => break job,
+                    None if queue.closed => return,
+                    None => self.work.wait(&mut queue),
+                }
+            };
+            let deadline = Deadline::after(self.timeout);
+            queue.running[worker] = Some(Running { deadline, ticker: None });
+            drop(queue);
+            job(deadline);
+        }
+    }
+}
+
+pub(crate) struct Executor {
+    /// `None` runs every job on the caller's thread.
+    shared: Option<Arc<Shared>>,
+}
+
+impl Executor {
+    pub(crate) fn new(threaded: bool, timeout: Duration) -> Self {
+        Self {
+            shared: threaded.then(|| {
+                Arc::new(Shared { queue: Mutex::default(), work: Condvar::new(), timeout })
+            }),
+        }
+    }
+
+    pub(crate) fn is_stuck(&self) -> bool {
+        self.shared.as_ref().is_some_and(|shared| shared.is_stuck())
+    }
+
+    pub(crate) fn start<T: Send + 'static>(
+        &self,
+        job: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        let Some(shared) = &self.shared else {
+            return Pending::ready(job());
+        };
+        if shared.is_stuck() {
+            // What the job holds may be an open file, whose closing would hang as well.
+            self.discard(job);
+            return Pending::ready(Err(no_answer()));
+        }
+        let cell = Arc::new(Cell { stage: Mutex::new(Stage::Queued), done: Condvar::new() });
+        let theirs = Arc::clone(&cell);
+        match enqueue(shared, Box::new(move |deadline| theirs.run(job, deadline))) {
+            Ok(()) => Pending { cell, executor: Some(Arc::clone(shared)) },
+            Err(error) => Pending::ready(Err(error)),
+        }
+    }
+
+    /// Drops a value on a worker, without waiting.
+    pub(crate) fn discard(&self, value: impl Send + 'static) {
+        if let Some(shared) = &self.shared
+            && let Err(error) = enqueue(shared, Box::new(move |_| drop(value)))
+        {
+            log::warn!("cannot start a thread for disk I/O: {error}");
+        }
+    }
+}
+
+impl Drop for Executor {
+    fn drop(&mut self) {
+        if let Some(shared) = &self.shared {
+            shared.queue.lock().closed = true;
+            shared.work.notify_all();
+        }
+    }
+}
+
+fn enqueue(shared: &Arc<Shared>, job: Job) -> io::Result<()> {
+    let mut queue = shared.queue.lock();
+    let workers = queue.running.len();
+    let idle = queue.running.iter().filter(|job| job.is_none()).count();
+    if idle <= queue.jobs.len() && workers < WORKERS_MAX {
+        let theirs = Arc::clone(shared);
+        match std::thread::Builder::new()
+            .name("detfs-disk".into())
+            .spawn(move || theirs.serve(workers))
+        {
+            Ok(_) => queue.running.push(None),
+            Err(error) if workers == 0 => return Err(error),
+            Err(error) => log::debug!("going on with {workers} threads for a disk: {error}"),
+        }
+    }
+    queue.jobs.push_back(job);
+    drop(queue);
+    shared.work.notify_one();
+    Ok(())
+}
+
+fn no_answer() -> io::Error {
+    io::Error::new(io::ErrorKind::TimedOut, "the disk does not answer")
+}
+
+enum Stage<T> {
+    Queued,
+    Running(Deadline),
+    Done(io::Result<T>),
+    Over,
+}
+
+struct Cell<T> {
+    stage: Mutex<Stage<T>>,
+    done: Condvar,
+}
+
+impl<T> Cell<T> {
+    fn run(&self, job: impl FnOnce() -> io::Result<T>, deadline: Deadline) {
+        match &mut *self.stage.lock() {
+            stage @ Stage::Queued => *stage = Stage::Running(deadline),
+            _ => return,
+        }
+        let result = job();
+        *self.stage.lock() = Stage::Done(result);
+        self.done.notify_one();
+    }
+}
+
+/// The result of a job that has been started.
+#[must_use]
+pub(crate) struct Pending<T> {
+    cell: Arc<Cell<T>>,
+    executor: Option<Arc<Shared>>,
+}
+
+impl<T> Pending<T> {
+    fn ready(result: io::Result<T>) -> Self {
+        Self {
+            cell: Arc::new(Cell { stage: Mutex::new(Stage::Done(result)), done: Condvar::new() }),
+            executor: None,
+        }
+    }
+
+    /// Waits until the job ends, or fails with `TimedOut` once the disk counts as hung.
+    pub(crate) fn wait(mut self) -> io::Result<T> {
+        loop {
+            match self.wait_once(TICK) {
+                Ok(result) => return result,
+                Err(pending) => self = pending,
+            }
+        }
+    }
+
+    /// Like `wait`, but hands itself back if there is no verdict in time.
+    pub(crate) fn wait_for(mut self, time: Duration) -> Result<io::Result<T>, Self> {
+        let start = Instant::now();
+        loop {
+            match self.wait_once(time.saturating_sub(start.elapsed()).min(TICK)) {
+                Err(pending) if start.elapsed() < time => self = pending,
+                other => return other,
+            }
+        }
+    }
+
+    /// `time` must be at most a tick, so that the clock counts all of it.
+    fn wait_once(self, time: Duration) -> Result<io::Result<T>, Self> {
+        let mut stage = self.cell.stage.lock();
+        if !matches!(*stage, Stage::Done(_)) {
+            self.cell.done.wait_for(&mut stage, time);
+        }
+        let over = match (&*stage, &self.executor) {
+            (Stage::Queued, Some(executor)) => executor.is_stuck(),
+            // Asking the runner also keeps the clock going, should the caller stop waiting.
+            (Stage::Running(deadline), Some(executor)) => {
+                executor.is_stuck() && deadline.left().is_none()
+            }
+            _ => true,
+        };
+        if !over {
+            drop(stage);
+            return Err(self);
+        }
+        match std::mem::replace(&mut *stage, Stage::Over) {
+            Stage::Done(result) => Ok(result),
+            _ => Ok(Err(no_answer())),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hung_job_fails_and_blocks_new_ones_until_it_ends() {
+        let executor = Executor::new(true, Duration::from_millis(20));
+        let (release, hang) = std::sync::mpsc::channel::<()>();
+        let hung = executor.start(move || Ok(hang.recv().is_ok()));
+        assert_eq!(hung.wait().unwrap_err().kind(), io::ErrorKind::TimedOut);
+        let refused = executor.start(|| -> io::Result<()> { panic!("must not run") });
+        assert_eq!(refused.wait().unwrap_err().kind(), io::ErrorKind::TimedOut);
+        release.send(()).unwrap();
+        while executor.start(|| Ok(7)).wait().ok() != Some(7) {
+            std::thread::yield_now();
+        }
+    }
+
+    #[test]
+    fn a_slow_job_that_nobody_waits_for_gets_a_ticker_until_it_ends() {
+        let executor = Executor::new(true, Duration::from_secs(3600));
+        let has_ticker = || {
+            let queue = executor.shared.as_ref().unwrap().queue.lock();
+            queue.running.iter().flatten().any(|job| job.ticker.is_some())
+        };
+        let (release, hang) = std::sync::mpsc::channel::<()>();
+        let slow = executor.start(move || Ok(hang.recv().is_ok()));
+        while !has_ticker() {
+            assert!(!executor.is_stuck());
+            std::thread::sleep(TICK);
+        }
+        release.send(()).unwrap();
+        assert!(slow.wait().unwrap());
+        while has_ticker() {
+            std::thread::yield_now();
+        }
+    }
+}

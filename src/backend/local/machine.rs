@@ -1,0 +1,105 @@
+//! Paths, clocks and randomness.
+
+use std::fs::DirBuilder;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant, SystemTime};
+
+use rustix::fs::{self, Mode};
+
+use super::calls::{FOLDER, sync_names};
+use super::directory::LocalDirectory;
+use super::drives::Drive;
+use super::hints;
+use crate::backend::shard_files::ShardFiles;
+use crate::backend::traits::{Directory, Hint, Machine, MountRoot, Shards, Site};
+use crate::backend::{mounts, paths};
+use crate::checksum::Place;
+
+pub(crate) struct Local;
+
+impl Machine for Local {
+    fn open_directory(&self, path: &Path) -> io::Result<Arc<dyn Directory>> {
+        Ok(Arc::new(LocalDirectory::open(path)?))
+    }
+
+    fn open_shards(&self, directory: Arc<dyn Directory>, folder: String) -> Arc<dyn Shards> {
+        Arc::new(ShardFiles::new(directory, folder))
+    }
+
+    fn create_directory(&self, path: &Path) -> io::Result<()> {
+        let path = paths::follow_links(path);
+        let absent = path.ancestors().take_while(|ancestor| !ancestor.exists()).count();
+        if absent > 0
+            && let Some(parent) = path.parent()
+        {
+            std::fs::create_dir_all(parent)?;
+            DirBuilder::new().mode(0o700).create(&path)?;
+        }
+        for parent in path.ancestors().skip(1).take(absent) {
+            sync_names(&fs::open(parent, FOLDER, Mode::empty())?)?;
+        }
+        Ok(())
+    }
+
+    fn site(&self, path: &Path) -> io::Result<Site> {
+        let path = paths::follow_links(path);
+        let table = mounts::mount_table()?;
+        let mount = mounts::mount_of(&table, &path);
+        let levels = mount.map_or(1, |mount| mount.point.components().count());
+        let device = mount.map_or(0, |mount| mount.device);
+        let root =
+            mount.map(|mount| mount.root.as_os_str().as_bytes()).filter(|root| *root != b"/");
+        Ok(Site {
+            device,
+            drive: mount.and_then(Drive::under).map_or(device, |drive| drive.number),
+            depth: path.components().count().saturating_sub(levels) as u16,
+            own_mount: levels > 1,
+            root: root.map_or(MountRoot::TOP, |root| MountRoot(Place::TOP.checksum(root))),
+        })
+    }
+
+    fn hint(&self, path: &Path) -> io::Result<Option<(Hint, PathBuf)>> {
+        hints::read(&paths::follow_links(path))
+    }
+
+    fn set_hint(&self, path: &Path, hint: Option<Hint>) -> io::Result<()> {
+        hints::write(&paths::follow_links(path), hint)
+    }
+
+    fn unmounted_above(&self, path: &Path) -> io::Result<Option<PathBuf>> {
+        let fstab = match std::fs::read("/etc/fstab") {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            other => other?,
+        };
+        let (path, table) = (paths::follow_links(path), mounts::mount_table()?);
+        let mounted = mounts::mount_of(&table, &path).map_or(Path::new("/"), |mount| &mount.point);
+        let mut points = mounts::fstab_points(&fstab).into_iter();
+        Ok(points.find(|point| path.starts_with(point) && !mounted.starts_with(point)))
+    }
+
+    fn resolve(&self, path: &Path) -> PathBuf {
+        paths::follow_links(path)
+    }
+
+    fn now(&self) -> SystemTime {
+        SystemTime::now()
+    }
+
+    fn uptime(&self) -> Duration {
+        static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+        START.elapsed()
+    }
+
+    fn random(&self) -> u64 {
+        // The standard hasher's keys come from the kernel, and differ at each call.
+        std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), SystemTime::now())
+    }
+
+    fn threaded(&self) -> bool {
+        true
+    }
+}

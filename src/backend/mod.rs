@@ -1,0 +1,26 @@
+//! Everything that detfs asks of the outside world, as traits, and their form on this machine.
+//!
+//! The layers above reach a disk only through these traits, and only inside a job of that disk's
+//! executor. So tests can put a faulty world in its place, and a disk that hangs holds up no caller.
+
+mod buffer;
+mod errors;
+mod executor;
+mod local;
+mod mounts;
+mod paths;
+mod shard_files;
+mod traits;
+
+pub(crate) use buffer::{Buffer, PAGE_BYTES};
+pub(crate) use errors::{is_full, is_shortage};
+pub(crate) use executor::{Executor, Handle, Pending};
+pub(crate) use local::Local;
+pub(crate) use mounts::{MountEntry, mount_table};
+pub(crate) use paths::{printable, resolve};
+#[cfg(test)]
+pub(crate) use shard_files::ShardFiles;
+pub(crate) use traits::{
+    Directory, File, Hint, Identity, Machine, MountRoot, Open, Patch, Ranges, Shards, Site, Space,
+    Tampering,
+};

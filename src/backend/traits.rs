@@ -1,0 +1,181 @@
+//! The traits that all I/O crosses.
+//!
+//! Nothing here needs rename, hard links, extended attributes or stable inode numbers, which some
+//! network filesystems lack. Names are relative to a disk, and `""` is the disk itself.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+/// The filesystem a path stands on, or would stand on if it were made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Site {
+    /// Equal for paths that draw on the same free space.
+    pub(crate) device: u64,
+    /// Equal for paths that fail together, as those on two partitions of one drive do.
+    pub(crate) drive: u64,
+    /// How many levels the path lies below its mountpoint.
+    pub(crate) depth: u16,
+    /// Whether that mountpoint is other than `/`.
+    pub(crate) own_mount: bool,
+    /// Which folder of its filesystem is mounted there.
+    pub(crate) root: MountRoot,
+}
+
+/// The hash of the folder that a mount shows of its filesystem. Bind mounts and subvolumes show
+/// one that is not the top.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct MountRoot(pub(crate) u64);
+
+impl MountRoot {
+    pub(crate) const TOP: Self = Self(0);
+}
+
+/// Tells a folder from a copy of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Identity {
+    /// Device and inode, which may be compared only while both folders are open.
+    pub(crate) number: (u64, u64),
+    /// When it was made, in nanoseconds, if its filesystem keeps that. No copy can keep it.
+    pub(crate) born: Option<u64>,
+}
+
+/// What another program did in a disk.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Tampering {
+    /// It deleted, moved or replaced this file or folder.
+    Removed(String),
+    /// This file at the top of the disk was written, perhaps by this process.
+    Written(String),
+}
+
+/// A note that the machine keeps of a path: which pool had a disk there, on what kind of mount.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Hint {
+    pub(crate) pool: u64,
+    pub(crate) depth: u16,
+    pub(crate) root: MountRoot,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Space {
+    pub(crate) total: u64,
+    pub(crate) free: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Open {
+    Read,
+    /// Makes the file if there is none. Never truncates.
+    Write,
+}
+
+pub(crate) trait Machine: Send + Sync {
+    fn open_directory(&self, path: &Path) -> io::Result<Arc<dyn Directory>>;
+    /// The store for the shards of an open disk, in one of its folders.
+    fn open_shards(&self, directory: Arc<dyn Directory>, folder: String) -> Arc<dyn Shards>;
+    /// Durably makes a private directory and its parents, if they are not there.
+    fn create_directory(&self, path: &Path) -> io::Result<()>;
+    fn site(&self, path: &Path) -> io::Result<Site>;
+    /// The one name of a path that may have several.
+    fn resolve(&self, path: &Path) -> PathBuf;
+    /// The hint kept for a path, and where it is kept.
+    fn hint(&self, path: &Path) -> io::Result<Option<(Hint, PathBuf)>>;
+    /// Keeps a hint for a path, or drops the one it has.
+    fn set_hint(&self, path: &Path, hint: Option<Hint>) -> io::Result<()>;
+    /// The mountpoint above a path that the machine is set up to mount, and has not.
+    fn unmounted_above(&self, path: &Path) -> io::Result<Option<PathBuf>>;
+    fn now(&self) -> SystemTime;
+    /// A clock that never goes back.
+    fn uptime(&self) -> Duration;
+    fn random(&self) -> u64;
+    /// If not, all I/O runs on the caller's thread, in an order that repeats.
+    fn threaded(&self) -> bool;
+}
+
+/// An open disk. It stays the same directory whatever becomes of its path, which is what keeps
+/// writes off a bare mountpoint.
+pub(crate) trait Directory: Send + Sync {
+    fn open(&self, name: &str, how: Open) -> io::Result<Arc<dyn File>>;
+    /// Opens a file for reads that are to be neither cached nor read ahead of.
+    fn open_bulk(&self, name: &str) -> io::Result<Arc<dyn File>>;
+    fn exists(&self, name: &str) -> io::Result<bool>;
+    fn list(&self, folder: &str) -> io::Result<Vec<String>>;
+    /// Succeeds if the folder is there already.
+    fn create_folder(&self, folder: &str) -> io::Result<()>;
+    /// Makes durable the names in a folder.
+    fn sync_folder(&self, folder: &str) -> io::Result<()>;
+    /// Succeeds if the file is gone already.
+    fn remove_file(&self, name: &str) -> io::Result<()>;
+    /// Succeeds if the folder is gone already; fails if it is not empty.
+    fn remove_folder(&self, folder: &str) -> io::Result<()>;
+    fn space(&self) -> io::Result<Space>;
+    /// Whether the path it was opened by still leads here.
+    fn is_in_place(&self) -> io::Result<bool>;
+    fn identity(&self, folder: &str) -> io::Result<Identity>;
+    /// Fails if the filesystem has died or, with `Open::Write`, takes no more writes. It asks only
+    /// the kernel, about a `file` that is in use, so that a drive can sleep.
+    fn check_alive(&self, file: &str, how: Open) -> io::Result<()>;
+    /// What other programs did, since the last call, in the folders that were listed or made while
+    /// the lock was held. Not every filesystem can tell.
+    fn take_tampering(&self) -> io::Result<Vec<Tampering>>;
+    /// False if another process holds the lock. Other machines see it only if `file` is there to
+    /// carry it, so the holder may call this again once it is.
+    fn try_lock(&self, file: &str) -> io::Result<bool>;
+    fn unlock(&self) -> io::Result<()>;
+}
+
+/// An open file or shard, as far as reading goes.
+pub(crate) trait Ranges: Send + Sync {
+    /// Fills `buffer` as far as the file goes, and returns how far that is.
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
+    /// Like `read_at`, for a few bytes of a bulk file that are worth the kernel's cache.
+    fn read_cached_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        self.read_at(buffer, offset)
+    }
+    fn size(&self) -> io::Result<u64>;
+    /// Makes the next reads come from the medium.
+    fn drop_cache(&self) -> io::Result<()>;
+}
+
+pub(crate) trait File: Ranges {
+    /// Writes all of `parts`, one after another.
+    fn write_at(&self, parts: &[&[u8]], offset: u64) -> io::Result<()>;
+    /// Makes the content durable. Fails if the file was deleted, for then it is no copy.
+    fn sync(&self) -> io::Result<()>;
+    fn resize(&self, size: u64) -> io::Result<()>;
+    /// Sets room aside for the first `size` bytes, where the filesystem can.
+    fn allocate(&self, size: u64) -> io::Result<()>;
+}
+
+/// One disk's shards. It asks no more than an object store can give: a shard is written whole,
+/// read in ranges, listed and deleted. A shard's key is `FOLDER/NAME`.
+pub(crate) trait Shards: Send + Sync {
+    /// Sets room aside for a shard that will be put, where the store can.
+    fn reserve(&self, key: &str, size: u64) -> io::Result<()>;
+    /// Stores `parts`, one after another, as the whole shard. It is durable once this returns.
+    fn put(&self, key: &str, parts: &[&[u8]]) -> io::Result<()>;
+    /// Durably changes parts of a shard and keeps the rest. A store that cannot write in place gets
+    /// the shard and puts it again. Returns the errors of the writes that failed.
+    fn patch(&self, key: &str, patch: &Patch<'_>) -> io::Result<Vec<io::Error>>;
+    /// Opens a shard for reads that are neither cached nor read ahead of.
+    fn open(&self, key: &str) -> io::Result<Arc<dyn Ranges>>;
+    /// The names of the shards in a folder, or with `""` of the folders. None if it is not there.
+    fn list(&self, folder: &str) -> io::Result<Vec<String>>;
+    /// Succeeds if the shard is gone already.
+    fn delete(&self, key: &str) -> io::Result<()>;
+    /// Succeeds if the folder is gone already; fails if it is not empty.
+    fn delete_folder(&self, folder: &str) -> io::Result<()>;
+}
+
+/// Changes to a shard.
+pub(crate) struct Patch<'a> {
+    /// Offsets, and the bytes to write there. Each stage is durable before the next begins, and a
+    /// stage in which a write fails is the last.
+    pub(crate) stages: Vec<Vec<(u64, &'a [u8])>>,
+    /// The size that the shard must have at the end.
+    pub(crate) size: Option<u64>,
+}

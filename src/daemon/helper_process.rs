@@ -1,0 +1,166 @@
+//! System calls on a mount, made by a child process that can be given up on.
+//!
+//! While an automounter waits for a mount or unmount helper, autofs blocks every process that looks
+//! up the mountpoint, except those of the automounter's process group. The helper is in that group,
+//! so a child that the helper waits for must stay in it.
+
+use std::ffi::{OsStr, OsString};
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Child, Command, ExitCode, ExitStatus, Stdio};
+use std::time::Duration;
+
+use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags, makedev, statx, syncfs};
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+use rustix::process::{Pid, Signal, getpgid, kill_process_group};
+
+use super::timeout::Timeout;
+
+/// The first argument of such a child.
+pub(crate) const FLAG: &str = "--helper-process";
+
+/// The error of an errand that finds its mount no longer at the path.
+pub(super) const GONE: Errno = Errno::NXIO;
+
+/// The number is the device of the mount that is meant.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum HelperProcess {
+    /// Asks the mount a question that the kernel cannot answer from its cache.
+    Probe,
+    /// Writes back the pages that programs changed through `mmap`.
+    Flush(u64),
+    /// Takes the mount out of the tree, even with files open.
+    Detach(u64),
+}
+
+impl HelperProcess {
+    /// The child's arguments before the path.
+    fn words(self) -> Vec<String> {
+        match self {
+            Self::Probe => vec!["probe".into()],
+            Self::Flush(device) => vec!["flush".into(), device.to_string()],
+            Self::Detach(device) => vec!["detach".into(), device.to_string()],
+        }
+    }
+
+    fn from_words(words: &[OsString]) -> Option<Self> {
+        let words: Vec<&str> = words.iter().map(|word| word.to_str()).collect::<Option<_>>()?;
+        match words[..] {
+            ["probe"] => Some(Self::Probe),
+            ["flush", device] => device.parse().ok().map(Self::Flush),
+            ["detach", device] => device.parse().ok().map(Self::Detach),
+            _ => None,
+        }
+    }
+
+    pub(super) fn run(self, point: &Path, timeout: Duration) -> io::Result<()> {
+        // This path still works after an upgrade has replaced the binary.
+        let mut helper_process = command("/proc/self/exe");
+        helper_process.arg0("detfs").arg(FLAG).args(self.words()).arg(point);
+        // A second Ctrl-C must not kill the last flush of a daemon in the foreground. No helper
+        // waits for such a daemon, and one in the background has no terminal.
+        if !matches!(self, Self::Probe) && !super::background::is_background() {
+            helper_process.process_group(0);
+        }
+        let status = wait(super::launcher::launch(helper_process)?, timeout)?;
+        match status.code() {
+            Some(0) => Ok(()),
+            Some(errno) => Err(io::Error::from_raw_os_error(errno)),
+            None => Err(io::Error::other(status.to_string())),
+        }
+    }
+
+    fn perform(self, point: &Path) -> io::Result<()> {
+        match self {
+            Self::Probe => Ok(rustix::fs::statfs(point).map(drop)?),
+            Self::Flush(device) => {
+                let root = find_root(point, device)?;
+                Ok(syncfs(std::fs::File::open(format!("/proc/self/fd/{}", root.as_raw_fd()))?)?)
+            }
+            Self::Detach(device) => {
+                drop(find_root(point, device)?);
+                unmount(point, UnmountFlags::DETACH).or_else(|error| {
+                    // Somebody else may have unmounted it just now.
+                    find_root(point, device).and(Err(error))
+                })
+            }
+        }
+    }
+}
+
+/// The root of the mount at `point`, if that is still the one on `device`. This neither asks the
+/// daemon anything nor makes an automounter mount anew.
+fn find_root(point: &Path, device: u64) -> io::Result<OwnedFd> {
+    let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let root = rustix::fs::open(point, flags, Mode::empty())
+        .map_err(|error| if error == Errno::NOENT { GONE } else { error })?;
+    let found =
+        statx(&root, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::empty())?;
+    if makedev(found.stx_dev_major, found.stx_dev_minor) != device {
+        return Err(GONE.into());
+    }
+    Ok(root)
+}
+
+/// The child's side. Its exit code is the errno.
+pub(crate) fn main(arguments: &[OsString]) -> ExitCode {
+    let result = arguments
+        .split_last()
+        .and_then(|(point, words)| Some(HelperProcess::from_words(words)?.perform(point.as_ref())));
+    match result.unwrap_or(Err(Errno::INVAL.into())) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => ExitCode::from(error.raw_os_error().unwrap_or(libc::EIO) as u8),
+    }
+}
+
+/// Unmounts directly or, for an ordinary user, through `fusermount3`.
+pub(super) fn unmount(point: &Path, flags: UnmountFlags) -> io::Result<()> {
+    match rustix::mount::unmount(point, flags | UnmountFlags::NOFOLLOW) {
+        Err(Errno::PERM) => {}
+        result => return Ok(result?),
+    }
+    let options = if flags.contains(UnmountFlags::DETACH) { "-uz" } else { "-u" };
+    let output = Command::new("fusermount3").args([options, "--"]).arg(point).output()?;
+    if output.status.success() {
+        return Ok(());
+    }
+    Err(io::Error::other(String::from_utf8_lossy(&output.stderr).trim().to_owned()))
+}
+
+/// A child that cannot be mistaken for the daemon.
+pub(super) fn command(program: impl AsRef<OsStr>) -> Command {
+    let mut command = Command::new(program);
+    for name in ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", super::background::MARK] {
+        command.env_remove(name);
+    }
+    command.stdin(Stdio::null()).stdout(Stdio::null());
+    command
+}
+
+/// Waits for a child. When the time is up it is killed, with its process group if it leads one.
+pub(super) fn wait(mut child: Child, timeout: Duration) -> io::Result<ExitStatus> {
+    let mut left = Timeout::new(timeout);
+    loop {
+        if let Some(status) = child.try_wait()? {
+            return Ok(status);
+        }
+        if !left.sleep() {
+            break;
+        }
+    }
+    let id = Pid::from_child(&child);
+    if getpgid(Some(id))? == id {
+        kill_process_group(id, Signal::KILL)?;
+    } else {
+        child.kill()?;
+    }
+    // A process stuck in the kernel ignores even that signal, so it is reaped on the side.
+    std::thread::Builder::new().spawn(move || child.wait())?;
+    Err(io::Error::new(
+        io::ErrorKind::TimedOut,
+        format!("no answer within {} s", timeout.as_secs()),
+    ))
+}

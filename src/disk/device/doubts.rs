@@ -1,0 +1,143 @@
+//! The disks that showed a sign of having been tampered with, or copied badly.
+//!
+//! Such a disk is read and written as usual, but does not count toward the tolerance until all of it
+//! has been checked. Repair erases the sign, so a doubt goes into the labels before anything else
+//! is written.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::backend::Machine;
+use crate::disk::format::{CheckedTo, DiskId};
+use crate::lock::Mutex;
+
+/// Why a disk is in doubt.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Sign {
+    /// Another program deleted, moved or replaced this.
+    Removed(String),
+    ShardsGone,
+    /// This part of it, such as "a label", is wrong, cut short or gone.
+    Damaged(&'static str),
+    /// More of its shards are suspect than can be followed up one by one.
+    ManySuspects,
+    OldCopy,
+    Copy,
+    /// The labels say only that there was a sign.
+    Recorded,
+}
+
+impl Sign {
+    /// Whether another program may still be at work on the disk.
+    fn may_go_on(&self) -> bool {
+        matches!(self, Self::Removed(_) | Self::ShardsGone)
+    }
+
+    /// Whether what has been checked so far must be checked again. A disk that rots everywhere
+    /// would never get to its end if each bad block did that.
+    fn restarts(&self) -> bool {
+        self.may_go_on() || matches!(self, Self::OldCopy | Self::Copy)
+    }
+}
+
+impl fmt::Display for Sign {
+    fn fmt(&self, to: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Removed(_) => write!(to, "another program deleted or replaced files on it"),
+            Self::ShardsGone => write!(to, "shards are gone from it"),
+            Self::Damaged(what) => write!(to, "{what} on it was damaged"),
+            Self::ManySuspects => write!(to, "many of its shards may be bad"),
+            Self::OldCopy => write!(to, "it was restored from an old copy"),
+            Self::Copy => write!(to, "it is a copy of the disk that was last mounted"),
+            Self::Recorded => write!(to, "its check was not finished"),
+        }
+    }
+}
+
+/// Tells one check of a disk from the next, when a new sign has it begin again.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Round(u64);
+
+#[derive(Clone, Debug)]
+pub(crate) struct Doubt {
+    pub(crate) sign: Sign,
+    pub(crate) round: Round,
+    pub(crate) checked_to: CheckedTo,
+    /// The uptime at which files were last found to have gone.
+    pub(crate) changed_at: Option<Duration>,
+}
+
+#[derive(Default)]
+struct State {
+    doubts: BTreeMap<DiskId, Doubt>,
+    last_round: Round,
+}
+
+pub(crate) struct Doubts {
+    machine: Arc<dyn Machine>,
+    state: Mutex<State>,
+}
+
+impl Doubts {
+    pub(in crate::disk) fn new(machine: Arc<dyn Machine>) -> Self {
+        Self { machine, state: Mutex::default() }
+    }
+
+    /// Returns whether the disk was not in doubt before.
+    pub(in crate::disk) fn raise(&self, disk: DiskId, sign: Sign) -> bool {
+        self.raise_from(disk, sign, CheckedTo::default())
+    }
+
+    /// Takes up a doubt from the labels.
+    pub(in crate::disk) fn resume(&self, disk: DiskId, checked_to: CheckedTo) {
+        self.raise_from(disk, Sign::Recorded, checked_to);
+    }
+
+    fn raise_from(&self, disk: DiskId, sign: Sign, checked_to: CheckedTo) -> bool {
+        let changed_at = sign.may_go_on().then(|| self.machine.uptime());
+        let mut state = self.state.lock();
+        let is_new = !state.doubts.contains_key(&disk);
+        if is_new || sign.restarts() {
+            state.last_round.0 += 1;
+            let round = state.last_round;
+            state.doubts.insert(disk, Doubt { sign, round, checked_to, changed_at });
+        }
+        is_new
+    }
+
+    /// For a disk that is taken up again. Nobody looked at its files while it was out of service,
+    /// so that time must not pass for one in which none went.
+    pub(in crate::disk) fn restart_quiet_time(&self, disk: DiskId) {
+        let now = self.machine.uptime();
+        if let Some(doubt) = self.state.lock().doubts.get_mut(&disk) {
+            doubt.changed_at = doubt.changed_at.map(|_| now);
+        }
+    }
+
+    pub(crate) fn get(&self, disk: DiskId) -> Option<Doubt> {
+        self.state.lock().doubts.get(&disk).cloned()
+    }
+
+    /// Notes how far a check has got, unless a new sign has come since it began.
+    pub(crate) fn advance(&self, disk: DiskId, round: Round, checked_to: CheckedTo) {
+        if let Some(doubt) = self.state.lock().doubts.get_mut(&disk)
+            && doubt.round == round
+        {
+            doubt.checked_to = doubt.checked_to.max(checked_to);
+        }
+    }
+
+    /// Ends a doubt, unless a new sign has come since its check began. Returns whether it did.
+    pub(crate) fn clear(&self, disk: DiskId, round: Round) -> bool {
+        let doubts = &mut self.state.lock().doubts;
+        doubts.get(&disk).is_some_and(|doubt| doubt.round == round)
+            && doubts.remove(&disk).is_some()
+    }
+
+    /// For a disk that has left, or is blank and so holds nothing to doubt.
+    pub(in crate::disk) fn forget(&self, disk: DiskId) {
+        self.state.lock().doubts.remove(&disk);
+    }
+}

@@ -1,0 +1,56 @@
+//! The numbers that name pools, disks and points in a pool's history.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::checksum::Place;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct PoolId(pub(crate) u64);
+
+impl PoolId {
+    pub(crate) fn place(self) -> Place {
+        Place::TOP.at(self.0)
+    }
+}
+
+impl fmt::Display for PoolId {
+    fn fmt(&self, to: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(to, "{:016x}", self.0)
+    }
+}
+
+/// A member of the pool. A directory that is rebuilt keeps its number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct DiskId(pub(crate) u16);
+
+impl fmt::Display for DiskId {
+    fn fmt(&self, to: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(to)
+    }
+}
+
+/// Counts up at each mount and each change in the set of disks being written.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize,
+)]
+pub(crate) struct Generation(pub(crate) u32);
+
+/// A generation, told apart from the same number in a history that went another way.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Epoch {
+    pub(in crate::disk) generation: Generation,
+    pub(in crate::disk) nonce: u32,
+}
+
+/// Orders the states of the metadata: by the mount that wrote them, then within that mount.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct CheckpointId {
+    pub(crate) mount: Generation,
+    pub(crate) count: u32,
+}
+
+/// How far the check of a disk has got: the shards of all stripes with lower numbers are done.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct CheckedTo(pub(crate) u64);

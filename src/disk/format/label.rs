@@ -1,0 +1,111 @@
+//! The label: which pool a directory belongs to, which disk it is, and what the pool looks like.
+//!
+//! The envelope (magic, checksum, version) is the same in every format version, so that a newer
+//! pool is told apart from a damaged one. The two copies are overwritten in place, one after the
+//! other, so a power cut leaves at least one.
+
+use std::io;
+
+use serde::{Deserialize, Serialize};
+
+use super::ids::DiskId;
+use super::roster::{MEMBERS_MAX, Roster};
+use super::{format_1, names};
+use crate::backend::{Directory, Open, PAGE_BYTES};
+use crate::checksum::Place;
+use crate::encoding::{self, RECORD_LIMIT_BYTES};
+
+/// The version that is written. Every earlier one is read.
+pub(in crate::disk) const FORMAT_VERSION: u32 = 2;
+/// One bit for each feature that a reader must know. None is defined yet.
+const KNOWN_FEATURES: u64 = 0;
+pub(in crate::disk) const MAGIC: &[u8; 8] = b"detfs\0\r\n";
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(in crate::disk) struct Label {
+    pub(in crate::disk) disk: DiskId,
+    pub(in crate::disk) roster: Roster,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::disk) enum BadLabel {
+    Damaged,
+    Newer(Newer),
+}
+
+/// What a label of a later detfs has that this one does not know.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::disk) enum Newer {
+    Version(u32),
+    Features(u64),
+}
+
+impl Label {
+    pub(in crate::disk) fn to_bytes(&self) -> Vec<u8> {
+        let mut bytes = [MAGIC.as_slice(), &[0; 8], &FORMAT_VERSION.to_le_bytes()].concat();
+        encoding::encode_into(&(KNOWN_FEATURES, self), &mut bytes);
+        Place::TOP.stamp(&mut bytes[MAGIC.len()..]);
+        bytes
+    }
+
+    pub(in crate::disk) fn parse(bytes: &[u8]) -> Result<Self, BadLabel> {
+        let verified = bytes.strip_prefix(MAGIC).and_then(|rest| Place::TOP.verify(rest));
+        let (version, mut body) =
+            verified.and_then(<[u8]>::split_first_chunk).ok_or(BadLabel::Damaged)?;
+        let label = match u32::from_le_bytes(*version) {
+            1 => format_1::decode_label(body).map(|(disk, roster)| Self { disk, roster }),
+            FORMAT_VERSION => match encoding::decode_next::<u64>(&mut body) {
+                Some(features) if features != KNOWN_FEATURES => {
+                    return Err(BadLabel::Newer(Newer::Features(features)));
+                }
+                features => features.and_then(|_| encoding::decode(body)),
+            },
+            version => return Err(BadLabel::Newer(Newer::Version(version))),
+        };
+        label.filter(Self::is_sound).ok_or(BadLabel::Damaged)
+    }
+
+    fn is_sound(&self) -> bool {
+        let roster = &self.roster;
+        // A pool at the limit has one member more while a disk is being replaced.
+        roster.members.len() <= MEMBERS_MAX + 1
+            && roster.members.is_sorted_by(|one, next| one.id < next.id)
+            && roster.member(self.disk).is_some()
+            && roster.history.is_sorted()
+    }
+
+    /// Reads one copy. A copy that is gone is as damaged as one that is wrong.
+    pub(in crate::disk) fn read(
+        directory: &dyn Directory,
+        name: &str,
+    ) -> io::Result<Result<Self, BadLabel>> {
+        let file = match directory.open(name, Open::Read) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                return Ok(Err(BadLabel::Damaged));
+            }
+            other => other?,
+        };
+        file.drop_cache()?;
+        let mut bytes = vec![0; file.size()?.min(RECORD_LIMIT_BYTES as u64) as usize];
+        let length = file.read_at(&mut bytes, 0)?;
+        Ok(Self::parse(&bytes[..length]))
+    }
+
+    pub(in crate::disk) fn write(&self, directory: &dyn Directory) -> io::Result<()> {
+        let bytes = self.to_bytes();
+        // If only one copy is good, it must not be the one at risk first.
+        let mut order = names::LABELS;
+        if !matches!(Self::read(directory, order[1]), Ok(Ok(_))) {
+            order.reverse();
+        }
+        for name in order {
+            let file = directory.open(name, Open::Write)?;
+            // A sector that cannot be read can be written only whole.
+            let end = file.size()?.min(bytes.len().next_multiple_of(PAGE_BYTES) as u64) as usize;
+            file.write_at(&[&bytes, &vec![0; end.saturating_sub(bytes.len())]], 0)?;
+            file.resize(bytes.len() as u64)?;
+            file.sync()?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,156 @@
+//! The roster: the part of the label that is the same on every disk. The order of fields is the
+//! format.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use super::ids::{CheckedTo, CheckpointId, DiskId, Epoch, Generation, PoolId};
+use crate::backend::{MountRoot, Site};
+use crate::code::Geometry;
+use crate::encoding;
+
+pub(crate) const MEMBERS_MAX: usize = 64;
+/// How many epochs a label remembers.
+pub(in crate::disk) const HISTORY_MAX: usize = 256;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum MemberState {
+    Serving,
+    /// Being emptied, by preference onto its successor.
+    Leaving {
+        successor: Option<DiskId>,
+    },
+    /// Its absence costs nothing: it was away for so long that its shards were rebuilt elsewhere,
+    /// or it is new and has not been in service yet.
+    Vacated,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Member {
+    pub(crate) id: DiskId,
+    pub(crate) state: MemberState,
+    /// Where it was last seen.
+    pub(in crate::disk) path: Vec<u8>,
+    /// How far below its mountpoint it lay, if it stood on a mount of its own.
+    pub(in crate::disk) mount_depth: Option<u16>,
+    /// False from `add` until the user first names it in a mount; till then `path` is tried.
+    pub(in crate::disk) listed: bool,
+    /// The last generation it was asked to take part in.
+    pub(in crate::disk) last_seen: Generation,
+    /// A generation that its label is known to have reached. A disk whose label has not is an old
+    /// copy, whereas one that was only away has all that it was ever known to have.
+    pub(in crate::disk) reached: Generation,
+    /// Which folder of its filesystem was mounted.
+    pub(in crate::disk) mount_root: MountRoot,
+    /// The members that were on its drive.
+    pub(in crate::disk) neighbours: Vec<DiskId>,
+    /// When its folder of shards was made, if the filesystem tells.
+    pub(in crate::disk) born: Option<u64>,
+    /// Set from a sign that the disk was tampered with, until all of it has been checked.
+    pub(in crate::disk) check: Option<CheckedTo>,
+    /// The owner gave it up for lost. It has no vote until it is in service again.
+    pub(in crate::disk) written_off: bool,
+    /// This pool is a copy, and the disk at `path` belongs to the original.
+    pub(in crate::disk) path_is_originals: bool,
+}
+
+impl Member {
+    pub(in crate::disk) fn new(id: DiskId, path: &Path, site: Site, listed: bool) -> Self {
+        let mut member = Self {
+            id,
+            state: MemberState::Serving,
+            path: Vec::new(),
+            mount_depth: None,
+            listed,
+            last_seen: Generation(0),
+            reached: Generation(0),
+            mount_root: MountRoot::TOP,
+            neighbours: Vec::new(),
+            born: None,
+            check: None,
+            written_off: false,
+            path_is_originals: false,
+        };
+        member.seen_at(path, site);
+        member
+    }
+
+    pub(in crate::disk) fn seen_at(&mut self, path: &Path, site: Site) {
+        self.path = path.as_os_str().as_bytes().to_vec();
+        self.mount_depth = site.own_mount.then_some(site.depth);
+        self.mount_root = site.root;
+        self.path_is_originals = false;
+    }
+
+    /// Where it was last seen.
+    pub(crate) fn path(&self) -> &Path {
+        Path::new(OsStr::from_bytes(&self.path))
+    }
+
+    /// Whether an empty directory at `site` is only what lay beneath this member's filesystem.
+    pub(in crate::disk) fn is_unplugged_at(&self, site: Site) -> bool {
+        self.mount_depth.is_some_and(|depth| is_bare(site, depth, self.mount_root))
+    }
+}
+
+/// Whether `site` is what lies beneath a mount that showed `root`, and had the path `depth` levels
+/// below it. A bind mount of a bare mountpoint is still a mount, but of another folder.
+pub(in crate::disk) fn is_bare(site: Site, depth: u16, root: MountRoot) -> bool {
+    !site.own_mount || site.depth > depth || (site.root != root && site.root != MountRoot::TOP)
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(in crate::disk) struct Roster {
+    pub(in crate::disk) pool: PoolId,
+    /// The last epoch under which anything may have been written to this disk.
+    pub(in crate::disk) active: Epoch,
+    /// The latest epochs that were begun, ascending.
+    pub(in crate::disk) history: Vec<Epoch>,
+    /// Metadata older than this is stale, even if nothing newer can be found.
+    pub(in crate::disk) floor: CheckpointId,
+    /// The geometry of new stripes.
+    #[serde(with = "encoding::geometry_bytes")]
+    pub(in crate::disk) geometry: Geometry,
+    pub(in crate::disk) next_disk: DiskId,
+    pub(in crate::disk) members: Vec<Member>,
+    /// The pool was closed in this epoch, so no disk can have been written since without a mount.
+    pub(in crate::disk) closed: bool,
+}
+
+impl Roster {
+    pub(in crate::disk) fn generation(&self) -> Generation {
+        self.history.last().unwrap_or(&self.active).generation
+    }
+
+    /// Of two labels, the one with the greater rank knows more.
+    pub(in crate::disk) fn rank(&self) -> (Epoch, Generation) {
+        (self.active, self.generation())
+    }
+
+    pub(in crate::disk) fn member(&self, id: DiskId) -> Option<&Member> {
+        self.members.iter().find(|member| member.id == id)
+    }
+
+    pub(in crate::disk) fn member_mut(&mut self, id: DiskId) -> Option<&mut Member> {
+        self.members.iter_mut().find(|member| member.id == id)
+    }
+
+    /// Whether all that was ever written to a disk, last in this epoch, is part of our history.
+    pub(in crate::disk) fn descends_from(&self, disk: DiskId, theirs: Epoch) -> bool {
+        let forgotten =
+            self.history.first().is_some_and(|oldest| theirs.generation < oldest.generation);
+        let vouched = self.member(disk).is_some_and(|member| theirs.generation <= member.last_seen);
+        self.history.contains(&theirs) || (forgotten && vouched)
+    }
+
+    /// Takes note of the epochs that another label of the same history has heard of.
+    pub(in crate::disk) fn learn_from(&mut self, other: &Self) {
+        self.history.extend(&other.history);
+        self.history.sort_unstable();
+        self.history.dedup();
+        self.history.drain(..self.history.len().saturating_sub(HISTORY_MAX));
+    }
+}

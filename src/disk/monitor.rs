@@ -1,0 +1,334 @@
+//! Watches the paths of a pool for disks that go and come.
+//!
+//! Watching a healthy disk asks only what the kernel has cached, so an idle disk can sleep. The
+//! watcher writes nothing but a new directory, and that only where the member's filesystem still
+//! is; whatever it finds becomes a candidate, which the metadata layer brings into service.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::blank::claim;
+use super::copies::{Kind, sign_of_copying};
+use super::device::{Cause, Disk, ServiceState, Sign};
+use super::format::{DiskId, Member, MemberState, names};
+use super::observe::{Observation, look};
+use super::probe::{Content, Found};
+use super::set::{Absence, DiskSlot, Disks, Finding, Foreign, State};
+use crate::backend::{Pending, Site, printable};
+
+/// How long one round waits for a slow disk before it moves on to the others.
+const ROUND_PATIENCE: Duration = Duration::from_millis(500);
+/// How much longer a deleted disk waits for another's grace period to end.
+const TOGETHER: Duration = Duration::from_secs(5);
+
+impl Disks {
+    /// Looks at every path once. A directory that is blank, and a disk that failed, are taken up
+    /// again once `grace` has passed. Returns whether there are candidates.
+    pub(crate) fn watch(&self, grace: Duration) -> bool {
+        let mut slots = self.slots.lock();
+        let now = self.machine.uptime();
+        // While writes fail there is nothing to lose by trying a failed disk again at once.
+        let retry_after =
+            if self.require_quorum(Disk::is_wanted).is_ok() { grace } else { Duration::ZERO };
+        for slot in slots.iter_mut().filter(|slot| slot.wants_look()) {
+            let failed = self.writable && slot.disk.as_ref().is_some_and(|disk| !disk.is_wanted());
+            let blameless =
+                slot.disk.as_ref().is_some_and(|disk| disk.is_set_aside_for(Cause::Shortage));
+            let retry = failed && (blameless || slot.is_due(now, retry_after));
+            slot.look = Some(self.start_look(slot, retry));
+        }
+        for slot in slots.iter_mut() {
+            // A caller that allows no grace wants the truth now, however long that takes.
+            match slot.look.take().map(|look| {
+                if grace.is_zero() { Ok(look.wait()) } else { look.wait_for(ROUND_PATIENCE) }
+            }) {
+                Some(Ok(observation)) => self.act_on(slot, observation),
+                Some(Err(look)) => slot.look = Some(look),
+                None => {}
+            }
+        }
+        self.assign_slots(&mut slots);
+        // Past the limit nothing could be rebuilt, and a directory that was only moved away would
+        // find its place taken.
+        if self.writable && self.require_quorum(|_| true).is_ok() {
+            self.recreate_due(&mut slots, now, grace);
+        }
+        self.present().iter().any(|disk| disk.is_candidate())
+    }
+
+    fn start_look(&self, slot: &DiskSlot, retry: bool) -> Pending<Observation> {
+        let (machine, path, disk) =
+            (Arc::clone(&self.machine), slot.path.clone(), slot.disk.clone());
+        let state = self.state.read();
+        let member = disk.as_ref().and_then(|disk| state.roster.member(disk.id));
+        let (pool, reached) = (self.pool, member.map(|member| member.reached).unwrap_or_default());
+        drop(state);
+        slot.executor.start(move || look(&*machine, &path, disk.as_deref(), (pool, reached), retry))
+    }
+
+    fn act_on(&self, slot: &mut DiskSlot, observation: io::Result<Observation>) {
+        let found = match observation {
+            Ok(Observation::Unchanged) => return,
+            Ok(Observation::Tampered(what, sign)) => {
+                if let Some(disk) = slot.disk.as_ref().filter(|disk| disk.is_in_service()) {
+                    disk.blame(1, &what);
+                    disk.doubt(sign);
+                    disk.set_aside(format!("{what} was deleted or replaced"));
+                }
+                return;
+            }
+            Ok(Observation::Examined(found)) => Ok(found),
+            Err(error) if self.shortages().note(&error) => return,
+            Err(error) => Err(error),
+        };
+        if let Some(disk) = slot.disk.take() {
+            if !disk.is_wanted()
+                && !disk.is_set_aside_for(Cause::Shortage)
+                && found.as_ref().is_ok_and(|found| matches!(found.content, Content::Disk { .. }))
+            {
+                slot.retries = (slot.retries.0 + 1, self.machine.uptime());
+            }
+            slot.waiting_since = None;
+            self.leave(&disk, &found);
+        }
+        self.take_note(slot, found);
+    }
+
+    /// Ends the presence of a disk, whatever has taken its place.
+    fn leave(&self, disk: &Arc<Disk>, found: &io::Result<Found>) {
+        let same = |found: &Found| {
+            found.directory.as_ref().is_some_and(|open| Arc::ptr_eq(open, &disk.at.directory))
+        };
+        if found.as_ref().is_ok_and(|found| {
+            same(found) && self.admissible(&disk.at.path, found, Some(disk.id)) == Ok(disk.id)
+        }) {
+            // It is about to be seated anew; readers keep the old seat until then.
+            disk.set_state(ServiceState::Idle);
+            return;
+        }
+        log::warn!("disk {} at {} is lost", disk.id, disk.name());
+        if let Err(error) = self.detach(disk).wait() {
+            log::debug!("cannot unlock {}: {error}", disk.name());
+        }
+    }
+
+    /// The member that `found` is, or why it must be left alone. `own` is the bay's last member.
+    fn admissible(
+        &self,
+        path: &Path,
+        found: &Found,
+        own: Option<DiskId>,
+    ) -> Result<DiskId, Foreign> {
+        let (state, other) = (self.state.read(), |what: String| Err(Foreign::Other(what)));
+        let (id, written) = match found.content {
+            Content::Disk { pool, id, written, .. } if pool == self.pool => (id, written),
+            _ => return other(found.content.describe()),
+        };
+        // Salvage is the only way to read a side that has no label left.
+        let written = written.filter(|_| self.writable || found.label().is_some());
+        let is_newer = found.label().is_some_and(|label| {
+            label.roster.active > state.roster.active
+                && label.roster.history.contains(&state.roster.active)
+        });
+        let member = state.roster.member(id);
+        let is_apart = written.is_some_and(|epoch| !state.roster.descends_from(id, epoch));
+        if is_newer && is_apart && !self.writable {
+            return Err(Foreign::Newer);
+        }
+        let Some(member) = member else {
+            return other("holds a disk that is no longer in this pool".into());
+        };
+        if own != Some(id) && state.present.contains_key(&id) {
+            return other(format!("holds a second copy of disk {id}"));
+        } else if is_apart {
+            return Err(Foreign::Diverged);
+        }
+        match Kind::of(member, path, found, None) {
+            Kind::OldCopy if !self.salvage => other(format!("holds an old copy of disk {id}")),
+            Kind::Originals if !self.salvage => {
+                other("holds a disk of the pool that this one was copied from".into())
+            }
+            _ => Ok(id),
+        }
+    }
+
+    /// Records what is at a path that has no disk, and seats it if it is a member.
+    pub(super) fn take_note(&self, slot: &mut DiskSlot, found: io::Result<Found>) {
+        let own =
+            slot.member.filter(|id| self.get(*id).is_some_and(|disk| disk.at.path == slot.path));
+        let finding = match found {
+            Err(error) => Finding::Unreachable(error),
+            Ok(Found { content: Content::Blank, site, .. }) => Finding::Blank(site),
+            Ok(found) => {
+                let admissible = self.admissible(&slot.path, &found, own);
+                match admissible.and_then(|id| self.admit(slot, id, found).map_err(Foreign::Other))
+                {
+                    Ok(()) => return,
+                    Err(what) => Finding::Foreign(what),
+                }
+            }
+        };
+        if let Some(stale) = own.and_then(|id| self.get(id)) {
+            drop(self.detach(&stale));
+        }
+        if !matches!((&slot.finding, &finding), (Finding::Blank(before), Finding::Blank(now)) if before == now)
+        {
+            (slot.waiting_since, slot.rebuild_failure) = (None, None);
+            // A blank disk is not the one that kept failing.
+            if matches!(finding, Finding::Blank(_)) {
+                slot.retries.0 = 0;
+            }
+        }
+        slot.finding = finding;
+    }
+
+    fn admit(&self, slot: &mut DiskSlot, id: DiskId, found: Found) -> Result<(), String> {
+        let directory = found.directory.clone().ok_or("is gone")?;
+        let locker = Arc::clone(&directory);
+        if !slot
+            .executor
+            .start(move || locker.try_lock(names::LABELS[0]))
+            .wait()
+            .inspect_err(|error| _ = self.shortages().note(error))
+            .map_err(|error| format!("cannot be locked: {error}"))?
+        {
+            return Err("is in use by another process".into());
+        }
+        if let Some(label) = found.label() {
+            self.state.write().roster.learn_from(&label.roster);
+        }
+        let disk = self.attach(id, slot, directory, &found);
+        if let Content::Disk { bad_labels, .. } = found.content {
+            disk.blame_and_doubt(bad_labels, "a label");
+            self.look_for_signs(&disk, &found);
+            self.doubts().restart_quiet_time(id);
+        }
+        (slot.disk, slot.member, slot.waiting_since) = (Some(disk), Some(id), None);
+        slot.rebuild_failure = None;
+        Ok(())
+    }
+
+    fn look_for_signs(&self, disk: &Disk, found: &Found) {
+        let member = self.state.read().roster.member(disk.id).cloned();
+        let copied = member.and_then(|member| sign_of_copying(&member, found, self.writable));
+        // Its own label may be the only one that a doubt reached.
+        let own = found.label().and_then(|label| label.roster.member(disk.id));
+        let recorded = own.and_then(|member| member.check).map(|_| Sign::Recorded);
+        copied.into_iter().chain(recorded).for_each(|sign| disk.doubt(sign));
+    }
+
+    /// Pairs the members that are away with the paths that hold no disk: first by where each was
+    /// last seen, then in order.
+    pub(super) fn assign_slots(&self, slots: &mut [DiskSlot]) {
+        let mut state = self.state.write();
+        let mut away: Vec<Member> = state
+            .roster
+            .members
+            .iter()
+            .filter(|member| !state.present.contains_key(&member.id))
+            .cloned()
+            .collect();
+        let mut vacant: Vec<&mut DiskSlot> =
+            slots.iter_mut().filter(|slot| slot.disk.is_none()).collect();
+        state.away.clear();
+        for exact in [true, false] {
+            let unpaired = away.clone();
+            vacant.retain_mut(|slot| {
+                let at = away.iter().position(|member| !exact || member.path() == slot.path);
+                let member = at.map(|at| away.remove(at));
+                slot.member = member.as_ref().map(|member| member.id);
+                let Some(member) = member else { return true };
+                // A path that may be any of several members' is bare if it is for any of them.
+                let suspects = if exact { std::slice::from_ref(&member) } else { &unpaired };
+                let absence = match absence(&state, &slot.finding, &member, suspects) {
+                    Absence::Missing => {
+                        slot.rebuild_failure.clone().map_or(Absence::Missing, Absence::Faulted)
+                    }
+                    other => other,
+                };
+                state.away.insert(member.id, (slot.path.clone(), absence));
+                false
+            });
+        }
+    }
+
+    /// The member to be rebuilt at a path that is blank, and where that path stands.
+    fn deleted_at(&self, slot: &DiskSlot) -> Option<(DiskId, Site)> {
+        let (None, Some(id), &Finding::Blank(site)) = (&slot.disk, slot.member, &slot.finding)
+        else {
+            return None;
+        };
+        let state = self.state.read();
+        let deleted = matches!(state.away.get(&id)?.1, Absence::Missing | Absence::Faulted(_));
+        let leaving = matches!(state.roster.member(id)?.state, MemberState::Leaving { .. });
+        (deleted && !leaving && slot.look.is_none()).then_some((id, site))
+    }
+
+    /// Disks that were lost moments apart are made again together, since repairing them together
+    /// reads far less.
+    fn recreate_due(&self, slots: &mut [DiskSlot], now: Duration, grace: Duration) {
+        let (mut due, mut nearly_due) = (Vec::new(), false);
+        for slot in slots {
+            let Some((id, site)) = self.deleted_at(slot) else {
+                continue;
+            };
+            if slot.is_due(now, grace) {
+                due.push((slot, id, site));
+            } else {
+                nearly_due |= slot.retries.0 == 0 && slot.is_due(now + TOGETHER, grace);
+            }
+        }
+        for (slot, id, site) in due.into_iter().filter(|_| !nearly_due) {
+            // The one before may have just been made on the same drive.
+            let state = self.state.read();
+            let member = state.roster.member(id);
+            let is_alone = member.is_some_and(|member| state.new_neighbour(member, site).is_none());
+            drop(state);
+            if is_alone {
+                self.recreate(slot, id, site, now);
+            }
+        }
+    }
+
+    fn recreate(&self, slot: &mut DiskSlot, id: DiskId, site: Site, now: Duration) {
+        let (machine, path) = (Arc::clone(&self.machine), slot.path.clone());
+        let claimed = slot.executor.start(move || {
+            if machine.site(&path)? != site {
+                return Ok(None);
+            }
+            let found = claim(&*machine, &path).map_err(io::Error::other)?;
+            Ok((matches!(found.content, Content::Blank) && found.site == site).then_some(found))
+        });
+        let outcome = match claimed.wait() {
+            Ok(Some(found)) => self.admit(slot, id, found),
+            Ok(None) => Err("changed just now".into()),
+            Err(error) => Err(error.to_string()),
+        };
+        match outcome {
+            Ok(()) => log::info!("rebuilding disk {id} at {}", printable(&slot.path)),
+            Err(why) => {
+                log::warn!("cannot rebuild disk {id} at {}: {why}", printable(&slot.path));
+                (slot.retries, slot.waiting_since) = ((slot.retries.0 + 1, now), None);
+                slot.rebuild_failure = Some(why);
+            }
+        }
+    }
+}
+
+/// Why `member` is away, whose path may as well be that of any of the `suspects`.
+fn absence(state: &State, finding: &Finding, member: &Member, suspects: &[Member]) -> Absence {
+    match finding {
+        Finding::Blank(site) if suspects.iter().any(|member| member.is_unplugged_at(*site)) => {
+            Absence::Unplugged("its filesystem is not mounted".into())
+        }
+        Finding::Blank(site) => match state.new_neighbour(member, *site) {
+            Some(neighbour) => Absence::Misplaced(neighbour.name()),
+            None => Absence::Missing,
+        },
+        Finding::Unreachable(error) if error.kind() == io::ErrorKind::TimedOut => Absence::Hung,
+        Finding::Unreachable(error) => Absence::Unplugged(error.to_string()),
+        Finding::Foreign(what) => Absence::Foreign(what.clone()),
+    }
+}

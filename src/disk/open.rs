@@ -1,0 +1,377 @@
+//! Opens the disks of a pool from paths in any order. Writes nothing.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::bare::refuse_by_hint;
+use super::copies::{Kind, refuse_mixture};
+use super::format::{DiskId, Label, Member, PoolId, Roster, names};
+use super::probe::{Content, Found, check_distinct, examine, examine_open, in_use};
+use super::set::{DiskSlot, Disks, OpenOptions};
+use crate::backend::{Machine, Pending, is_shortage, printable};
+use crate::error::{Error, Result};
+
+/// How often, and how far apart, a few locks that are taken are tried again: their holder may be
+/// only just letting go.
+const LOCK_TRIES: usize = 20;
+const LOCK_POLL: Duration = Duration::from_millis(50);
+
+struct Probe {
+    slot: DiskSlot,
+    resolved: PathBuf,
+    found: io::Result<Found>,
+    /// Another process holds its lock.
+    taken: bool,
+}
+
+impl Probe {
+    fn disk_of(&self, wanted: PoolId) -> Option<DiskId> {
+        match self.found.as_ref().ok()?.content {
+            Content::Disk { pool, id, .. } if pool == wanted => Some(id),
+            _ => None,
+        }
+    }
+
+    fn label_of(&self, pool: PoolId) -> Option<&Label> {
+        self.found.as_ref().ok()?.label().filter(|label| label.roster.pool == pool)
+    }
+
+    fn name(&self) -> String {
+        printable(&self.slot.path)
+    }
+}
+
+impl Disks {
+    pub(crate) fn open(
+        machine: Arc<dyn Machine>,
+        paths: &[PathBuf],
+        options: OpenOptions,
+    ) -> Result<Self> {
+        let mut probes = probe(&machine, paths, options.timeout);
+        check_distinct(probes.iter().map(|probe| probe.resolved.as_path()))?;
+        let pool = choose_pool(&probes)?;
+        lock(&machine, &mut probes, pool)?;
+        check_shortage(&probes)?;
+
+        // Disks that the user did not name are sought only by the pool that they were added to. A
+        // copy of it has the same labels, and must not reach for them.
+        let (roster, given) = (choose_roster(&probes, pool)?, probes.len());
+        let mut kinds = classify(&machine, &probes, &roster, options.timeout);
+        let is_copy = kinds.iter().any(|(_, kind)| *kind == Kind::Copy);
+        let seeks = !is_copy && is_at_home(&probes, &roster);
+        let unlisted = unlisted_paths(&roster, &probes);
+        if seeks && !unlisted.is_empty() {
+            let mut extra = probe(&machine, &unlisted, options.timeout);
+            extra.retain(|new| probes.iter().all(|given| given.resolved != new.resolved));
+            probes.append(&mut extra);
+            lock_each(&machine, &mut probes[given..], pool, |_| true);
+            kinds = classify(&machine, &probes, &choose_roster(&probes, pool)?, options.timeout);
+        }
+        check_taken(&probes, pool)?;
+        check_shortage(&probes)?;
+
+        let mut roster = choose_roster(&probes, pool)?;
+        check_clones(&probes, &roster)?;
+        if !options.salvage {
+            check_unlabelled(&probes, &roster)?;
+            let kinds: Vec<_> = kinds.iter().map(|(path, kind)| (path.as_path(), *kind)).collect();
+            refuse_mixture(&kinds, roster.geometry.parity(), options.accept_minority)?;
+            check_ghost(&*machine, &probes, pool)?;
+        }
+        for member in &mut roster.members {
+            let is_here = |probe: &Probe| probe.disk_of(pool) == Some(member.id);
+            let is_given = probes[..given].iter().any(is_here);
+            if !seeks && !is_given && !member.listed {
+                log::warn!(
+                    "these disks were copied or moved, so {} is left alone: name it if it belongs with them",
+                    printable(member.path())
+                );
+            }
+            member.listed |= is_given || !seeks;
+            member.path_is_originals |= is_copy && !is_given;
+        }
+        let write = options.write
+            && (options.accept_minority || roster.is_majority(count_locked(&probes, &roster)));
+        let disks = Self::new(machine, roster, OpenOptions { write, ..options });
+        let shortages = disks.shortages().mark();
+        disks.fill_slots(probes);
+        let locked = shortages.check().inspect_err(|_| disks.release());
+        locked.map_err(|error| Error::io("cannot lock the disks", error))?;
+        if !options.salvage {
+            disks.secure_quorum(|_| true).inspect_err(|_| disks.release())?;
+        }
+        if options.write && !write {
+            log::warn!(
+                "no majority of the disks is present, or none large enough after a crash, so the pool is read-only: bring the others back, or give --accept-minority if they were not written without these"
+            );
+        }
+        Ok(disks)
+    }
+
+    fn fill_slots(&self, probes: Vec<Probe>) {
+        let mut slots = self.slots.lock();
+        for Probe { mut slot, found, .. } in probes {
+            self.take_note(&mut slot, found);
+            slots.push(slot);
+        }
+        self.assign_slots(&mut slots);
+        for slot in slots.iter().filter(|slot| slot.disk.is_none()) {
+            let (name, finding) = (printable(&slot.path), slot.finding.describe());
+            match slot.member {
+                Some(id) => log::warn!("disk {id} is away: {name} {finding}"),
+                None => log::warn!(
+                    "{name} {finding}, and the pool lacks no disk: drop it from the list, or use `detfs add`"
+                ),
+            }
+        }
+    }
+}
+
+/// Looks at all paths at once, so that several hung disks cost one timeout.
+fn probe(machine: &Arc<dyn Machine>, paths: &[PathBuf], timeout: Duration) -> Vec<Probe> {
+    let start = |path: &PathBuf| {
+        let slot = DiskSlot::new(path, &**machine, timeout);
+        let (machine, path) = (Arc::clone(machine), path.clone());
+        let pending =
+            slot.executor.start(move || Ok((machine.resolve(&path), examine(&*machine, &path))));
+        (slot, pending)
+    };
+    let started: Vec<_> = paths.iter().map(start).collect();
+    let finish = |(slot, pending): (DiskSlot, Pending<_>)| {
+        let (resolved, found) =
+            pending.wait().unwrap_or_else(|error| (slot.path.clone(), Err(error)));
+        Probe { slot, resolved, found, taken: false }
+    };
+    started.into_iter().map(finish).collect()
+}
+
+/// The pool that most of the directories belong to.
+fn choose_pool(probes: &[Probe]) -> Result<PoolId> {
+    let mut pools: BTreeMap<PoolId, Vec<String>> = BTreeMap::new();
+    for probe in probes {
+        match probe.found.as_ref().map(|found| &found.content) {
+            Ok(newer @ Content::Newer(_)) => {
+                return Err(Error::Refused(format!(
+                    "{} {}: upgrade detfs",
+                    probe.name(),
+                    newer.describe()
+                )));
+            }
+            Ok(Content::Disk { pool, .. }) => pools.entry(*pool).or_default().push(probe.name()),
+            _ => {}
+        }
+    }
+    let mut ranked: Vec<_> = pools.into_iter().collect();
+    ranked.sort_by_key(|(_, names)| std::cmp::Reverse(names.len()));
+    match ranked.as_slice() {
+        [(_, one), (_, other), ..] if one.len() == other.len() => Err(Error::Refused(format!(
+            "{} and {} belong to different pools: give the directories of one",
+            one.join(", "),
+            other.join(", ")
+        ))),
+        [(pool, _), ..] => Ok(*pool),
+        [] => Err(Error::Refused(match probes.iter().find_map(|probe| Some((probe, probe.found.as_ref().err()?))) {
+            Some((probe, error)) => format!("no pool found, and {} cannot be read: {error}", probe.name()),
+            None => "these directories hold no pool: check that the disks are mounted, or make one with `detfs init` or `mount --create`".into(),
+        })),
+    }
+}
+
+/// Locks the pool's directories, or so many that the rest do not matter.
+fn lock(machine: &Arc<dyn Machine>, probes: &mut [Probe], pool: PoolId) -> Result<()> {
+    lock_each(machine, probes, pool, |_| true);
+    check_taken(probes, pool)?;
+    for _ in 0..LOCK_TRIES {
+        if machine.threaded() && probes.iter().any(|probe| probe.taken) {
+            std::thread::sleep(LOCK_POLL);
+            lock_each(machine, probes, pool, |probe| probe.taken);
+        }
+    }
+    Ok(())
+}
+
+/// Looks again at each directory that it locks, since the last holder may have changed it.
+fn lock_each(
+    machine: &Arc<dyn Machine>,
+    probes: &mut [Probe],
+    pool: PoolId,
+    wanted: fn(&Probe) -> bool,
+) {
+    for probe in probes.iter_mut().filter(|probe| probe.disk_of(pool).is_some() && wanted(probe)) {
+        let Some(directory) = probe.found.as_ref().ok().and_then(|found| found.directory.clone())
+        else {
+            continue;
+        };
+        let (machine, path) = (Arc::clone(machine), probe.slot.path.clone());
+        let locked = probe.slot.executor.start(move || {
+            directory
+                .try_lock(names::LABELS[0])?
+                .then(|| examine_open(&*machine, &path, Some(directory)))
+                .transpose()
+        });
+        let found = locked.wait().transpose();
+        probe.taken = found.is_none();
+        if let Some(found) = found {
+            probe.found = found;
+        }
+    }
+}
+
+/// A disk that this machine lacks the means to look at must not pass for missing.
+fn check_shortage(probes: &[Probe]) -> Result<()> {
+    probes.iter().try_for_each(|probe| match &probe.found {
+        Err(error) if is_shortage(error) => Err(Error::io(
+            format!("this machine lacks the descriptors or memory to open {}", probe.name()),
+            io::Error::new(error.kind(), error.to_string()),
+        )),
+        _ => Ok(()),
+    })
+}
+
+/// How many voters are ours to use.
+fn count_locked(probes: &[Probe], roster: &Roster) -> usize {
+    let is_locked =
+        |id| probes.iter().any(|probe| !probe.taken && probe.disk_of(roster.pool) == Some(id));
+    roster.voters().filter(|member| is_locked(member.id)).count()
+}
+
+/// A daemon whose disk hangs cannot end, and keeps that disk's lock. Such disks count as away,
+/// provided that we hold enough to write and so many that their holder cannot.
+fn check_taken(probes: &[Probe], pool: PoolId) -> Result<()> {
+    let Some(taken) = probes.iter().find(|probe| probe.taken) else {
+        return Ok(());
+    };
+    let labels = probes.iter().filter_map(|probe| probe.label_of(pool));
+    let newest = labels.max_by_key(|label| label.roster.rank());
+    let suffices = newest.is_some_and(|Label { roster, .. }| {
+        let (locked, parity) = (count_locked(probes, roster), roster.geometry.parity());
+        locked > parity && locked + parity >= roster.voters().count()
+    });
+    if suffices { Ok(()) } else { Err(in_use(&taken.slot.path)) }
+}
+
+/// The newest view of the pool, provided every label is part of its history.
+fn choose_roster(probes: &[Probe], pool: PoolId) -> Result<Roster> {
+    let labelled: Vec<(&Probe, &Label)> =
+        probes.iter().filter_map(|probe| Some((probe, probe.label_of(pool)?))).collect();
+    let newest = labelled.iter().map(|(_, label)| &label.roster).max_by_key(|roster| roster.rank());
+    let mut roster = newest.cloned().ok_or_else(|| {
+        Error::Refused(
+            "no disk of the pool has a readable label: bring back another of its disks".into(),
+        )
+    })?;
+    for (_, label) in &labelled {
+        if label.roster.active == roster.active {
+            roster.learn_from(&label.roster);
+        }
+    }
+    let members = labelled.iter().filter(|(_, label)| roster.member(label.disk).is_some());
+    let (ours, theirs): (Vec<_>, Vec<_>) =
+        members.partition(|(_, label)| roster.descends_from(label.disk, label.roster.active));
+    if !theirs.is_empty() {
+        let names = |side: &[&(&Probe, &Label)]| {
+            side.iter().map(|(probe, _)| probe.name()).collect::<Vec<_>>().join(", ")
+        };
+        return Err(Error::Refused(format!(
+            "the pool's history has diverged: {} and {} were written apart and cannot be merged; mount each side alone with -o ro,salvage to copy what you need, then empty the directories of the side you give up",
+            names(&ours),
+            names(&theirs)
+        )));
+    }
+    for (_, label) in ours {
+        roster.learn_from(&label.roster);
+    }
+    Ok(roster)
+}
+
+/// Refuses a disk whose labels are lost, if its index is not part of the others' history.
+fn check_unlabelled(probes: &[Probe], roster: &Roster) -> Result<()> {
+    let is_apart = |probe: &&Probe| match probe.found.as_ref().map(|found| &found.content) {
+        Ok(&Content::Disk { pool, id, label: None, written: Some(epoch), .. }) => {
+            pool == roster.pool && roster.member(id).is_some() && !roster.descends_from(id, epoch)
+        }
+        _ => false,
+    };
+    let apart: Vec<_> = probes.iter().filter(is_apart).map(Probe::name).collect();
+    if apart.is_empty() {
+        return Ok(());
+    }
+    Err(written_apart(&format!("no label is left on {}, and the index there", apart.join(", "))))
+}
+
+/// The refusal of a pool in which `index` is not part of the history.
+pub(crate) fn written_apart(index: &str) -> Error {
+    Error::Refused(format!(
+        "the pool's history has diverged: {index} was written apart from the other disks; mount with -o ro,salvage to see the newer side, and empty those directories to give theirs up"
+    ))
+}
+
+/// What each directory that holds a member is to it. For one that has moved, that takes a look at
+/// the path where it was last seen.
+fn classify(
+    machine: &Arc<dyn Machine>,
+    probes: &[Probe],
+    roster: &Roster,
+    timeout: Duration,
+) -> Vec<(PathBuf, Kind)> {
+    let members = || {
+        probes.iter().filter_map(|probe| {
+            Some((probe, roster.member(probe.disk_of(roster.pool)?)?, probe.found.as_ref().ok()?))
+        })
+    };
+    let is_given = |path: &Path| probes.iter().any(|probe| probe.slot.path == path);
+    let left = members().map(|(_, member, _)| member.path()).filter(|path| !is_given(path));
+    let homes = probe(machine, &left.map(Path::to_owned).collect::<Vec<_>>(), timeout);
+    let kind = |(probe, member, found): (&Probe, &Member, &Found)| {
+        let is_home = |home: &&Probe| {
+            home.slot.path == member.path() && home.disk_of(roster.pool) == Some(member.id)
+        };
+        // The copy that this pool is has been told from its original before.
+        let home = homes.iter().find(is_home).filter(|_| !member.path_is_originals);
+        let at_home = home.and_then(|home| home.found.as_ref().ok());
+        (probe.slot.path.clone(), Kind::of(member, &probe.slot.path, found, at_home))
+    };
+    members().map(kind).collect()
+}
+
+/// Whether at least half of the pool's disks lie at paths that its labels name.
+fn is_at_home(probes: &[Probe], roster: &Roster) -> bool {
+    let disks = || probes.iter().filter(|probe| probe.disk_of(roster.pool).is_some());
+    let is_named =
+        |probe: &&Probe| roster.members.iter().any(|member| member.path() == probe.slot.path);
+    2 * disks().filter(is_named).count() >= disks().count()
+}
+
+/// Refuses a pool that lies on the bare mountpoints of another.
+fn check_ghost(machine: &dyn Machine, probes: &[Probe], pool: PoolId) -> Result<()> {
+    let mut disks = probes.iter().filter(|probe| probe.disk_of(pool).is_some());
+    disks.try_for_each(|probe| match &probe.found {
+        Ok(found) => refuse_by_hint(machine, &probe.slot.path, found.site, Some(pool)),
+        Err(_) => Ok(()),
+    })
+}
+
+/// Where to look for members that were added while mounted and that the user has not named since.
+fn unlisted_paths(roster: &Roster, probes: &[Probe]) -> Vec<PathBuf> {
+    let is_found = |id| probes.iter().any(|probe| probe.disk_of(roster.pool) == Some(id));
+    let sought = roster.members.iter().filter(|member| !member.listed && !is_found(member.id));
+    sought.map(|member| Path::to_owned(member.path())).collect()
+}
+
+fn check_clones(probes: &[Probe], roster: &Roster) -> Result<()> {
+    for member in &roster.members {
+        let mut copies =
+            probes.iter().filter(|probe| probe.disk_of(roster.pool) == Some(member.id));
+        if let (Some(one), Some(other)) = (copies.next(), copies.next()) {
+            return Err(Error::Refused(format!(
+                "{} and {} are copies of the same disk: leave one of them out",
+                one.name(),
+                other.name()
+            )));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,169 @@
+//! Finds out what is at a path, without changing it.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::format::{BadLabel, DiskId, Epoch, FORMAT_VERSION, Label, Newer, PoolId, names, roots};
+use crate::backend::{Directory, Identity, Machine, Site, Space, is_shortage, printable};
+use crate::error::{Error, Result};
+
+pub(super) enum Content {
+    /// No directory, or one that holds nothing of value.
+    Blank,
+    /// A disk of some pool. With both labels lost, the folder of shards still tells which.
+    Disk {
+        pool: PoolId,
+        id: DiskId,
+        label: Option<Box<Label>>,
+        bad_labels: u64,
+        /// The last epoch in which it is known to have been written.
+        written: Option<Epoch>,
+    },
+    Newer(Newer),
+    /// Somebody's files, of which this is one.
+    Occupied(String),
+}
+
+pub(super) struct Found {
+    pub(super) content: Content,
+    pub(super) site: Site,
+    pub(super) space: Space,
+    pub(super) directory: Option<Arc<dyn Directory>>,
+    /// Of its folder of shards, if it is a disk and has one.
+    pub(super) identity: Option<Identity>,
+}
+
+impl Found {
+    pub(super) fn label(&self) -> Option<&Label> {
+        match &self.content {
+            Content::Disk { label, .. } => label.as_deref(),
+            _ => None,
+        }
+    }
+}
+
+pub(super) fn examine(machine: &dyn Machine, path: &Path) -> io::Result<Found> {
+    let directory = match machine.open_directory(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+        other => Some(other?),
+    };
+    examine_open(machine, path, directory)
+}
+
+pub(super) fn examine_open(
+    machine: &dyn Machine,
+    path: &Path,
+    directory: Option<Arc<dyn Directory>>,
+) -> io::Result<Found> {
+    let site = machine.site(path)?;
+    let Some(open) = &directory else {
+        let (content, space) = (Content::Blank, Space::default());
+        return Ok(Found { content, site, space, directory, identity: None });
+    };
+    let (content, space) = (content(&**open)?, open.space()?);
+    let identity = match content {
+        Content::Disk { pool, id, .. } => match open.identity(&names::shards(pool, id)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+            other => Some(other?),
+        },
+        _ => None,
+    };
+    // The site was looked up by path, and says nothing of a directory that has left that path.
+    if !open.is_in_place()? {
+        return Err(io::Error::other("it was moved or unmounted just now"));
+    }
+    Ok(Found { content, site, space, directory, identity })
+}
+
+fn content(directory: &dyn Directory) -> io::Result<Content> {
+    let mut labels = Vec::new();
+    let mut failure = None;
+    let mut reads = names::LABELS.map(|name| Label::read(directory, name));
+    // A connection that came back between the two reads says nothing against the first label.
+    if let [first @ Err(_), Ok(_)] = &mut reads {
+        *first = Label::read(directory, names::LABELS[0]);
+    }
+    for read in reads {
+        match read {
+            Ok(Ok(label)) => labels.push(label),
+            Ok(Err(BadLabel::Newer(newer))) => return Ok(Content::Newer(newer)),
+            Ok(Err(BadLabel::Damaged)) => {}
+            Err(error) if is_shortage(&error) => return Err(error),
+            Err(error) => failure = Some(error),
+        }
+    }
+    let bad_labels = (names::LABELS.len() - labels.len()) as u64;
+    if let Some(label) = labels.into_iter().max_by_key(|label| label.roster.rank()) {
+        return Ok(Content::Disk {
+            pool: label.roster.pool,
+            id: label.disk,
+            written: Some(label.roster.active),
+            label: Some(Box::new(label)),
+            bad_labels,
+        });
+    }
+    if let Some(error) = failure {
+        return Err(error);
+    }
+    let mut entries = directory.list("")?;
+    entries.sort_unstable();
+    if let Some((pool, id)) = entries.iter().find_map(|name| names::parse_shards(name)) {
+        // Its shards may still be needed, and recovery checks whatever root it comes to read.
+        let written = roots::last_epoch(pool, directory).unwrap_or_else(|error| {
+            log::warn!("disk {id} has no label, and its index cannot be read: {error}");
+            None
+        });
+        return Ok(Content::Disk { pool, id, label: None, bad_labels, written });
+    }
+    Ok(entries
+        .into_iter()
+        .find(|name| !names::is_harmless(name))
+        .map_or(Content::Blank, Content::Occupied))
+}
+
+impl Content {
+    /// Says what a directory holds, to follow its name in a sentence.
+    pub(super) fn describe(&self) -> String {
+        match self {
+            Self::Blank => "is empty".into(),
+            Self::Disk { pool, id, .. } => format!("holds disk {id} of pool {pool}"),
+            Self::Newer(Newer::Version(version)) => format!(
+                "holds a pool of format {version}, but this detfs knows only up to format {FORMAT_VERSION}"
+            ),
+            Self::Newer(Newer::Features(bits)) => {
+                format!("holds a pool with features that this detfs does not know ({bits:#x})")
+            }
+            Self::Occupied(name) => {
+                format!("holds other files, such as \"{}\"", printable(Path::new(name)))
+            }
+        }
+    }
+}
+
+/// Refuses a list that names a directory twice, or one inside another.
+pub(super) fn check_distinct<'a>(paths: impl IntoIterator<Item = &'a Path>) -> Result<()> {
+    let mut sorted: Vec<&Path> = paths.into_iter().collect();
+    sorted.sort_unstable();
+    for pair in sorted.windows(2) {
+        let (outer, inner) = (printable(pair[0]), printable(pair[1]));
+        if pair[0] == pair[1] {
+            return Err(Error::Invalid(format!(
+                "{outer} is given twice: each disk needs a directory of its own"
+            )));
+        }
+        if pair[1].starts_with(pair[0]) {
+            return Err(Error::Invalid(format!(
+                "{inner} is inside {outer}: each disk needs a directory of its own"
+            )));
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn in_use(path: &Path) -> Error {
+    Error::InUse(format!(
+        "the pool at {} is in use by another process: unmount it first, or give its mountpoint",
+        printable(path)
+    ))
+}

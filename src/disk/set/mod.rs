@@ -1,0 +1,16 @@
+//! All the disks of an open pool: the members, their paths, the quorum, and epochs.
+
+mod disks;
+mod epoch;
+mod membership;
+mod options;
+mod quorum;
+mod sharing;
+mod slot;
+mod status;
+
+pub(crate) use disks::Disks;
+pub(in crate::disk) use disks::State;
+pub(crate) use options::OpenOptions;
+pub(in crate::disk) use slot::{DiskSlot, Finding};
+pub(crate) use status::{Absence, Foreign, MemberStatus};

@@ -1,0 +1,65 @@
+//! What is known of each member at one moment.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use crate::backend::Space;
+use crate::disk::device::{Disk, Errors};
+use crate::disk::format::{DiskId, MemberState};
+
+/// Why a member is not in service.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Absence {
+    /// Deleted or emptied, at a path where it can be rebuilt.
+    Missing,
+    /// Not among the paths given, none of which is free for it.
+    Unlisted,
+    /// The only free path is on the device of this other disk, where it is not rebuilt unasked.
+    Misplaced(String),
+    /// Its filesystem is gone or cannot be reached.
+    Unplugged(String),
+    /// A write failed: to the disk, which is still read, or in making its directory again.
+    Faulted(String),
+    Hung,
+    /// Its path holds something that must not be touched.
+    Foreign(Foreign),
+}
+
+/// What a path holds in place of a member.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Foreign {
+    /// A disk of this pool that was written apart from it, and may hold the only copy of something.
+    Diverged,
+    /// A disk of this pool that is newer than what this read-only mount shows.
+    Newer,
+    /// Anything else, in words that follow the path's name.
+    Other(String),
+}
+
+impl Foreign {
+    /// Words to follow the path's name.
+    pub(crate) fn describe(&self) -> &str {
+        match self {
+            Self::Diverged => "holds a disk whose history has diverged from the pool's",
+            Self::Newer => "holds a newer state of the pool than this mount shows",
+            Self::Other(what) => what,
+        }
+    }
+}
+
+/// What is known of one member.
+#[derive(Clone)]
+pub(crate) struct MemberStatus {
+    pub(crate) id: DiskId,
+    pub(crate) state: MemberState,
+    /// The path that the labels have for it.
+    pub(crate) last_seen_at: PathBuf,
+    /// Where it is, or is expected.
+    pub(crate) path: PathBuf,
+    pub(crate) disk: Option<Arc<Disk>>,
+    pub(crate) absence: Option<Absence>,
+    /// Its share of its device; nothing while it is away.
+    pub(crate) space: Space,
+    /// Since the disk was last blank.
+    pub(crate) errors: Errors,
+}

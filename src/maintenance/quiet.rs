@@ -1,0 +1,16 @@
+//! Tells whether another program may still be deleting files from a disk.
+
+use std::time::Duration;
+
+use crate::disk::Doubt;
+use crate::volume::Volume;
+
+/// A check begins only when no file has gone for the grace period, or at most this long. So it
+/// cannot end between two deletions of an `rm` that is still at work.
+const QUIET_MAX: Duration = Duration::from_secs(5);
+
+/// Whether a disk is in doubt because files are going from it, or were until moments ago.
+pub(crate) fn is_being_changed(volume: &Volume, doubt: &Doubt) -> bool {
+    let quiet = volume.settings.grace.min(QUIET_MAX);
+    doubt.changed_at.is_some_and(|at| volume.disks().machine.uptime() < at + quiet)
+}

@@ -1,0 +1,141 @@
+//! What the tasks share with other threads: their findings, their progress, and the order to stop.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use super::census::Census;
+use super::progress::Meter;
+use super::situation::{MemberFacts, Situation};
+use crate::backend::printable;
+use crate::disk::{Disk, DiskId, MemberState, MemberStatus};
+use crate::error::Result;
+use crate::lock::{Mutex, rank};
+use crate::meta::InodeId;
+use crate::volume::Volume;
+
+/// No more damaged files than this are named.
+pub(crate) const DAMAGED_MAX: usize = 10_000;
+
+#[derive(Clone, Default)]
+pub(crate) struct Findings {
+    /// `None` until the first is done.
+    pub(crate) census: Option<Arc<Census>>,
+    /// The census is known to be out of date, or its damaged stripes have yet to be looked into.
+    pub(super) counting: bool,
+    /// The disks whose shards a census is listing for the first time since they came or lost one.
+    pub(super) surveying: Vec<DiskId>,
+    /// The census found repairs to make, and they are being made.
+    pub(crate) repairing: bool,
+    pub(crate) damaged: BTreeSet<InodeId>,
+    pub(crate) metadata_damaged: bool,
+    /// Rot was seen in a pool that is only read.
+    pub(crate) unhealed: bool,
+}
+
+pub(crate) struct SharedStatus {
+    pub(super) volume: Arc<Volume>,
+    pub(crate) findings: Mutex<Findings, rank::Findings>,
+    pub(crate) meter: Meter,
+    /// The uptime at which each member that is out of service was first seen to be.
+    away_since: Mutex<BTreeMap<DiskId, Duration>>,
+    stopping: AtomicBool,
+}
+
+impl SharedStatus {
+    pub(crate) fn new(volume: Arc<Volume>) -> Self {
+        let meter = Meter::new(Arc::clone(&volume.disks().machine));
+        let (findings, away_since, stopping) = Default::default();
+        Self { volume, findings, meter, away_since, stopping }
+    }
+
+    pub(crate) fn uptime(&self) -> Duration {
+        self.volume.disks().machine.uptime()
+    }
+
+    /// Has long steps end early, because the pool is being closed.
+    pub(crate) fn stop(&self) {
+        self.stopping.store(true, SeqCst);
+    }
+
+    pub(crate) fn is_stopping(&self) -> bool {
+        self.stopping.load(SeqCst)
+    }
+
+    /// The members and the geometry as they are now.
+    pub(crate) fn situation(&self) -> Situation {
+        let (disks, now) = (self.volume.disks(), self.uptime());
+        let members = disks.members();
+        let mut since = self.away_since.lock();
+        let away = members.iter().filter(|member| member.absence.is_some());
+        *since =
+            away.map(|member| (member.id, since.get(&member.id).copied().unwrap_or(now))).collect();
+        let away_since = since.clone();
+        drop(since);
+        let facts = |member: &MemberStatus| {
+            let (state, serving) = (member.state, member.absence.is_none());
+            let overdue = away_since.get(&member.id).is_some_and(|since| {
+                state == MemberState::Vacated
+                    || now.saturating_sub(*since) >= self.volume.settings.spare_after
+            });
+            let trusted = serving && disks.doubts().get(member.id).is_none();
+            (
+                member.id,
+                MemberFacts { state, present: member.disk.is_some(), serving, trusted, overdue },
+            )
+        };
+        Situation { members: members.iter().map(facts).collect(), geometry: disks.geometry() }
+    }
+
+    /// The disks whose shards a census may list and act on.
+    pub(super) fn surveyable(&self) -> Vec<Arc<Disk>> {
+        let mut disks = self.volume.disks().present();
+        if self.volume.disks().is_writable() {
+            let writable = self.volume.require_writable().is_ok();
+            disks.retain(|disk| writable && disk.is_in_service());
+        }
+        disks
+    }
+
+    /// Whether a disk that could be surveyed now is waiting for that.
+    pub(super) fn wants_survey(&self) -> bool {
+        self.surveyable().iter().any(|disk| self.volume.store().requests.wants_survey(disk))
+    }
+
+    /// Whether something has happened that the last census does not know of.
+    pub(crate) fn is_counting(&self) -> bool {
+        // A census sets `counting` before it takes the requests, so those must be read first.
+        let requested = self.volume.store().requests.wants_census() || self.wants_survey();
+        let (situation, findings) = (self.situation(), self.findings.lock());
+        requested
+            || findings.counting
+            || findings.census.as_ref().is_none_or(|census| census.situation != situation)
+    }
+
+    /// The disks that have come, or lost a shard, and whose shards the census has yet to list.
+    pub(crate) fn unsurveyed(&self) -> Vec<DiskId> {
+        // A census notes them as it takes the requests, so those must be read first.
+        let disks = self.volume.disks().present().into_iter();
+        let requested = disks.filter(|disk| self.volume.store().requests.wants_survey(disk));
+        let mut unsurveyed: Vec<DiskId> = requested.map(|disk| disk.id).collect();
+        unsurveyed.extend(&self.findings.lock().surveying);
+        unsurveyed
+    }
+
+    /// The paths of the damaged files that still have one, sorted.
+    pub(crate) fn damaged_files(&self) -> Vec<String> {
+        let inodes = self.findings.lock().damaged.clone();
+        let name = |id: InodeId| -> Option<String> {
+            let path: Result<_> = self.volume.path_of(id);
+            path.map_or_else(
+                |_| Some(format!("/<inode {}>", id.0)),
+                |path| path.map(|path| printable(&path)),
+            )
+        };
+        let mut files: Vec<String> = inodes.into_iter().filter_map(name).collect();
+        files.sort_unstable();
+        files
+    }
+}

@@ -1,0 +1,69 @@
+//! The state of the members, and what it means for a stripe. Does no I/O.
+
+use std::collections::BTreeMap;
+
+use crate::code::{Geometry, NodeSet};
+use crate::disk::{DiskId, MemberState};
+use crate::stripe::Stripe;
+
+/// What matters of one member to the work on stripes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct MemberFacts {
+    pub(crate) state: MemberState,
+    pub(crate) present: bool,
+    /// In service, or in a pool that is only read, present.
+    pub(crate) serving: bool,
+    /// Serving, and not in doubt.
+    pub(crate) trusted: bool,
+    /// Out of service for so long that its shards belong elsewhere.
+    pub(crate) overdue: bool,
+}
+
+/// All that a census depends on beside the stripes. When this changes, it is out of date.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Situation {
+    pub(crate) members: BTreeMap<DiskId, MemberFacts>,
+    pub(crate) geometry: Geometry,
+}
+
+impl Situation {
+    pub(crate) fn is_whole(&self) -> bool {
+        self.members.values().all(|facts| facts.serving || facts.state == MemberState::Vacated)
+    }
+
+    /// The nodes of a stripe that cannot be read.
+    pub(crate) fn lost(&self, stripe: &Stripe) -> NodeSet {
+        let present = |node: usize| {
+            self.members.get(&stripe.record.disks[node]).is_some_and(|facts| facts.present)
+        };
+        stripe
+            .nodes()
+            .filter(|&node| !present(node))
+            .collect::<NodeSet>()
+            .union(stripe.record.missing)
+    }
+
+    /// How many more shards a stripe may lose.
+    pub(crate) fn margin(&self, stripe: &Stripe) -> i32 {
+        stripe.record.geometry.parity() as i32 - self.lost(stripe).count() as i32
+    }
+
+    /// Like `margin`, if the disks that are not trusted turn out to be lost.
+    pub(crate) fn assured_margin(&self, stripe: &Stripe) -> i32 {
+        let is_trusted = |node: &usize| {
+            !stripe.record.missing.contains(*node)
+                && self.members.get(&stripe.record.disks[*node]).is_some_and(|disk| disk.trusted)
+        };
+        stripe.nodes().filter(is_trusted).count() as i32 - stripe.record.geometry.d() as i32
+    }
+
+    pub(crate) fn is_damaged(&self, stripe: &Stripe) -> bool {
+        stripe.record.damaged || self.margin(stripe) < 0
+    }
+
+    pub(crate) fn is_leaving(&self, disk: DiskId) -> bool {
+        self.members
+            .get(&disk)
+            .is_none_or(|facts| matches!(facts.state, MemberState::Leaving { .. }))
+    }
+}

@@ -1,0 +1,78 @@
+//! What a background task is, and what it is given to work with.
+
+use super::agenda::{Agenda, PassKind};
+use super::shared_status::SharedStatus;
+use super::throttle::Effort;
+use crate::disk::Disks;
+use crate::error::Result;
+use crate::stripe::Store;
+use crate::volume::Volume;
+
+/// Which work a step may do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Scope {
+    /// Only the small chores that should not wait for the next mount.
+    Closing,
+    /// What restores redundancy.
+    Repair,
+    /// Repair, and a scrub that is under way.
+    Scrub,
+    /// Repair, and what `add` and `convert` ask for.
+    Reshape,
+    /// Everything, with compaction and the scrub schedule. Nobody is waiting for it.
+    All,
+}
+
+/// What a command asks of the tasks, beyond what they find to do by themselves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Order {
+    /// Check the index on every disk, and not only on those that are behind.
+    CheckIndexes,
+    /// Begin a scrub anew.
+    Scrub,
+    /// Record whatever is needed to go on at the next mount.
+    Close,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Step {
+    /// There was nothing to do.
+    Idle,
+    /// So many bytes were read, roughly. The rate limit goes by them.
+    Worked(u64),
+}
+
+pub(super) trait Task: Send {
+    /// Does one bounded piece of work, if there is any.
+    fn step(&mut self, context: &mut Context<'_>) -> Result<Step>;
+
+    /// Every order goes to every task, and most have nothing to do about it.
+    fn take_order(&mut self, _order: Order, _context: &mut Context<'_>) -> Result<()> {
+        Ok(())
+    }
+}
+
+pub(super) struct Context<'a> {
+    pub(super) volume: &'a Volume,
+    pub(super) disks: &'a Disks,
+    pub(super) store: &'a Store,
+    pub(super) shared: &'a SharedStatus,
+    pub(super) agenda: &'a mut Agenda,
+    pub(super) scope: Scope,
+    pub(super) effort: Effort,
+    /// Whether changes could be made durable when the step began.
+    pub(super) writable: bool,
+}
+
+impl Context<'_> {
+    /// Whether the next pass may run in this step.
+    pub(super) fn has_due_pass(&self) -> bool {
+        self.agenda.next_pass().is_some_and(|pass| match pass {
+            PassKind::Salvage => true,
+            PassKind::Repair => self.writable,
+            PassKind::Convert | PassKind::Rebalance => {
+                self.writable && matches!(self.scope, Scope::Reshape | Scope::All)
+            }
+        })
+    }
+}

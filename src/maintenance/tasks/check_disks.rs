@@ -1,0 +1,160 @@
+//! Checks all of a disk that is in doubt: which shards it has, its metadata, and every byte of
+//! every shard. Only that disk is read, unless something on it needs healing.
+
+use std::sync::Arc;
+
+use crate::disk::{CheckedTo, Disk, Doubt, Round};
+use crate::error::{Error, Result};
+use crate::maintenance::census::Census;
+use crate::maintenance::parallel::in_parallel;
+use crate::maintenance::progress::Activity;
+use crate::maintenance::quiet::is_being_changed;
+use crate::maintenance::stripe_work::verify_stripe;
+use crate::maintenance::task::{Context, Scope, Step, Task};
+use crate::meta::{IndexCheck, ScrubTally};
+use crate::stripe::{Request, Stripe, StripeId, Target};
+use crate::volume::{Commit, Volume};
+
+#[derive(Default)]
+pub(in crate::maintenance) struct CheckDisks {
+    running: Option<DiskCheck>,
+}
+
+impl Task for CheckDisks {
+    fn step(&mut self, context: &mut Context<'_>) -> Result<Step> {
+        // The doubts keep its place, and it must not keep a disk open that has gone.
+        let Some(census) = context.agenda.census.as_ref().filter(|_| context.writable) else {
+            self.running = None;
+            return Ok(Step::Idle);
+        };
+        let Some(check) = &mut self.running else {
+            self.running = DiskCheck::if_due(context.volume, context.scope == Scope::All);
+            return Ok(if self.running.is_some() { Step::Worked(0) } else { Step::Idle });
+        };
+        let tally = check.step(context, census)?;
+        self.running.take_if(|_| tally.is_none());
+        let tally = tally.unwrap_or_default();
+        context.agenda.blocks_healed += tally.blocks_healed;
+        Ok(Step::Worked(tally.bytes_checked))
+    }
+}
+
+enum Stage {
+    /// A survey has been asked for, and comes before the next step.
+    Survey,
+    Index(IndexCheck),
+    Shards,
+}
+
+/// The check of the disks that were in doubt when it began.
+struct DiskCheck {
+    disks: Vec<(Arc<Disk>, Doubt)>,
+    stage: Stage,
+    next: StripeId,
+    /// Stripes from here on were written after it began.
+    end: StripeId,
+    bytes_checked: u64,
+}
+
+impl DiskCheck {
+    /// `None` if no disk in service is in doubt, but for those that the `patient` leave for later.
+    fn if_due(volume: &Volume, patient: bool) -> Option<Self> {
+        let due = |disk: Arc<Disk>| {
+            let doubt = volume.disks().doubts().get(disk.id).filter(|_| disk.is_in_service())?;
+            (!patient || !is_being_changed(volume, &doubt)).then_some((disk, doubt))
+        };
+        let disks: Vec<_> = volume.disks().present().into_iter().filter_map(due).collect();
+        let next = disks.iter().map(|(_, doubt)| StripeId(doubt.checked_to.0)).min()?;
+        disks.iter().for_each(|(disk, _)| volume.store().requests.ask(Request::Survey(disk.id)));
+        let end = volume.appender().horizon();
+        Some(Self { disks, stage: Stage::Survey, next, end, bytes_checked: 0 })
+    }
+
+    /// Does one step. Returns what it read and healed, or `None` if the check has ended.
+    fn step(&mut self, context: &Context<'_>, census: &Census) -> Result<Option<ScrubTally>> {
+        let volume = context.volume;
+        // A disk that has left service, or shown a new sign, must begin again.
+        self.disks
+            .retain(|(disk, doubt)| disk.is_in_service() && is_current(volume, disk, doubt.round));
+        if self.disks.is_empty() {
+            return Ok(None);
+        }
+        let total = self.disks.iter().map(|(disk, _)| census.load(disk.id).bytes).sum();
+        context.shared.meter.show(Activity::Repair, self.bytes_checked, total);
+        let mut tally = ScrubTally::default();
+        match &mut self.stage {
+            Stage::Survey => {
+                tally.blocks_healed = volume.verify_small_files()?;
+                let is_ours = |disk: &Disk| self.disks.iter().any(|(own, _)| own.id == disk.id);
+                self.stage = Stage::Index(volume.begin_index_check(is_ours));
+            }
+            Stage::Index(check) => {
+                if volume.continue_index_check(check)? {
+                    tally.blocks_healed = check.healed;
+                    context.shared.findings.lock().metadata_damaged = check.damaged;
+                    self.stage = Stage::Shards;
+                }
+            }
+            Stage::Shards => return self.check_shards(context),
+        }
+        Ok(Some(tally))
+    }
+
+    fn check_shards(&mut self, context: &Context<'_>) -> Result<Option<ScrubTally>> {
+        let volume = context.volume;
+        let stripes = volume.stripes(self.next..=self.end, context.effort.stripes)?;
+        let Some(last) = stripes.last() else {
+            return self.finish(volume).map(|()| None);
+        };
+        let shared = context.shared;
+        let work = |stripe: &Stripe| {
+            if shared.is_stopping() { Err(Error::Closed) } else { self.check(volume, stripe) }
+        };
+        let mut tally = ScrubTally::default();
+        for one in in_parallel(&stripes, context.effort.threads, work)? {
+            tally.bytes_checked += one.bytes_checked;
+            tally.blocks_healed += one.blocks_healed;
+        }
+        self.bytes_checked += tally.bytes_checked;
+        self.next = last.id.next();
+        for (disk, doubt) in self.disks.iter().filter(|(disk, _)| disk.is_in_service()) {
+            volume.disks().doubts().advance(disk.id, doubt.round, CheckedTo(self.next.0));
+        }
+        Ok(Some(tally))
+    }
+
+    fn check(&self, volume: &Volume, stripe: &Stripe) -> Result<ScrubTally> {
+        let unchecked = |(disk, doubt): &(Arc<Disk>, Doubt)| {
+            let node = stripe.record.disks.iter().position(|id| *id == disk.id)?;
+            (!stripe.record.missing.contains(node) && stripe.id.0 >= doubt.checked_to.0)
+                .then(|| Target { node, disk: Arc::clone(disk) })
+        };
+        let shards: Vec<Target> = self.disks.iter().filter_map(unchecked).collect();
+        let is_whole = volume.store().are_whole(stripe, &shards);
+        Ok(ScrubTally {
+            bytes_checked: shards.len() as u64 * stripe.record.shard_bytes(),
+            blocks_healed: if is_whole {
+                0
+            } else {
+                verify_stripe(volume, stripe.id)?.0.blocks_healed
+            },
+        })
+    }
+
+    fn finish(&self, volume: &Volume) -> Result<()> {
+        // What the check found must be durable before the labels say that it is over.
+        volume.commit(Commit::Periodic)?;
+        volume.reconfigure(|disks| {
+            for (disk, doubt) in &self.disks {
+                if disk.is_in_service() && disks.doubts().clear(disk.id, doubt.round) {
+                    log::info!("all of {} has been checked", disk.name());
+                }
+            }
+            Ok(())
+        })
+    }
+}
+
+fn is_current(volume: &Volume, disk: &Disk, round: Round) -> bool {
+    volume.disks().doubts().get(disk.id).is_some_and(|doubt| doubt.round == round)
+}

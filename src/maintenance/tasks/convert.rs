@@ -1,0 +1,70 @@
+//! Rewrites the stripes whose geometry is not the pool's.
+
+use crate::error::{Error, Result};
+use crate::maintenance::agenda::PassKind;
+use crate::maintenance::census::Census;
+use crate::maintenance::pass::{Pass, Tools, Visit, Walk};
+use crate::maintenance::progress::Activity;
+use crate::maintenance::task::Context;
+use crate::stripe::{AllocationClass, Request, Stripe};
+use crate::volume::Volume;
+
+pub(in crate::maintenance) struct Convert;
+
+impl Pass for Convert {
+    const KIND: PassKind = PassKind::Convert;
+
+    fn begin(_: &mut Context<'_>, census: &Census) -> (Self, Walk) {
+        (Self, Walk::of(census.unconverted))
+    }
+
+    fn activity(_: &Census) -> Activity {
+        Activity::Convert
+    }
+
+    fn visit(
+        &mut self,
+        context: &Context<'_>,
+        stripe: &Stripe,
+        tools: &mut Tools<'_>,
+    ) -> Result<Visit> {
+        if tools.situation.is_damaged(stripe) || stripe.record.geometry == tools.situation.geometry
+        {
+            return Ok(Visit::SKIP);
+        }
+        tools.walk.met_work = true;
+        if !may_convert(context.volume, stripe)? {
+            return Ok(Visit::SKIP);
+        }
+        match context.volume.evacuate(stripe.id) {
+            // Compaction gets its turn, and a later census calls for another pass.
+            Err(Error::NoSpace) => return Ok(Visit::Stop),
+            whole => tools.walk.done += if whole? { u64::from(stripe.record.length) } else { 0 },
+        }
+        Ok(Visit::Rewrote)
+    }
+
+    fn reach_end(&mut self, context: &Context<'_>, walk: &Walk) -> Result<bool> {
+        if !walk.met_work {
+            // The stripes were deleted meanwhile, and the census must not go on counting them.
+            context.store.requests.ask(Request::Census);
+        } else if walk.done > 0 {
+            context.volume.appender().seal_all()?;
+            while context.volume.free_stripes()? {}
+        }
+        Ok(false)
+    }
+}
+
+/// Whether to convert a stripe in this pass. A full pool converts within its reserve, so it may take
+/// only the stripes that give room back to the fullest disk that new stripes need.
+fn may_convert(volume: &Volume, stripe: &Stripe) -> Result<bool> {
+    let store = volume.store();
+    while !store.has_room_for(AllocationClass::User) && volume.free_stripes()? {}
+    if store.has_room_for(AllocationClass::User) {
+        return Ok(true);
+    }
+    let takers = store.takers(0, AllocationClass::Upkeep);
+    let mut fullest = takers.iter().skip(volume.disks().geometry().n() - 1);
+    Ok(fullest.any(|(disk, _)| stripe.record.disks.contains(&disk.id)))
+}

@@ -1,0 +1,48 @@
+//! Gives every disk in service a complete copy of the index.
+
+use crate::error::Result;
+use crate::maintenance::task::{Context, Order, Step, Task};
+use crate::meta::IndexCheck;
+
+#[derive(Default)]
+pub(in crate::maintenance) struct RepairIndex {
+    check: Option<IndexCheck>,
+    had_last_turn: bool,
+    /// The count of changes among the disks when a page was last found bad on all of them. Trying
+    /// again is of no use until a disk comes or goes.
+    stuck_at: Option<u64>,
+}
+
+impl Task for RepairIndex {
+    fn step(&mut self, context: &mut Context<'_>) -> Result<Step> {
+        // The index comes first, but a disk that keeps coming back for it must not starve repair.
+        if std::mem::take(&mut self.had_last_turn) && context.has_due_pass() {
+            return Ok(Step::Idle);
+        }
+        let (volume, changes) = (context.volume, context.disks.changes());
+        if self.check.is_none()
+            && self.stuck_at != Some(changes)
+            && volume.incomplete_indexes().iter().any(|disk| disk.is_in_service())
+        {
+            self.check = Some(volume.begin_index_check(|_| false));
+            context.agenda.index_caught_up = true;
+        }
+        let Some(check) = &mut self.check else {
+            return Ok(Step::Idle);
+        };
+        if volume.continue_index_check(check)? {
+            self.stuck_at = check.damaged.then_some(changes);
+            context.shared.findings.lock().metadata_damaged = check.damaged;
+            self.check = None;
+        }
+        self.had_last_turn = true;
+        Ok(Step::Worked(0))
+    }
+
+    fn take_order(&mut self, order: Order, context: &mut Context<'_>) -> Result<()> {
+        if order == Order::CheckIndexes {
+            self.check = Some(context.volume.begin_index_check(|_| true));
+        }
+        Ok(())
+    }
+}

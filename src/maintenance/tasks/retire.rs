@@ -1,0 +1,63 @@
+//! Drops a disk that is leaving, or vacates one that has been away too long, once no stripe names it.
+
+use crate::disk::{DiskId, MemberState};
+use crate::error::Result;
+use crate::maintenance::census::Census;
+use crate::maintenance::situation::MemberFacts;
+use crate::maintenance::task::{Context, Step, Task};
+use crate::stripe::Request;
+use crate::volume::Commit;
+
+#[derive(Default)]
+pub(in crate::maintenance) struct Retire;
+
+impl Task for Retire {
+    fn step(&mut self, context: &mut Context<'_>) -> Result<Step> {
+        let Some(census) = &context.agenda.census else {
+            return Ok(Step::Idle);
+        };
+        let (volume, situation) = (context.volume, &census.situation);
+        let serving = situation
+            .members
+            .values()
+            .filter(|facts| facts.serving && facts.state == MemberState::Serving)
+            .count();
+        let retirable = |id: DiskId, facts: &MemberFacts| {
+            situation.is_leaving(id)
+                || (facts.overdue
+                    && facts.state == MemberState::Serving
+                    && serving >= situation.geometry.n())
+        };
+        let empty = situation
+            .members
+            .iter()
+            .find(|(id, facts)| retirable(**id, facts) && census.load(**id).bytes == 0);
+        // Its copy of the index is given up with it.
+        let Some((&id, _)) =
+            empty.filter(|_| volume.incomplete_indexes().iter().all(|disk| !disk.is_in_service()))
+        else {
+            return Ok(Step::Idle);
+        };
+        volume.appender().seal_all()?;
+        if Census::take(volume, situation.clone(), &[], || context.shared.is_stopping())?
+            .load(id)
+            .bytes
+            > 0
+        {
+            context.store.requests.ask(Request::Census);
+            return Ok(Step::Idle);
+        }
+        volume.commit(Commit::Periodic)?;
+        if situation.is_leaving(id) {
+            volume.dismiss(id)?;
+            log::info!("disk {id} has left the pool");
+        } else {
+            volume.reconfigure(|disks| {
+                disks.set_state(id, MemberState::Vacated);
+                Ok(())
+            })?;
+            log::info!("the shards of disk {id} are now on the other disks");
+        }
+        Ok(Step::Worked(0))
+    }
+}

@@ -1,0 +1,164 @@
+//! The scrub: verifies the metadata and then every stripe, and remembers how far it has got.
+
+use std::time::Duration;
+
+use crate::error::{Error, Result};
+use crate::maintenance::census::Census;
+use crate::maintenance::parallel::in_parallel;
+use crate::maintenance::progress::Activity;
+use crate::maintenance::stripe_work::verify_stripe;
+use crate::maintenance::task::{Context, Order, Scope, Step, Task};
+use crate::meta::{IndexCheck, ScrubTally, Upkeep};
+use crate::stripe::{Stripe, StripeId};
+use crate::volume::Volume;
+
+/// How often the place of a scrub is recorded.
+const SAVE_EVERY: Duration = Duration::from_secs(30);
+
+#[derive(Default)]
+pub(in crate::maintenance) struct Scrub {
+    running: Option<Scrubbing>,
+}
+
+impl Task for Scrub {
+    fn step(&mut self, context: &mut Context<'_>) -> Result<Step> {
+        self.take_credit(context);
+        if self.running.is_none() && context.scope == Scope::All {
+            self.running = Scrubbing::if_due(context, &context.volume.upkeep()?)?;
+        }
+        let (Some(scrub), Some(census)) = (&mut self.running, &context.agenda.census) else {
+            return Ok(Step::Idle);
+        };
+        let bytes = scrub.step(context, census)?;
+        self.running.take_if(|_| bytes.is_none());
+        context.agenda.is_scrubbing = self.running.is_some();
+        Ok(Step::Worked(bytes.unwrap_or(0)))
+    }
+
+    fn take_order(&mut self, order: Order, context: &mut Context<'_>) -> Result<()> {
+        self.take_credit(context);
+        match order {
+            Order::Scrub => {
+                self.running = Some(Scrubbing::begin(context)?);
+                context.agenda.is_scrubbing = true;
+                Ok(())
+            }
+            Order::Close => self.running.iter().try_for_each(|scrub| scrub.save(context.volume)),
+            Order::CheckIndexes => Ok(()),
+        }
+    }
+}
+
+impl Scrub {
+    /// Counts what other tasks have healed toward the scrub, if one is under way.
+    fn take_credit(&mut self, context: &mut Context<'_>) {
+        let healed = std::mem::take(&mut context.agenda.blocks_healed);
+        self.running.iter_mut().for_each(|scrub| scrub.tally.blocks_healed += healed);
+    }
+}
+
+/// A scrub that is under way.
+struct Scrubbing {
+    index: Option<IndexCheck>,
+    next: StripeId,
+    /// Stripes from here on were written after it began.
+    end: StripeId,
+    tally: ScrubTally,
+    saved_at: Duration,
+}
+
+impl Scrubbing {
+    fn begin(context: &Context<'_>) -> Result<Self> {
+        let volume = context.volume;
+        let tally = ScrubTally { bytes_checked: 0, blocks_healed: volume.verify_small_files()? };
+        if let Err(error) = volume.appender().seal_all() {
+            log::warn!("the scrub leaves out data that cannot be sealed yet: {error}");
+        }
+        let scrub = Self {
+            index: Some(volume.begin_index_check(|_| true)),
+            ..Self::resume(context, StripeId(0), tally)
+        };
+        scrub.save(volume).map(|()| scrub)
+    }
+
+    fn resume(context: &Context<'_>, next: StripeId, tally: ScrubTally) -> Self {
+        Self {
+            index: None,
+            next,
+            end: context.volume.appender().horizon(),
+            tally,
+            saved_at: context.shared.uptime(),
+        }
+    }
+
+    /// The scrub that was cut off, or the one that the schedule calls for.
+    fn if_due(context: &Context<'_>, upkeep: &Upkeep) -> Result<Option<Self>> {
+        let volume = context.volume;
+        let last = upkeep.last_scrub.map_or(upkeep.created, |(time, _)| time);
+        // A clock that was far ahead at the last scrub must not put off the next for years.
+        let since = context
+            .disks
+            .machine
+            .now()
+            .duration_since(last.into())
+            .unwrap_or_else(|ahead| ahead.duration());
+        match upkeep.scrub {
+            Some((next, tally)) if next > StripeId(0) => {
+                Ok(Some(Self::resume(context, next, tally)))
+            }
+            cut_off
+                if cut_off.is_some()
+                    || volume.settings.scrub_every.is_some_and(|every| since >= every) =>
+            {
+                Self::begin(context).map(Some)
+            }
+            _ => Ok(None),
+        }
+    }
+
+    fn save(&self, volume: &Volume) -> Result<()> {
+        volume.update_upkeep(|upkeep| upkeep.scrub = Some((self.next, self.tally)))
+    }
+
+    /// Does one step. Returns the bytes it read, or `None` if the scrub has ended.
+    fn step(&mut self, context: &Context<'_>, census: &Census) -> Result<Option<u64>> {
+        let volume = context.volume;
+        let total =
+            (volume.totals()?.filled as f64 * census.situation.geometry.space_factor()) as u64;
+        context.shared.meter.show(Activity::Scrub, self.tally.bytes_checked, total);
+        if let Some(check) = &mut self.index {
+            if volume.continue_index_check(check)? {
+                self.tally.blocks_healed += check.healed;
+                context.shared.findings.lock().metadata_damaged = check.damaged;
+                self.index = None;
+            }
+            return Ok(Some(0));
+        }
+        let stripes = volume.stripes(self.next..=self.end, context.effort.stripes)?;
+        let Some(last) = stripes.last() else {
+            let result = Some((volume.now(), self.tally));
+            volume.update_upkeep(|upkeep| (upkeep.scrub, upkeep.last_scrub) = (None, result))?;
+            log::info!(
+                "scrub done: {} bytes checked, {} blocks healed",
+                self.tally.bytes_checked,
+                self.tally.blocks_healed
+            );
+            return Ok(None);
+        };
+        let shared = context.shared;
+        let work = |stripe: &Stripe| {
+            if shared.is_stopping() { Err(Error::Closed) } else { verify_stripe(volume, stripe.id) }
+        };
+        let before = self.tally.bytes_checked;
+        for (tally, _) in in_parallel(&stripes, context.effort.threads, work)? {
+            self.tally.bytes_checked += tally.bytes_checked;
+            self.tally.blocks_healed += tally.blocks_healed;
+        }
+        self.next = last.id.next();
+        if context.shared.uptime() >= self.saved_at + SAVE_EVERY {
+            self.saved_at = context.shared.uptime();
+            self.save(volume)?;
+        }
+        Ok(Some(self.tally.bytes_checked - before))
+    }
+}

@@ -1,0 +1,69 @@
+//! Sets the pace of background work, so that it leaves the disks to users and keeps to the rate limit.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use crate::lock::Mutex;
+use crate::volume::Volume;
+
+/// Users count as busy for this long after a request.
+const BUSY_FOR: Duration = Duration::from_secs(2);
+
+/// How much one step takes on.
+#[derive(Clone, Copy)]
+pub(super) struct Effort {
+    pub(super) stripes: usize,
+    pub(super) threads: usize,
+    pub(super) users_are_writing: bool,
+}
+
+#[derive(Default)]
+struct Pace {
+    /// The volume's counts of reads and writes at the last look.
+    requests: (u64, u64),
+    last_request_at: Option<Duration>,
+    last_write_at: Option<Duration>,
+    /// The next step must not begin before this.
+    resume_at: Duration,
+}
+
+/// Times are the machine's uptime.
+#[derive(Default)]
+pub(crate) struct Throttle(Mutex<Pace>);
+
+impl Throttle {
+    /// How long to wait before the next step, if at all.
+    pub(crate) fn wait_left(&self, now: Duration) -> Option<Duration> {
+        self.0.lock().resume_at.checked_sub(now)
+    }
+
+    /// How much a step that begins now may take on.
+    pub(super) fn effort(&self, volume: &Volume, now: Duration) -> Effort {
+        let (requests, threaded) = (volume.activity(), volume.disks().machine.threaded());
+        let mut pace = self.0.lock();
+        if requests.1 != pace.requests.1 {
+            pace.last_write_at = Some(now);
+        }
+        if std::mem::replace(&mut pace.requests, requests) != requests {
+            pace.last_request_at = Some(now);
+        }
+        let is_recent = |time: Option<Duration>| time.is_some_and(|time| now < time + BUSY_FOR);
+        let gentle =
+            is_recent(pace.last_request_at) || volume.settings.rate_limit.is_some() || !threaded;
+        let (stripes, threads) = if gentle { (1, 1) } else { (24, 3) };
+        Effort { stripes, threads, users_are_writing: is_recent(pace.last_write_at) }
+    }
+
+    /// Puts off the next step to make up for one that read `bytes` during `time`.
+    pub(super) fn charge(&self, volume: &Volume, time: Range<Duration>, bytes: u64) {
+        let mut pace = self.0.lock();
+        // While users are at work, the disks are theirs half of the time.
+        let yielded =
+            (time.end - time.start) * if volume.activity() == pace.requests { 1 } else { 2 };
+        let limited = volume
+            .settings
+            .rate_limit
+            .map(|rate| Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64));
+        pace.resume_at = time.start.max(pace.resume_at) + yielded.max(limited.unwrap_or_default());
+    }
+}

@@ -1,0 +1,21 @@
+//! What the writer of the journal and the index remembers from one commit to the next.
+
+use super::index::Allocator;
+use super::replica::{Pages, Replica};
+use super::root::Checkpoint;
+use crate::disk::CheckpointId;
+
+#[derive(Default)]
+pub(super) struct LogState {
+    pub(super) checkpoint: Checkpoint,
+    /// The last id given out, also to a checkpoint that failed.
+    pub(super) last_id: CheckpointId,
+    pub(super) allocator: Allocator,
+    pub(super) frames: Vec<Pages>,
+    pub(super) pages: usize,
+    pub(super) durable_pages: usize,
+    /// The last transaction that is in a frame, and the last that is durable.
+    pub(super) cut_sequence: u64,
+    pub(super) durable_sequence: u64,
+    pub(super) replicas: Vec<Replica>,
+}

@@ -1,0 +1,103 @@
+//! Turns changes of state into events, each told once.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Weak};
+
+use super::report::{DiskState, Event, RepairTraffic};
+use crate::backend::printable;
+use crate::disk::{Disk, DiskId, Disks};
+use crate::maintenance::SharedStatus;
+use crate::meta::InodeId;
+use crate::stripe::Traffic;
+
+pub(super) type Listener = Box<dyn Fn(Event) + Send + Sync>;
+
+/// What was last told.
+#[derive(Default)]
+pub(super) struct Events {
+    pub(super) listener: Option<Listener>,
+    /// Each member's disk, or `None` if it was told to be lost.
+    disks: BTreeMap<DiskId, Option<Weak<Disk>>>,
+    damaged: BTreeSet<InodeId>,
+    traffic: Traffic,
+}
+
+impl RepairTraffic {
+    pub(super) fn between(before: Traffic, after: Traffic) -> Self {
+        Self {
+            bytes_rebuilt: after.rebuilt - before.rebuilt,
+            bytes_collected: after.collected - before.collected,
+            bytes_read: after.read - before.read,
+            bytes_read_reed_solomon: after.reed_solomon - before.reed_solomon,
+            read_runs: after.runs - before.runs,
+        }
+    }
+}
+
+impl Events {
+    fn tell(&self, event: Event) {
+        if let Some(listener) = &self.listener {
+            listener(event);
+        }
+    }
+
+    pub(super) fn note_disks(&mut self, disks: &Disks) {
+        for member in disks.members() {
+            let (id, path) = (member.id, printable(&member.path));
+            let serving =
+                member.disk.as_ref().filter(|_| member.absence.is_none()).map(Arc::downgrade);
+            // A disk that was just added has not been lost, though it is not in service yet.
+            if !self.disks.contains_key(&id)
+                && member.disk.as_ref().is_some_and(|disk| disk.is_candidate())
+            {
+                continue;
+            }
+            let before = self.disks.insert(id, serving.clone());
+            // It may have gone and come back between two looks.
+            let replaced =
+                matches!((&before, &serving), (Some(Some(old)), Some(new)) if !old.ptr_eq(new));
+            if replaced || (serving.is_none() && !matches!(before, Some(None))) {
+                self.tell(Event::DiskLost {
+                    path: path.clone(),
+                    state: member.absence.as_ref().map_or(DiskState::Missing, DiskState::of_absent),
+                });
+            }
+            if replaced || (serving.is_some() && matches!(before, Some(None))) {
+                log::info!("disk {id} at {path} is back in service");
+                self.tell(Event::DiskReturned { path });
+            }
+        }
+    }
+
+    pub(super) fn note_damage(&mut self, shared: &SharedStatus) {
+        let findings = shared.findings.lock();
+        // The root stands for the metadata, since it is never a damaged file.
+        let damaged: BTreeSet<InodeId> = findings
+            .damaged
+            .iter()
+            .copied()
+            .chain(findings.metadata_damaged.then_some(InodeId::ROOT))
+            .collect();
+        drop(findings);
+        if !damaged.is_subset(&self.damaged) {
+            let files = shared.damaged_files();
+            log::error!("data is damaged, in {} files: `detfs status` names them", files.len());
+            self.tell(Event::DataDamaged { files });
+        }
+        self.damaged = damaged;
+    }
+
+    /// To be called when no repair is under way. `caught_up` is whether an index was rebuilt.
+    pub(super) fn note_repair_end(&mut self, now: Traffic, caught_up: bool) {
+        let traffic = RepairTraffic::between(self.traffic, now);
+        if caught_up || traffic.bytes_rebuilt > 0 {
+            log::info!(
+                "repair done: {} bytes rebuilt from {} read",
+                traffic.bytes_rebuilt,
+                traffic.bytes_read
+            );
+            self.traffic = now;
+            self.tell(Event::RepairFinished { traffic });
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! What the pool says about itself. These types are the JSON that programs read: keys may be
+//! added, never renamed or removed. They also cross the control socket, from a daemon that may be
+//! older than the command, so a new key needs `#[serde(default)]`.
+//!
+//! Paths are in the form `disk::printable` gives them.
+
+use serde::{Deserialize, Serialize};
+
+use crate::disk::Absence;
+use crate::maintenance::Progress;
+
+/// The pool's state in one word, from best to worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum PoolState {
+    /// Every disk is in service and every stripe has all its shards.
+    Healthy,
+    /// Redundancy is reduced and is being restored.
+    Repairing,
+    /// Redundancy is reduced, or a disk is away, and nothing can be done about it yet.
+    Degraded,
+    /// Some data cannot be read.
+    Damaged,
+}
+
+/// One disk's state in one word.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum DiskState {
+    Online,
+    /// In service, and still short of shards or metadata, or being checked.
+    Rebuilding,
+    /// In service, and being emptied by `remove` or `replace`.
+    Draining,
+    /// Deleted, emptied, or not among the directories given.
+    Missing,
+    /// Its filesystem is gone, or its connection dropped.
+    Unplugged,
+    /// Readable, but writes to it fail.
+    Faulted,
+    /// It stopped answering and was set aside.
+    Hung,
+    /// Its path holds something that is not this disk, which is left untouched.
+    Foreign,
+}
+
+impl DiskState {
+    pub(super) fn of_absent(absence: &Absence) -> Self {
+        match absence {
+            Absence::Missing | Absence::Unlisted | Absence::Misplaced(_) => Self::Missing,
+            Absence::Unplugged(_) => Self::Unplugged,
+            Absence::Faulted(_) => Self::Faulted,
+            Absence::Hung => Self::Hung,
+            Absence::Foreign(_) => Self::Foreign,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ErrorCounts {
+    pub(crate) read: u64,
+    pub(crate) write: u64,
+    /// Stored bytes that were wrong or gone.
+    pub(crate) checksum: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct DiskStatus {
+    pub(crate) id: u16,
+    pub(crate) path: String,
+    pub(crate) state: DiskState,
+    /// Why the disk is not online, for people.
+    pub(crate) detail: Option<String>,
+    /// Size and free space of the disk's share of its device; 0 while it is away.
+    pub(crate) bytes_total: u64,
+    pub(crate) bytes_free: u64,
+    /// Counts since the disk was last blank.
+    pub(crate) errors: ErrorCounts,
+}
+
+/// A device that holds several disks.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct SharedDevice {
+    /// Their ids.
+    pub(crate) disks: Vec<u16>,
+    /// Whether the pool is sure to lose no data if this device fails now.
+    pub(crate) may_fail: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct LastScrub {
+    /// Seconds since 1970.
+    pub(crate) finished_at: u64,
+    pub(crate) bytes_checked: u64,
+    pub(crate) blocks_healed: u64,
+}
+
+/// Repair traffic in symbol bytes, counted where the I/O happens.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct RepairTraffic {
+    pub(crate) bytes_rebuilt: u64,
+    /// What helpers handed to the centre.
+    pub(crate) bytes_collected: u64,
+    /// What helpers read from disk.
+    pub(crate) bytes_read: u64,
+    /// What Reed-Solomon reads to repair the same stripes: all their user data.
+    pub(crate) bytes_read_reed_solomon: u64,
+    /// How many contiguous runs `bytes_read` came in.
+    pub(crate) read_runs: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Status {
+    /// The pool's identity, in hex.
+    pub(crate) pool: String,
+    pub(crate) state: PoolState,
+    /// How many more devices may fail without loss, going by the weakest stripe. For a pool that is
+    /// all on one device, how many more of its directories.
+    pub(crate) tolerance: u32,
+    /// The same with no such exception. A daemon of the first release does not say.
+    #[serde(default)]
+    pub(crate) device_tolerance: Option<u32>,
+    #[serde(default)]
+    pub(crate) shared_devices: Vec<SharedDevice>,
+    pub(crate) read_only: bool,
+    /// The geometry of new stripes.
+    pub(crate) width: usize,
+    pub(crate) parity: usize,
+    pub(crate) mode: usize,
+    /// Usable bytes, as `df` shows them.
+    pub(crate) bytes_total: u64,
+    pub(crate) bytes_free: u64,
+    /// User bytes in stripes that files still refer to.
+    pub(crate) bytes_stored: u64,
+    /// User bytes in stripes that compaction can give back.
+    pub(crate) bytes_dead: u64,
+    pub(crate) disks: Vec<DiskStatus>,
+    pub(crate) progress: Option<Progress>,
+    /// Since the pool was opened.
+    pub(crate) repaired: RepairTraffic,
+    pub(crate) last_scrub: Option<LastScrub>,
+    /// How many files are known to be damaged.
+    pub(crate) damaged_file_count: u64,
+    /// Their paths from the pool's root, each starting with `/`.
+    pub(crate) damaged_files: Vec<String>,
+    /// What to do next, one sentence each. Never holds a file's name.
+    pub(crate) advice: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct RepairReport {
+    /// The state the pool was left in.
+    pub(crate) state: PoolState,
+    #[serde(flatten)]
+    pub(crate) traffic: RepairTraffic,
+    pub(crate) unrecoverable_files: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ScrubReport {
+    /// The state the pool was left in.
+    pub(crate) state: PoolState,
+    pub(crate) bytes_checked: u64,
+    pub(crate) blocks_healed: u64,
+    /// Whole shards that the scrub found missing and repaired.
+    #[serde(flatten)]
+    pub(crate) traffic: RepairTraffic,
+    pub(crate) unrecoverable_files: Vec<String>,
+}
+
+/// Something an operator wants to hear of at once.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Event {
+    /// Also sent at start for each disk that is away.
+    DiskLost {
+        path: String,
+        state: DiskState,
+    },
+    DiskReturned {
+        path: String,
+    },
+    RepairFinished {
+        traffic: RepairTraffic,
+    },
+    DataDamaged {
+        files: Vec<String>,
+    },
+}

@@ -1,0 +1,185 @@
+//! Changes to the pool: `add`, `remove`, `replace` and `convert`.
+//!
+//! Each checks that the data will fit, and records the wish. The background tasks do the rest.
+
+use std::path::Path;
+
+use super::handle::Service;
+use super::shape::Shape;
+use crate::backend::{Space, printable};
+use crate::disk::{DiskId, MemberState, MemberStatus};
+use crate::error::{Error, Result};
+use crate::maintenance::Census;
+use crate::size::size;
+use crate::stripe::{AllocationClass, Store, stripe_capacity};
+use crate::volume::{Commit, Volume};
+
+/// The capacities of the disks that would stay in use.
+fn sizes_without(volume: &Volume, census: &Census, leaving: Option<DiskId>) -> Vec<u64> {
+    volume.gauge().measure();
+    let disks = census.capacities(volume).into_iter();
+    disks.filter(|(disk, _)| Some(*disk) != leaving).map(|(_, size)| size).collect()
+}
+
+/// The space of a path that is to be a disk, once it has its copy of the index. Refuses one that
+/// would have no room for shards then: it would fail, and count as a lost disk.
+fn room_beside_index(volume: &Volume, path: &Path) -> Result<Space> {
+    let space = volume.disks().appraise(path)?;
+    let index = volume.index_bytes();
+    let left = Space { free: space.free.saturating_sub(index), ..space };
+    if space.total > 0 && volume.store().room(left, AllocationClass::User).free == 0 {
+        let reserve = space.total - volume.store().room(space, AllocationClass::User).total;
+        return Err(Error::Refused(format!(
+            "{} has {} free, and every disk needs {} for the index and {} of reserve before it takes any data: give a larger disk",
+            printable(path),
+            size(space.free),
+            size(index),
+            size(reserve)
+        )));
+    }
+    Ok(left)
+}
+
+fn require_room_without(census: &Census, sizes: &[u64], name: &str) -> Result<()> {
+    let width = census.widest.max(census.situation.geometry.n());
+    let (needed, available) = (census.shard_bytes(), stripe_capacity(sizes, width));
+    if sizes.len() < width {
+        Err(Error::Refused(format!(
+            "without {name} there would be {} working disks, and stripes are {width} wide: use `detfs replace`, or `detfs convert --width` first",
+            sizes.len()
+        )))
+    } else if needed > available {
+        Err(Error::Refused(format!(
+            "the pool's shards take {}, and without {name} there is room for {}: add a disk or delete files first",
+            size(needed),
+            size(available)
+        )))
+    } else {
+        Ok(())
+    }
+}
+
+impl Service {
+    /// Makes a change while background work stands still, with a census of every stripe there is.
+    fn reshape(&self, change: impl FnOnce(&Volume, &Census) -> Result<()>) -> Result<()> {
+        let volume = &*self.volume;
+        self.watch(volume.settings.grace)?;
+        self.require_writable()?;
+        // With too few disks to seal anything, this change may be what brings enough.
+        let seal_all = || match volume.appender().seal_all() {
+            Err(Error::NoSpace) if !self.shared.situation().is_whole() => Ok(()),
+            other => other,
+        };
+        let mut scheduler = self.scheduler.lock();
+        seal_all()?;
+        while volume.free_stripes()? {}
+        change(volume, &*scheduler.take_census()?)?;
+        // Stripes that were placed before the change must be among those the next census sees.
+        seal_all()?;
+        drop(scheduler);
+        self.wake();
+        Ok(())
+    }
+
+    pub(crate) fn add(&self, path: &Path) -> Result<()> {
+        self.reshape(|volume, _| {
+            room_beside_index(volume, path)?;
+            ask_for_rebalance(volume)?;
+            enlist(volume, path, None)
+        })
+    }
+
+    pub(crate) fn remove(&self, path: &Path) -> Result<()> {
+        self.reshape(|volume, census| {
+            let member = volume.disks().member_at(path)?;
+            if member.state != MemberState::Vacated {
+                let sizes = sizes_without(volume, census, Some(member.id));
+                require_room_without(census, &sizes, &printable(path))?;
+            }
+            drain(volume, member.id, None)
+        })
+    }
+
+    pub(crate) fn replace(&self, old: &Path, new: &Path) -> Result<()> {
+        self.reshape(|volume, census| {
+            let member = volume.disks().member_at(old)?;
+            if member.disk.is_none()
+                && volume.disks().member_at(new).is_ok_and(|other| other.id == member.id)
+            {
+                return volume.reconfigure(|disks| disks.repair_at(member.id, new));
+            }
+            let space = room_beside_index(volume, new)?;
+            let (needed, room) = (census.load(member.id).bytes, volume.store().symbol_room(space));
+            let sizes = [sizes_without(volume, census, Some(member.id)), vec![room]].concat();
+            if needed > room && require_room_without(census, &sizes, "").is_err() {
+                return Err(Error::Refused(format!(
+                    "{} holds {} of shards, and {} has room for {}: give a larger disk",
+                    printable(old),
+                    size(needed),
+                    printable(new),
+                    size(room)
+                )));
+            }
+            // A larger disk's room is of no use until the others have some too.
+            if space.total > member.space.total && sizes.len() > census.situation.geometry.n() {
+                ask_for_rebalance(volume)?;
+            }
+            enlist(volume, new, Some(member.id))
+        })
+    }
+
+    pub(crate) fn convert(&self, shape: Shape) -> Result<()> {
+        self.reshape(|volume, census| {
+            if !census.situation.is_whole() {
+                return Err(Error::Refused("a disk is away, and converted stripes would be short of a shard: bring it back, replace it or remove it first".into()));
+            }
+            let sizes = sizes_without(volume, census, None);
+            let geometry = shape.applied_to(census.situation.geometry, sizes.len())?;
+            let (needed, available) = (volume.totals()?.live, Store::user_bytes(&sizes, geometry));
+            if needed > available {
+                return Err(Error::Refused(format!(
+                    "the pool holds {}, and at {geometry} has room for {}: add a disk or delete files first",
+                    size(needed),
+                    size(available)
+                )));
+            }
+            volume.reconfigure(|disks| {
+                disks.set_geometry(geometry);
+                Ok(())
+            })
+        })
+    }
+}
+
+fn ask_for_rebalance(volume: &Volume) -> Result<()> {
+    volume.update_upkeep(|upkeep| upkeep.rebalance = true)?;
+    volume.commit(Commit::Sync)
+}
+
+/// Takes in a new disk, and takes that back if the disk turns out not to work.
+fn enlist(volume: &Volume, path: &Path, replaces: Option<DiskId>) -> Result<()> {
+    let id = volume.reconfigure(|disks| disks.enlist(path, replaces.is_some()))?;
+    if volume.disks().get(id).is_some_and(|disk| disk.is_in_service()) {
+        return replaces.map_or(Ok(()), |old| drain(volume, old, Some(id)));
+    }
+    volume.dismiss(id)?;
+    Err(Error::Refused(format!(
+        "cannot write to {}: check that it is writable and has room",
+        printable(path)
+    )))
+}
+
+/// Has a member emptied. One that is vacated goes at once, as a leaving one would count as lost.
+fn drain(volume: &Volume, id: DiskId, successor: Option<DiskId>) -> Result<()> {
+    let is_vacated =
+        |member: &MemberStatus| member.id == id && member.state == MemberState::Vacated;
+    let disk = volume.reconfigure(|disks| {
+        if disks.members().iter().any(is_vacated) {
+            return Ok(disks.dismiss(id));
+        }
+        disks.set_state(id, MemberState::Leaving { successor });
+        Ok(None)
+    })?;
+    disk.iter().for_each(|disk| volume.disks().erase(disk));
+    Ok(())
+}

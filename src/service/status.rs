@@ -1,0 +1,202 @@
+//! Works out the pool's state. `healthy` needs a census of the pool as it is now.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use super::advice::{Advice, Facts, advise};
+use super::handle::{Failures, Service};
+use super::report::{
+    DiskState, DiskStatus, ErrorCounts, LastScrub, PoolState, RepairTraffic, Status,
+};
+use super::tolerance::Tolerance;
+use crate::backend::printable;
+use crate::disk::{Absence, Doubt, MemberState, MemberStatus};
+use crate::error::Error;
+use crate::maintenance::{Findings, Scope, is_being_changed};
+use crate::stripe::Traffic;
+use crate::volume::Access;
+
+/// How long `status` waits for a census that is under way.
+const PATIENCE: Duration = Duration::from_secs(2);
+const POLL: Duration = Duration::from_millis(5);
+
+impl Service {
+    pub(crate) fn status(&self) -> Status {
+        self.assess().0
+    }
+
+    /// The status, and its advice before that was put into words.
+    pub(crate) fn assess(&self) -> (Status, Vec<Advice>) {
+        let (shared, volume) = (&self.shared, &self.volume);
+        if self.started.load(SeqCst) {
+            volume.disks().watch(volume.settings.grace.max(POLL));
+            self.wake();
+            let deadline = shared.uptime() + PATIENCE;
+            while shared.is_counting()
+                && self.failures.lock().step.is_none()
+                && shared.uptime() < deadline
+            {
+                std::thread::sleep(POLL);
+            }
+        } else if self.read_only()
+            && let Err(error) = self.finish(Scope::Repair)
+        {
+            shared.findings.lock().metadata_damaged |= matches!(error, Error::Unreadable(_));
+        }
+        self.assess_as_known()
+    }
+
+    fn assess_as_known(&self) -> (Status, Vec<Advice>) {
+        let volume = &self.volume;
+        let has_suspects = || {
+            let is_in_doubt =
+                |member: &MemberStatus| member.absence.is_none() && self.doubt(member).is_some();
+            let listed = volume.store().requests.next_heal().is_some();
+            listed || volume.disks().members().iter().any(is_in_doubt)
+        };
+        // Healing a suspect can call for a census, and a census can find suspects.
+        let (earlier, counting) = (has_suspects(), self.shared.is_counting());
+        let (suspects, surveying) = (earlier || has_suspects(), self.shared.unsurveyed());
+        let (members, geometry) = (volume.disks().members(), volume.disks().geometry());
+        let (incomplete, damaged_files, writable) = (
+            volume.incomplete_indexes(),
+            self.shared.damaged_files(),
+            volume.require_writable().is_ok(),
+        );
+        let (totals, upkeep) = (volume.totals(), volume.upkeep());
+        let Findings { census, repairing, unhealed, metadata_damaged, .. } =
+            self.shared.findings.lock().clone();
+        let metadata_damaged =
+            metadata_damaged || totals.is_err() || upkeep.is_err() || volume.is_inconsistent();
+        let Failures { step: failure, commit } = self.failures.lock().clone();
+        let commit_failure = commit.map(|(_, why)| why);
+
+        let unseeded = |member: &MemberStatus| incomplete.iter().any(|disk| disk.id == member.id);
+        let unsurveyed = |member: &MemberStatus| {
+            counting && member.disk.as_ref().is_some_and(|disk| disk.is_blank())
+        };
+        let behind = |member: &MemberStatus| {
+            unseeded(member)
+                || unsurveyed(member)
+                || self.doubt(member).is_some()
+                || census.as_ref().is_some_and(|census| census.load(member.id).missing > 0)
+        };
+        let disks: Vec<DiskStatus> =
+            members.iter().map(|member| self.disk_status(member, behind(member))).collect();
+        let away = members.iter().filter(|member| member.absence.is_some()).count();
+        let seeding = members.iter().any(|member| member.absence.is_none() && unseeded(member));
+        let lacking = census.as_ref().is_some_and(|census| census.lacking > 0);
+        // Stripes written while a disk is away are short of its shards, which is no news.
+        let working = repairing
+            || seeding
+            || suspects
+            || (counting && (away == 0 || members.iter().any(unsurveyed)));
+        let state = if metadata_damaged || !damaged_files.is_empty() {
+            PoolState::Damaged
+        } else if working && writable && failure.is_none() {
+            PoolState::Repairing
+        } else if working || away > 0 || lacking || unhealed || commit_failure.is_some() {
+            PoolState::Degraded
+        } else {
+            PoolState::Healthy
+        };
+
+        let tolerance =
+            Tolerance::of(volume, &self.shared.situation(), census.as_deref(), &surveying);
+        let (space, totals, upkeep) =
+            (volume.space(), totals.unwrap_or_default(), upkeep.unwrap_or_default());
+        let mut status = Status {
+            pool: volume.disks().pool.to_string(),
+            state,
+            tolerance: if volume.disks().is_on_one_drive() {
+                tolerance.disks
+            } else {
+                tolerance.devices
+            },
+            device_tolerance: Some(tolerance.devices),
+            shared_devices: tolerance.shared,
+            read_only: !volume.disks().is_writable(),
+            width: geometry.n(),
+            parity: geometry.parity(),
+            mode: geometry.m(),
+            bytes_total: space.total,
+            bytes_free: space.free,
+            bytes_stored: totals.live,
+            bytes_dead: totals.filled.saturating_sub(totals.live),
+            disks,
+            progress: self.progress(),
+            repaired: RepairTraffic::between(Traffic::default(), volume.store().traffic()),
+            last_scrub: upkeep.last_scrub.map(|(time, tally)| LastScrub {
+                finished_at: time.seconds.max(0) as u64,
+                bytes_checked: tally.bytes_checked,
+                blocks_healed: tally.blocks_healed,
+            }),
+            damaged_file_count: damaged_files.len() as u64,
+            damaged_files,
+            advice: Vec::new(),
+        };
+        let facts = Facts {
+            writable,
+            quorum: volume.disks().require_quorum(|_| true).is_ok(),
+            minority: volume.disks().is_minority(),
+            meant_to_write: volume.settings.access == Access::ReadWrite,
+            counted: !counting,
+            metadata_damaged,
+            lacking,
+            fsync_fails: volume.shards_without_room().is_ok_and(|count| count > 0),
+        };
+        let is_changing = |member: &MemberStatus| {
+            self.doubt(member).is_some_and(|doubt| is_being_changed(volume, &doubt))
+        };
+        let mut advice = advise(&status, &members, facts, is_changing);
+        let changing = census.is_some_and(|census| census.unconverted > 0)
+            || members.iter().any(|member| matches!(member.state, MemberState::Leaving { .. }));
+        if changing && status.progress.is_none() {
+            advice.push(Advice::ChangeUnfinished);
+        }
+        advice.extend(failure.map(Advice::HeldUp));
+        advice.extend(commit_failure.map(Advice::NotOnDisk));
+        status.advice = advice.iter().map(Advice::to_string).collect();
+        (status, advice)
+    }
+
+    fn doubt(&self, member: &MemberStatus) -> Option<Doubt> {
+        self.volume.disks().doubts().get(member.id)
+    }
+
+    fn disk_status(&self, member: &MemberStatus, behind: bool) -> DiskStatus {
+        let state = match &member.absence {
+            Some(absence) => DiskState::of_absent(absence),
+            None if matches!(member.state, MemberState::Leaving { .. }) => DiskState::Draining,
+            None if behind => DiskState::Rebuilding,
+            None => DiskState::Online,
+        };
+        let detail = match &member.absence {
+            Some(Absence::Unplugged(why) | Absence::Faulted(why)) => Some(why.clone()),
+            Some(Absence::Foreign(what)) => {
+                Some(format!("it {}, and is left untouched", what.describe()))
+            }
+            Some(Absence::Misplaced(beside)) => Some(format!("on the same device as {beside}")),
+            Some(_) => None,
+            None => self.doubt(member).map(|doubt| format!("to be checked: {}", doubt.sign)),
+        };
+        let errors = member.errors;
+        DiskStatus {
+            id: member.id.0,
+            path: printable(&member.path),
+            state,
+            detail: if member.state == MemberState::Vacated {
+                Some("its shards were rebuilt on the other disks".into())
+            } else {
+                detail
+            },
+            bytes_total: member.space.total,
+            bytes_free: member.space.free,
+            errors: ErrorCounts {
+                read: errors.read,
+                write: errors.write,
+                checksum: errors.checksum,
+            },
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! Works out how much more a pool may lose. Whatever is not known counts against it.
+
+use std::cmp::Reverse;
+
+use super::report::SharedDevice;
+use crate::disk::{DiskId, MemberState};
+use crate::maintenance::{Census, Situation};
+use crate::volume::Volume;
+
+pub(super) struct Tolerance {
+    pub(super) disks: u32,
+    pub(super) devices: u32,
+    pub(super) shared: Vec<SharedDevice>,
+}
+
+impl Tolerance {
+    /// `surveying` are the disks whose shards are being listed, or are about to be.
+    pub(super) fn of(
+        volume: &Volume,
+        now: &Situation,
+        census: Option<&Census>,
+        surveying: &[DiskId],
+    ) -> Self {
+        let is_sure = |id: &DiskId| {
+            let is_blank = volume.disks().get(*id).is_some_and(|disk| disk.is_blank());
+            now.members.get(id).is_some_and(|disk| disk.trusted)
+                && !is_blank
+                && !surveying.contains(id)
+        };
+        let counted = || now.members.iter().filter(|(_, disk)| disk.state != MemberState::Vacated);
+        // New stripes, and the journal.
+        let by_members =
+            now.geometry.parity() as i32 - counted().filter(|(id, _)| !is_sure(id)).count() as i32;
+        let incomplete = volume.incomplete_indexes();
+        let has_index = |id: &DiskId| is_sure(id) && incomplete.iter().all(|disk| disk.id != *id);
+        let by_index = now.members.keys().filter(|id| has_index(id)).count() as i32 - 1;
+        // In a pool that is only read, a disk that had dropped out is not given the journal.
+        let has_journal = |id: &&DiskId| is_sure(id) && volume.disks().was_in_last_epoch(**id);
+        let by_journal = now.members.keys().filter(has_journal).count() as i32 - 1;
+        let by_stripes = match census {
+            Some(census) if census.damaged == 0 => census.weakest.map_or(i32::MAX, |weakest| {
+                let members = census.situation.members.iter();
+                let lost_since = members.filter(|(id, then)| {
+                    then.trusted && !is_sure(id) && census.load(**id).bytes > 0
+                });
+                weakest - lost_since.count() as i32
+            }),
+            _ => 0,
+        };
+        // The census may not have seen such a stripe yet, which also lacks the disks that are away.
+        let without_room = volume.shards_without_room().map_or(i32::MAX, |count| count as i32);
+        let by_short = by_members.saturating_sub(without_room);
+        let least = by_members.min(by_index).min(by_journal).min(by_stripes).min(by_short);
+        // The disks that are away may have been written alone, and hold the only copy of that.
+        let may_be_behind = !volume.disks().is_writable() && volume.disks().is_minority();
+        let disks = if may_be_behind { 0 } else { least.max(0) as u32 };
+
+        let drives = volume.disks().by_drive();
+        let shared = drives.iter().filter(|drive| drive.len() > 1).map(|drive| SharedDevice {
+            disks: drive.iter().map(|disk| disk.id.0).collect(),
+            may_fail: drive.len() <= disks as usize,
+        });
+        let devices = devices_within(drives.iter().map(Vec::len).collect(), disks);
+        Self { disks, devices, shared: shared.collect() }
+    }
+}
+
+/// How many devices, each with so many disks, can fail and take no more than `disks` with them,
+/// whichever they are.
+fn devices_within(mut sizes: Vec<usize>, disks: u32) -> u32 {
+    sizes.sort_unstable_by_key(|size| Reverse(*size));
+    let totals = sizes.iter().scan(0, |total, size| {
+        *total += size;
+        Some(*total)
+    });
+    totals.take_while(|total| *total <= disks as usize).count() as u32
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_fullest_devices_fail_first() {
+        assert_eq!(devices_within(vec![1; 6], 2), 2);
+        assert_eq!(devices_within(vec![1, 2, 1, 2], 2), 1);
+        assert_eq!(devices_within(vec![1, 2, 1, 1], 3), 2);
+        assert_eq!(devices_within(vec![1, 2], 1), 0);
+        assert_eq!(devices_within(vec![6], 2), 0);
+    }
+}

@@ -1,0 +1,307 @@
+//! Verifies every byte of a stripe, and heals bad blocks one byte position at a time.
+//!
+//! This bears damage spread over any number of shards, and is also the last resort of a repair
+//! that finds fewer than d whole helpers. A block that cannot be decoded is never overwritten.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::cache::Chunk;
+use super::fetch::coalesce;
+use super::record::Stripe;
+use super::shard::{Image, Run, Shard};
+use super::shard_layout::sum_offset;
+use super::store::Store;
+use super::target::Target;
+use crate::backend::{Buffer, PAGE_BYTES, Patch, Pending};
+use crate::code::{Code, NodeSet, Slot};
+use crate::disk::{Disk, DiskId, Sign};
+use crate::error::{Error, Result};
+
+#[derive(Debug, Default)]
+pub(crate) struct HealReport {
+    /// Symbol bytes read and checked.
+    pub(crate) checked: u64,
+    pub(crate) healed: u64,
+    /// Targets that are now whole.
+    pub(crate) written: NodeSet,
+    /// Shards that are gone, or bad and not writable: to be marked missing.
+    pub(crate) failed: NodeSet,
+    /// Some block is beyond repair.
+    pub(crate) damaged: bool,
+}
+
+struct Inspected {
+    run: Run,
+    /// How many of the two tables are wrong, or the file's size.
+    bad_tables: u64,
+}
+
+/// Blocks that were decoded, by node and block.
+type Decoded = BTreeMap<(usize, usize), Chunk>;
+
+impl Store {
+    /// Checks and heals the shards that are there, and writes those of `targets` afresh. Fails,
+    /// rather than call a stripe damaged, if this machine lacks the means to look.
+    pub(crate) fn heal(&self, stripe: &Stripe, targets: &[Target]) -> Result<HealReport> {
+        let (mut report, shortages) = (HealReport::default(), self.disks.shortages().mark());
+        let present = stripe
+            .nodes()
+            .filter_map(|node| Some((node, self.disks.get(stripe.record.disks[node])?)));
+        let started: Vec<_> =
+            present.map(|(node, disk)| (node, self.inspect(stripe, node, &disk), disk)).collect();
+        let inspected: Vec<_> =
+            started.into_iter().map(|(node, pending, disk)| (node, pending.wait(), disk)).collect();
+        let had_means = || {
+            shortages.check().map_err(|error| {
+                self.close_shards();
+                Error::io(format!("cannot check stripe {}", stripe.id), error)
+            })
+        };
+        had_means()?;
+        let mut shards = BTreeMap::new();
+        // The shards to heal where they are.
+        let mut sick = Vec::new();
+        for (node, inspected, disk) in inspected {
+            let expected = !stripe.record.missing.contains(node)
+                && targets.iter().all(|target| target.node != node);
+            match inspected {
+                Ok(shard) => {
+                    report.checked += stripe.record.shard_bytes();
+                    if !targets.is_empty() {
+                        self.traffic.lock().count_read(stripe.layout().payload_bytes());
+                    }
+                    if expected && (shard.bad_tables > 0 || !shard.run.bad.is_empty()) {
+                        disk.blame(
+                            if stripe.record.damaged {
+                                0
+                            } else {
+                                shard.run.wrong + shard.bad_tables
+                            },
+                            "a shard",
+                        );
+                        sick.push(Target { node, disk });
+                    }
+                    shards.insert(node, shard);
+                }
+                Err(error) if error.kind() == io::ErrorKind::TimedOut => disk.fail(&error),
+                Err(error) if expected => {
+                    disk.blame(u64::from(error.kind() == io::ErrorKind::NotFound), "a shard");
+                    report.failed.insert(node);
+                }
+                Err(_) => {}
+            }
+        }
+
+        let decoded =
+            decode(stripe, &shards, sick.iter().chain(targets).map(|target| target.node).collect());
+        report.damaged = shards.len() < stripe.record.geometry.d();
+        // One shard at a time, so that a power cut cannot tear the same place in several.
+        for (target, afresh) in sick
+            .iter()
+            .map(|target| (target, false))
+            .chain(targets.iter().map(|target| (target, true)))
+        {
+            let (node, shard) = (target.node, shards.get(&target.node));
+            let block = |block| {
+                block_of(stripe, &shards, node, block)
+                    .or_else(|| decoded.get(&(node, block)).cloned())
+            };
+            let payload: Option<Vec<Chunk>> = (0..stripe.layout().blocks()).map(block).collect();
+            let mut patches: Vec<_> = decoded
+                .range((node, 0)..(node + 1, 0))
+                .map(|(key, bytes)| (key.1, bytes.clone()))
+                .collect();
+            let image = payload.and_then(|payload| {
+                match self.vouch(stripe, node, vec![Chunk::join(&payload)]) {
+                    None => {
+                        patches.clear();
+                        None
+                    }
+                    image => image,
+                }
+            });
+            let healed = patches.len() as u64 + shard.map_or(0, |shard| shard.bad_tables);
+            report.damaged |= image.is_none();
+            let done = target.disk.is_in_service()
+                && match image {
+                    Some(image) if afresh => {
+                        self.write_shards(stripe, [(target, image)]).contains(node)
+                    }
+                    None if afresh => false,
+                    image => self.patch(stripe, target, patches, image).is_ok(),
+                };
+            match (afresh, done) {
+                (true, true) => report.written.insert(node),
+                (true, false) => {}
+                (false, true) => report.healed += healed,
+                (false, false) => had_means().map(|()| report.failed.insert(node))?,
+            }
+        }
+        if !targets.is_empty() {
+            let mut traffic = self.traffic.lock();
+            traffic.collected += report.checked;
+            traffic.count_rebuilt(stripe, report.written.count());
+        }
+        Ok(report)
+    }
+
+    /// Has a stripe healed unless its shard on a disk begins and ends as it should.
+    pub(crate) fn suspect_if_unfinished(&self, stripe: &Stripe, disk: DiskId) -> Result<()> {
+        let node = stripe.record.disks.iter().position(|id| *id == disk);
+        let Some((node, disk)) = node.zip(self.disks.get(disk)).filter(|_| !stripe.record.damaged)
+        else {
+            return Ok(());
+        };
+        let (shard, owner) = (self.shard(stripe, node), Arc::clone(&disk));
+        let digest = stripe.record.digests[node];
+        let shortages = self.disks.shortages().mark();
+        let tables_are_right = disk.read_shards(move |shards| {
+            let file = shards.open(&shard.name.key())?;
+            let table =
+                |copy| shard.read_table(&|error| owner.count_read_error(error), &*file, copy);
+            Ok([0, 1].map(|copy| table(copy).map(|table| shard.digest(&table) == digest)))
+        });
+        let tables_are_right = tables_are_right.wait();
+        shortages.check().map_err(|error| Error::io("cannot look into a shard", error))?;
+        match tables_are_right {
+            Ok([Some(true), Some(true)]) => {}
+            Err(error) if error.kind() == io::ErrorKind::TimedOut => disk.fail(&error),
+            other => {
+                if other.is_ok_and(|tables| tables.contains(&Some(false))) {
+                    disk.doubt(Sign::Damaged("a shard"));
+                }
+                self.suspect(stripe.id, Some(&disk));
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads every byte of some shards of a stripe. Returns whether all are as they were sealed.
+    pub(crate) fn are_whole(&self, stripe: &Stripe, shards: &[Target]) -> bool {
+        let start = |shard: &Target| self.inspect(stripe, shard.node, &shard.disk);
+        let started: Vec<_> = shards.iter().map(start).collect();
+        let is_whole = |shard: Inspected| shard.bad_tables == 0 && shard.run.bad.is_empty();
+        let found: Vec<_> = started.into_iter().map(Pending::wait).collect();
+        found.into_iter().all(|shard| shard.is_ok_and(is_whole))
+    }
+
+    fn inspect(&self, stripe: &Stripe, node: usize, disk: &Arc<Disk>) -> Pending<Inspected> {
+        let (shard, owner) = (self.shard(stripe, node), Arc::clone(disk));
+        disk.read_shards(move |shards| {
+            let file = shards.open(&shard.name.key())?;
+            file.drop_cache()?;
+            let failed = |error: &io::Error| owner.count_read_error(error);
+            let first = shard.read_table(&failed, &*file, 0);
+            let run = shard.read_run(&failed, &*file, first.as_deref(), 0..shard.layout.blocks());
+            let mut bad_tables = 0;
+            if let Some(payload) = run.verified(&(0..shard.layout.payload_bytes())) {
+                let right = shard.table(&[payload]);
+                let tables = [first, shard.read_table(&failed, &*file, 1)];
+                let wrong =
+                    tables.iter().filter(|table| table.as_deref() != Some(&right)).count() as u64;
+                bad_tables = wrong.max(u64::from(file.size()? != shard.layout.file_bytes()));
+            }
+            Ok(Inspected { run, bad_tables })
+        })
+    }
+
+    /// Writes decoded blocks into a shard, and its tables too if the whole payload is known.
+    fn patch(
+        &self,
+        stripe: &Stripe,
+        target: &Target,
+        blocks: Vec<(usize, Chunk)>,
+        image: Option<Image>,
+    ) -> io::Result<()> {
+        let (shard, owner) = (self.shard(stripe, target.node), Arc::clone(&target.disk));
+        self.open_shards.close(shard.name);
+        target.disk.settle(target.disk.write_shards(move |shards| {
+            let key = shard.name.key();
+            if let Some(image) = image {
+                let image = Chunk::join(&image.parts);
+                let patch = whole_sectors(&shard, blocks.iter().map(|(block, _)| *block), &image);
+                return shards.patch(&key, &patch)?.into_iter().next().map_or(Ok(()), Err);
+            }
+            let (layout, sum) =
+                (shard.layout, |(block, bytes): &(usize, Chunk)| shard.sum(*block, bytes));
+            let sums: Vec<_> = blocks.iter().map(sum).collect();
+            let mut writes = Vec::new();
+            for ((block, bytes), sum) in blocks.iter().zip(&sums) {
+                writes.push((layout.file_offset(layout.block(*block).start), &**bytes));
+                let tables = layout.table_offsets();
+                writes.extend(
+                    tables.map(|table| (table + sum_offset(*block) as u64, sum.as_slice())),
+                );
+            }
+            // A block may share a sector that cannot be read with one that cannot be decoded. It
+            // then stays bad, in a stripe that is known to be damaged.
+            let failures = shards.patch(&key, &Patch { stages: vec![writes], size: None })?;
+            failures.iter().for_each(|error| owner.count_read_error(error));
+            Ok(())
+        }))
+    }
+}
+
+/// The patch that writes some blocks and both tables of a shard, in whole sectors: a write to part
+/// of one that cannot be read fails, while a write to all of it makes the disk remap it.
+fn whole_sectors<'a>(
+    shard: &Shard,
+    blocks: impl Iterator<Item = usize>,
+    image: &'a [u8],
+) -> Patch<'a> {
+    let layout = shard.layout;
+    let sectors = |start: u64, length: usize| {
+        let start = start as usize;
+        start - start % PAGE_BYTES..(start + length).next_multiple_of(PAGE_BYTES).min(image.len())
+    };
+    let blocks = blocks
+        .map(|block| layout.block(block))
+        .map(|bytes| sectors(layout.file_offset(bytes.start), bytes.len()));
+    let write = |run: Range<usize>| (run.start as u64, &image[run]);
+    // The tables go in stages of their own, so that a power cut cannot tear both.
+    let [first, second] =
+        layout.table_offsets().map(|offset| write(sectors(offset, layout.table_bytes())));
+    let blocks_and_first =
+        coalesce(blocks.collect()).into_iter().map(write).chain([first]).collect();
+    Patch { stages: vec![blocks_and_first, vec![second]], size: Some(layout.file_bytes()) }
+}
+
+fn block_of(
+    stripe: &Stripe,
+    shards: &BTreeMap<usize, Inspected>,
+    node: usize,
+    block: usize,
+) -> Option<Chunk> {
+    shards.get(&node)?.run.verified(&stripe.layout().block(block))
+}
+
+/// Decodes what can be of the blocks that the `wanted` nodes lack.
+fn decode(stripe: &Stripe, shards: &BTreeMap<usize, Inspected>, wanted: NodeSet) -> Decoded {
+    let mut decoded = Decoded::new();
+    if wanted.count() == 0 {
+        return decoded;
+    }
+    let (code, layout) = (Code::shared(stripe.record.geometry), stripe.layout());
+    for position in 0..layout.blocks_per_symbol() {
+        let block = |slot: Slot| slot.symbol * layout.blocks_per_symbol() + position;
+        let stored = |slot: Slot| block_of(stripe, shards, slot.node, block(slot));
+        let slots = stripe
+            .nodes()
+            .flat_map(|node| (0..layout.symbols).map(move |symbol| Slot { node, symbol }));
+        let lost: BTreeSet<Slot> = slots.filter(|&slot| stored(slot).is_none()).collect();
+        for &slot in lost.iter().filter(|slot| wanted.contains(slot.node)) {
+            let Some(recipe) = code.recipe(slot, &lost) else {
+                continue;
+            };
+            let inputs: Vec<Chunk> =
+                recipe.inputs().iter().filter_map(|&input| stored(input)).collect();
+            let mut output = vec![0; layout.block(block(slot)).len()];
+            recipe.apply(&inputs.iter().map(|input| &**input).collect::<Vec<_>>(), &mut output);
+            decoded.insert((slot.node, block(slot)), Buffer::from(output).into());
+        }
+    }
+    decoded
+}

@@ -1,0 +1,63 @@
+//! The sealed stripes of a pool. Its methods are in the files named for what they do.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::cache::Cache;
+use super::open_shards::OpenShards;
+use super::record::StripeId;
+use super::requests::{Request, Requests};
+use super::traffic::Traffic;
+use crate::disk::{Disk, Disks};
+use crate::lock::Mutex;
+
+pub(crate) struct Store {
+    pub(super) disks: Arc<Disks>,
+    pub(super) cache: Cache,
+    pub(super) open_shards: OpenShards,
+    /// The most user data a new stripe may hold.
+    pub(super) stripe_bytes: usize,
+    /// The room that every disk keeps for the index to be rewritten.
+    pub(super) index_headroom: AtomicU64,
+    pub(super) traffic: Mutex<Traffic>,
+    pub(crate) requests: Requests,
+}
+
+impl Store {
+    pub(crate) fn new(
+        disks: Arc<Disks>,
+        cache_bytes: u64,
+        open_shards: usize,
+        stripe_bytes: usize,
+    ) -> Self {
+        Self {
+            requests: Requests::new(Arc::clone(&disks)),
+            disks,
+            cache: Cache::new(usize::try_from(cache_bytes).unwrap_or(usize::MAX)),
+            open_shards: OpenShards::new(open_shards),
+            stripe_bytes,
+            index_headroom: AtomicU64::new(0),
+            traffic: Mutex::default(),
+        }
+    }
+
+    /// Does what reads have put off, for a caller that nobody is waiting for.
+    pub(crate) fn tidy_cache(&self) {
+        self.cache.tighten();
+    }
+
+    pub(crate) fn set_index_headroom(&self, bytes: u64) {
+        self.index_headroom.store(bytes, Relaxed);
+    }
+
+    /// What repair has read and written since the pool was opened.
+    pub(crate) fn traffic(&self) -> Traffic {
+        *self.traffic.lock()
+    }
+
+    /// Asks for a stripe to be healed, one of whose shards could not be read or was wrong.
+    pub(super) fn suspect(&self, stripe: StripeId, at_fault: Option<&Disk>) {
+        self.requests.ask(Request::Heal { stripe, at_fault: at_fault.map(|disk| disk.id) });
+    }
+}

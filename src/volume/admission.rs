@@ -1,0 +1,59 @@
+//! Lets a change begin only when there is room for it, and the disks are keeping up.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::commit::Commit;
+use super::handle::Volume;
+use crate::error::{Error, Result};
+use crate::meta::Transaction;
+
+/// What an operation does to the space in use.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Growth {
+    Grows,
+    /// It must work on a full pool.
+    Neutral,
+}
+
+impl Volume {
+    /// Lets a change begin. A caller that outruns the disks waits here.
+    pub(super) fn admit(&self, growth: Growth) -> Result<()> {
+        self.require_writable()?;
+        if growth == Growth::Grows {
+            self.require_index_room()?;
+            if self.gauge.is_full() && !self.make_room(0)? {
+                return Err(Error::NoSpace);
+            }
+        }
+        let (held, limit) = (self.meta.backlog().overlay_bytes, self.gauge.overlay_limit());
+        match (held > limit).then(|| self.commit(Commit::Relieve)) {
+            // Deleting is the way out of a checkpoint that finds no room.
+            Some(Err(Error::NoSpace))
+                if growth == Growth::Neutral && held < 2 * self.settings.limits.overlay_bytes =>
+            {
+                Ok(())
+            }
+            other => other.unwrap_or(Ok(())),
+        }
+    }
+
+    /// A transaction for a user.
+    pub(super) fn change<T>(
+        &self,
+        growth: Growth,
+        change: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.counters.writes.fetch_add(1, Relaxed);
+        self.admit(growth)?;
+        self.update(change)
+    }
+
+    /// A transaction for background work.
+    pub(crate) fn maintain<T>(
+        &self,
+        change: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.admit(Growth::Neutral)?;
+        self.update(change)
+    }
+}

@@ -1,0 +1,179 @@
+//! Appends the data of all files to one open stripe in memory, and seals the stripes that are full.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::extents::{adjust_usage, drop_usage};
+use crate::disk::Disks;
+use crate::error::{Error, Result};
+use crate::lock::{Mutex, MutexGuard, rank};
+use crate::meta::{Extent, Meta, SealedShort, Totals, Usage};
+use crate::stripe::{AllocationClass, Request, Sealed, ShardName, Staging, Store, StripeId};
+use crate::volume::space::SpaceGauge;
+
+/// A writer waits while this many stripes are waiting for the disks.
+const CLOSED_MAX: usize = 3;
+
+/// The right to append. It is held from appending data until the record that points to that data is
+/// made, and while a commit gathers data, so that a commit has both or neither.
+pub(in crate::volume) type Turn<'a> = MutexGuard<'a, usize, rank::Appender>;
+
+pub(crate) struct Appender {
+    disks: Arc<Disks>,
+    store: Arc<Store>,
+    meta: Arc<Meta>,
+    gauge: Arc<SpaceGauge>,
+    pub(in crate::volume) staging: Staging,
+    /// Counts the stripes that were opened. Each shifts its nodes by one more disk than the last, so
+    /// that every disk gets data and parity in turn.
+    rotation: Mutex<usize, rank::Appender>,
+    /// Every stripe below this is staged, sealed or gone.
+    next_stripe: AtomicU64,
+}
+
+impl Appender {
+    pub(in crate::volume) fn new(
+        disks: Arc<Disks>,
+        store: Arc<Store>,
+        meta: Arc<Meta>,
+        gauge: Arc<SpaceGauge>,
+    ) -> Self {
+        let (staging, rotation, next_stripe) = Default::default();
+        Self { disks, store, meta, gauge, staging, rotation, next_stripe }
+    }
+
+    /// Sets the number of the mount's first stripe, and how many the pool has sealed before it.
+    pub(in crate::volume) fn begin(&self, first: StripeId, sealed_before: u64) {
+        *self.lock() = sealed_before as usize;
+        self.next_stripe.store(first.0, SeqCst);
+    }
+
+    pub(in crate::volume) fn lock(&self) -> Turn<'_> {
+        self.rotation.lock()
+    }
+
+    /// The stripe that will be opened next.
+    pub(crate) fn horizon(&self) -> StripeId {
+        StripeId(self.next_stripe.load(SeqCst))
+    }
+
+    /// The oldest stripe that is or will be staged.
+    pub(crate) fn oldest_unsealed(&self) -> StripeId {
+        let horizon = self.horizon();
+        self.staging.oldest().unwrap_or(horizon)
+    }
+
+    /// Whether a shard that no record names may be one of a stripe that is not sealed yet.
+    /// `horizon` is what `horizon` said before the shard was seen.
+    pub(crate) fn may_be_staged(&self, shard: ShardName, horizon: StripeId) -> bool {
+        shard.stripe >= horizon || self.staging.owns(shard)
+    }
+
+    /// Appends the start of `bytes`, which is not empty, to the open stripe. The caller must record
+    /// the extent before it appends again or gives up its turn.
+    pub(in crate::volume) fn append(
+        &self,
+        turn: &mut Turn<'_>,
+        bytes: &[u8],
+        class: AllocationClass,
+    ) -> Result<Extent> {
+        if class == AllocationClass::User
+            && self.staging.open_class() == Some(AllocationClass::Upkeep)
+            && !self.store.has_room_for(AllocationClass::User)
+        {
+            return Err(Error::NoSpace);
+        }
+        loop {
+            if let Some((stripe, offset, count)) = self.staging.append(bytes) {
+                return Ok(Extent { stripe, offset, length: count as u32 });
+            }
+            self.staging.close();
+            self.seal_while_at_least(CLOSED_MAX)?;
+            let id = StripeId(self.next_stripe.load(SeqCst));
+            let changes = self.disks.changes();
+            let placed = match self.store.place(id, **turn, AllocationClass::User, None) {
+                Err(Error::NoSpace) if class == AllocationClass::Upkeep => {
+                    self.store.place(id, **turn, class, None)
+                }
+                other => other,
+            };
+            self.gauge.note_space();
+            // A disk that failed meanwhile may keep a file, which is swept only below the horizon.
+            if placed.is_err()
+                && (self.disks.changes() != changes || matches!(placed, Err(Error::Io { .. })))
+            {
+                self.next_stripe.store(id.next().0, SeqCst);
+            }
+            self.staging.open(id, placed?);
+            self.next_stripe.store(id.next().0, SeqCst);
+            **turn += 1;
+        }
+    }
+
+    /// Seals stripes, or waits for others to, until fewer than `limit` are closed.
+    pub(in crate::volume) fn seal_while_at_least(&self, limit: usize) -> Result<()> {
+        while let Some(id) = self.staging.claim_while_at_least(limit) {
+            self.seal(id)?;
+        }
+        Ok(())
+    }
+
+    /// Seals every stripe, so that none remains that was placed before now.
+    pub(crate) fn seal_all(&self) -> Result<()> {
+        let _appender = self.lock();
+        self.staging.close();
+        self.seal_while_at_least(1)
+    }
+
+    /// Seals the oldest closed stripe that nobody else is sealing, if there is one.
+    pub(in crate::volume) fn seal_one(&self) -> Result<()> {
+        self.staging.claim().map_or(Ok(()), |id| self.seal(id))
+    }
+
+    fn seal(&self, id: StripeId) -> Result<()> {
+        let sealed = self.seal_claimed(id).inspect_err(|_| self.staging.release(id))?;
+        let retried = self.staging.is_retried(id);
+        if let Some(placement) = self.staging.remove(id).filter(|_| !sealed) {
+            self.store.abandon(id, &placement);
+        }
+        // A failed attempt may have left a file anywhere, which no survey could sweep until now.
+        for disk in self.disks.present().iter().filter(|_| retried) {
+            self.store.requests.ask(Request::Survey(disk.id));
+        }
+        Ok(())
+    }
+
+    /// False if nothing points into the stripe, so that it need not be written.
+    fn seal_claimed(&self, id: StripeId) -> Result<bool> {
+        if self.meta.read(|view| view.get::<Usage>(&id))?.is_none_or(|usage| usage.referenced == 0)
+        {
+            return self.meta.update(|transaction| drop_usage(transaction, id)).map(|()| false);
+        }
+        let changes = self.disks.changes();
+        let Sealed { stripe, is_short_of_room } = self.staging.seal(id, &self.store)?;
+        let short = self.store.is_short(&stripe);
+        self.meta.update(|transaction| {
+            transaction.put(&id, &stripe.record);
+            if is_short_of_room {
+                transaction.put(&id, &SealedShort);
+            }
+            transaction.modify(&(), |totals: &mut Totals| totals.stripes_sealed += 1)?;
+            adjust_usage(transaction, id, |usage| {
+                (usage.filled, usage.sealed, usage.short) = (stripe.record.length, true, short)
+            })
+        })?;
+        // A disk that was swapped meanwhile may have been surveyed before there was a record.
+        if self.disks.changes() != changes {
+            stripe
+                .record
+                .disks
+                .iter()
+                .for_each(|disk| self.store.requests.ask(Request::Survey(*disk)));
+        }
+        if stripe.record.missing.count() > 0 {
+            self.store.requests.ask(Request::Census);
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,195 @@
+//! Changing a file's content: writing, punching holes, and sharing extents.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use rustix::io::Errno;
+
+use super::extents::{Mapped, bounded, insert, overlapping, punch_file};
+use super::truncate::trim;
+use crate::error::{Error, Result};
+use crate::meta::{FILE_MAX_BYTES, FileOffset, Inode, InodeId, Transaction};
+use crate::stripe::AllocationClass;
+use crate::volume::admission::Growth;
+use crate::volume::fs::{InGroup, inode, strip_privileges};
+use crate::volume::handle::Volume;
+
+/// How often a write finds room that others take first, or that a quota denies, before it fails.
+const ROOM_TRIES: usize = 16;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Allocate {
+    /// Make the range read as zeros, rather than ask for room for it.
+    pub(crate) punch: bool,
+    pub(crate) keep_size: bool,
+}
+
+fn end_of(offset: FileOffset, length: u64) -> Result<u64> {
+    offset.0.checked_add(length).filter(|&end| end <= FILE_MAX_BYTES).ok_or(Errno::FBIG.into())
+}
+
+impl Volume {
+    /// Changes a file's content within a transaction, once what was cut off it is gone.
+    fn edit<T>(
+        &self,
+        transaction: &mut Transaction<'_>,
+        id: InodeId,
+        strip: Option<InGroup<'_>>,
+        edit: impl FnOnce(&mut Transaction<'_>, &mut Inode) -> Result<T>,
+    ) -> Result<T> {
+        let mut inode = inode(&transaction.view(), id)?.require_file()?;
+        while inode.trimming {
+            trim(transaction, id, &mut inode)?;
+        }
+        strip_privileges(transaction, id, &mut inode, strip)?;
+        let result = edit(transaction, &mut inode)?;
+        inode.mark_modified(self.now());
+        transaction.put(&id, &inode);
+        Ok(result)
+    }
+
+    /// Returns how much was written, which is less than all only if the rest would fail.
+    pub(crate) fn write(
+        &self,
+        id: InodeId,
+        offset: FileOffset,
+        data: &[u8],
+        strip: Option<InGroup<'_>>,
+    ) -> Result<usize> {
+        end_of(offset, data.len() as u64)?;
+        self.counters.writes.fetch_add(1, Relaxed);
+        self.require_index_room()?;
+        self.finish_trim(id)?;
+        let (mut done, mut tries) = (0, 0..ROOM_TRIES);
+        let error = loop {
+            let before = done;
+            match self.write_rest(id, offset, data, strip, &mut done) {
+                Ok(()) => return Ok(done),
+                Err(Error::NoSpace) if done > before || tries.next().is_some() => {
+                    match self.make_room(0) {
+                        // The last room may have gone to a stripe that is open to this write too.
+                        Ok(false)
+                            if self.appender.staging.open_class()
+                                != Some(AllocationClass::User) =>
+                        {
+                            break Error::NoSpace;
+                        }
+                        Ok(_) => {}
+                        Err(error) => break error,
+                    }
+                }
+                Err(error) => break error,
+            }
+        };
+        if done > 0 { Ok(done) } else { Err(error) }
+    }
+
+    fn write_rest(
+        &self,
+        id: InodeId,
+        offset: FileOffset,
+        data: &[u8],
+        strip: Option<InGroup<'_>>,
+        done: &mut usize,
+    ) -> Result<()> {
+        self.admit(Growth::Neutral)?;
+        // Held throughout, so that no commit takes half of a write.
+        let mut turn = self.appender.lock();
+        while *done < data.len() {
+            let new = Mapped {
+                start: offset.0 + *done as u64,
+                extent: self.appender.append(&mut turn, &data[*done..], AllocationClass::User)?,
+            };
+            self.update(|transaction| {
+                self.edit(transaction, id, strip, |transaction, inode| {
+                    let replaced = new.start..new.end().min(inode.size);
+                    punch_file(transaction, id, inode, &replaced)?;
+                    inode.stored += u64::from(new.extent.length);
+                    inode.size = inode.size.max(new.end());
+                    insert(transaction, id, new, true)
+                })
+            })?;
+            *done += new.extent.length as usize;
+        }
+        Ok(())
+    }
+
+    /// Asking for room checks that it is there now, and sets none aside: every write needs new room.
+    pub(crate) fn allocate(
+        &self,
+        id: InodeId,
+        offset: FileOffset,
+        length: u64,
+        how: Allocate,
+    ) -> Result<()> {
+        let end = end_of(offset, length)?;
+        self.finish_trim(id)?;
+        if !how.punch {
+            self.require_writable()?;
+            let inode = self.attributes(id)?.inode.require_file()?;
+            let needed =
+                length.saturating_sub(inode.stored.min(inode.size.saturating_sub(offset.0)));
+            if needed > self.space().free && !self.make_room(needed)? {
+                return Err(Error::NoSpace);
+            }
+        }
+        let mut at = if how.punch { offset.0 } else { end };
+        loop {
+            at = self.change(Growth::Neutral, |transaction| {
+                self.edit(transaction, id, None, |transaction, inode| {
+                    let range = bounded(&transaction.view(), id, at..end)?;
+                    punch_file(transaction, id, inode, &range)?;
+                    inode.size = if how.keep_size { inode.size } else { inode.size.max(end) };
+                    Ok(range.end)
+                })
+            })?;
+            if at == end {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Makes a range of one file share the extents of a range of another. Returns how many bytes
+    /// it did, which may be fewer than asked, and is 0 only at the end of the source.
+    pub(crate) fn share(
+        &self,
+        from: (InodeId, FileOffset),
+        to: (InodeId, FileOffset),
+        length: u64,
+    ) -> Result<u64> {
+        let ((source, FileOffset(source_start)), (id, FileOffset(start))) = (from, to);
+        self.finish_trim(id)?;
+        let length = length
+            .min(self.attributes(source)?.inode.require_file()?.size.saturating_sub(source_start));
+        if length == 0 {
+            return Ok(0);
+        }
+        let end = end_of(to.1, length)?;
+        self.change(Growth::Grows, |transaction| {
+            self.edit(transaction, id, None, |transaction, inode| {
+                let view = transaction.view();
+                let source_size = if source == id {
+                    inode.size
+                } else {
+                    view.get::<Inode>(&source)?.ok_or(Errno::STALE)?.size
+                };
+                let length = (bounded(&view, id, start..end)?.end - start)
+                    .min(source_size.saturating_sub(source_start));
+                let range = bounded(&view, source, source_start..source_start + length)?;
+                let (shared, length) =
+                    (overlapping(&view, source, &range, usize::MAX)?, range.end - range.start);
+                punch_file(transaction, id, inode, &(start..start + length))?;
+                for mapped in shared.into_iter().filter_map(|mapped| mapped.within(&range)) {
+                    insert(
+                        transaction,
+                        id,
+                        Mapped { start: mapped.start - source_start + start, ..mapped },
+                        false,
+                    )?;
+                    inode.stored += u64::from(mapped.extent.length);
+                }
+                inode.size = if length > 0 { inode.size.max(start + length) } else { inode.size };
+                Ok(length)
+            })
+        })
+    }
+}

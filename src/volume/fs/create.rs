@@ -1,0 +1,119 @@
+//! Making inodes.
+
+use rustix::io::Errno;
+
+use super::directories::{DOTS, add_entry, directory, find};
+use super::inode::{Attributes, Kind};
+use super::{acl, xattr_parts};
+use crate::error::Result;
+use crate::meta::{Inode, InodeId, Orphan, Totals};
+use crate::volume::admission::Growth;
+use crate::volume::handle::Volume;
+
+const TARGET_MAX_BYTES: usize = 4095;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct NewFile<'a> {
+    /// Type and permissions.
+    pub(crate) mode: u32,
+    pub(crate) umask: u32,
+    pub(crate) uid: u32,
+    pub(crate) gid: u32,
+    pub(crate) device: u32,
+    /// For a symbolic link.
+    pub(crate) target: &'a [u8],
+}
+
+impl NewFile<'_> {
+    /// One that belongs to this process.
+    pub(crate) fn own(mode: u32) -> Self {
+        Self {
+            mode,
+            uid: rustix::process::geteuid().as_raw(),
+            gid: rustix::process::getegid().as_raw(),
+            ..Self::default()
+        }
+    }
+}
+
+impl Volume {
+    fn new_inode(&self, new: NewFile<'_>) -> Inode {
+        let now = self.now();
+        Inode {
+            mode: new.mode,
+            uid: new.uid,
+            gid: new.gid,
+            links: if Kind::of(new.mode) == Kind::Directory { 2 } else { 1 },
+            size: new.target.len() as u64,
+            stored: 0,
+            device: new.device,
+            accessed: now,
+            modified: now,
+            changed: now,
+            born: self.mount,
+            last_cookie: DOTS,
+            xattr_cost: 0,
+            trimming: false,
+        }
+    }
+
+    pub(in crate::volume) fn root_inode(&self) -> Inode {
+        self.new_inode(NewFile::own(libc::S_IFDIR | 0o755))
+    }
+
+    /// Makes an inode in a directory, under a name or (as `O_TMPFILE`) none, and takes a hold on it.
+    pub(crate) fn make(
+        &self,
+        parent: InodeId,
+        name: Option<&[u8]>,
+        new: NewFile<'_>,
+    ) -> Result<Attributes> {
+        if new.target.len() > TARGET_MAX_BYTES {
+            return Err(Errno::NAMETOOLONG.into());
+        }
+        self.change(Growth::Grows, |transaction| {
+            let directory = directory(&transaction.view(), parent)?;
+            if let Some(name) = name
+                && find(&transaction.view(), parent, name)?.is_some()
+            {
+                return Err(Errno::EXIST.into());
+            }
+            let id = transaction.modify(&(), |totals: &mut Totals| {
+                totals.inodes += 1;
+                totals.last_inode.0 += 1;
+                totals.last_inode
+            })?;
+            let mut inode = self.new_inode(new);
+            if directory.mode & libc::S_ISGID != 0 {
+                inode.gid = directory.gid;
+                inode.mode |= if inode.kind() == Kind::Directory { libc::S_ISGID } else { 0 };
+            }
+            if inode.kind() == Kind::Symlink {
+                xattr_parts::store(
+                    transaction,
+                    id,
+                    &mut inode,
+                    xattr_parts::LINK_TARGET,
+                    Some(new.target),
+                )?;
+            } else {
+                let default =
+                    xattr_parts::load(&transaction.view(), parent, &directory, acl::DEFAULT)?;
+                acl::inherit(transaction, id, &mut inode, default, new.umask)?;
+            }
+            let mut child = Attributes { id, inode };
+            if let Some(name) = name {
+                add_entry(transaction, parent, name, &child, None, child.inode.changed)?;
+            } else {
+                child.inode.links = 0;
+                transaction.put(&id, &Orphan);
+            }
+            transaction.put(&id, &child.inode);
+            self.holds.take(id);
+            if name.is_none() {
+                self.holds.mark_nameless(id);
+            }
+            Ok(child)
+        })
+    }
+}

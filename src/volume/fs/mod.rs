@@ -1,0 +1,21 @@
+//! Directories, inodes and their attributes.
+
+mod acl;
+mod attributes;
+mod create;
+mod directories;
+mod holds;
+mod inode;
+mod rename;
+mod xattr;
+pub(crate) mod xattr_parts;
+
+pub(crate) use attributes::Changes;
+pub(in crate::volume) use attributes::strip_privileges;
+pub(crate) use create::NewFile;
+pub(crate) use directories::NAME_MAX_BYTES;
+pub(in crate::volume) use holds::Holds;
+pub(in crate::volume) use inode::inode;
+pub(crate) use inode::{Attributes, InGroup, Kind};
+pub(crate) use rename::Replace;
+pub(crate) use xattr::SetXattr;

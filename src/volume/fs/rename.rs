@@ -1,0 +1,84 @@
+//! Renaming, in one transaction whatever it replaces.
+
+use rustix::io::Errno;
+
+use super::directories::{add_entry, ancestry, find, remove_entry};
+use super::inode::{Attributes, Kind, inode};
+use crate::error::Result;
+use crate::meta::{Cookie, InodeId, Transaction, View};
+use crate::volume::admission::Growth;
+use crate::volume::handle::Volume;
+
+/// What becomes of an entry that already has the new name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Replace {
+    Yes,
+    No,
+    Exchange,
+}
+
+/// A directory, and a name in it.
+type Place<'a> = (InodeId, &'a [u8]);
+
+fn is_within(view: &View<'_>, directory: InodeId, ancestor: InodeId) -> Result<bool> {
+    for link in ancestry(view, directory) {
+        if link?.0 == ancestor {
+            return Ok(true);
+        }
+    }
+    Ok(directory == ancestor)
+}
+
+impl Volume {
+    pub(crate) fn rename(&self, from: Place<'_>, to: Place<'_>, replace: Replace) -> Result<()> {
+        self.change(Growth::Neutral, |transaction| {
+            let view = transaction.view();
+            let source = find(&view, from.0, from.1)?.ok_or(Errno::NOENT)?;
+            let target = find(&view, to.0, to.1)?;
+            match (target, replace) {
+                (Some(_), Replace::No) => return Err(Errno::EXIST.into()),
+                (None, Replace::Exchange) => return Err(Errno::NOENT.into()),
+                (Some(target), _) if target.inode == source.inode => return Ok(()),
+                _ => {}
+            }
+            let is_directory = inode(&view, source.inode)?.kind() == Kind::Directory;
+            if is_directory && is_within(&view, to.0, source.inode)? {
+                return Err(Errno::INVAL.into());
+            }
+            if let Some(target) = target.filter(|_| from.0 != to.0)
+                && is_within(&view, from.0, target.inode)?
+            {
+                return Err(if replace == Replace::Exchange {
+                    Errno::INVAL
+                } else {
+                    Errno::NOTEMPTY
+                }
+                .into());
+            }
+
+            // A name that stays keeps its cookie, so that a listing under way shows it once.
+            let moved = remove_entry(transaction, from.0, from.1, source, self.now())?;
+            match target {
+                Some(target) if replace == Replace::Exchange => {
+                    let other = remove_entry(transaction, to.0, to.1, target, self.now())?;
+                    self.relink(transaction, from, other, Some(source.cookie))?;
+                }
+                Some(target) => self.unlink(transaction, to.0, to.1, target, is_directory)?,
+                None => {}
+            }
+            self.relink(transaction, to, moved, target.map(|target| target.cookie))
+        })
+    }
+
+    fn relink(
+        &self,
+        transaction: &mut Transaction<'_>,
+        to: Place<'_>,
+        mut child: Attributes,
+        cookie: Option<Cookie>,
+    ) -> Result<()> {
+        child.inode.changed = self.now();
+        transaction.put(&child.id, &child.inode);
+        add_entry(transaction, to.0, to.1, &child, cookie, child.inode.changed)
+    }
+}

@@ -1,0 +1,151 @@
+//! An open volume, and the parts that it is made of. Its operations are in the files named for them.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use super::data::Appender;
+use super::fs::Holds;
+use super::settings::{AccessTimes, Settings};
+use super::space::{ReaderPins, Reclaimer, SpaceGauge};
+use crate::backend::Space;
+use crate::disk::{Disk, Disks, Generation};
+use crate::error::{Error, Result};
+use crate::lock::{Mutex, rank};
+use crate::meta::{Meta, Time, Totals, Transaction};
+use crate::stripe::{Store, StripeId};
+
+pub(crate) struct Volume {
+    pub(super) disks: Arc<Disks>,
+    pub(super) store: Arc<Store>,
+    pub(super) meta: Arc<Meta>,
+    pub(crate) settings: Settings,
+    pub(crate) access_times: Mutex<AccessTimes>,
+    pub(super) appender: Appender,
+    pub(super) gauge: Arc<SpaceGauge>,
+    pub(super) reclaimer: Reclaimer,
+    pub(super) pins: ReaderPins,
+    pub(super) holds: Holds,
+    /// The stripes that compaction could not read in full. Whoever compacts holds this lock.
+    pub(super) unreadable_stripes: Mutex<BTreeSet<StripeId>, rank::Compaction>,
+    pub(super) counters: Counters,
+    /// The generation this mount began with.
+    pub(super) mount: Generation,
+    pub(super) closed: AtomicBool,
+}
+
+#[derive(Default)]
+pub(super) struct Counters {
+    /// The users' requests, so that background work can stand back.
+    pub(super) reads: AtomicU64,
+    pub(super) writes: AtomicU64,
+    /// How many shortages and changes among the disks `watch` has acted on.
+    pub(super) changes_seen: AtomicU64,
+}
+
+impl Volume {
+    pub(super) fn new(disks: Arc<Disks>, meta: Meta, settings: Settings) -> Self {
+        let Settings { cache_bytes, open_shards, limits, .. } = settings;
+        let store =
+            Arc::new(Store::new(Arc::clone(&disks), cache_bytes, open_shards, limits.stripe_bytes));
+        let gauge = Arc::new(SpaceGauge::new(Arc::clone(&disks), Arc::clone(&store), limits));
+        let meta = Arc::new(meta);
+        Self {
+            appender: Appender::new(
+                Arc::clone(&disks),
+                Arc::clone(&store),
+                Arc::clone(&meta),
+                Arc::clone(&gauge),
+            ),
+            disks,
+            store,
+            meta,
+            gauge,
+            settings,
+            access_times: Mutex::default(),
+            reclaimer: Reclaimer::default(),
+            pins: ReaderPins::default(),
+            holds: Holds::default(),
+            unreadable_stripes: Mutex::default(),
+            counters: Counters::default(),
+            mount: Generation::default(),
+            closed: AtomicBool::new(false),
+        }
+    }
+
+    pub(crate) fn disks(&self) -> &Arc<Disks> {
+        &self.disks
+    }
+
+    pub(crate) fn store(&self) -> &Store {
+        &self.store
+    }
+
+    /// For tests that look at the records themselves.
+    #[cfg(test)]
+    pub(crate) fn meta(&self) -> &Meta {
+        &self.meta
+    }
+
+    pub(crate) fn appender(&self) -> &Appender {
+        &self.appender
+    }
+
+    pub(crate) fn gauge(&self) -> &SpaceGauge {
+        &self.gauge
+    }
+
+    pub(crate) fn reclaimer(&self) -> &Reclaimer {
+        &self.reclaimer
+    }
+
+    pub(crate) fn pins(&self) -> &ReaderPins {
+        &self.pins
+    }
+
+    pub(crate) fn now(&self) -> Time {
+        self.disks.machine.now().into()
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.closed.load(SeqCst)
+    }
+
+    /// Fails unless changes can be made durable at present.
+    pub(crate) fn require_writable(&self) -> Result<()> {
+        if self.is_closed() {
+            Err(Error::Closed)
+        } else if !self.disks.is_writable() {
+            Err(Error::ReadOnly)
+        } else {
+            self.disks.require_quorum(Disk::is_in_service)
+        }
+    }
+
+    /// A transaction. One that begins after `close` has taken its last look must fail.
+    pub(super) fn update<T>(
+        &self,
+        change: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.meta.update(
+            |transaction| {
+                if self.is_closed() { Err(Error::Closed) } else { change(transaction) }
+            },
+        )
+    }
+
+    /// How many requests users have made that read, and that write.
+    pub(crate) fn activity(&self) -> (u64, u64) {
+        (self.counters.reads.load(Relaxed), self.counters.writes.load(Relaxed))
+    }
+
+    pub(crate) fn totals(&self) -> Result<Totals> {
+        self.meta.read(|view| Ok(view.get(&())?.unwrap_or_default()))
+    }
+
+    /// Size and free space in user bytes.
+    pub(crate) fn space(&self) -> Space {
+        self.store.usable()
+    }
+}

@@ -1,0 +1,70 @@
+//! Whether the pool is full, and the limits that follow from the size of its disks. The figures are
+//! those of the last measurement, so that asking costs no I/O.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use crate::disk::Disks;
+use crate::meta::Log;
+use crate::stripe::{AllocationClass, Store};
+use crate::volume::settings::Limits;
+
+pub(crate) struct SpaceGauge {
+    disks: Arc<Disks>,
+    store: Arc<Store>,
+    limits: Limits,
+    /// No stripe could be placed for a user.
+    full: AtomicBool,
+    /// The index is near the most that the format allows.
+    index_full: AtomicBool,
+    /// The reserve of the smallest disk.
+    least_reserve: AtomicU64,
+}
+
+impl SpaceGauge {
+    pub(in crate::volume) fn new(disks: Arc<Disks>, store: Arc<Store>, limits: Limits) -> Self {
+        let (full, index_full) = Default::default();
+        Self { disks, store, limits, full, index_full, least_reserve: u64::MAX.into() }
+    }
+
+    /// Asks the disks how much room they have.
+    pub(crate) fn measure(&self) {
+        self.disks.measure();
+        self.note_space();
+    }
+
+    /// Takes up the figures that the disks last gave to somebody else.
+    pub(in crate::volume) fn note_space(&self) {
+        self.full.store(!self.store.has_room_for(AllocationClass::User), Relaxed);
+        self.least_reserve.store(self.store.least_reserve(), Relaxed);
+    }
+
+    pub(in crate::volume) fn note_index(&self, log: &Log<'_>) {
+        self.store.set_index_headroom(log.index_headroom());
+        self.index_full.store(log.index_used_bytes() > self.limits.index_bytes, Relaxed);
+    }
+
+    pub(in crate::volume) fn is_full(&self) -> bool {
+        self.full.load(Relaxed)
+    }
+
+    pub(in crate::volume) fn is_index_full(&self) -> bool {
+        self.index_full.load(Relaxed)
+    }
+
+    pub(in crate::volume) fn least_reserve(&self) -> u64 {
+        self.least_reserve.load(Relaxed)
+    }
+
+    /// How long the journal may grow. It and a checkpoint's new pages must fit the reserve of the
+    /// smallest disk.
+    pub(in crate::volume) fn journal_limit(&self) -> usize {
+        self.limits.journal_bytes.min((self.least_reserve() / 8) as usize)
+    }
+
+    /// How much memory the changes may take that no checkpoint has written yet.
+    pub(in crate::volume) fn overlay_limit(&self) -> usize {
+        self.limits.overlay_bytes.min((self.least_reserve() / 2) as usize)
+    }
+}
