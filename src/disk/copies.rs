@@ -4,11 +4,12 @@
 //! the others know it to have been, or the original still lying where the disk was last seen. Only
 //! an old copy at the disk's own path is taken for the disk, restored from a backup.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::device::Sign;
-use super::format::Member;
+use super::format::{DiskId, Member};
 use super::probe::Found;
+use super::set::OpenOptions;
 use crate::backend::printable;
 use crate::error::{Error, Result};
 
@@ -38,11 +39,50 @@ impl Kind {
             (true, true) => Self::Restored,
             (true, false) => Self::AtHome,
             (false, true) => Self::OldCopy,
-            // One directory may have two paths.
-            (false, false) if at_home.is_some_and(|home| number(home) != number(found)) => {
-                Self::Copy
-            }
-            (false, false) => Self::Moved,
+            (false, false) => match at_home {
+                // One directory may have two paths.
+                Some(home) if number(home) == number(found) => Self::AtHome,
+                Some(_) => Self::Copy,
+                None => Self::Moved,
+            },
+        }
+    }
+
+    /// What it is if it turns out to be older than the others know it to have been.
+    fn rolled_back(self) -> Self {
+        match self {
+            Self::AtHome => Self::Restored,
+            Self::Moved | Self::Copy => Self::OldCopy,
+            other => other,
+        }
+    }
+
+    pub(super) fn is_old(self) -> bool {
+        matches!(self, Self::Restored | Self::OldCopy)
+    }
+}
+
+/// The disks that a pool was opened with, and what each turned out to be.
+#[derive(Clone)]
+pub(crate) struct Origins {
+    pub(super) disks: Vec<(DiskId, PathBuf, Kind)>,
+    pub(super) parity: usize,
+    pub(super) options: OpenOptions,
+}
+
+impl Origins {
+    /// Refuses a mixture of two copies, taking the `stale` disks for old although their labels are
+    /// not. Labels change only with the set of disks, so two copies from one mount have the same.
+    pub(crate) fn refuse_mixture(&self, stale: &[DiskId]) -> Result<()> {
+        let kinds = self.disks.iter().map(|(id, path, kind)| {
+            (path.as_path(), if stale.contains(id) { kind.rolled_back() } else { *kind })
+        });
+        let OpenOptions { salvage, accept_minority, accept_loss, .. } = self.options;
+        let restored_max = if accept_loss { usize::MAX } else { self.parity };
+        if salvage {
+            Ok(())
+        } else {
+            refuse_mixture(&kinds.collect::<Vec<_>>(), restored_max, accept_minority)
         }
     }
 }
@@ -63,10 +103,10 @@ pub(super) fn sign_of_copying(member: &Member, found: &Found, writable: bool) ->
 }
 
 /// Refuses disks that belong to two copies of a pool. Restored disks are brought up to date only if
-/// they are no more than the pool may lose and, without `accept_minority`, than the others.
-pub(super) fn refuse_mixture(
+/// they are no more than `restored_max` and, without `accept_minority`, than the others.
+fn refuse_mixture(
     disks: &[(&Path, Kind)],
-    parity: usize,
+    restored_max: usize,
     accept_minority: bool,
 ) -> Result<()> {
     use Kind::*;
@@ -79,10 +119,15 @@ pub(super) fn refuse_mixture(
         (names(true), names(false))
     };
     let restored = count(Restored);
-    let problem = if count(OldCopy) > 0 || restored > parity {
+    let problem = if count(OldCopy) > 0 {
         let (old, new) = sides(&[OldCopy, Restored]);
         format!(
             "the old copy on {old} and the newer one on {new}. Give the directories of one of them only, and an empty directory for any disk that it lacks"
+        )
+    } else if restored > restored_max {
+        let (old, new) = sides(&[Restored]);
+        format!(
+            "the old copy on {old} and the newer one on {new}. Give the directories of one of them only; or, if the newer has no other disks left, mount with --accept-loss to have it overwrite the old"
         )
     } else if 2 * restored > disks.len() && !accept_minority {
         let (old, new) = sides(&[Restored]);

@@ -1,14 +1,17 @@
 //! Makes the disks of a new pool.
 
 use std::collections::VecDeque;
+use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::bare::refuse_bare;
 use super::blank::{claim, examine_or_fail, require_blank, require_size, space_at, unusable};
-use super::format::{CheckpointId, DiskId, Epoch, MEMBERS_MAX, Member, PoolId, Roster};
-use super::probe::{Content, check_distinct, examine};
+use super::format::{
+    CheckpointId, DiskId, Epoch, Generation, MEMBERS_MAX, Member, PoolId, Roster, names,
+};
+use super::probe::{Content, Found, check_distinct, examine};
 use super::set::{Disks, OpenOptions};
 use crate::backend::{Executor, Machine};
 use crate::code::Geometry;
@@ -31,6 +34,7 @@ pub(crate) fn holds_pool(
     let mut failure = None;
     while let Some((path, pending)) = waiting.pop_front() {
         match pending.wait_for(TURN) {
+            Ok(Ok(content)) if is_unfinished(&content) => {}
             Ok(Ok(Content::Disk { .. } | Content::Newer(_))) => return Ok(true),
             Ok(Ok(_)) => {}
             Ok(Err(error)) => failure = Some(unusable(path, error)),
@@ -38,6 +42,24 @@ pub(crate) fn holds_pool(
         }
     }
     failure.map_or(Ok(false), Err)
+}
+
+/// Whether a directory holds only what a creation left that was cut off. Making a pool takes two
+/// epochs, and nothing can be stored before the second.
+fn is_unfinished(content: &Content) -> bool {
+    matches!(content, Content::Disk { label: Some(label), .. } if label.roster.generation() <= Generation(1))
+}
+
+/// Makes such a directory blank again. The caller has locked it.
+fn clear_unfinished(found: &mut Found) -> io::Result<()> {
+    if let (Content::Disk { pool, id, .. }, Some(directory)) = (&found.content, &found.directory)
+        && is_unfinished(&found.content)
+    {
+        directory.remove_folder(&names::shards(*pool, *id))?;
+        names::FILES.iter().try_for_each(|name| directory.remove_file(name))?;
+        found.content = Content::Blank;
+    }
+    Ok(())
 }
 
 impl Disks {
@@ -58,13 +80,17 @@ impl Disks {
         let resolved: Vec<PathBuf> = paths.iter().map(|path| machine.resolve(path)).collect();
         check_distinct(resolved.iter().map(PathBuf::as_path))?;
         for path in paths {
-            require_blank(path, &examine_or_fail(&*machine, path)?)?;
+            let found = examine_or_fail(&*machine, path)?;
+            if !is_unfinished(&found.content) {
+                require_blank(path, &found)?;
+            }
             refuse_bare(&*machine, path)?;
             require_size(path, space_at(&*machine, path)?)?;
         }
         let mut claimed = Vec::new();
         for (number, path) in (0..).zip(paths) {
-            let found = claim(&*machine, path)?;
+            let mut found = claim(&*machine, path)?;
+            clear_unfinished(&mut found).map_err(|error| unusable(path, error))?;
             require_blank(path, &found)?;
             claimed.push((Member::new(DiskId(number), path, found.site, true), found));
         }

@@ -17,6 +17,7 @@ mod open;
 mod probe;
 mod set;
 
+pub(crate) use copies::Origins;
 pub(crate) use create::holds_pool;
 pub(crate) use device::{Disk, Doubt, Errors, Round, Sign};
 pub(crate) use format::{

@@ -13,10 +13,10 @@ use super::blank::claim;
 use super::copies::{Kind, sign_of_copying};
 use super::device::{Cause, Disk, ServiceState, Sign};
 use super::format::{DiskId, Member, MemberState, names};
-use super::observe::{Observation, look};
-use super::probe::{Content, Found};
+use super::observe::{Expected, Observation, look};
+use super::probe::{Content, Found, examine};
 use super::set::{Absence, DiskSlot, Disks, Finding, Foreign, State};
-use crate::backend::{Pending, Site, printable};
+use crate::backend::{Executor, Pending, Site, printable};
 
 /// How long one round waits for a slow disk before it moves on to the others.
 const ROUND_PATIENCE: Duration = Duration::from_millis(500);
@@ -63,9 +63,10 @@ impl Disks {
             (Arc::clone(&self.machine), slot.path.clone(), slot.disk.clone());
         let state = self.state.read();
         let member = disk.as_ref().and_then(|disk| state.roster.member(disk.id));
-        let (pool, reached) = (self.pool, member.map(|member| member.reached).unwrap_or_default());
+        let generation = member.map(|member| member.reached).unwrap_or_default();
+        let expected = Expected { pool: self.pool, generation, checkpoint: state.roster.floor };
         drop(state);
-        slot.executor.start(move || look(&*machine, &path, disk.as_deref(), (pool, reached), retry))
+        slot.executor.start(move || look(&*machine, &path, disk.as_deref(), expected, retry))
     }
 
     fn act_on(&self, slot: &mut DiskSlot, observation: io::Result<Observation>) {
@@ -154,6 +155,30 @@ impl Disks {
         }
     }
 
+    /// Refuses a member that turns up at a new path while it is still at its old one too. Opening
+    /// the pool has judged the disks that were there from the start.
+    fn refuse_copy(&self, id: DiskId, path: &Path, found: &Found) -> Result<DiskId, Foreign> {
+        let state = self.state.read();
+        let member = state.roster.member(id).filter(|_| state.opening.is_none()).cloned();
+        drop(state);
+        let Some(member) =
+            member.filter(|member| member.path() != path && !member.path_is_originals)
+        else {
+            return Ok(id);
+        };
+        let (machine, home) = (Arc::clone(&self.machine), member.path().to_owned());
+        let executor = Executor::new(machine.threaded(), self.timeout);
+        // A disk that cannot be read there is as good as gone, which is when a copy may stand in.
+        let at_home = executor.start(move || examine(&*machine, &home)).wait().ok().filter(|home| {
+            matches!(home.content, Content::Disk { pool, id: there, .. } if (pool, there) == (self.pool, id))
+        });
+        if Kind::of(&member, path, found, at_home.as_ref()) == Kind::Copy {
+            let original = printable(member.path());
+            return Err(Foreign::Other(format!("holds a copy of the disk at {original}")));
+        }
+        Ok(id)
+    }
+
     /// Records what is at a path that has no disk, and seats it if it is a member.
     pub(super) fn take_note(&self, slot: &mut DiskSlot, found: io::Result<Found>) {
         let own =
@@ -163,6 +188,7 @@ impl Disks {
             Ok(Found { content: Content::Blank, site, .. }) => Finding::Blank(site),
             Ok(found) => {
                 let admissible = self.admissible(&slot.path, &found, own);
+                let admissible = admissible.and_then(|id| self.refuse_copy(id, &slot.path, &found));
                 match admissible.and_then(|id| self.admit(slot, id, found).map_err(Foreign::Other))
                 {
                     Ok(()) => return,

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::device::{Disk, Sign};
-use super::format::{Generation, Label, PoolId, names};
+use super::format::{CheckpointId, Generation, Label, PoolId, names, roots};
 use super::probe::{Found, examine, examine_open};
 use crate::backend::{Machine, Open, Tampering, is_shortage};
 
@@ -20,13 +20,22 @@ pub(super) enum Observation {
     Examined(Found),
 }
 
-/// Looks at a path and the disk that was there, whose label should be of this pool and have reached
-/// this generation. With `retry`, the disk is examined anew.
+/// The least that a disk in service is known to hold. A file with less is an old copy.
+#[derive(Clone, Copy)]
+pub(super) struct Expected {
+    pub(super) pool: PoolId,
+    /// Of its label.
+    pub(super) generation: Generation,
+    /// Of its root.
+    pub(super) checkpoint: CheckpointId,
+}
+
+/// Looks at a path and the disk that was there. With `retry`, the disk is examined anew.
 pub(super) fn look(
     machine: &dyn Machine,
     path: &Path,
     disk: Option<&Disk>,
-    label: (PoolId, Generation),
+    expected: Expected,
     retry: bool,
 ) -> io::Result<Observation> {
     let disk = match disk.map(|disk| (disk, disk.at.directory.is_in_place())) {
@@ -43,11 +52,13 @@ pub(super) fn look(
         return examine_open(machine, path, directory).map(Observation::Examined);
     }
     let in_service = disk.is_in_service();
-    match directory.check_alive(names::INDEX, if in_service { Open::Write } else { Open::Read }) {
+    directory.check_alive(names::INDEX, Open::Read)?;
+    // Any other file would be taken for overwritten each time that it was opened for writing.
+    match in_service.then(|| directory.check_alive(names::BALLAST, Open::Write)).transpose() {
         Err(error) if refuses_only_writes(&error) => disk.fail(&error),
-        other => other?,
+        other => drop(other?),
     }
-    if let Some(observation) = hear_of_tampering(disk, label)? {
+    if let Some(observation) = hear_of_tampering(disk, expected)? {
         return Ok(observation);
     }
     if in_service {
@@ -66,37 +77,43 @@ fn refuses_only_writes(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::ReadOnlyFilesystem | io::ErrorKind::PermissionDenied)
 }
 
-/// Doubts a disk on which another program was at work. Returns a sight if that was on its metadata.
-fn hear_of_tampering(
-    disk: &Disk,
-    (pool, reached): (PoolId, Generation),
-) -> io::Result<Option<Observation>> {
-    let (mut observation, mut label_written) = (None, false);
+/// Doubts a disk on which another program was at work. Says so if that was on its metadata.
+fn hear_of_tampering(disk: &Disk, expected: Expected) -> io::Result<Option<Observation>> {
+    let mut observation = None;
     for tampering in disk.at.directory.take_tampering()? {
         match tampering {
-            Tampering::Removed(name) if !names::is_vital(&name) => {}
-            Tampering::Removed(name) => {
+            Tampering::Removed(name) if names::is_vital(&name) => {
                 disk.doubt(Sign::Removed(name.clone()));
                 if !name.contains('/') {
                     observation = Some(Observation::Tampered(name.clone(), Sign::Removed(name)));
                 }
             }
-            Tampering::Written(name) => label_written |= names::LABELS.contains(&name.as_str()),
-        }
-    }
-    // Most often this process wrote it, and may be at it still: only a whole label is evidence.
-    for name in names::LABELS.into_iter().filter(|_| label_written && disk.is_in_service()) {
-        let is_other = |label: Label| {
-            (label.roster.pool, label.disk) != (pool, disk.id)
-                || label.roster.generation() < reached
-        };
-        match Label::read(&*disk.at.directory, name) {
-            Ok(label) if label.clone().is_ok_and(is_other) => {
-                return Ok(Some(Observation::Tampered(name.into(), Sign::OldCopy)));
+            Tampering::Written(name) if disk.is_in_service() => {
+                match is_replaced(disk, &name, expected) {
+                    Ok(true) => observation = Some(Observation::Tampered(name, Sign::OldCopy)),
+                    Ok(false) => {}
+                    Err(error) => disk.count_read_error(&error),
+                }
             }
-            Ok(_) => {}
-            Err(error) => disk.count_read_error(&error),
+            _ => {}
         }
     }
     Ok(observation)
+}
+
+/// Whether a file that was written is now an old copy, or another disk's. Most often this process
+/// wrote it, and may be at it still, so bytes that make no sense are no evidence.
+fn is_replaced(disk: &Disk, name: &str, expected: Expected) -> io::Result<bool> {
+    let directory = &*disk.at.directory;
+    if name == names::INDEX {
+        let newest = roots::newest(expected.pool, directory)?;
+        let is_empty = || directory.open(name, Open::Read)?.size().map(|size| size == 0);
+        return newest
+            .map_or_else(is_empty, |(_, checkpoint)| Ok(checkpoint < expected.checkpoint));
+    }
+    let is_other = |label: Label| {
+        (label.roster.pool, label.disk) != (expected.pool, disk.id)
+            || label.roster.generation() < expected.generation
+    };
+    Ok(names::LABELS.contains(&name) && Label::read(directory, name)?.is_ok_and(is_other))
 }

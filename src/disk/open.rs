@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::bare::refuse_by_hint;
-use super::copies::{Kind, refuse_mixture};
+use super::copies::{Kind, Origins};
 use super::format::{DiskId, Label, Member, PoolId, Roster, names};
 use super::probe::{Content, Found, check_distinct, examine, examine_open, in_use};
 use super::set::{DiskSlot, Disks, OpenOptions};
@@ -49,7 +49,7 @@ impl Disks {
         machine: Arc<dyn Machine>,
         paths: &[PathBuf],
         options: OpenOptions,
-    ) -> Result<Self> {
+    ) -> Result<(Self, Origins)> {
         let mut probes = probe(&machine, paths, options.timeout);
         check_distinct(probes.iter().map(|probe| probe.resolved.as_path()))?;
         let pool = choose_pool(&probes)?;
@@ -60,25 +60,35 @@ impl Disks {
         // copy of it has the same labels, and must not reach for them.
         let (roster, given) = (choose_roster(&probes, pool)?, probes.len());
         let mut kinds = classify(&machine, &probes, &roster, options.timeout);
-        let is_copy = kinds.iter().any(|(_, kind)| *kind == Kind::Copy);
-        let seeks = !is_copy && is_at_home(&probes, &roster);
+        let mut is_copy = kinds.iter().any(|(.., kind)| *kind == Kind::Copy);
+        let mut seeks = !is_copy && is_at_home(&probes, &roster);
         let unlisted = unlisted_paths(&roster, &probes);
         if seeks && !unlisted.is_empty() {
             let mut extra = probe(&machine, &unlisted, options.timeout);
             extra.retain(|new| probes.iter().all(|given| given.resolved != new.resolved));
             probes.append(&mut extra);
             lock_each(&machine, &mut probes[given..], pool, |_| true);
-            kinds = classify(&machine, &probes, &choose_roster(&probes, pool)?, options.timeout);
+            let all = classify(&machine, &probes, &choose_roster(&probes, pool)?, options.timeout);
+            // Every disk that was named was restored from a backup, and so is meant to be that.
+            let named = &all[..kinds.len().min(all.len())];
+            if named.len() > roster.geometry.parity()
+                && named.iter().all(|(.., kind)| kind.is_old())
+            {
+                probes.truncate(given);
+                (is_copy, seeks) = (true, false);
+            } else {
+                kinds = all;
+            }
         }
         check_taken(&probes, pool)?;
         check_shortage(&probes)?;
 
         let mut roster = choose_roster(&probes, pool)?;
         check_clones(&probes, &roster)?;
+        let origins = Origins { disks: kinds, parity: roster.geometry.parity(), options };
         if !options.salvage {
             check_unlabelled(&probes, &roster)?;
-            let kinds: Vec<_> = kinds.iter().map(|(path, kind)| (path.as_path(), *kind)).collect();
-            refuse_mixture(&kinds, roster.geometry.parity(), options.accept_minority)?;
+            origins.refuse_mixture(&[])?;
             check_ghost(&*machine, &probes, pool)?;
         }
         for member in &mut roster.members {
@@ -108,7 +118,7 @@ impl Disks {
                 "no majority of the disks is present, or none large enough after a crash, so the pool is read-only: bring the others back, or give --accept-minority if they were not written without these"
             );
         }
-        Ok(disks)
+        Ok((disks, origins))
     }
 
     fn fill_slots(&self, probes: Vec<Probe>) {
@@ -276,7 +286,7 @@ fn choose_roster(probes: &[Probe], pool: PoolId) -> Result<Roster> {
             side.iter().map(|(probe, _)| probe.name()).collect::<Vec<_>>().join(", ")
         };
         return Err(Error::Refused(format!(
-            "the pool's history has diverged: {} and {} were written apart and cannot be merged; mount each side alone with -o ro,salvage to copy what you need, then empty the directories of the side you give up",
+            "the pool's history has diverged: {} and {} were written apart and cannot be merged. If these are two copies of the pool, correct the paths. If not, mount each side alone with -o ro,salvage to copy what you need, then empty the directories of the side you give up",
             names(&ours),
             names(&theirs)
         )));
@@ -316,7 +326,7 @@ fn classify(
     probes: &[Probe],
     roster: &Roster,
     timeout: Duration,
-) -> Vec<(PathBuf, Kind)> {
+) -> Vec<(DiskId, PathBuf, Kind)> {
     let members = || {
         probes.iter().filter_map(|probe| {
             Some((probe, roster.member(probe.disk_of(roster.pool)?)?, probe.found.as_ref().ok()?))
@@ -332,7 +342,7 @@ fn classify(
         // The copy that this pool is has been told from its original before.
         let home = homes.iter().find(is_home).filter(|_| !member.path_is_originals);
         let at_home = home.and_then(|home| home.found.as_ref().ok());
-        (probe.slot.path.clone(), Kind::of(member, &probe.slot.path, found, at_home))
+        (member.id, probe.slot.path.clone(), Kind::of(member, &probe.slot.path, found, at_home))
     };
     members().map(kind).collect()
 }

@@ -110,10 +110,11 @@ fn content(directory: &dyn Directory) -> io::Result<Content> {
     entries.sort_unstable();
     if let Some((pool, id)) = entries.iter().find_map(|name| names::parse_shards(name)) {
         // Its shards may still be needed, and recovery checks whatever root it comes to read.
-        let written = roots::last_epoch(pool, directory).unwrap_or_else(|error| {
+        let newest = roots::newest(pool, directory).unwrap_or_else(|error| {
             log::warn!("disk {id} has no label, and its index cannot be read: {error}");
             None
         });
+        let written = newest.map(|(epoch, _)| epoch);
         return Ok(Content::Disk { pool, id, label: None, bad_labels, written });
     }
     Ok(entries

@@ -11,7 +11,7 @@ use super::progress::Meter;
 use super::situation::{MemberFacts, Situation};
 use crate::backend::printable;
 use crate::disk::{Disk, DiskId, MemberState, MemberStatus};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::lock::{Mutex, rank};
 use crate::meta::InodeId;
 use crate::volume::Volume;
@@ -122,6 +122,17 @@ impl SharedStatus {
         let mut unsurveyed: Vec<DiskId> = requested.map(|disk| disk.id).collect();
         unsurveyed.extend(&self.findings.lock().surveying);
         unsurveyed
+    }
+
+    /// Clears the list of damaged files if every one of them is gone. Returns whether it did.
+    pub(super) fn forget_deleted_damage(&self) -> bool {
+        let damaged = self.findings.lock().damaged.clone();
+        let is_gone = |id: &InodeId| matches!(self.volume.attributes(*id), Err(Error::Posix(_)));
+        let all_gone = !damaged.is_empty() && damaged.iter().all(is_gone);
+        if all_gone {
+            self.findings.lock().damaged.clear();
+        }
+        all_gone
     }
 
     /// The paths of the damaged files that still have one, sorted.

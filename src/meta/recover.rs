@@ -15,7 +15,7 @@ use super::log_state::LogState;
 use super::root::{Checkpoint, Root};
 use super::view::State;
 use crate::backend::{Directory, Open, PAGE_BYTES, Pending};
-use crate::disk::{CheckpointId, Disk, DiskId, Disks, PoolId, names, written_apart};
+use crate::disk::{CheckpointId, Disk, DiskId, Disks, Origins, PoolId, Sign, names, written_apart};
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, RwLock};
 use crate::stripe::{STRIPE_MAX_BYTES, StripeId};
@@ -92,6 +92,7 @@ impl Meta {
     /// `accept_minority`, takes the word of however few disks have kept their journal.
     pub(crate) fn recover(
         disks: Arc<Disks>,
+        origins: &Origins,
         salvage: bool,
         accept_minority: bool,
     ) -> Result<(Self, Unsealed)> {
@@ -118,8 +119,10 @@ impl Meta {
             )
         })?;
 
-        let (gathered, witnesses) = meta.gather(&checkpoint, &mirrors, &roots);
+        let (gathered, witnesses, stale) = meta.gather(&checkpoint, &mirrors, &roots);
         all_read()?;
+        origins.refuse_mixture(&stale)?;
+        stale.iter().filter_map(|id| disks.get(*id)).for_each(|disk| disk.doubt(Sign::OldCopy));
         let (unsealed, replayed) = meta.replay(&gathered)?;
         let unwitnessed = !checkpoint.clean
             && meta.disks.require_quorum(|disk| witnesses.contains(&disk.id)).is_err();
@@ -167,13 +170,14 @@ impl Meta {
     }
 
     /// Reads the checkpoint's journal from all disks. Also returns the disks that can speak for
-    /// how far it went: those with some of it, or whose root shows that they never had it.
+    /// how far it went: those with some of it, or whose root shows that they never had it; and
+    /// the disks that are old copies.
     fn gather(
         &self,
         checkpoint: &Checkpoint,
         mirrors: &[Arc<Mirror>],
         roots: &[Option<Root>],
-    ) -> (Gathered, Vec<DiskId>) {
+    ) -> (Gathered, Vec<DiskId>, Vec<DiskId>) {
         let gathered = Arc::<Mutex<Gathered>>::default();
         let (pool, id) = (self.disks.pool, checkpoint.id);
         let start = |mirror: &Arc<Mirror>| {
@@ -188,7 +192,9 @@ impl Meta {
         let read: Vec<_> = started.into_iter().map(|pending| pending.wait()).collect();
         let gathered = std::mem::take(&mut *gathered.lock());
         let end = (0..).take_while(|number| gathered.pages.contains_key(number)).count();
-        let mut witnesses = Vec::new();
+        let (mut witnesses, mut stale) = (Vec::new(), Vec::new());
+        let current = roots.iter().flatten().filter(|root| root.checkpoint.id == id);
+        let epoch = current.map(|root| root.epoch).min();
         for ((mirror, root), files) in mirrors.iter().zip(roots).zip(read) {
             let Ok(files) = files else { continue };
             let root = root.as_ref();
@@ -196,11 +202,18 @@ impl Meta {
             let headless = root.is_some_and(|root| root.checkpoint.id == id)
                 && !files.iter().any(|file| file.first_page);
             mirror.disk.blame_and_doubt(u64::from(damaged || headless), "the journal");
+            // A checkpoint begins its journal on every disk in service before any gets its root. So
+            // one that was in service in the same epoch, and has neither, has gone back in time.
+            if root.is_some_and(|root| Some(root.epoch) == epoch && root.checkpoint.id < id)
+                && files.iter().all(|file| !file.has_pages && file.unreadable.is_empty())
+            {
+                stale.push(mirror.disk.id);
+            }
             if is_witness(&files, root, id, end) {
                 witnesses.push(mirror.disk.id);
             }
         }
-        (gathered, witnesses)
+        (gathered, witnesses, stale)
     }
 
     /// Applies the frames that are whole. Also returns how many pages they are.

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::index::{Mirror, PageNumber};
 use super::root::{Checkpoint, Root};
 use crate::backend::{File, Handle, Open, PAGE_BYTES, Pending, is_full, is_shortage};
-use crate::disk::{Disk, Disks, PoolId, names};
+use crate::disk::{CheckpointId, Disk, Disks, PoolId, Sign, names};
 
 /// The journal file grows ahead in steps of at most this size, because a sync that must record a
 /// new length takes about twice as long.
@@ -28,6 +28,8 @@ pub(super) struct Replica {
     pub(super) frames: usize,
     /// What the root here says of the mirror.
     pub(super) recorded_complete: bool,
+    /// The id of the root that was last written here, once one was.
+    published: Option<CheckpointId>,
 }
 
 fn write_frames(journal: &dyn File, frames: &[Pages], offset: u64) -> io::Result<()> {
@@ -80,6 +82,7 @@ impl Replica {
                 second_journal,
                 frames: 0,
                 recorded_complete: false,
+                published: None,
             })
         })
     }
@@ -140,7 +143,16 @@ impl Replica {
             complete: self.recorded_complete,
         };
         let (pool, index) = (disks.pool, self.index.file());
-        self.disk().write_vital(move |_| root.write(pool, &*index))
+        let (disk, last) = (Arc::clone(self.disk()), self.published.replace(checkpoint.id));
+        self.disk().write_vital(move |_| {
+            // A new root would hide that an old copy was put there, and point to pages that it lacks.
+            let found = Root::newest(Root::read_both(pool, &*index)?);
+            if found.zip(last).is_some_and(|(found, last)| found.checkpoint.id < last) {
+                disk.doubt(Sign::OldCopy);
+                return Err(io::Error::other("its index was replaced by an old copy"));
+            }
+            root.write(pool, &*index)
+        })
     }
 
     /// Starts to cut off what the published root does not need.

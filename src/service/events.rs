@@ -69,7 +69,11 @@ impl Events {
         }
     }
 
-    pub(super) fn note_damage(&mut self, shared: &SharedStatus) {
+    /// While damaged files are still being counted, only the first news of them is told.
+    pub(super) fn note_damage(&mut self, shared: &SharedStatus, counting: bool) {
+        if counting && !self.damaged.is_empty() {
+            return;
+        }
         let findings = shared.findings.lock();
         // The root stands for the metadata, since it is never a damaged file.
         let damaged: BTreeSet<InodeId> = findings

@@ -143,8 +143,9 @@ impl Service {
         self.failures.lock().step = stepped.as_ref().err().map(Error::to_string);
         let repairing = shared.findings.lock().repairing;
         let mut events = self.events.lock();
-        events.note_damage(shared);
-        if !repairing && !shared.is_counting() {
+        let counting = shared.is_counting();
+        events.note_damage(shared, counting);
+        if !repairing && !counting {
             events.note_repair_end(self.volume.store().traffic(), scheduler.take_index_caught_up());
         }
         stepped.map(|step| step != Step::Idle)

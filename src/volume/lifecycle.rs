@@ -10,7 +10,7 @@ use super::handle::Volume;
 use super::settings::{Access, Settings};
 use crate::backend::Machine;
 use crate::code::Geometry;
-use crate::disk::{Absence, Disk, DiskId, Disks, OpenOptions};
+use crate::disk::{Absence, Disk, DiskId, Disks, OpenOptions, Origins};
 use crate::error::{Error, Result};
 use crate::meta::{Frame, InodeId, Meta, Reach, Totals, Upkeep};
 use crate::stripe::{StripeId, StripeRecord};
@@ -66,20 +66,22 @@ impl Volume {
             timeout: settings.disk_timeout,
         };
         let deadline = machine.uptime() + settings.lock_wait;
-        let disks = loop {
+        let (disks, origins) = loop {
             match Disks::open(Arc::clone(&machine), paths, options) {
                 Err(Error::InUse(_)) if machine.uptime() < deadline => {
                     std::thread::sleep(LOCK_POLL)
                 }
-                other => break Arc::new(other?),
+                other => break other?,
             }
         };
-        Self::recover(Arc::clone(&disks), settings).inspect_err(|_| disks.release())
+        let disks = Arc::new(disks);
+        Self::recover(Arc::clone(&disks), &origins, settings).inspect_err(|_| disks.release())
     }
 
-    fn recover(disks: Arc<Disks>, settings: Settings) -> Result<Self> {
+    fn recover(disks: Arc<Disks>, origins: &Origins, settings: Settings) -> Result<Self> {
         let (meta, unsealed) = Meta::recover(
             Arc::clone(&disks),
+            origins,
             settings.access == Access::Salvage,
             settings.accept_minority,
         )?;

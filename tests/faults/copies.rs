@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 
-use crate::common::{DETFS, Rig, command, sh};
+use crate::common::{DETFS, Rig, command, sh, wait_until};
 use crate::identity::refusal;
 use crate::stock::*;
 
@@ -124,4 +124,77 @@ fn a_second_path_to_the_same_directory_is_no_copy() {
     sh(&rig.top, "mkdir other; mount --bind d0 other");
     rig.try_mount(&[&[rig.top.join("other")], &rig.disks[1..]].concat(), &[], "").unwrap();
     assert_eq!(rebuilt(&rig.wait_state("healthy")), 0);
+}
+
+#[test]
+fn two_copies_from_one_mount_are_told_apart() {
+    let rig = stocked(1);
+    let copy = |name: &str| -> Vec<PathBuf> {
+        assert_eq!(rig.json("repair").0, 0);
+        wait_until("the pool is at rest", || {
+            sh(&rig.top, &format!("rm -rf {name}; mkdir {name}; cp -a d? {name} || true"));
+            let sizes = sh(&rig.top.join(name), "stat -c %s d?/detfs.journal.? | sort -u | xargs");
+            sizes.trim() == "0 4096"
+        });
+        (0..6).map(|disk| rig.top.join(format!("{name}/d{disk}"))).collect()
+    };
+    write_file(&rig, 1);
+    let monday = copy("monday");
+    fs::remove_file(file(&rig, 0)).unwrap();
+    let tuesday = copy("tuesday");
+    rig.kill();
+    assert!(refusal(&rig, &[&monday[..5], &tuesday[5..]].concat()).contains("two copies"));
+    rig.try_mount(&monday, &[], "").unwrap();
+    assert_files(&rig, 0..2);
+}
+
+#[test]
+fn the_original_is_known_by_a_second_path_too() {
+    let (rig, copy) = pool_and_copy();
+    sh(&rig.top, "mkdir other; mount --bind d5 other");
+    assert!(refusal(&rig, &[&copy[..5], &[rig.top.join("other")]].concat()).contains("two copies"));
+}
+
+#[test]
+fn a_fresh_copy_that_turns_up_late_does_not_take_its_originals_place() {
+    let (rig, copy) = pool_and_copy();
+    let late = rig.top.join("late");
+    sh(&rig.top, "mkdir late; touch late/wait");
+    rig.try_mount(&[&rig.disks[..5], std::slice::from_ref(&late)].concat(), &[], "").unwrap();
+    let before = disk_prints(&copy[5..]);
+    sh(&rig.top, "mount --bind copy/d5 late");
+    rig.wait_status("the copy is seen", |status| {
+        disk_at(status, &late)["detail"].to_string().contains("a copy of the disk at")
+    });
+    rig.remount("");
+    assert_eq!(disk_prints(&copy[5..]), before);
+}
+
+#[test]
+fn a_restore_that_got_half_way_is_overwritten_only_on_the_owners_word() {
+    let (rig, _) = pool_and_copy();
+    rig.mount("");
+    rig.unmount();
+    sh(&rig.top, "cp -a copy/d[0-2] .");
+    assert!(refusal(&rig, &rig.disks).contains("--accept-loss"));
+    rig.try_mount(&rig.disks, &["--accept-loss"], "").unwrap();
+    rig.wait_state("healthy");
+    assert_files(&rig, [0]);
+}
+
+#[test]
+fn a_restore_of_all_named_disks_leaves_alone_one_that_was_added() {
+    let rig = stocked(1);
+    let added = [rig.top.join("added")];
+    assert_eq!(rig.change(&["add"], &[&added[0]]).0, 0);
+    rig.unmount();
+    sh(&rig.top, "mkdir copy; cp -a d? copy");
+    rig.mount("");
+    fs::remove_file(file(&rig, 0)).unwrap();
+    rig.unmount();
+    sh(&rig.top, "cp -a copy/d? .");
+    let before = disk_prints(&added);
+    rig.mount("");
+    assert_files(&rig, [0]);
+    assert_eq!(disk_prints(&added), before);
 }

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 
-use crate::common::{Rig, mount_tmpfs, sh};
+use crate::common::{Rig, detach, mount_tmpfs, sh, shards_of};
 use crate::stock::*;
 use crate::unplugging::{plug, unplug};
 
@@ -147,4 +147,35 @@ fn a_majority_that_may_have_been_left_behind_does_not_write() {
     rig.remount("");
     rig.wait_state("healthy");
     assert_files(&rig, 0..4);
+}
+
+#[test]
+fn the_original_disks_still_hold_everything_after_blanks_stood_in_for_them() {
+    let rig = pool(5, &["--parity", "1"], "");
+    rig.unmount();
+    for disk in &rig.disks[..2] {
+        unplug(disk);
+        mount_tmpfs(disk, DISK_MIB);
+    }
+    rig.try_mount(&rig.disks, &["--accept-loss"], "").unwrap();
+    assert_eq!(rig.json("repair").0, 4);
+    rig.unmount();
+    for disk in &rig.disks[..2] {
+        detach(disk);
+        plug(disk);
+    }
+    assert!(rig.try_mount(&rig.disks, &[], "").unwrap_err().contains("--accept-loss"));
+    rig.try_mount(&rig.disks, &["--accept-loss"], "").unwrap();
+    rig.wait_state("healthy");
+    assert_files(&rig, 0..3);
+}
+
+#[test]
+fn damage_is_reported_before_all_of_it_has_been_looked_at() {
+    let rig = pool(3, &[], "");
+    rig.unmount();
+    empty(&rig.disks[0]);
+    shards_of(&rig.disks[1]).iter().for_each(|shard| fs::remove_file(shard).unwrap());
+    rig.mount(&format!("grace=1h,{ONE_STRIPE_ONLY}"));
+    assert_eq!(rig.wait_state("damaged")["damaged_file_count"], 1);
 }

@@ -92,3 +92,16 @@ fn a_filesystem_that_dies_under_an_idle_pool_is_noticed() {
         assert_eq!(wait_disk(&rig, 2, "unplugged")["tolerance"], 0);
     }
 }
+
+#[test]
+fn an_old_index_alone_written_over_a_disk_in_service_is_noticed() {
+    let rig = stocked(1);
+    rig.unmount();
+    sh(&rig.top, "cp d0/detfs.index old");
+    rig.mount("");
+    write_stripes(&rig, 1..2, FILE_BYTES);
+    sh(&rig.top, "cp old d0/detfs.index");
+    wait_until("it is noticed", || rig.log().contains("old copy"));
+    rig.wait_state("healthy");
+    assert_disk_carries(&rig, 0, 0..2);
+}

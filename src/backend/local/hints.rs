@@ -79,5 +79,7 @@ pub(super) fn write(path: &Path, hint: Option<Hint>) -> io::Result<()> {
         return Ok(());
     }
     file.parent().map(fs::create_dir_all).transpose()?;
-    fs::write(file, serde_json::to_vec(&Stored { path: printable(path), hint })?)
+    let draft = file.with_extension("new");
+    fs::write(&draft, serde_json::to_vec(&Stored { path: printable(path), hint })?)?;
+    fs::rename(draft, file)
 }

@@ -1,11 +1,11 @@
 //! The two roots at the start of a disk's index, as far as this layer knows them.
 //!
-//! Each begins with the epoch it was written in. A disk that has lost both labels is thus still
+//! Each begins with the epoch it was written in, and its id. A disk that has lost both labels is thus still
 //! tied to its history, and cannot pass off metadata that was written apart from the pool.
 
 use std::io;
 
-use super::ids::{Epoch, PoolId};
+use super::ids::{CheckpointId, Epoch, PoolId};
 use super::names;
 use crate::backend::{Directory, File, Open, PAGE_BYTES, is_shortage};
 use crate::checksum::Place;
@@ -32,16 +32,16 @@ pub(crate) fn read_roots<T>(
     }
 }
 
-/// The epoch of a disk's newest root, if it has one.
-pub(in crate::disk) fn last_epoch(
+/// The epoch and the checkpoint of a disk's newest root, if it has one.
+pub(in crate::disk) fn newest(
     pool: PoolId,
     directory: &dyn Directory,
-) -> io::Result<Option<Epoch>> {
+) -> io::Result<Option<(Epoch, CheckpointId)>> {
     let index = match directory.open(names::INDEX, Open::Read) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
         other => other?,
     };
-    let epoch =
+    let start =
         |slot, bytes: &[u8]| encoding::decode_next(&mut root_place(pool, slot).verify(bytes)?);
-    Ok(read_roots(&*index, epoch)?.into_iter().flatten().max())
+    Ok(read_roots(&*index, start)?.into_iter().flatten().max())
 }

@@ -1,13 +1,16 @@
-//! Saves what can still be read of stripes that are past repair, and names the files that cannot be.
+//! Deals with the stripes that are past repair. A first walk names the files that cannot be read. A
+//! second moves what can be read to new stripes, since it has no redundancy left where it is.
 
 use std::collections::BTreeSet;
 
+use crate::disk::MemberState;
 use crate::error::Result;
 use crate::maintenance::agenda::PassKind;
 use crate::maintenance::census::Census;
 use crate::maintenance::pass::{Pass, Tools, Visit, Walk};
 use crate::maintenance::progress::Activity;
 use crate::maintenance::shared_status::DAMAGED_MAX;
+use crate::maintenance::situation::{MemberFacts, Situation};
 use crate::maintenance::stripe_work::{verify_stripe, write_targets};
 use crate::maintenance::task::Context;
 use crate::meta::InodeId;
@@ -17,6 +20,7 @@ pub(in crate::maintenance) struct Salvage {
     /// Whether to try first to heal each stripe, as a disk that has come back may allow.
     heals: bool,
     found: BTreeSet<InodeId>,
+    is_second_walk: bool,
 }
 
 impl Pass for Salvage {
@@ -24,7 +28,7 @@ impl Pass for Salvage {
 
     fn begin(context: &mut Context<'_>, _: &Census) -> (Self, Walk) {
         let heals = std::mem::take(&mut context.agenda.heal_damaged);
-        (Self { heals, found: BTreeSet::new() }, Walk::of(0))
+        (Self { heals, found: BTreeSet::new(), is_second_walk: false }, Walk::of(0))
     }
 
     fn activity(_: &Census) -> Activity {
@@ -39,47 +43,64 @@ impl Pass for Salvage {
     ) -> Result<Visit> {
         if !tools.situation.is_damaged(stripe) {
             return Ok(Visit::SKIP);
+        } else if self.is_second_walk {
+            return Ok(self.move_out(context, stripe, tools.situation));
         }
         let targets = tools.takers.targets(&tools.planner.moves(stripe));
+        let named_before = self.found.len();
+        let examined = self.examine(context, stripe, &targets);
+        let mut findings = context.shared.findings.lock();
+        // The walk may take hours, and the status must not wait for its end.
+        if self.found.len() > named_before {
+            findings.damaged.extend(&self.found);
+        }
         // The pass goes on past a stripe that fails, so its files stay named until the next pass.
-        self.save(context, stripe, &targets).inspect_err(|_| {
-            self.found.extend(&context.shared.findings.lock().damaged);
+        examined.map(|()| Visit::Rewrote).inspect_err(|_| {
+            self.found.extend(&findings.damaged);
             context.store.requests.ask(Request::Census);
-        })?;
-        Ok(Visit::Rewrote)
+        })
     }
 
     fn reach_end(&mut self, context: &Context<'_>, _: &Walk) -> Result<bool> {
-        context.shared.findings.lock().damaged = std::mem::take(&mut self.found);
-        Ok(false)
+        context.shared.findings.lock().damaged.clone_from(&self.found);
+        Ok(!std::mem::replace(&mut self.is_second_walk, true) && context.writable)
     }
 }
 
 impl Salvage {
-    fn save(&mut self, context: &Context<'_>, stripe: &Stripe, targets: &[Target]) -> Result<()> {
-        let (volume, store) = (context.volume, context.store);
-        if volume.require_writable().is_ok() {
-            if self.heals {
-                if write_targets(volume, stripe.id, targets)? > 0 {
-                    store.requests.ask(Request::Census);
-                }
-                verify_stripe(volume, stripe.id)?;
+    fn examine(
+        &mut self,
+        context: &Context<'_>,
+        stripe: &Stripe,
+        targets: &[Target],
+    ) -> Result<()> {
+        let volume = context.volume;
+        if self.heals && volume.require_writable().is_ok() {
+            if write_targets(volume, stripe.id, targets)? > 0 {
+                context.store.requests.ask(Request::Census);
             }
-            // What is still readable has no redundancy left where it is, so it moves to new stripes.
-            let is_past_repair = |now: Stripe| {
-                let lost = store.absent_nodes(&now).union(now.record.missing);
-                now.record.damaged || lost.count() > now.record.geometry.parity()
-            };
-            if volume.stripe(stripe.id)?.is_some_and(is_past_repair)
-                && let Err(error) = volume.evacuate(stripe.id)
-            {
-                log::warn!("cannot move the readable part of stripe {}: {error}", stripe.id);
-            }
+            verify_stripe(volume, stripe.id)?;
         }
         if self.found.len() < DAMAGED_MAX {
             volume.find_damaged(stripe.id, &mut self.found)
         } else {
             Ok(())
         }
+    }
+
+    /// New stripes depend on the disks that are here now. So nothing moves while a disk is away, nor
+    /// while the owner has reason to put lost disks back in the place of their stand-ins.
+    fn move_out(&self, context: &Context<'_>, stripe: &Stripe, situation: &Situation) -> Visit {
+        let is_away =
+            |member: &MemberFacts| member.state == MemberState::Serving && !member.serving;
+        if situation.members.values().any(is_away)
+            || (situation.margin(stripe) < 0 && !self.found.is_empty())
+        {
+            return Visit::SKIP;
+        }
+        if let Err(error) = context.volume.evacuate(stripe.id) {
+            log::warn!("cannot move the readable part of stripe {}: {error}", stripe.id);
+        }
+        Visit::Rewrote
     }
 }

@@ -8,6 +8,7 @@ use crate::maintenance::agenda::{PassKind, RETRY_MIN, Retry};
 use crate::maintenance::census::Census;
 use crate::maintenance::situation::MemberFacts;
 use crate::maintenance::task::{Context, Scope, Step, Task};
+use crate::stripe::Request;
 
 const RETRY_MAX: Duration = Duration::from_secs(300);
 /// Requests that are not urgent may have censuses take up one part in so many of the time.
@@ -31,6 +32,10 @@ impl Task for TakeCensus {
         let disks_changed =
             agenda.census.as_ref().is_none_or(|census| census.situation != situation)
                 || (shared.wants_survey() && (rested || context.disks.is_writable()));
+        // Once the damaged files are deleted, what is left of their stripes can be moved out.
+        if context.writable && agenda.next_pass().is_none() && shared.forget_deleted_damage() {
+            context.store.requests.ask(Request::Census);
+        }
         let stripes_changed =
             (context.store.requests.wants_census() && rested) || agenda.progressed;
         let is_due = match agenda.next_pass() {

@@ -2,6 +2,7 @@
 mod advice;
 mod changes;
 mod counts;
+mod creation;
 mod hangs;
 mod repair;
 mod room;
