@@ -182,7 +182,7 @@ impl Run {
         let service = self.service();
         let world = self.world.clone();
         self.guard(phase, || {
-            world.state().call.disks = Some(Arc::clone(&service.volume().disks()));
+            world.state().call.disks = Some(Arc::clone(service.volume().disks()));
             work(&service)
         })
     }
