@@ -44,7 +44,7 @@ impl Change {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Outcome {
-    Status(Status),
+    Status(Box<Status>),
     Repaired(RepairReport),
     Scrubbed(ScrubReport),
     /// The change is recorded, and its work goes on in the background.
@@ -77,7 +77,7 @@ impl Job {
 
     fn perform(&self, service: &Service) -> Result<Outcome> {
         match self {
-            Self::Status => Ok(Outcome::Status(service.status())),
+            Self::Status => Ok(Outcome::Status(Box::new(service.status()))),
             Self::Repair => service.repair().map(Outcome::Repaired),
             Self::Scrub => service.scrub().map(Outcome::Scrubbed),
             Self::Change(change) => match change {

@@ -77,13 +77,15 @@ impl Origins {
         let kinds = self.disks.iter().map(|(id, path, kind)| {
             (path.as_path(), if stale.contains(id) { kind.rolled_back() } else { *kind })
         });
-        let OpenOptions { salvage, accept_minority, accept_loss, .. } = self.options;
-        let restored_max = if accept_loss { usize::MAX } else { self.parity };
-        if salvage {
-            Ok(())
-        } else {
-            refuse_mixture(&kinds.collect::<Vec<_>>(), restored_max, accept_minority)
+        if self.options.salvage {
+            return Ok(());
         }
+        let OpenOptions { accept_minority, accept_loss, .. } = self.options;
+        refuse_mixture(
+            &kinds.collect::<Vec<_>>(),
+            self.parity,
+            Consent { accept_minority, accept_loss },
+        )
     }
 }
 
@@ -102,13 +104,16 @@ pub(super) fn sign_of_copying(member: &Member, found: &Found, writable: bool) ->
     }
 }
 
-/// Refuses disks that belong to two copies of a pool. Restored disks are brought up to date only if
-/// they are no more than `restored_max` and, without `accept_minority`, than the others.
-fn refuse_mixture(
-    disks: &[(&Path, Kind)],
-    restored_max: usize,
+/// The flags with which the owner lets newer disks overwrite old ones.
+#[derive(Clone, Copy)]
+struct Consent {
     accept_minority: bool,
-) -> Result<()> {
+    accept_loss: bool,
+}
+
+/// Refuses disks that belong to two copies of a pool. Unasked, old disks are brought up to date only
+/// at their own paths, and only if they are no more than the parity and than the other disks.
+fn refuse_mixture(disks: &[(&Path, Kind)], parity: usize, consent: Consent) -> Result<()> {
     use Kind::*;
     let count = |kind| disks.iter().filter(|(_, own)| *own == kind).count();
     let sides = |kinds: &[Kind]| {
@@ -119,17 +124,22 @@ fn refuse_mixture(
         (names(true), names(false))
     };
     let restored = count(Restored);
-    let problem = if count(OldCopy) > 0 {
+    let problem = if count(OldCopy) > 0 && count(AtHome) + restored > 0 {
         let (old, new) = sides(&[OldCopy, Restored]);
         format!(
             "the old copy on {old} and the newer one on {new}. Give the directories of one of them only, and an empty directory for any disk that it lacks"
         )
-    } else if restored > restored_max {
+    } else if count(OldCopy) > 0 && !consent.accept_loss {
+        let (old, new) = sides(&[OldCopy]);
+        format!(
+            "the old copy on {old} and the newer one on {new}. Give the directories of one of them only; or, if they are one copy that was taken while the pool was in use, mount with --accept-loss to have the newer overwrite the old"
+        )
+    } else if restored > parity && !consent.accept_loss {
         let (old, new) = sides(&[Restored]);
         format!(
             "the old copy on {old} and the newer one on {new}. Give the directories of one of them only; or, if the newer has no other disks left, mount with --accept-loss to have it overwrite the old"
         )
-    } else if 2 * restored > disks.len() && !accept_minority {
+    } else if 2 * restored > disks.len() && !consent.accept_minority {
         let (old, new) = sides(&[Restored]);
         format!(
             "the old copy on {old} and the newer one on {new}. Give the directories of one of them only, or --accept-minority to have the newer overwrite the old"
@@ -170,10 +180,25 @@ mod tests {
         ] {
             let disks: Vec<_> = kinds.iter().map(|kind| (Path::new("/d"), *kind)).collect();
             assert_eq!(
-                refuse_mixture(&disks, parity, accept_minority).is_ok(),
+                refuse_mixture(&disks, parity, Consent { accept_minority, accept_loss: false })
+                    .is_ok(),
                 passes,
                 "{kinds:?}"
             );
+        }
+    }
+
+    #[test]
+    fn accepting_a_loss_never_lets_a_live_disk_overwrite_a_backup_elsewhere() {
+        for (kinds, passes) in [
+            (&[Restored, Restored, AtHome], true),
+            (&[OldCopy, OldCopy, Copy], true),
+            (&[OldCopy, OldCopy, AtHome], false),
+            (&[Copy, Copy, AtHome], false),
+        ] {
+            let disks = kinds.map(|kind| (Path::new("/d"), kind));
+            let consent = Consent { accept_minority: true, accept_loss: true };
+            assert_eq!(refuse_mixture(&disks, 1, consent).is_ok(), passes, "{kinds:?}");
         }
     }
 }

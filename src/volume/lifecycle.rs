@@ -16,6 +16,23 @@ use crate::meta::{Frame, InodeId, Meta, Reach, Totals, Upkeep};
 use crate::stripe::{StripeId, StripeRecord};
 
 const LOCK_POLL: Duration = Duration::from_millis(50);
+/// A process that was killed keeps its locks for a moment.
+const DYING_PROCESS_WAIT: Duration = Duration::from_secs(2);
+
+/// Tries again and again to take the disks, for so long as another process has them locked.
+fn once_unlocked<T>(
+    machine: &dyn Machine,
+    wait: Duration,
+    take: impl Fn() -> Result<T>,
+) -> Result<T> {
+    let deadline = machine.uptime() + wait;
+    loop {
+        match take() {
+            Err(Error::InUse(_)) if machine.uptime() < deadline => std::thread::sleep(LOCK_POLL),
+            other => return other,
+        }
+    }
+}
 
 impl Volume {
     /// Makes an empty pool. If that fails the directories are left blank.
@@ -25,7 +42,8 @@ impl Volume {
         geometry: Geometry,
     ) -> Result<()> {
         let settings = Settings::default();
-        let disks = Arc::new(Disks::create(machine, paths, geometry, settings.disk_timeout)?);
+        let create = || Disks::create(Arc::clone(&machine), paths, geometry, settings.disk_timeout);
+        let disks = Arc::new(once_unlocked(&*machine, DYING_PROCESS_WAIT, create)?);
         let mut volume = Self::new(Arc::clone(&disks), Meta::empty(Arc::clone(&disks)), settings);
         let root = volume.root_inode();
         let made = volume.update(|transaction| {
@@ -65,15 +83,8 @@ impl Volume {
             accept_loss: settings.accept_loss && settings.access == Access::ReadWrite,
             timeout: settings.disk_timeout,
         };
-        let deadline = machine.uptime() + settings.lock_wait;
-        let (disks, origins) = loop {
-            match Disks::open(Arc::clone(&machine), paths, options) {
-                Err(Error::InUse(_)) if machine.uptime() < deadline => {
-                    std::thread::sleep(LOCK_POLL)
-                }
-                other => break other?,
-            }
-        };
+        let open = || Disks::open(Arc::clone(&machine), paths, options);
+        let (disks, origins) = once_unlocked(&*machine, settings.lock_wait, open)?;
         let disks = Arc::new(disks);
         Self::recover(Arc::clone(&disks), &origins, settings).inspect_err(|_| disks.release())
     }

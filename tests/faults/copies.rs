@@ -143,7 +143,10 @@ fn two_copies_from_one_mount_are_told_apart() {
     fs::remove_file(file(&rig, 0)).unwrap();
     let tuesday = copy("tuesday");
     rig.kill();
-    assert!(refusal(&rig, &[&monday[..5], &tuesday[5..]].concat()).contains("two copies"));
+    let mixed = [&monday[..5], &tuesday[5..]].concat();
+    let before = disk_prints(&mixed);
+    assert!(rig.try_mount(&mixed, &[], "").unwrap_err().contains("two copies"));
+    assert_eq!(disk_prints(&mixed), before);
     rig.try_mount(&monday, &[], "").unwrap();
     assert_files(&rig, 0..2);
 }

@@ -236,7 +236,10 @@ fn convert_changes_mode_parity_and_width_of_a_full_pool() {
         let raw: u64 = SIX.iter().map(|disk| pool.shard_bytes(*disk)).sum();
         assert_near(raw as f64 / stored, space_factor, flags);
         assert_eq!(pool.status()["tolerance"], tolerance);
+        // While it is mounted, compaction makes and deletes shards under the listing.
+        pool.unmount();
         assert!(pool.is_spread(&SIX, width));
+        pool.mount("");
     }
     pool.change("remove d5");
     pool.unmount();
@@ -250,8 +253,8 @@ fn convert_to_the_full_width_starts_with_the_fullest_disks() {
     let mut pool = Pool::new(&[40, 40, 32, 32], 4, &["--width=2"], "");
     pool.fill();
     pool.change("convert --width 4 --mode 3");
-    assert!(pool.is_spread(&SIX[..4], 4));
     pool.unmount();
+    assert!(pool.is_spread(&SIX[..4], 4));
     pool.assert_survives(&SIX[..4], 1);
 }
 
