@@ -66,6 +66,8 @@ impl Kind {
 #[derive(Clone)]
 pub(crate) struct Origins {
     pub(super) disks: Vec<(DiskId, PathBuf, Kind)>,
+    /// How many disks the pool has, found or not.
+    pub(super) members: usize,
     pub(super) parity: usize,
     pub(super) options: OpenOptions,
 }
@@ -83,6 +85,7 @@ impl Origins {
         let OpenOptions { accept_minority, accept_loss, .. } = self.options;
         refuse_mixture(
             &kinds.collect::<Vec<_>>(),
+            self.members,
             self.parity,
             Consent { accept_minority, accept_loss },
         )
@@ -113,7 +116,12 @@ struct Consent {
 
 /// Refuses disks that belong to two copies of a pool. Unasked, old disks are brought up to date only
 /// at their own paths, and only if they are no more than the parity and than the other disks.
-fn refuse_mixture(disks: &[(&Path, Kind)], parity: usize, consent: Consent) -> Result<()> {
+fn refuse_mixture(
+    disks: &[(&Path, Kind)],
+    members: usize,
+    parity: usize,
+    consent: Consent,
+) -> Result<()> {
     use Kind::*;
     let count = |kind| disks.iter().filter(|(_, own)| *own == kind).count();
     let sides = |kinds: &[Kind]| {
@@ -124,7 +132,11 @@ fn refuse_mixture(disks: &[(&Path, Kind)], parity: usize, consent: Consent) -> R
         (names(true), names(false))
     };
     let restored = count(Restored);
-    let problem = if count(OldCopy) > 0 && count(AtHome) + restored > 0 {
+    // An old disk elsewhere may be somebody's backup. It is overwritten, even with consent, only if
+    // no disk is at home and neither the old nor the newer disks are enough to mount alone.
+    let larger_side = count(OldCopy).max(disks.len() - count(OldCopy));
+    let is_needed = count(AtHome) + restored == 0 && larger_side + parity < members;
+    let problem = if count(OldCopy) > 0 && !is_needed {
         let (old, new) = sides(&[OldCopy, Restored]);
         format!(
             "the old copy on {old} and the newer one on {new}. Give the directories of one of them only, and an empty directory for any disk that it lacks"
@@ -132,7 +144,7 @@ fn refuse_mixture(disks: &[(&Path, Kind)], parity: usize, consent: Consent) -> R
     } else if count(OldCopy) > 0 && !consent.accept_loss {
         let (old, new) = sides(&[OldCopy]);
         format!(
-            "the old copy on {old} and the newer one on {new}. Give the directories of one of them only; or, if they are one copy that was taken while the pool was in use, mount with --accept-loss to have the newer overwrite the old"
+            "the old copy on {old} and the newer one on {new}. Neither has enough disks alone. Give the rest of one of them; or, if they are one copy that was taken while the pool was in use, mount with --accept-loss to have the newer overwrite the old"
         )
     } else if restored > parity && !consent.accept_loss {
         let (old, new) = sides(&[Restored]);
@@ -180,8 +192,13 @@ mod tests {
         ] {
             let disks: Vec<_> = kinds.iter().map(|kind| (Path::new("/d"), *kind)).collect();
             assert_eq!(
-                refuse_mixture(&disks, parity, Consent { accept_minority, accept_loss: false })
-                    .is_ok(),
+                refuse_mixture(
+                    &disks,
+                    disks.len(),
+                    parity,
+                    Consent { accept_minority, accept_loss: false }
+                )
+                .is_ok(),
                 passes,
                 "{kinds:?}"
             );
@@ -191,14 +208,16 @@ mod tests {
     #[test]
     fn accepting_a_loss_never_lets_a_live_disk_overwrite_a_backup_elsewhere() {
         for (kinds, passes) in [
-            (&[Restored, Restored, AtHome], true),
-            (&[OldCopy, OldCopy, Copy], true),
-            (&[OldCopy, OldCopy, AtHome], false),
-            (&[Copy, Copy, AtHome], false),
+            (&[Restored, Restored, AtHome, AtHome], true),
+            (&[OldCopy, OldCopy, Copy, Moved], true),
+            (&[OldCopy, OldCopy, OldCopy, Moved], false),
+            (&[OldCopy, Copy, Copy, Copy], false),
+            (&[OldCopy, OldCopy, AtHome, AtHome], false),
+            (&[Copy, Copy, AtHome, AtHome], false),
         ] {
             let disks = kinds.map(|kind| (Path::new("/d"), kind));
             let consent = Consent { accept_minority: true, accept_loss: true };
-            assert_eq!(refuse_mixture(&disks, 1, consent).is_ok(), passes, "{kinds:?}");
+            assert_eq!(refuse_mixture(&disks, 4, 1, consent).is_ok(), passes, "{kinds:?}");
         }
     }
 }

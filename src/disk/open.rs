@@ -85,7 +85,8 @@ impl Disks {
 
         let mut roster = choose_roster(&probes, pool)?;
         check_clones(&probes, &roster)?;
-        let origins = Origins { disks: kinds, parity: roster.geometry.parity(), options };
+        let (members, parity) = (roster.members.len(), roster.geometry.parity());
+        let origins = Origins { disks: kinds, members, parity, options };
         if !options.salvage {
             check_unlabelled(&probes, &roster)?;
             origins.refuse_mixture(&[])?;
