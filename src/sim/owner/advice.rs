@@ -211,6 +211,9 @@ impl Run {
         } else if matches!(refusal, Error::NoSpace) || words.contains("free some space") {
             self.give_room();
             Ok(())
+        } else if matches!(refusal, Error::Mixed(_)) && words.contains("an empty directory") {
+            self.empty_old_disks(&words);
+            Ok(())
         } else if words.contains("--accept-loss") && !owner.accept_loss {
             self.accept_loss(owner)
         } else if words.contains("--accept-minority") && !owner.accept_minority {
@@ -220,6 +223,17 @@ impl Run {
             Ok(())
         } else {
             panic!("a readable pool is locked: {words}")
+        }
+    }
+
+    /// Empties the disks that a refusal names as old. Only a disk that was copied early may be.
+    fn empty_old_disks(&mut self, refusal: &str) {
+        let (_, sides) = refusal.split_once("the old copy on ").expect("the old side is named");
+        let (old, _) = sides.split_once(" and the newer").expect("the newer side is named");
+        for drive in old.split(", ").map(drive_named) {
+            assert!(self.budget.harmed.contains_key(&drive), "a sound disk is called old");
+            log::info!("drive {drive} is emptied");
+            self.world.state().drives[drive].empty();
         }
     }
 
