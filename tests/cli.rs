@@ -6,21 +6,10 @@ use std::fs;
 
 use common::*;
 
-struct Ran {
-    code: i32,
-    out: String,
-    err: String,
-}
-
 /// Runs detfs in the rig's directory, with arguments that the shell expands.
 fn detfs(rig: &Rig, arguments: &str) -> Ran {
-    let output = command("bash")
-        .args(["-c", &format!("exec \"$0\" {arguments}"), DETFS])
-        .current_dir(&rig.top)
-        .output()
-        .unwrap();
-    let text = |bytes| String::from_utf8(bytes).unwrap();
-    Ran { code: output.status.code().unwrap(), out: text(output.stdout), err: text(output.stderr) }
+    let script = format!("exec \"$0\" {arguments}");
+    run(command("bash").args(["-c", &script, DETFS]).current_dir(&rig.top))
 }
 
 #[track_caller]

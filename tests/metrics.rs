@@ -6,7 +6,6 @@ use std::fs;
 
 use common::*;
 
-const SOURCE: &str = env!("CARGO_MANIFEST_DIR");
 const RULES: &str = include_str!("../packaging/prometheus-alerts.yml");
 
 /// Runs the command of detfs-metrics@tank.service, and returns its exit code and the checked file.

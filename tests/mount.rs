@@ -1,11 +1,8 @@
 //! detfs under mount(8) and automounters: helper flags, options, remounts and unmounts.
 
 mod common;
-#[path = "common/sandbox.rs"]
-mod sandbox;
 
 use common::*;
-use sandbox::with_helpers;
 
 /// Runs a script on a new pool, whose source for mount(8) is `$pool`. `fails` prints what a
 /// command that must fail says, and `flags` prints the options of the mount.
@@ -56,7 +53,8 @@ const SERVE: &str = r#""$detfs" mount --foreground d0 d1 d2 mnt 2>log &
     echo kept >mnt/file"#;
 const VERDICT: &str = "wait $daemon; grep -oE 'detached or covered|everything is on disk' log";
 
-/// The daemon sees the same in the middle of an unmount: no entry in the table, yet a connection.
+/// A copy of the mount keeps the FUSE connection open after the entry in the mount table has gone.
+/// The daemon sees the same in the middle of an ordinary unmount.
 #[test]
 fn an_idle_copy_in_another_namespace_is_no_reason_to_warn() {
     let shown = on_a_pool(&format!(

@@ -1,8 +1,6 @@
 //! detfs as a service: systemd, signals, alerts, other users, mount(8).
 
 mod common;
-#[path = "common/sandbox.rs"]
-mod sandbox;
 
 use std::fs;
 use std::io::{Read, Write};
@@ -15,9 +13,7 @@ use std::time::Duration;
 
 use common::*;
 use rustix::process::{Pid, Signal, kill_process};
-use sandbox::{sandboxed, with_helpers};
 
-const SOURCE: &str = env!("CARGO_MANIFEST_DIR");
 const NOBODY: u32 = 65534;
 const AS_NOBODY: &str = "setpriv --reuid=65534 --regid=65534 --clear-groups";
 
@@ -179,7 +175,7 @@ fn unmount_ends_while_a_disk_hangs() {
 
 /// Zeroes every shard, which no code survives.
 fn ruin(rig: &Rig) {
-    for shard in rig.disks.iter().flat_map(|disk| shards_of(disk)) {
+    for shard in all_shards(rig) {
         fs::write(&shard, vec![0; fs::metadata(&shard).unwrap().len() as usize]).unwrap();
     }
 }

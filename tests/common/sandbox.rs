@@ -1,6 +1,7 @@
 //! Scripts that run in namespaces of their own.
 
-use crate::common::{DETFS, Rig, command, succeed};
+use super::process::{DETFS, SOURCE, command, succeed};
+use super::rig::Rig;
 
 /// Runs a script whose mounts and processes the machine never sees, and which all end with it.
 /// The copies of other tests' mounts are dropped first, or their daemons would stay in service.
@@ -16,10 +17,9 @@ pub(crate) fn sandboxed(rig: &Rig, script: &str) -> String {
 
 /// The same, with the packaged helpers of mount(8) and umount(8) installed.
 pub(crate) fn with_helpers(rig: &Rig, script: &str) -> String {
-    let source = env!("CARGO_MANIFEST_DIR");
     let install = format!(
         "mkdir sbin
-        cp '{source}'/packaging/*mount.fuse.detfs sbin
+        cp '{SOURCE}'/packaging/*mount.fuse.detfs sbin
         sed -i 's|/usr/bin/detfs|{DETFS}|' sbin/*
         mount --bind sbin /sbin"
     );

@@ -1,19 +1,14 @@
-//! A pool whose content and shards are known, and ways to harm it and to look at it.
+//! A stocked pool: one whose files, names and shards are known, and can be checked after a fault.
 
-// Each test binary uses its own part of this.
-#![allow(dead_code)]
-
-use std::collections::BTreeMap;
 use std::fs;
-use std::hash::{DefaultHasher, Hasher};
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use serde_json::Value;
+use super::backing::all_shards;
+use super::damage::BLOCK;
+use super::noise::{assert_noise, write_noise};
+use super::rig::Rig;
+use super::wait::wait_until;
 
-use crate::common::{Rig, assert_noise, files_under, sh, shards_of, wait_until, write_noise};
-
-pub(crate) const BLOCK: usize = 4096;
 /// At (6,4,2) a stripe has 20 symbols of data, and a shard 6 symbols.
 pub(crate) const SYMBOL_BYTES: usize = 40 * BLOCK;
 pub(crate) const FILE_BYTES: usize = 20 * SYMBOL_BYTES;
@@ -99,8 +94,8 @@ pub(crate) fn assert_names(rig: &Rig) {
     }
 }
 
-/// Unmounts, and shows that a disk holds its full part: the whole tree by itself, and every file
-/// with only three others.
+/// Unmounts, and checks that a disk lacks nothing: every name can be read from it alone, and
+/// every file from it and only three other disks.
 pub(crate) fn assert_disk_carries(rig: &Rig, disk: usize, files: impl IntoIterator<Item = usize>) {
     rig.unmount();
     let four: Vec<PathBuf> = (0..4).map(|next| rig.disks[(disk + next) % 6].clone()).collect();
@@ -110,82 +105,4 @@ pub(crate) fn assert_disk_carries(rig: &Rig, disk: usize, files: impl IntoIterat
     rig.try_mount(&four, &[], "ro").unwrap();
     assert_files(rig, files);
     rig.unmount();
-}
-
-pub(crate) fn all_shards(rig: &Rig) -> Vec<PathBuf> {
-    rig.disks.iter().flat_map(|disk| shards_of(disk)).collect()
-}
-
-/// A hash of each file's content.
-pub(crate) type Prints = BTreeMap<PathBuf, u64>;
-
-pub(crate) fn prints(files: Vec<PathBuf>) -> Prints {
-    let print = |file: PathBuf| {
-        let mut hasher = DefaultHasher::new();
-        hasher.write(&fs::read(&file).ok()?);
-        Some((file, hasher.finish()))
-    };
-    files.into_iter().filter_map(print).collect()
-}
-
-pub(crate) fn shard_prints(rig: &Rig) -> Prints {
-    prints(all_shards(rig))
-}
-
-pub(crate) fn disk_prints(disks: &[PathBuf]) -> Prints {
-    prints(disks.iter().flat_map(|disk| files_under(disk)).collect())
-}
-
-pub(crate) fn flip(file: &Path, offset: usize) {
-    let file = fs::File::options().read(true).write(true).open(file);
-    let (file, mut byte) = (file.unwrap(), [0]);
-    file.read_exact_at(&mut byte, offset as u64).unwrap();
-    file.write_all_at(&[byte[0] ^ 0x10], offset as u64).unwrap();
-}
-
-/// Flips a bit in a block of a shard's symbols, which follow a table of one block.
-pub(crate) fn rot(shard: &Path, block: usize) {
-    flip(shard, (1 + block) * BLOCK + 7);
-}
-
-/// Deletes all that is in a disk, again if the daemon makes a file in it meanwhile.
-pub(crate) fn empty(disk: &Path) {
-    sh(disk, "until find . -mindepth 1 -delete; do :; done");
-}
-
-pub(crate) fn number(json: &Value) -> u64 {
-    json.as_u64().unwrap_or_else(|| panic!("{json} is no count"))
-}
-
-pub(crate) fn rebuilt(status: &Value) -> u64 {
-    number(&status["repaired"]["bytes_rebuilt"])
-}
-
-/// What a status says of the disk at a path.
-pub(crate) fn disk_at<'a>(status: &'a Value, path: &Path) -> &'a Value {
-    let mut disks = status["disks"].as_array().unwrap().iter();
-    let found = disks.find(|disk| disk["path"] == path.to_str().unwrap());
-    found.unwrap_or_else(|| panic!("{path:?} is not in {status:#}"))
-}
-
-/// The errors of all kinds that are counted against each disk.
-pub(crate) fn errors(rig: &Rig) -> Vec<u64> {
-    let status = rig.status();
-    let sum = |disk: &PathBuf| {
-        let counts = disk_at(&status, disk)["errors"].as_object().unwrap();
-        counts.values().map(number).sum()
-    };
-    rig.disks.iter().map(sum).collect()
-}
-
-pub(crate) fn wait_disk(rig: &Rig, disk: usize, state: &str) -> Value {
-    rig.wait_status(&format!("disk {disk} is {state}"), |status| {
-        disk_at(status, &rig.disks[disk])["state"] == state
-    })
-}
-
-/// A status's advice, joined.
-pub(crate) fn advice(status: &Value) -> String {
-    let lines = status["advice"].as_array().unwrap().iter();
-    lines.map(|line| line.as_str().unwrap()).collect::<Vec<_>>().join("\n")
 }

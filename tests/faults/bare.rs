@@ -1,10 +1,8 @@
-//! Bare mountpoints that do not look bare, or that no label is left to tell of.
+//! Bare mountpoints that are hard to recognise: behind a bind mount, or with no label in reach.
 
 use std::fs;
 
-use crate::common::{DETFS, Rig, command, mount_tmpfs, sh, succeed};
-use crate::stock::*;
-use crate::unplugging::{plug, unplug};
+use crate::common::*;
 
 /// Three disks, each a folder on a filesystem of its own.
 fn in_folders() -> Rig {
@@ -47,7 +45,8 @@ fn no_second_pool_is_made_while_the_disks_are_unmounted() {
     assert_eq!(command(DETFS).arg("init").args(&rig.disks).status().unwrap().code(), Some(1));
     assert!(rig.disks.iter().all(|disk| !disk.exists()));
 
-    // One that was made all the same, with no hint at hand, does not pass for the pool.
+    // With another state directory, `init` knows of no pool here and makes a second one on the bare
+    // mountpoints. That one must not be mounted in place of the first.
     let mut init = command(DETFS);
     succeed(init.env("DETFS_STATE_DIR", rig.top.join("state")).arg("init").args(&rig.disks));
     plug(points[0]);

@@ -3,9 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 
-use crate::common::{DETFS, Rig, command, sh, wait_until};
-use crate::identity::refusal;
-use crate::stock::*;
+use crate::common::*;
 
 /// A pool that is not mounted, and the disks of a cold copy of it.
 fn pool_and_copy() -> (Rig, Vec<PathBuf>) {
@@ -110,7 +108,7 @@ fn a_copied_disk_takes_its_originals_place_once_that_is_gone_and_is_checked_whol
     sh(&rig.top, "cp -a d0 new; mv d0 old");
     let disks = [rig.top.join("new"), rig.disks[1].clone(), rig.disks[2].clone()];
     let whole = disk_prints(&disks[..1]);
-    let shard = crate::common::shards_of(&disks[0]).remove(0);
+    let shard = shards_of(&disks[0]).remove(0);
     rot(&shard, 3);
     rig.try_mount(&disks, &[], "").unwrap();
     rig.wait_state("healthy");

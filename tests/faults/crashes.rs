@@ -8,13 +8,12 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use rustix::process::Signal;
 
-use crate::common::{MIB, Rig, mounts_under, noise, sh, shards_of, wait_until, write_noise};
-use crate::stock::*;
+use crate::common::*;
 
 const ROUNDS: usize = 12;
 /// How many names each writer cycles through, so that old data dies and is reclaimed.
 const SLOTS: usize = 5;
-/// From what goes into the journal to what is sealed at once.
+/// File sizes, from small enough for the journal to large enough to be sealed at once.
 const LARGEST_BYTES: [usize; 3] = [300, 100_000, 5 * MIB];
 
 /// Replaces files the way editors do, and remembers what was acknowledged.

@@ -3,8 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use crate::common::{assert_noise, shards_of, write_noise};
-use crate::stock::*;
+use crate::common::*;
 
 const INDEX_PAGE: usize = 2 * BLOCK;
 const LABELS: [&str; 2] = ["detfs.label.0", "detfs.label.1"];

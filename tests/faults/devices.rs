@@ -2,18 +2,14 @@
 
 use serde_json::json;
 
-use crate::common::{DETFS, Rig, command, sh, succeed};
-use crate::stock::*;
-use crate::unplugging::unplug;
+use crate::common::*;
 
 /// A mounted pool whose disks are folders on so many devices, dealt out in turn.
 fn spread(disks: usize, devices: usize) -> Rig {
     let mut rig = Rig::on_tmpfs(&vec![DISK_MIB; devices]);
     rig.disks =
         (0..disks).map(|disk| rig.disks[disk % devices].join(format!("tank{disk}"))).collect();
-    rig.init(&[]);
-    rig.mount("");
-    rig
+    rig.with_mounted_pool("")
 }
 
 fn status_text(rig: &Rig) -> String {

@@ -7,9 +7,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
-use crate::common::{Rig, command, mount_tmpfs, sh, shards_of, succeed, wait_until, write_noise};
-use crate::faulty_disk::{FaultyDisk, Mood};
-use crate::stock::*;
+use crate::common::*;
 
 const IMPATIENT: &str = "cache_size=0,noatime,disk_timeout=3s";
 
@@ -35,7 +33,7 @@ fn bench(files: usize) -> Bench {
 #[test]
 fn a_disk_that_goes_read_only_is_set_aside_and_catches_up() {
     let Bench { faulty, rig } = &bench(2);
-    faulty.set(Mood::ReadOnly);
+    faulty.set(Fault::ReadOnly);
     write_file(rig, 2);
     let status = wait_disk(rig, 0, "faulted");
     assert_ne!(status["state"], "healthy");
@@ -45,7 +43,7 @@ fn a_disk_that_goes_read_only_is_set_aside_and_catches_up() {
     rig.remount(IMPATIENT);
     write_file(rig, 3);
     wait_disk(rig, 0, "faulted");
-    faulty.set(Mood::Well);
+    faulty.set(Fault::None);
     rig.wait_state("healthy");
     assert_eq!(errors(rig)[1..], [0; 5]);
     assert_disk_carries(rig, 0, 0..4);
@@ -66,13 +64,13 @@ fn a_read_only_disk_is_still_read() {
 #[test]
 fn errors_now_and_then_reach_no_program() {
     let Bench { faulty, rig } = &bench(3);
-    faulty.set(Mood::Erratic(5));
+    faulty.set(Fault::Erratic(5));
     wait_until("reads have met errors", || {
         assert_files(rig, 0..3);
         faulty.failures() >= 10
     });
-    // Now seldom enough that the disk gets back into service, and fails at ever other steps.
-    faulty.set(Mood::Erratic(40));
+    // Errors are now rare enough that the disk returns to service, and fails at varying steps.
+    faulty.set(Fault::Erratic(40));
     for number in 3..11 {
         write_file(rig, number);
         assert_files(rig, [number]);
@@ -85,7 +83,7 @@ fn errors_now_and_then_reach_no_program() {
     assert!(counted[0] > 0);
     assert_eq!(counted[1..], [0; 5]);
 
-    faulty.set(Mood::Well);
+    faulty.set(Fault::None);
     rig.wait_state("healthy");
     assert_disk_carries(rig, 0, 0..11);
 }
@@ -93,12 +91,12 @@ fn errors_now_and_then_reach_no_program() {
 #[test]
 fn a_hung_disk_is_set_aside_and_rejoins() {
     let Bench { faulty, rig } = &bench(3);
-    faulty.set(Mood::Hung);
+    faulty.set(Fault::Hung);
     assert_files(rig, 0..3);
     write_file(rig, 3);
     wait_disk(rig, 0, "hung");
     rig.wait_state("degraded");
-    faulty.set(Mood::Well);
+    faulty.set(Fault::None);
     rig.wait_state("healthy");
     assert_disk_carries(rig, 0, 0..4);
 }
@@ -107,11 +105,11 @@ fn a_hung_disk_is_set_aside_and_rejoins() {
 fn a_disk_that_hangs_from_the_start_does_not_keep_the_pool_from_mounting() {
     let Bench { faulty, rig } = &bench(2);
     rig.unmount();
-    faulty.set(Mood::Hung);
+    faulty.set(Fault::Hung);
     rig.try_mount(&rig.disks, &["--create"], IMPATIENT).unwrap();
     wait_disk(rig, 0, "hung");
     write_file(rig, 2);
-    faulty.set(Mood::Well);
+    faulty.set(Fault::None);
     rig.wait_state("healthy");
     assert_disk_carries(rig, 0, 0..3);
 }
@@ -120,7 +118,7 @@ fn a_disk_that_hangs_from_the_start_does_not_keep_the_pool_from_mounting() {
 fn unmount_ends_while_a_disk_hangs() {
     let Bench { faulty, rig } = &bench(2);
     fs::write(rig.path("unsynced"), "last words").unwrap();
-    faulty.set(Mood::Hung);
+    faulty.set(Fault::Hung);
     rig.unmount_and_leave_daemon();
     rig.mount(IMPATIENT);
     assert_eq!(fs::read(rig.path("unsynced")).unwrap(), b"last words");
@@ -136,7 +134,7 @@ fn a_hung_disk_holds_up_neither_its_alert_nor_a_signal_to_stop() {
     rig.remount(&format!("{IMPATIENT},{alert}"));
     // This leaves more files open on the disk than it has threads to close them.
     assert_files(rig, 0..12);
-    faulty.set(Mood::Hung);
+    faulty.set(Fault::Hung);
     wait_until("the alert is raised", || {
         fs::read_to_string(&alerts).is_ok_and(|said| said.contains("hung"))
     });
@@ -145,7 +143,7 @@ fn a_hung_disk_holds_up_neither_its_alert_nor_a_signal_to_stop() {
     wait_until("the pool is closed", || rig.log().contains("everything is on disk"));
     assert!(!rig.is_mounted());
 
-    faulty.set(Mood::Well);
+    faulty.set(Fault::None);
     assert_eq!(rig.wait(), Some(0));
     rig.mount("");
     assert_eq!(fs::read(rig.path("unsynced")).unwrap(), b"last words");
@@ -158,16 +156,16 @@ fn a_pause_of_the_daemon_is_not_blamed_on_a_disk() {
     rig.remount(&format!("{UNCACHED},disk_timeout={}s", TIMEOUT.as_secs()));
     rig.wait_state("healthy");
     // The disk holds a request back, so that the pause is sure to fall in the middle of a job.
-    faulty.set(Mood::Hung);
+    faulty.set(Fault::Hung);
     let path = file(rig, 1);
     let writer = std::thread::spawn(move || write_noise(&path, 1, FILE_BYTES));
     wait_until("a request is under way", || faulty.is_holding());
     rig.signal(Signal::STOP);
     std::thread::sleep(TIMEOUT + Duration::from_secs(1));
     rig.signal(Signal::CONT);
-    // The daemon gets a chance to judge the disk before that answers.
+    // Gives the daemon time to blame the disk, wrongly, before the disk answers.
     std::thread::sleep(TIMEOUT / 16);
-    faulty.set(Mood::Well);
+    faulty.set(Fault::None);
 
     writer.join().unwrap();
     assert_files(rig, 0..2);
@@ -176,7 +174,7 @@ fn a_pause_of_the_daemon_is_not_blamed_on_a_disk() {
 }
 
 /// A block device whose queue takes as few requests as Linux allows, as a USB drive's does.
-/// Dropping it ends the hang and puts the length back, which would outlive the loop device's use.
+/// Dropping it ends the hang and restores the queue's length, which a loop device would keep.
 struct ShortQueue<'a> {
     setting: PathBuf,
     before: String,
@@ -195,7 +193,7 @@ impl<'a> ShortQueue<'a> {
 
 impl Drop for ShortQueue<'_> {
     fn drop(&mut self) {
-        self.medium.set(Mood::Well);
+        self.medium.set(Fault::None);
         assert!(fs::write(&self.setting, &self.before).is_ok() || std::thread::panicking());
     }
 }
@@ -217,7 +215,7 @@ fn small_reads_end_although_a_hung_disk_has_no_room_in_its_queue() {
     // This also opens the shards, so that the readers go straight to the block device.
     let expected = fs::read(file(&rig, 0)).unwrap();
 
-    medium.set(Mood::Hung);
+    medium.set(Fault::Hung);
     let start = |reader: usize| {
         let file = fs::File::options().read(true).custom_flags(libc::O_DIRECT).open(file(&rig, 0));
         let (file, expected) = (file.unwrap(), expected.clone());
@@ -236,7 +234,7 @@ fn small_reads_end_although_a_hung_disk_has_no_room_in_its_queue() {
     assert!(medium.is_holding());
     wait_disk(&rig, 0, "hung");
 
-    medium.set(Mood::Well);
+    medium.set(Fault::None);
     rig.wait_state("healthy");
     assert_disk_carries(&rig, 0, [0]);
 }

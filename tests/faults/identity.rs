@@ -1,20 +1,8 @@
 //! A path holds another disk than it did: swapped, restored, cloned, foreign, or written apart.
 
 use std::fs;
-use std::path::PathBuf;
 
-use crate::common::{DETFS, Rig, command, sh, shards_of};
-use crate::stock::*;
-use crate::unplugging::{plug, plug_at, unplug};
-
-/// Returns the refusal, after checking that it is one line and that nothing was changed.
-pub(crate) fn refusal(rig: &Rig, disks: &[PathBuf]) -> String {
-    let before = disk_prints(disks);
-    let said = rig.try_mount(disks, &[], "").unwrap_err();
-    assert_eq!(said.lines().count(), 1, "{said}");
-    assert_eq!(disk_prints(disks), before);
-    said
-}
+use crate::common::*;
 
 #[test]
 fn disks_may_swap_paths() {
@@ -70,7 +58,8 @@ fn a_disk_restored_from_an_old_copy_is_brought_up_to_date() {
 
 #[test]
 fn a_shard_that_was_copied_before_it_was_written_does_not_pass_for_whole() {
-    // The copy ends with that shard, or lacks a later one, or was overtaken by the write.
+    // The shard is all zeros and the newest on its disk; or all zeros, with a later shard missing;
+    // or zeros only at its start, as when the write overtakes the copying.
     for (files, zeros) in [(2, usize::MAX), (3, usize::MAX), (2, 8 * BLOCK)] {
         let rig = stocked(1);
         let before = shards_of(&rig.disks[0]);
@@ -125,7 +114,7 @@ fn a_clone_beside_its_original_is_refused() {
         assert!(said.contains(part), "{said}");
     }
 
-    // Nor does it count as a second disk when it turns up in another's place.
+    // The clone does not count as a second disk when it is mounted at another disk's path.
     rig.mount("");
     let before = disk_prints(&clone);
     unplug(&rig.disks[5]);

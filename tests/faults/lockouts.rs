@@ -3,9 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 
-use crate::common::{Rig, detach, mount_tmpfs, sh, shards_of};
-use crate::stock::*;
-use crate::unplugging::{plug, unplug};
+use crate::common::*;
 
 fn pool(disks: usize, flags: &[&str], options: &str) -> Rig {
     let rig = Rig::on_tmpfs(&vec![DISK_MIB; disks]);

@@ -3,8 +3,6 @@
 
 #[path = "../common/mod.rs"]
 mod common;
-#[path = "../common/stock.rs"]
-mod stock;
 
 mod bare;
 mod copies;
@@ -12,7 +10,6 @@ mod crashes;
 mod damage;
 mod devices;
 mod failing;
-mod faulty_disk;
 mod identity;
 mod lockouts;
 mod past_the_limit;

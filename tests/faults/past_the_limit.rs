@@ -1,4 +1,4 @@
-//! More is lost than the code bears: for a while, in one stripe, or for good.
+//! More is lost than the parity covers: for a while, in one stripe, or for good.
 
 use std::collections::HashSet;
 use std::fs::{self, File};
@@ -9,9 +9,7 @@ use std::path::PathBuf;
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::common::{MIB, Rig, noise, sh, shards_of, wait_until};
-use crate::stock::*;
-use crate::unplugging::{plug, unplug};
+use crate::common::*;
 
 fn assert_eio(error: &io::Error) {
     assert_eq!(error.raw_os_error(), Some(libc::EIO), "{error}");

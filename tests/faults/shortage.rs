@@ -3,8 +3,7 @@
 use std::fs;
 use std::io::Write;
 
-use crate::common::{command, noise, succeed, wait_until};
-use crate::stock::*;
+use crate::common::*;
 
 #[test]
 fn a_lack_of_descriptors_sets_no_disk_aside() {

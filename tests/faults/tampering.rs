@@ -2,14 +2,13 @@
 
 use std::fs;
 
-use crate::common::{Rig, sh, shards_of, wait_until};
-use crate::stock::*;
+use crate::common::*;
 
 #[test]
 fn the_pool_is_never_healthy_while_a_slow_rm_has_left_a_disk_short() {
     let rig = stocked(6);
     let whole = shard_prints(&rig);
-    // Each deletion waits for the pool to have got over the one before, as the slowest `rm` would.
+    // Like a very slow `rm -r`: each deletion comes after the pool has recovered from the last.
     let top = ["detfs.index", "detfs.label.0"].map(|name| rig.disks[3].join(name));
     for victim in top.into_iter().chain(shards_of(&rig.disks[3])) {
         fs::remove_file(&victim).unwrap();
@@ -34,7 +33,7 @@ fn one_sign_has_all_of_a_disk_checked() {
         let rig = stocked(3);
         rig.unmount();
         let whole = shard_prints(&rig);
-        // Nothing but reading all of this shard can tell.
+        // Only a check that reads all of this shard can find this damage.
         rot(&shards_of(&rig.disks[1])[1], 50);
         sh(&rig.disks[1], sign);
         assert_eq!(rig.json("status").0, 3, "{sign}");

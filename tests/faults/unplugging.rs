@@ -3,45 +3,20 @@
 use std::fs;
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::common::{Rig, command, detach, mount_tmpfs, noise, succeed, wait_until};
-use crate::stock::*;
-
-/// Moves a disk's filesystem to a shelf, as it is, with its files still open.
-pub(crate) fn unplug(disk: &Path) {
-    fs::create_dir_all(shelf(disk)).unwrap();
-    bind(disk, &shelf(disk));
-    detach(disk);
-}
-
-pub(crate) fn plug(disk: &Path) {
-    plug_at(disk, disk);
-}
-
-/// Puts the filesystem that was unplugged from one place at another.
-pub(crate) fn plug_at(from: &Path, to: &Path) {
-    bind(&shelf(from), to);
-    detach(&shelf(from));
-}
-
-fn shelf(disk: &Path) -> PathBuf {
-    disk.with_extension("shelf")
-}
-
-fn bind(from: &Path, to: &Path) {
-    succeed(command("mount").arg("--bind").args([from, to]));
-}
+use crate::common::*;
 
 fn assert_bare(mountpoint: &Path) {
     assert_eq!(fs::read_dir(mountpoint).unwrap().count(), 0);
 }
 
-/// `repair` waits for no grace period, so afterwards nothing is merely not yet written.
+/// Checks that nothing is written to a bare mountpoint. It runs `repair` first, which skips the
+/// grace period, so the mountpoint cannot be empty merely because a rebuild has yet to start.
 fn assert_left_alone(rig: &Rig, disk: usize, mountpoint: &Path) {
     assert_eq!(rig.json("repair").0, 3);
     let status = rig.status();

@@ -2,8 +2,7 @@
 
 use serde_json::json;
 
-use crate::common::{DETFS, Rig, command, shards_of, succeed};
-use crate::stock::*;
+use crate::common::*;
 
 const FILES: usize = 3;
 

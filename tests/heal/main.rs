@@ -2,8 +2,6 @@
 
 #[path = "../common/mod.rs"]
 mod common;
-#[path = "../common/stock.rs"]
-mod stock;
 
 mod commands;
 mod traffic;

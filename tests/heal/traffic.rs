@@ -3,9 +3,7 @@
 
 use serde_json::Value;
 
-use crate::common::Rig;
-use crate::stock::{BLOCK, DISK_MIB, FILE_BYTES, number, shard_prints, write_stripes};
-use crate::stock::{SHARD_BYTES, empty};
+use crate::common::*;
 
 const STRIPES: usize = 12;
 

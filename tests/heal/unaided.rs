@@ -1,10 +1,9 @@
-//! What the daemon mends with no command given.
+//! What the daemon repairs and heals with no command given.
 
 use std::fs;
 use std::time::Instant;
 
-use crate::common::{MIB, Rig, shards_of, wait_until};
-use crate::stock::*;
+use crate::common::*;
 
 /// Looks only at the disks, since even `status` makes the daemon look at them.
 fn wait_for_shards(rig: &Rig, shards: &Prints) {
@@ -88,7 +87,7 @@ fn the_most_endangered_stripe_is_rebuilt_first() {
 fn a_bad_checksum_is_healed_on_read() {
     let rig = stocked(6);
     let shards = shard_prints(&rig);
-    // A read meets only the blocks that hold data, which the disk has in some of its roles.
+    // A read touches only blocks of plain file data, and only some shards of a disk hold any.
     let content: Vec<u8> =
         (0..6).flat_map(|number| fs::read(file(&rig, number)).unwrap()).collect();
     let mut rotten = 0;
@@ -142,8 +141,8 @@ fn a_scrub_resumes_after_a_restart() {
     assert_eq!(shard_prints(&rig), shards);
 }
 
-/// Load can only make work take longer, so only the least time is checked. No pause is owed
-/// after the last stripe, which may be all of one.
+/// Load can only make work take longer, so only a lower bound on the time is checked. The daemon
+/// does not pause after the last stripe, so one stripe's bytes are left out of the bound.
 #[test]
 fn repair_and_scrub_obey_the_rate_limit() {
     let rig = stocked(6);

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::common::{DETFS, MIB, Rig, assert_noise, command, sh, succeed, write_noise};
+use crate::common::*;
 
 const LARGE_BYTES: usize = 1024 * MIB;
 const DEFAULT_GRACE: &str = "grace=5s";
@@ -26,7 +26,7 @@ fn two_disks_are_deleted_and_then_two_others() {
     std::fs::create_dir(&tree).unwrap();
     succeed(
         command("cp")
-            .current_dir(env!("CARGO_MANIFEST_DIR"))
+            .current_dir(SOURCE)
             .args(["-a", "src", "tests", "docs", "examples", "Cargo.toml"])
             .arg(&tree),
     );
@@ -50,7 +50,7 @@ fn two_disks_are_deleted_and_then_two_others() {
 
 #[test]
 fn the_narrated_example_runs() {
-    let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("examples/lose_two_disks.sh");
+    let script = Path::new(SOURCE).join("examples/lose_two_disks.sh");
     let said = succeed(command(script).env("DETFS", DETFS).env("MEBIBYTES", "8"));
     assert_eq!(said.matches("Every file is identical.").count(), 2, "{said}");
 }

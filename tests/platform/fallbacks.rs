@@ -2,9 +2,7 @@
 
 use std::fs;
 
-use crate::common::{Rig, wait_until};
-use crate::faulty_disk::{FaultyDisk, Mood};
-use crate::stock::*;
+use crate::common::*;
 
 #[test]
 fn a_disk_that_refuses_direct_reads_is_read_through_the_cache() {
@@ -15,16 +13,16 @@ fn a_disk_that_refuses_direct_reads_is_read_through_the_cache() {
     rig.disks[0] = front.join("pool");
     rig.init(&[]);
     stock(&rig, 2);
-    // Most filesystems say the first. ntfs3 says the second, of a compressed file.
+    // Most filesystems return the first error. ntfs3 returns the second for a compressed file.
     for errno in [libc::EINVAL, libc::EOPNOTSUPP] {
-        for mood in [Mood::NoDirectOpen(errno), Mood::NoDirectRead(errno)] {
-            disk.set(mood);
+        for fault in [Fault::NoDirectOpen(errno), Fault::NoDirectRead(errno)] {
+            disk.set(fault);
             let refusals = disk.failures();
             rig.remount(UNCACHED);
             assert_files(&rig, 0..2);
-            assert_eq!(rig.json("scrub").0, 0, "{mood:?}");
-            assert!(disk.failures() > refusals, "{mood:?} refused nothing");
-            assert_eq!(errors(&rig), [0; 6], "{mood:?}");
+            assert_eq!(rig.json("scrub").0, 0, "{fault:?}");
+            assert!(disk.failures() > refusals, "{fault:?} refused nothing");
+            assert_eq!(errors(&rig), [0; 6], "{fault:?}");
         }
     }
 }
@@ -53,7 +51,7 @@ fn deny_statx(errno: i32) {
 
 #[test]
 fn without_statx_writes_work_and_a_deleted_file_is_still_noticed() {
-    // An old kernel says the first, and a container with an old list of system calls the second.
+    // An old kernel returns the first error, and a container with an old seccomp filter the second.
     for errno in [libc::ENOSYS, libc::EPERM] {
         let rig = Rig::on_tmpfs(&[DISK_MIB; 6]);
         rig.init(&[]);

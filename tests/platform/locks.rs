@@ -4,9 +4,7 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::common::{Rig, mount_tmpfs};
-use crate::faulty_disk::{FaultyDisk, ServerLocks};
-use crate::stock::*;
+use crate::common::*;
 
 /// Two machines that reach the same six disks on a file server. The first has the pool mounted.
 fn clients(locks: &Arc<ServerLocks>) -> [Rig; 2] {

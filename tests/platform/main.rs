@@ -2,10 +2,6 @@
 
 #[path = "../common/mod.rs"]
 mod common;
-#[path = "../faults/faulty_disk.rs"]
-mod faulty_disk;
-#[path = "../common/stock.rs"]
-mod stock;
 
 mod fallbacks;
 mod locks;

@@ -7,8 +7,7 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 
 use rustix::fs::{FallocateFlags, SeekFrom, copy_file_range, fallocate, seek};
 
-use crate::common::{MIB, assert_noise, detach, noise, wait_until, write_noise};
-use crate::support::{KIB, Mapping, errno, mounted_with, open, shard_bytes};
+use crate::common::*;
 
 const PAGE: u64 = 4096;
 const PUNCH: FallocateFlags = FallocateFlags::PUNCH_HOLE.union(FallocateFlags::KEEP_SIZE);

@@ -15,8 +15,7 @@ use rustix::fs::{
     fallocate, lgetxattr, llistxattr, lremovexattr, lsetxattr, mknodat, renameat_with, utimensat,
 };
 
-use crate::common::sh;
-use crate::support::{User, errno, mounted_with, require};
+use crate::common::*;
 
 const GROUP: u32 = 500;
 const fn user(uid: u32, gid: u32, groups: &'static [u32]) -> User {

@@ -1,44 +1,14 @@
 //! A full pool is an ordinary event, whoever filled it.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io;
 use std::os::fd::IntoRawFd;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
 
-use crate::common::{DETFS, MIB, Rig, assert_noise, command, detach, noise, write_noise};
-use crate::support::{KIB, Mapping, errno, mounted_on_tmpfs, open};
+use crate::common::*;
 
 const DISK_MEBIBYTES: usize = 32;
 const OLD_BYTES: usize = 10 * MIB;
-
-/// Writes what `write_noise` would until the answer is ENOSPC, and returns how much was accepted.
-pub(crate) fn fill(path: &Path, seed: u64) -> usize {
-    let mut file = match File::create(path) {
-        Err(error) if error.kind() == io::ErrorKind::StorageFull => return 0,
-        created => created.unwrap(),
-    };
-    let mut start = 0;
-    let error = loop {
-        match file.write_all(&noise(seed << 40 | start, MIB)) {
-            Ok(()) => start += MIB as u64,
-            Err(error) => break error,
-        }
-    };
-    assert_eq!(error.raw_os_error(), Some(libc::ENOSPC), "{error}");
-    file.sync_all().unwrap();
-    file.metadata().unwrap().len() as usize
-}
-
-/// Checks all that `fill` said was accepted.
-fn assert_filled(path: &Path, seed: u64, length: usize) {
-    let bytes = fs::read(path).unwrap();
-    assert_eq!(bytes.len(), length);
-    for (index, chunk) in bytes.chunks(MIB).enumerate() {
-        let expected = noise(seed << 40 | (index * MIB) as u64, MIB);
-        assert!(chunk == &expected[..chunk.len()], "MiB {index}");
-    }
-}
 
 /// A pool on small disks that holds one file, `old`.
 fn small_pool() -> Rig {
@@ -162,7 +132,7 @@ fn a_pool_full_of_small_files_can_be_emptied() {
     assert!(count > 8000, "{count}");
     rig.remount("");
     let path = |file: u64| rig.path(format!("many/{file}"));
-    // Every other file leaves no stripe empty, so that only compaction can make room.
+    // Deleting every other file leaves no stripe empty, so only compaction can make room.
     (0..count).step_by(2).for_each(|file| fs::remove_file(path(file)).unwrap());
     let refilled = fill(&rig.path("fill"), 2);
     assert!(refilled > count as usize / 2 * 6 * KIB * 8 / 10, "{refilled} after {count} files");

@@ -10,4 +10,3 @@ mod names;
 mod programs;
 mod space;
 mod suites;
-mod support;

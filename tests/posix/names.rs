@@ -15,8 +15,7 @@ use rustix::fs::{
     statfs, utimensat,
 };
 
-use crate::common::{MIB, Rig, detach, noise, sh, wait_until, write_noise};
-use crate::support::{KIB, errno, mounted_with, open, shard_bytes};
+use crate::common::*;
 
 fn listing(directory: &Path) -> Vec<Vec<u8>> {
     let entries = fs::read_dir(directory).unwrap();

@@ -2,12 +2,11 @@
 
 use std::path::Path;
 
-use crate::common::{Rig, command, sh, succeed};
-use crate::support::{mounted_with, require};
+use crate::common::*;
 
 /// Copies this project's sources, as a real tree, to `tree` beside the mount.
 fn copy_sources(rig: &Rig) {
-    let sources = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+    let sources = Path::new(SOURCE).join("src");
     succeed(command("cp").arg("-r").arg(sources).arg(rig.top.join("tree")));
 }
 

@@ -6,13 +6,10 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use rustix::fs::{FallocateFlags, fallocate, statvfs};
 
-use crate::common::{
-    MIB, Rig, assert_noise, files_under, mount_tmpfs, noise, wait_until, write_noise,
-};
-use crate::support::{
-    KIB, SPACE_FACTOR, allocated, mounted_on_tmpfs, mounted_with, open, shard_bytes,
-};
+use crate::common::*;
 
+/// Bytes stored for each byte of data (nα/F) at (6,4,2), the default geometry on six disks.
+const SPACE_FACTOR: f64 = 1.8;
 /// What a disk may hold besides shards: this much, and so much more for each file or extent.
 const METADATA_BYTES: usize = 2 * MIB;
 const METADATA_BYTES_A_FILE: usize = 400;
@@ -136,7 +133,7 @@ fn df_shows_what_can_be_written_and_counts_a_shared_device_once() {
             [space.f_blocks, space.f_bavail].map(|blocks| (blocks * space.f_frsize) as f64);
         let most = (6 * 32 * MIB) as f64 / SPACE_FACTOR;
         assert!(0.9 * most < free && free <= total && total < most, "{free} of {total}");
-        let written = crate::full::fill(&rig.path("file"), 1) as f64;
+        let written = fill(&rig.path("file"), 1) as f64;
         assert!((written / free - 1.0).abs() < 0.02, "{written} written where df showed {free}");
         assert!(((statvfs(&rig.mnt).unwrap().f_bavail * space.f_frsize) as f64) < 0.01 * total);
     }

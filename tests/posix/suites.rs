@@ -3,13 +3,12 @@
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use crate::common::{MIB, Rig, assert_noise, command, succeed, write_noise};
-use crate::support::{mounted_with, require};
+use crate::common::*;
 
 const SEEDS: u64 = 3;
 
 fn configuration(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data").join(name)
+    Path::new(SOURCE).join("tests/data").join(name)
 }
 
 #[test]

@@ -5,14 +5,20 @@ use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
-use crate::common::{MIB, assert_noise, files_under, noise, shards_of};
-use crate::pool::{Pool, disk_state, sizes_in};
+use crate::common::*;
 
 const SIX: [usize; 6] = [0, 1, 2, 3, 4, 5];
 const WIDTH_SIX: &[&str] = &["--width=6"];
 
-fn rebuilt(pool: &Pool) -> u64 {
-    pool.status()["repaired"]["bytes_rebuilt"].as_u64().unwrap()
+/// The sizes that a message gives, in MiB.
+fn sizes_in(message: &str) -> Vec<f64> {
+    let words: Vec<&str> = message.split(' ').collect();
+    let units = [("B", -20), ("KiB", -10), ("MiB", 0), ("GiB", 10)];
+    let size = |pair: &[&str]| {
+        let (_, power) = units.iter().find(|(unit, _)| pair[1].starts_with(unit))?;
+        Some(pair[0].parse::<f64>().unwrap() * 2_f64.powi(*power))
+    };
+    words.windows(2).filter_map(size).collect()
 }
 
 fn assert_near(got: f64, wanted: f64, what: &str) {
@@ -25,7 +31,7 @@ fn add_gives_a_full_pool_the_room_of_the_new_disk() {
     let mut pool = Pool::new(&[48; 7], 6, &[], "");
     let before = pool.fill();
     pool.change("add d6");
-    assert_eq!(rebuilt(&pool), 0, "shards are copied, not rebuilt");
+    assert_eq!(rebuilt(&pool.status()), 0, "shards are copied, not rebuilt");
     let after = before + pool.fill();
     assert!(after as f64 > 0.99 * 7.0 / 6.0 * before as f64, "{after}");
     pool.assert_files();
@@ -71,7 +77,7 @@ fn remove_rebuilds_what_a_dead_disk_held() {
     let held = pool.shard_bytes(6);
     pool.unplug(&[6]);
     pool.change("remove d6");
-    assert_near(rebuilt(&pool) as f64, held as f64, "bytes rebuilt");
+    assert_near(rebuilt(&pool.status()) as f64, held as f64, "bytes rebuilt");
     assert!(pool.is_spread(&SIX, 6));
 
     // It comes back while the list still names it, and is not taken for a member.
@@ -104,7 +110,7 @@ fn remove_refuses_to_leave_too_few_disks_or_too_little_room() {
 #[test]
 fn remove_makes_room_where_the_shards_have_to_go() {
     let mut pool = Pool::new(&[24; 4], 4, &["--width=2"], "");
-    // Somebody else takes all of some disks but what the pool needs for its metadata.
+    // Somebody else fills some disks, leaving only the room that the pool needs for its metadata.
     let crowd = |disks: [PathBuf; 2]| {
         disks.map(|disk| {
             let space = rustix::fs::statvfs(&disk).unwrap();
@@ -161,7 +167,7 @@ fn replace_copies_what_the_old_disk_can_give_and_repairs_the_rest() {
     open(&shards[2]).write_all_at(b"rot", 100_000).unwrap();
 
     pool.change("replace d5 d6");
-    assert_near(rebuilt(&pool) as f64, spoilt as f64, "bytes rebuilt");
+    assert_near(rebuilt(&pool.status()) as f64, spoilt as f64, "bytes rebuilt");
     pool.wait_erased(5);
     pool.unmount();
     pool.assert_survives(&[0, 1, 2, 3, 4, 6], 2);

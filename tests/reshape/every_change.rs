@@ -6,8 +6,7 @@ use std::sync::mpsc::{self, TryRecvError};
 
 use serde_json::Value;
 
-use crate::common::{MIB, assert_noise, noise, write_noise};
-use crate::pool::{Pool, disk_state};
+use crate::common::*;
 
 const DISK_MIB: usize = 48;
 const STORED_BYTES: usize = 48 * MIB;
@@ -87,7 +86,7 @@ impl Change {
             && loads().max().unwrap() - loads().min().unwrap() < MIB as u64
     }
 
-    /// Waits for the daemon to end the change unaided, and tries the redundancy that it claims.
+    /// Waits for the daemon to end the change unaided, and tests the redundancy that it claims.
     fn finish(&self, pool: &Pool) {
         pool.wait_status("the change is done", |status| self.is_done(pool, status));
         let left = self.before.iter().filter(|disk| !self.after.contains(disk));
@@ -155,8 +154,8 @@ impl Change {
     fn outlasts_a_crash_and_two_disks_lost_midway(&self) {
         let pool = self.under_way();
         pool.kill();
-        pool.wipe(1);
-        pool.wipe(5);
+        empty(&pool.disk(1));
+        empty(&pool.disk(5));
         pool.mount("");
         self.finish(&pool);
     }

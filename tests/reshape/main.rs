@@ -6,8 +6,6 @@ mod common;
 
 mod commands;
 mod every_change;
-mod pool;
 mod remote;
 mod sizes;
 mod spare;
-mod sshfs;

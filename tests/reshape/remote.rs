@@ -3,11 +3,7 @@
 use std::fs;
 use std::sync::atomic::Ordering::SeqCst;
 
-use crate::common::{
-    DETFS, MIB, Rig, assert_noise, command, detach, files_under, shards_of, succeed, write_noise,
-};
-use crate::pool::disk_state;
-use crate::sshfs::{Counted, Reconnecting, export_of};
+use crate::common::*;
 
 /// Rebuilds one of six remote disks. Returns the bytes that the servers sent: for each byte that
 /// was lost, and for each byte of the user's.

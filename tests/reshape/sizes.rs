@@ -1,7 +1,6 @@
 //! More disks than a stripe is wide, of any sizes.
 
-use crate::common::{DETFS, MIB, command, succeed};
-use crate::pool::Pool;
+use crate::common::*;
 
 const UNITS: [usize; 8] = [1, 1, 2, 2, 4, 4, 4, 4];
 

@@ -1,7 +1,6 @@
 //! Spare room instead of a spare disk.
 
-use crate::common::{MIB, files_under, shards_of};
-use crate::pool::{Pool, disk_state};
+use crate::common::*;
 
 const SIX: [usize; 6] = [0, 1, 2, 3, 4, 5];
 
@@ -48,7 +47,7 @@ fn disks_that_stay_away_are_rebuilt_onto_the_others() {
     wait_vacated(&pool, 2);
     assert!(pool.is_spread(&SIX, 6));
     pool.unmount();
-    // Four of eight disks are away in each of these.
+    // With disks 6 and 7 still unplugged, each of these mounts lacks four of the eight disks.
     pool.assert_survives(&SIX, 2);
 
     pool.mount("");

@@ -7,7 +7,8 @@ use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use crate::common::{mounts_under, wait_until};
+use super::mounts::mounts_under;
+use super::wait::wait_until;
 
 const SERVERS: [&str; 3] = [
     "/usr/lib/openssh/sftp-server",

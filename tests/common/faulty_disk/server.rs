@@ -1,21 +1,17 @@
-//! A FUSE filesystem that passes on to a directory, and misbehaves when told to.
+//! Answers FUSE requests from the backing directory, unless the fault in force says otherwise.
 
-// Each test binary uses its own part of this.
-#![allow(dead_code)]
-
-use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io;
-use std::ops::Range;
-use std::os::unix::fs::{DirEntryExt, FileExt, MetadataExt};
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::{DirEntryExt, FileExt};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use fuser::*;
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::MutexGuard;
+
+use super::state::{Fault, Shared, State, kind};
 
 /// The kernel caches nothing, so that every request arrives here.
 const NO_TIME: &Duration = &Duration::ZERO;
@@ -23,64 +19,7 @@ const NO_TIME: &Duration = &Duration::ZERO;
 /// Counts open files over all mounts, since a handle names the owner of a lock.
 static HANDLES: AtomicU64 = AtomicU64::new(0);
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Mood {
-    Well,
-    ReadOnly,
-    /// One request in so many fails with EIO.
-    Erratic(u32),
-    Hung,
-    /// Opening with `O_DIRECT` fails with this error number.
-    NoDirectOpen(i32),
-    /// Opening with `O_DIRECT` works, and reading then fails with this error number.
-    NoDirectRead(i32),
-}
-
-/// The locks of a file server, which all its clients share. As on NFS and CIFS, `flock` of a file
-/// locks all its bytes, and the lock of a directory never leaves the client.
-pub(crate) struct ServerLocks {
-    /// As on CIFS: locked bytes can be read and written only through the descriptor that locked them.
-    mandatory: bool,
-    held: Mutex<Vec<(INodeNo, FileHandle, Range<u64>)>>,
-}
-
-impl ServerLocks {
-    pub(crate) fn like_nfs() -> Arc<Self> {
-        Arc::new(Self { mandatory: false, held: Mutex::default() })
-    }
-
-    pub(crate) fn like_cifs() -> Arc<Self> {
-        Arc::new(Self { mandatory: true, held: Mutex::default() })
-    }
-
-    /// Every lock counts as exclusive.
-    fn lock(&self, inode: INodeNo, handle: FileHandle, bytes: Range<u64>) -> Result<(), Errno> {
-        let mut held = self.held.lock();
-        if held.iter().any(|lock| conflicts(lock, inode, handle, &bytes)) {
-            return Err(if self.mandatory { Errno::EACCES } else { Errno::EAGAIN });
-        }
-        held.push((inode, handle, bytes));
-        Ok(())
-    }
-
-    fn unlock(&self, handle: FileHandle) {
-        self.held.lock().retain(|(_, owner, _)| *owner != handle);
-    }
-
-    fn forbid(&self, inode: INodeNo, handle: FileHandle, bytes: &Range<u64>) -> bool {
-        self.mandatory && self.held.lock().iter().any(|lock| conflicts(lock, inode, handle, bytes))
-    }
-}
-
-fn conflicts(
-    (file, owner, locked): &(INodeNo, FileHandle, Range<u64>),
-    inode: INodeNo,
-    handle: FileHandle,
-    bytes: &Range<u64>,
-) -> bool {
-    *file == inode && *owner != handle && locked.start < bytes.end && bytes.start < locked.end
-}
-
+/// What a request needs of the disk.
 #[derive(Clone, Copy, PartialEq)]
 enum Need {
     /// What a kernel answers from memory for an ordinary filesystem.
@@ -89,88 +28,7 @@ enum Need {
     Write,
 }
 
-struct State {
-    mood: Mood,
-    dice: fastrand::Rng,
-    /// Each stays open, so that it outlives its name and its number is never used again.
-    nodes: HashMap<INodeNo, (PathBuf, File)>,
-    transfers: u64,
-    failures: u64,
-    /// Whether a request waits for a hang to end.
-    is_holding: bool,
-}
-
-struct Shared {
-    state: Mutex<State>,
-    changed: Condvar,
-    /// Without them the kernel keeps the locks, as for a local filesystem.
-    locks: Option<Arc<ServerLocks>>,
-}
-
-/// Dropping it ends a hang. The mount is left for the `Rig` to detach.
-pub(crate) struct FaultyDisk(Arc<Shared>);
-
-impl FaultyDisk {
-    pub(crate) fn mount(backing: &Path, mountpoint: &Path) -> Self {
-        Self::mount_with(backing, mountpoint, None)
-    }
-
-    /// Mounts one client of a file server.
-    pub(crate) fn mount_client(
-        backing: &Path,
-        mountpoint: &Path,
-        locks: &Arc<ServerLocks>,
-    ) -> Self {
-        Self::mount_with(backing, mountpoint, Some(Arc::clone(locks)))
-    }
-
-    fn mount_with(backing: &Path, mountpoint: &Path, locks: Option<Arc<ServerLocks>>) -> Self {
-        let root = (backing.to_owned(), File::open(backing).unwrap());
-        let shared = Arc::new(Shared {
-            state: Mutex::new(State {
-                mood: Mood::Well,
-                dice: fastrand::Rng::with_seed(1),
-                nodes: [(INodeNo::ROOT, root)].into(),
-                transfers: 0,
-                failures: 0,
-                is_holding: false,
-            }),
-            changed: Condvar::new(),
-            locks,
-        });
-        let server = Server(Arc::clone(&shared));
-        let session = Session::new(server, mountpoint, &Config::default()).unwrap();
-        std::thread::spawn(move || session.run());
-        Self(shared)
-    }
-
-    pub(crate) fn set(&self, mood: Mood) {
-        self.0.state.lock().mood = mood;
-        self.0.changed.notify_all();
-    }
-
-    /// How many requests would have woken a sleeping disk.
-    pub(crate) fn transfers(&self) -> u64 {
-        self.0.state.lock().transfers
-    }
-
-    pub(crate) fn failures(&self) -> u64 {
-        self.0.state.lock().failures
-    }
-
-    /// Whether a request waits for the hang to end.
-    pub(crate) fn is_holding(&self) -> bool {
-        self.0.state.lock().is_holding
-    }
-}
-
-impl Drop for FaultyDisk {
-    fn drop(&mut self) {
-        self.set(Mood::Well);
-    }
-}
-
-struct Server(Arc<Shared>);
+pub(super) struct Server(pub(super) Arc<Shared>);
 
 impl Server {
     fn serve<T>(
@@ -179,14 +37,14 @@ impl Server {
         work: impl FnOnce(&mut MutexGuard<'_, State>) -> io::Result<T>,
     ) -> Result<T, Errno> {
         let mut state = self.0.state.lock();
-        let is_hung = |state: &mut State| state.mood == Mood::Hung;
-        state.is_holding = state.mood == Mood::Hung;
+        let is_hung = |state: &mut State| state.fault == Fault::Hung;
+        state.is_holding = state.fault == Fault::Hung;
         self.0.changed.wait_while(&mut state, is_hung);
         state.is_holding = false;
         state.transfers += u64::from(need != Need::Look);
-        let failure = match state.mood {
-            Mood::ReadOnly => (need == Need::Write).then_some(Errno::EROFS),
-            Mood::Erratic(odds) if need != Need::Look => {
+        let failure = match state.fault {
+            Fault::ReadOnly => (need == Need::Write).then_some(Errno::EROFS),
+            Fault::Erratic(odds) if need != Need::Look => {
                 (state.dice.u32(..odds) == 0).then_some(Errno::EIO)
             }
             _ => None,
@@ -209,57 +67,6 @@ impl Server {
             _ => Ok(()),
         }
     }
-}
-
-impl State {
-    fn refuse_direct(&mut self, flags: OpenFlags, errno: i32) -> io::Result<()> {
-        if flags.0 & libc::O_DIRECT == 0 {
-            return Ok(());
-        }
-        self.failures += 1;
-        Err(io::Error::from_raw_os_error(errno))
-    }
-
-    fn file(&self, inode: INodeNo) -> &File {
-        &self.nodes[&inode].1
-    }
-
-    fn child(&self, parent: INodeNo, name: &OsStr) -> PathBuf {
-        self.nodes[&parent].0.join(name)
-    }
-
-    fn enter(&mut self, path: PathBuf) -> io::Result<FileAttr> {
-        let writable = path.metadata()?.is_file();
-        let file = File::options().read(true).write(writable).open(&path)?;
-        let inode = INodeNo(file.metadata()?.ino());
-        self.nodes.insert(inode, (path, file));
-        self.attributes(inode)
-    }
-
-    fn attributes(&self, inode: INodeNo) -> io::Result<FileAttr> {
-        let found = self.file(inode).metadata()?;
-        Ok(FileAttr {
-            ino: inode,
-            size: found.len(),
-            blocks: found.blocks(),
-            atime: SystemTime::UNIX_EPOCH,
-            mtime: SystemTime::UNIX_EPOCH,
-            ctime: SystemTime::UNIX_EPOCH,
-            crtime: SystemTime::UNIX_EPOCH,
-            kind: kind(found.is_dir()),
-            perm: (found.mode() & 0o777) as u16,
-            nlink: found.nlink() as u32,
-            uid: found.uid(),
-            gid: found.gid(),
-            rdev: 0,
-            blksize: 4096,
-            flags: 0,
-        })
-    }
-}
-
-fn kind(is_directory: bool) -> FileType {
-    if is_directory { FileType::Directory } else { FileType::RegularFile }
 }
 
 fn answer_entry(reply: ReplyEntry, result: Result<FileAttr, Errno>) {
@@ -377,8 +184,8 @@ impl Filesystem for Server {
     fn open(&self, _: &Request, _: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let only_reads = flags.0 & libc::O_ACCMODE == libc::O_RDONLY;
         let need = if only_reads { Need::Read } else { Need::Write };
-        let opened = self.serve(need, |state| match state.mood {
-            Mood::NoDirectOpen(errno) => state.refuse_direct(flags, errno),
+        let opened = self.serve(need, |state| match state.fault {
+            Fault::NoDirectOpen(errno) => state.refuse_direct(flags, errno),
             _ => Ok(()),
         });
         match opened {
@@ -402,7 +209,7 @@ impl Filesystem for Server {
     ) {
         let mut bytes = vec![0; size as usize];
         let read = self.serve(Need::Read, |state| {
-            if let Mood::NoDirectRead(errno) = state.mood {
+            if let Fault::NoDirectRead(errno) = state.fault {
                 state.refuse_direct(flags, errno)?;
             }
             self.check_locks(inode, handle, offset, bytes.len())?;

@@ -1,17 +1,21 @@
-//! A mounted pool on tmpfs disks that can be unplugged, and the files that it must hold.
+//! A mounted pool for tests that change its disks: it has disks to spare, and remembers the files
+//! that it must hold.
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::io::{ErrorKind, Write};
+use std::io::ErrorKind;
 use std::ops::Deref;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use serde_json::Value;
 
-use crate::common::{
-    DETFS, MIB, Rig, assert_noise, command, detach, files_under, mount_tmpfs, noise, shards_of,
-    succeed, wait_until, write_noise,
-};
+use super::backing::{files_under, shards_of};
+use super::noise::{MIB, assert_noise, try_write_noise, write_noise};
+use super::process::{DETFS, Ran, command, run};
+use super::rig::Rig;
+use super::status::disk_state;
+use super::unplug::{current_place, plug, unplug};
+use super::wait::wait_until;
 
 pub(crate) struct Pool {
     pub(crate) rig: Rig,
@@ -30,12 +34,7 @@ impl Deref for Pool {
 impl Pool {
     /// Disks of so many MiB, of which the first `members` make the pool.
     pub(crate) fn new(sizes: &[usize], members: usize, flags: &[&str], options: &str) -> Self {
-        let mut pool = Self { rig: Rig::blank(sizes.len()), files: Vec::new() };
-        for (disk, size) in sizes.iter().enumerate() {
-            fs::create_dir(pool.device(disk)).unwrap();
-            mount_tmpfs(&pool.device(disk), *size);
-            pool.plug(&[disk]);
-        }
+        let mut pool = Self { rig: Rig::on_tmpfs(sizes), files: Vec::new() };
         pool.rig.disks.truncate(members);
         pool.init(flags);
         pool.mount(options);
@@ -46,9 +45,9 @@ impl Pool {
         self.top.join(format!("d{disk}"))
     }
 
-    /// Where a disk's filesystem stays while it is unplugged.
-    pub(crate) fn device(&self, disk: usize) -> PathBuf {
-        self.top.join(format!("device{disk}"))
+    /// Where a disk's files are, whether or not it is plugged in.
+    fn place(&self, disk: usize) -> PathBuf {
+        current_place(&self.disk(disk))
     }
 
     /// Sets the directories that later mounts are given.
@@ -57,24 +56,14 @@ impl Pool {
     }
 
     pub(crate) fn plug(&self, disks: &[usize]) {
-        for &disk in disks {
-            let paths = [self.device(disk), self.disk(disk)];
-            succeed(command("mount").arg("--bind").args(paths));
-        }
+        disks.iter().for_each(|disk| plug(&self.disk(*disk)));
     }
 
     pub(crate) fn unplug(&self, disks: &[usize]) {
-        disks.iter().for_each(|disk| detach(&self.disk(*disk)));
+        disks.iter().for_each(|disk| unplug(&self.disk(*disk)));
     }
 
-    /// Puts a blank filesystem in the place of a disk of a pool that is not mounted.
-    pub(crate) fn wipe(&self, disk: usize) {
-        for entry in fs::read_dir(self.disk(disk)).unwrap() {
-            let path = entry.unwrap().path();
-            fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path)).unwrap();
-        }
-    }
-
+    /// Waits for a disk to be in a state. It need not be a member yet.
     pub(crate) fn wait_disk(&self, disk: usize, state: &str) -> Value {
         self.wait_status(&format!("disk {disk} is {state}"), |status| {
             disk_state(status, &self.disk(disk)) == Some(state)
@@ -93,14 +82,7 @@ impl Pool {
         loop {
             let (seed, free) = (self.files.len(), self.free() as usize);
             let (path, length) = (self.path(seed.to_string()), (free / 4).max(MIB / 8));
-            let written = fs::File::create(&path).and_then(|mut file| {
-                for start in (0..length).step_by(MIB) {
-                    let seed = (seed << 40 | start) as u64;
-                    file.write_all(&noise(seed, MIB.min(length - start)))?;
-                }
-                file.sync_all()
-            });
-            if let Err(error) = written {
+            if let Err(error) = try_write_noise(&path, seed as u64, length) {
                 assert_eq!(error.kind(), ErrorKind::StorageFull, "{error}");
                 if path.exists() {
                     fs::remove_file(path).unwrap();
@@ -124,7 +106,8 @@ impl Pool {
         }
     }
 
-    /// With no daemon running, reads every file without each run of `parity` of these disks.
+    /// Unplugs these disks `parity` at a time, and each time mounts the rest and reads every file.
+    /// The pool must not be mounted.
     pub(crate) fn assert_survives(&self, disks: &[usize], parity: usize) {
         for start in (0..disks.len()).step_by(parity) {
             let run = disks.iter().cycle().skip(start).take(parity);
@@ -142,9 +125,8 @@ impl Pool {
         let (name, rest) = line.split_once(' ').unwrap();
         let mut detfs = command(DETFS);
         detfs.current_dir(&self.top).arg(name).arg(&self.mnt);
-        let output = detfs.args(rest.split(' ')).output().unwrap();
-        let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
-        (output.status.code().unwrap(), text)
+        let Ran { code, out, err } = run(detfs.args(rest.split(' ')));
+        (code, out + &err)
     }
 
     pub(crate) fn change(&self, line: &str) -> String {
@@ -170,7 +152,7 @@ impl Pool {
     }
 
     pub(crate) fn shard_bytes(&self, disk: usize) -> u64 {
-        let shards = shards_of(&self.device(disk));
+        let shards = shards_of(&self.place(disk));
         let sizes = shards.iter().filter_map(|shard| shard.metadata().ok());
         sizes.map(|metadata| metadata.len()).sum()
     }
@@ -179,7 +161,7 @@ impl Pool {
     pub(crate) fn is_spread(&self, disks: &[usize], width: usize) -> bool {
         let mut stripes: BTreeMap<String, Vec<usize>> = BTreeMap::new();
         for &disk in disks {
-            for shard in shards_of(&self.device(disk)) {
+            for shard in shards_of(&self.place(disk)) {
                 let stripe = shard.file_stem().unwrap().to_str().unwrap();
                 stripes.entry(stripe.into()).or_default().push(disk);
             }
@@ -189,23 +171,6 @@ impl Pool {
     }
 
     pub(crate) fn wait_erased(&self, disk: usize) {
-        wait_until("the disk that left is empty", || files_under(&self.device(disk)).is_empty());
+        wait_until("the disk that left is empty", || files_under(&self.place(disk)).is_empty());
     }
-}
-
-/// `None` if the pool has no disk at that path.
-pub(crate) fn disk_state<'a>(status: &'a Value, path: &Path) -> Option<&'a str> {
-    let mut disks = status["disks"].as_array().unwrap().iter();
-    disks.find(|disk| disk["path"] == path.to_str().unwrap())?["state"].as_str()
-}
-
-/// The sizes that a message gives, in MiB.
-pub(crate) fn sizes_in(message: &str) -> Vec<f64> {
-    let words: Vec<&str> = message.split(' ').collect();
-    let units = [("B", -20), ("KiB", -10), ("MiB", 0), ("GiB", 10)];
-    let size = |pair: &[&str]| {
-        let (_, power) = units.iter().find(|(unit, _)| pair[1].starts_with(unit))?;
-        Some(pair[0].parse::<f64>().unwrap() * 2_f64.powi(*power))
-    };
-    words.windows(2).filter_map(size).collect()
 }
