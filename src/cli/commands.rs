@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::service::{Service, Shape, Status};
 
 pub(super) fn run(command: Command, config_file: Option<&Path>) -> Result<u8> {
-    // The copy reads the config file, which may be a pipe and so readable only once.
+    // Leave the config file to the background daemon: it may be a pipe, readable only once.
     if matches!(command, Command::Mount { foreground: false, .. }) && !daemon::is_background() {
         return mount_in_background();
     }

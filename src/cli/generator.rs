@@ -45,7 +45,8 @@ pub(super) fn run(arguments: &[OsString]) -> Result<u8> {
 
 fn write_drop_in(file: &Path, folder: &Path) -> Result<()> {
     let options = config::load(file)?;
-    // Any folder on the way may be a mount, and order after a unit that does not exist is ignored.
+    // Any folder above a disk may be a mountpoint. Naming them all is harmless, since systemd
+    // ignores `After=` for a unit that does not exist.
     let folders = options.disks.iter().flat_map(|disk| disk.ancestors());
     let folders =
         folders.chain(options.mountpoint.iter().flat_map(|point| point.ancestors().skip(1)));

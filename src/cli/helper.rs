@@ -26,7 +26,8 @@ pub(super) fn run(helper: &MountHelper) -> Result<u8> {
     if !remounting && !helper.fake && !daemon::is_background() {
         return commands::mount_in_background();
     }
-    // This comes before any path is resolved: that starts a thread, and means paths over there.
+    // Enter the namespace before resolving any path. The paths are meant in that namespace, and
+    // resolving starts a thread, after which the kernel would refuse the move.
     if let Some(namespace) = &helper.namespace {
         daemon::enter_namespace(namespace)?;
     }

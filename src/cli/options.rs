@@ -1,5 +1,5 @@
-//! Everything a user can say about a pool. The config file and `-o` share one vocabulary, and the
-//! last word wins.
+//! Everything a user can say about a pool. The config file and `-o` use the same names, and a later
+//! option overrides an earlier one.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;

@@ -73,7 +73,7 @@ impl Target {
         let closed = service.close();
         let mut outcome = outcome?;
         if let Outcome::Status(status) = &mut outcome {
-            // It says how the pool is mounted, not how it was opened to be looked at.
+            // `read_only` describes a mount. This pool was opened read-only just to be looked at.
             status.read_only = false;
         }
         closed.map(|()| outcome)

@@ -9,6 +9,7 @@ use std::process::{Command, Stdio};
 
 use crate::error::{Error, Result};
 
+/// The environment variable that tells the copy that it is the background daemon.
 pub(super) const MARK: &str = "DETFS_BACKGROUND";
 
 pub(crate) enum Started {
@@ -46,7 +47,7 @@ pub(super) fn detach() -> io::Result<()> {
     rustix::process::setsid()?;
     super::logging::switch_to_syslog();
     close_standard_streams()?;
-    // That thread has copies of its own.
+    // The launcher thread has its own table of descriptors, with its own standard streams.
     super::launcher::run(close_standard_streams)?;
     word.write_all(b"\n")
 }

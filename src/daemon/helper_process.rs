@@ -1,8 +1,8 @@
 //! System calls on a mount, made by a child process that can be given up on.
 //!
 //! While an automounter waits for a mount or unmount helper, autofs blocks every process that looks
-//! up the mountpoint, except those of the automounter's process group. The helper is in that group,
-//! so a child that the helper waits for must stay in it.
+//! up the mountpoint, except those of the automounter's process group. When detfs is that helper it
+//! is in the group, so a child that it waits for must stay in the group too.
 
 use std::ffi::{OsStr, OsString};
 use std::io;
@@ -22,10 +22,10 @@ use super::timeout::Timeout;
 /// The first argument of such a child.
 pub(crate) const FLAG: &str = "--helper-process";
 
-/// The error of an errand that finds its mount no longer at the path.
+/// The error of a helper process that finds its mount no longer at the path.
 pub(super) const GONE: Errno = Errno::NXIO;
 
-/// The number is the device of the mount that is meant.
+/// What a helper process is to do. The number is the device of the mount that is meant.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum HelperProcess {
     /// Asks the mount a question that the kernel cannot answer from its cache.
@@ -60,8 +60,9 @@ impl HelperProcess {
         // This path still works after an upgrade has replaced the binary.
         let mut helper_process = command("/proc/self/exe");
         helper_process.arg0("detfs").arg(FLAG).args(self.words()).arg(point);
-        // A second Ctrl-C must not kill the last flush of a daemon in the foreground. No helper
-        // waits for such a daemon, and one in the background has no terminal.
+        // A daemon in the foreground gives the child its own process group, so that a second Ctrl-C
+        // cannot kill the last flush. That is safe, as no automounter waits for such a daemon. One
+        // in the background has no terminal, and needs no such care.
         if !matches!(self, Self::Probe) && !super::background::is_background() {
             helper_process.process_group(0);
         }
@@ -130,7 +131,8 @@ pub(super) fn unmount(point: &Path, flags: UnmountFlags) -> io::Result<()> {
     Err(io::Error::other(String::from_utf8_lossy(&output.stderr).trim().to_owned()))
 }
 
-/// A child that cannot be mistaken for the daemon.
+/// A command for a child process, without the variables that would make systemd or the child itself
+/// take it for the daemon.
 pub(super) fn command(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new(program);
     for name in ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", super::background::MARK] {

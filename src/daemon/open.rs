@@ -1,8 +1,8 @@
 //! Opening a pool that the previous daemon may still be closing.
 //!
 //! `umount` returns before the daemon has flushed, so whoever comes next has to wait for the lock;
-//! yet a pool that is really in use should be refused at once. A closing daemon therefore shows a
-//! sign, and only a sign buys a long wait.
+//! yet a pool that is really in use should be refused at once. A closing daemon therefore binds a
+//! socket named `closing`, and the long wait happens only while such a socket exists.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -24,7 +24,7 @@ pub(super) fn close_timeout(settings: &Settings) -> Duration {
     settings.disk_timeout * 4 + Duration::from_secs(60)
 }
 
-/// The sign stays up until the value is dropped.
+/// Announces that this daemon is closing its pool, until the returned value is dropped.
 pub(super) fn show_closing() -> std::io::Result<impl Sized> {
     address::bind(CLOSING)
 }

@@ -2,7 +2,7 @@
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-/// Each keeps a table of about 20 KiB in memory. Together they cover some 15 GiB of files.
+/// Each open shard keeps about 20 KiB of checksums in memory. This many cover some 15 GiB of files.
 const OPEN_SHARDS_MAX: u64 = 3072;
 /// A disk's metadata files, and two for each of its threads.
 const DESCRIPTORS_PER_DISK: u64 = 24;
@@ -29,6 +29,7 @@ pub(super) fn claim_descriptors(disks: usize) -> usize {
     }
     let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     let left = descriptors.saturating_sub(DESCRIPTORS_SPARE + DESCRIPTORS_PER_DISK * disks as u64);
-    // A shard takes two, and as many again may be waiting to be closed on a disk that hangs.
+    // An open shard takes two descriptors, and as many again may be waiting to be closed on a disk
+    // that hangs.
     (left / 4).min(OPEN_SHARDS_MAX) as usize
 }

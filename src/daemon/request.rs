@@ -51,7 +51,8 @@ impl MountRequest {
 pub(super) struct Remount {
     pub(super) read_only: bool,
     pub(super) flags: MountFlags,
-    /// Those that were named. They may be repeated, as fstab does, but not changed.
+    /// The fixed options that the remount named. They may be repeated, as fstab does, but not
+    /// changed.
     pub(super) fixed: FixedOptions,
 }
 

@@ -81,7 +81,8 @@ impl Daemon<'_> {
         self.service
             .start(self.alerts.as_ref().map_or_else(|| Box::new(drop) as _, Alerts::listener))?;
 
-        // Left until now, so that programs meet errors rather than a bare directory meanwhile.
+        // A dead mount is cleared only now, so that until the pool is open programs get errors from
+        // it rather than see the bare directory.
         if preparation == Preparation::ClearDead {
             mountpoint::clear_dead(point)?;
         }

@@ -133,8 +133,8 @@ impl Mounted {
         }
     }
 
-    /// Writes back what the kernel holds and leaves the tree, whether or not files are open.
-    /// Returns false if files are open for writing in a mount that cannot be reached for that.
+    /// Has the kernel write back its dirty pages, and detaches the mount even if files are open.
+    /// Returns false if files are open for writing and the mount cannot be reached to do that.
     pub(super) fn withdraw(&self, timeout: Duration) -> Result<bool> {
         let mut mounts = mountpoint::table()?;
         mounts.retain(|entry| entry.device == self.device);

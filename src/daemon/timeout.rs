@@ -1,7 +1,8 @@
 //! Time limits that do not run while the process is paused.
 //!
 //! The clock goes on under SIGSTOP, a debugger or a frozen cgroup, but the work that is waited for
-//! does not. So a wait looks at the clock often, and a long gap between two looks counts for little.
+//! does not. So a wait looks at the clock often, and a long gap between two looks counts for
+//! little.
 
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};

@@ -32,8 +32,9 @@ impl Adapter {
         Self { volume, handles: Arc::default(), notifier: Arc::default(), sync_directories }
     }
 
-    /// Passes on the result of changing directories, once the kernel knows that they changed. It
-    /// would find out by itself, but then keep older attributes that were already on their way.
+    /// Tells the kernel to drop the cached attributes of directories that changed, and returns
+    /// `result`. The kernel would drop them by itself, but could then cache older ones from a reply
+    /// that was already on its way.
     fn changed<T, const N: usize>(
         &self,
         directories: [INodeNo; N],

@@ -31,8 +31,8 @@ impl Adapter {
         self.named(parent, self.volume.make(id(parent), name.map(OsStr::as_bytes), new))
     }
 
-    /// Only a writer or the owner may cost a file its set-ID bits. The kernel checks this for
-    /// every call but `chown(-1, -1)`.
+    /// Only a writer or the owner may clear a file's set-ID bits. The kernel checks this for every
+    /// call but `chown(-1, -1)`.
     fn require_may_strip(&self, request: &Request, inode: INodeNo) -> Result<()> {
         let file = self.volume.attributes(id(inode))?.inode;
         let allowed = self.handles.is_open_for_writing(inode)
@@ -93,8 +93,8 @@ impl Filesystem for Adapter {
     ) {
         let now = self.volume.now();
         let [accessed, modified] = [accessed, modified].map(|time| Some(time_of(time?, now)));
-        // The kernel sends a request with no change in it where it wants the bits gone and has no
-        // way to say so: for chown(-1, -1), fallocate and copy_file_range.
+        // For chown(-1, -1), fallocate and copy_file_range, the kernel asks for the set-ID bits to
+        // be cleared by sending a request that changes nothing.
         let empty =
             mode.or(uid).or(gid).is_none() && size.is_none() && accessed.or(modified).is_none();
         if empty && let Err(error) = self.require_may_strip(request, inode) {
@@ -241,7 +241,8 @@ impl Filesystem for Adapter {
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        // The kernel stops asking, and still writes back mapped pages and reports their errors.
+        // After ENOSYS the kernel sends no more flushes. It still writes back mapped pages at
+        // `close`, and reports their errors.
         reply.error(Errno::ENOSYS);
     }
 
@@ -292,15 +293,16 @@ impl Filesystem for Adapter {
         let in_group = |gid| caller::is_in_group(request, gid);
         let strip =
             how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID).then_some(&in_group as InGroup<'_>);
-        // The kernel takes a short write of mapped pages for a whole one, so there the rest must
-        // be written or the error told.
+        // The kernel treats a short write of mapped pages as complete, so for those the rest must
+        // be written too, or an error returned.
         let (mapped, mut done) = (how.contains(WriteFlags::FUSE_WRITE_CACHE), 0);
         loop {
             let at = FileOffset(offset + done as u64);
             match self.volume.write(id(inode), at, &data[done..], strip) {
                 Ok(count) if mapped && done + count < data.len() => done += count,
                 Ok(count) => {
-                    // No fsync follows an asynchronous direct write, whatever it asks for.
+                    // The kernel sends no fsync after an asynchronous direct write, even with
+                    // O_DSYNC, so sync here.
                     let durable = libc::O_DIRECT | libc::O_DSYNC;
                     return match (flags.0 & durable == durable).then(|| self.volume.sync()) {
                         Some(Err(error)) => reply.error(errno(&error)),

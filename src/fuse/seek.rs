@@ -1,8 +1,8 @@
 //! `SEEK_DATA` and `SEEK_HOLE`.
 //!
-//! What the volume takes for a hole may have been written through a shared mapping. Dropping the
-//! kernel's pages makes it send such writes first, so no hole is believed before that is done to
-//! it. Pages elsewhere in the file stay cached.
+//! A range that is a hole in the volume may have been written through a shared mapping, and still
+//! be in the kernel's cache. So before a hole is reported, the kernel is told to drop its pages for
+//! that range, which makes it send such writes. Pages elsewhere in the file stay cached.
 
 use std::sync::Arc;
 
@@ -21,7 +21,8 @@ impl Adapter {
         let Some(notifier) = self.notifier.get().filter(|_| mapped).cloned() else {
             return send(reply, self.volume.seek(id(inode), start, wanted));
         };
-        // The writes need the threads that serve requests, so none of those may wait for them.
+        // The kernel's writes are served by the request threads, so wait for them on another
+        // thread.
         let volume = Arc::clone(&self.volume);
         let answer = move || send(reply, seek_mapped(&volume, &notifier, inode, start, wanted));
         let thread = std::thread::Builder::new().name("detfs-seek".into());
@@ -67,7 +68,7 @@ fn seek_mapped(
         flush_hole(hole)?;
         match seek(hole, Seek::Hole) {
             Ok(later) if later > hole => hole = later,
-            // The hole at the end of the file cannot be sought from.
+            // Seeking from the end of the file gives ENXIO, and the end counts as a hole.
             Ok(_) | Err(Error::Posix(Errno::NXIO)) => return Ok(hole),
             Err(error) => return Err(error),
         }

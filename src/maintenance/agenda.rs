@@ -23,10 +23,12 @@ pub(super) enum PassKind {
     Rebalance,
 }
 
-/// When to take a census again for work that could not be done, such as a repair that waits for room.
+/// When to take a census again for work that could not be done, such as a repair that waits for
+/// room.
 #[derive(Clone, Copy)]
 pub(super) struct Retry {
     pub(super) at: Duration,
+    /// The length of the wait that ends at `at`. The next is twice as long if nothing gets done.
     pub(super) after_waiting: Duration,
 }
 
@@ -41,8 +43,8 @@ pub(super) struct Agenda {
     pub(super) heal_damaged: bool,
     /// The disks to survey again once their stray files may be deleted.
     with_strays: BTreeSet<DiskId>,
-    /// Blocks that other tasks have healed. A scrub that is under way would find them whole, and
-    /// counts them as its own.
+    /// Blocks that other tasks have healed since the scrub task last looked. A scrub under way adds
+    /// them to its own tally, since it would find them whole and report nothing.
     pub(super) blocks_healed: u64,
     pub(super) is_scrubbing: bool,
     /// Whether any index was brought up to date since this was last cleared.
@@ -54,12 +56,12 @@ impl Agenda {
         self.passes.front().copied()
     }
 
-    /// Whether a pass is waiting that writes shards.
+    /// Whether a repair, conversion or rebalancing is waiting.
     pub(super) fn has_writing_pass(&self) -> bool {
         self.passes.iter().any(|pass| *pass != PassKind::Salvage)
     }
 
-    /// Ends the next pass, which has written so many bytes.
+    /// Takes the pass that has just ended off the agenda. `written` is how many bytes it wrote.
     pub(super) fn finish_pass(&mut self, shared: &SharedStatus, written: u64) {
         self.passes.pop_front();
         self.progressed |= written > 0;
@@ -81,7 +83,7 @@ impl Agenda {
         findings.counting |= urgent;
         findings.surveying.clear();
         requests.take_census();
-        // What a pool that is only read lacks is recorded nowhere, so it is surveyed every time.
+        // A read-only pool cannot record which shards are gone, so every census surveys all disks.
         surveyed.retain(|disk| {
             let wanted = requests.take_survey(disk);
             findings.surveying.extend(wanted.then_some(disk.id));
@@ -99,7 +101,7 @@ impl Agenda {
             let with_strays = std::mem::take(&mut self.with_strays).into_iter();
             with_strays.for_each(|disk| requests.ask(Request::Survey(disk)));
         }
-        // A census taken for a command must be followed up like any other.
+        // Only the `TakeCensus` task plans retries, so plan one here in case a command called this.
         if writable {
             self.retry
                 .get_or_insert(Retry { at: shared.uptime() + RETRY_MIN, after_waiting: RETRY_MIN });

@@ -1,6 +1,7 @@
 //! Goes through every stripe's record and counts what is lacking, a folder at a time.
 //!
-//! The disks that have just come are surveyed on the way, so that the records are true of them.
+//! Disks that have just arrived are surveyed on the way, so that the records say which shards they
+//! really hold.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -15,26 +16,28 @@ use crate::error::{Error, Result};
 use crate::stripe::{AllocationClass, Folder, Store, Stripe, StripeId};
 use crate::volume::{Commit, Volume};
 
-/// The shards that the records give to one disk.
+/// What the records place on one disk: the bytes of its shards, and how many of them are missing.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Load {
     pub(crate) bytes: u64,
     pub(crate) missing: u64,
 }
 
+/// The totals from one reading of all stripes' records. They hold only while `situation` does.
 #[derive(Clone, Debug)]
 pub(crate) struct Census {
     pub(crate) situation: Situation,
     pub(crate) loads: BTreeMap<DiskId, Load>,
     /// How many more shards the weakest stripe may lose, counting on trusted disks only.
     pub(crate) weakest: Option<i32>,
+    /// The greatest width of any stripe.
     pub(crate) widest: usize,
     /// How many stripes have a shard that cannot be read, and how many are past repair.
     pub(crate) lacking: u64,
     pub(crate) damaged: u64,
     /// The bytes of shards to write, by the margin of their stripes.
     pub(crate) work: BTreeMap<i32, u64>,
-    /// Whether some of that work restores redundancy, rather than only move shards.
+    /// Whether some of that work repairs missing shards, rather than only moving whole ones.
     pub(crate) repairs: bool,
     /// The user bytes in stripes of a geometry other than the pool's.
     pub(crate) unconverted: u64,
@@ -88,8 +91,8 @@ impl Census {
             }
         }
         surveyed.iter().try_for_each(|disk| unfinished.look_into(volume, disk.id))?;
-        // A survey goes by names. Were a repair cut off before the shard is durably marked missing,
-        // the half-written file would pass for the shard.
+        // Make the marks of missing shards durable before any repair starts. A survey sees only
+        // file names, so after a crash a half-written file would otherwise pass for the shard.
         if census.lacking > 0 && (!surveyed.is_empty() || census.repairs) {
             volume.commit(Commit::Sync)?;
         }
@@ -132,8 +135,8 @@ impl Census {
         self.loads.get(&disk).copied().unwrap_or_default()
     }
 
-    /// For each disk that takes shards: the symbols it holds and could still take, in bytes. That is
-    /// less than its size if others have files on it.
+    /// For each disk that takes shards: the symbols it holds and could still take, in bytes. That
+    /// is less than its size if others have files on it.
     pub(crate) fn capacities(&self, volume: &Volume) -> BTreeMap<DiskId, u64> {
         let takers = volume.store().takers(0, AllocationClass::User).into_iter();
         takers

@@ -1,8 +1,8 @@
 //! Background work: repair, scrubs, compaction, and moving data after a change to the pool.
 //!
-//! Each kind of work is a task in `tasks`, and `scheduler` lists them by priority. What needs doing is
-//! never stored as a list. A census works it out from the stripes' records and the disks that are
-//! present, so any of it resumes after a crash by being worked out again.
+//! Each kind of work is a task in `tasks`, and `scheduler` lists them by priority. What needs doing
+//! is never stored as a list. A census works it out from the stripes' records and the disks that
+//! are present, so any of it resumes after a crash by being worked out again.
 
 mod agenda;
 mod census;

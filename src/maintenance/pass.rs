@@ -1,7 +1,7 @@
 //! A pass is a task that walks over all stripes, a few at a time, because a census called for it.
 //!
-//! Each kind only says what to do with one stripe. This file does the walking, the writing of shards
-//! and the showing of progress.
+//! Each kind only says what to do with one stripe. This file does the walking, the writing of
+//! shards and the showing of progress.
 
 use std::sync::Arc;
 
@@ -24,7 +24,7 @@ const SCAN_BATCH: usize = 1024;
 pub(super) enum Visit {
     /// Write these shards, which may be none.
     Write(Vec<Move>),
-    /// The pass has read the whole stripe by itself, which is enough for one step.
+    /// The pass has itself read or rewritten the stripe, which is enough work for one step.
     Rewrote,
     /// The pass cannot go on for now.
     Stop,
@@ -37,7 +37,7 @@ impl Visit {
 /// How far a pass has got.
 pub(super) struct Walk {
     pub(super) next: StripeId,
-    /// Later stripes are new, and not its business.
+    /// The last stripe to visit. Any later one was written after the pass began.
     pub(super) last: StripeId,
     /// Bytes written so far, and in all.
     pub(super) done: u64,
@@ -47,7 +47,7 @@ pub(super) struct Walk {
 }
 
 impl Walk {
-    /// Over every stripe, to write so many bytes.
+    /// A walk over every stripe, which expects to write `total` bytes.
     pub(super) fn of(total: u64) -> Self {
         Self { next: StripeId(0), last: StripeId(u64::MAX), done: 0, total, met_work: false }
     }
@@ -61,6 +61,7 @@ pub(super) struct Tools<'a> {
     pub(super) walk: &'a mut Walk,
 }
 
+/// One kind of walk over the stripes. `PassTask` makes a `Task` of it.
 pub(super) trait Pass: Send + Sized {
     const KIND: PassKind;
     /// Whether the shards that it writes may use the disks' reserve.
@@ -80,7 +81,7 @@ pub(super) trait Pass: Send + Sized {
 
 /// Runs a pass whenever it is the next on the agenda.
 pub(super) struct PassTask<P> {
-    /// With the census that it was begun for. A new census has it begin again.
+    /// The pass under way, and the census that called for it. A new census restarts the pass.
     running: Option<(Arc<Census>, P, Walk)>,
 }
 

@@ -38,8 +38,8 @@ impl<'a> Planner<'a> {
         disks.filter(|disk| !stripe.record.disks.contains(disk)).collect()
     }
 
-    /// Moves a shard off a crowded disk that has yet to shed some bytes, to a disk that is not
-    /// crowded.
+    /// Chooses one shard of the stripe to move from a crowded disk to one that is not. `crowded`
+    /// holds the bytes that each such disk has yet to shed, and is updated.
     pub(super) fn relieve(
         &mut self,
         stripe: &Stripe,
@@ -91,8 +91,8 @@ impl<'a> Planner<'a> {
         moves
     }
 
-    /// Chooses moves that bring both disks nearer to their shares. `excess` is how many bytes each disk
-    /// holds beyond its share.
+    /// Chooses moves that bring both disks nearer to their shares. `excess` is how many bytes each
+    /// disk holds beyond its share.
     pub(super) fn even_out(
         &mut self,
         stripe: &Stripe,

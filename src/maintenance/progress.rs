@@ -44,6 +44,7 @@ struct Reading {
     start: (Duration, u64),
 }
 
+/// Holds the progress that tasks report, for other threads to read.
 pub(crate) struct Meter {
     machine: Arc<dyn Machine>,
     reading: Mutex<Option<Reading>>,

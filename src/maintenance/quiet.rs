@@ -5,8 +5,8 @@ use std::time::Duration;
 use crate::disk::Doubt;
 use crate::volume::Volume;
 
-/// A check begins only when no file has gone for the grace period, or at most this long. So it
-/// cannot end between two deletions of an `rm` that is still at work.
+/// A disk's check begins only once no file has been deleted from it for the grace period, or for
+/// this long if that is less. Otherwise it could finish between two deletions of a running `rm`.
 const QUIET_MAX: Duration = Duration::from_secs(5);
 
 /// Whether a disk is in doubt because files are going from it, or were until moments ago.

@@ -1,7 +1,7 @@
 //! Chooses the next step of background work: what protects data first, what tidies it last.
 //!
-//! A step asks the tasks in the order of `PRIORITIES`, and ends with the first that works. A new task
-//! is a file in `tasks` and a line in that list.
+//! A step asks the tasks in the order of `PRIORITIES`, and ends with the first that works. A new
+//! task is a file in `tasks` and a line in that list.
 
 use std::sync::Arc;
 
@@ -17,10 +17,11 @@ use super::tasks::{
 use super::throttle::Throttle;
 use crate::error::Result;
 
+/// A task's entry in `PRIORITIES`: how to make it, and when to ask it for work.
 struct Priority {
     name: &'static str,
     task: fn() -> Box<dyn Task>,
-    /// The steps in which it is asked.
+    /// The scopes in which it is asked for work.
     scopes: &'static [Scope],
     /// Whether it is passed over while the pool cannot be written.
     writes: bool,
@@ -39,7 +40,8 @@ const PRIORITIES: [Priority; 14] = [
     writer::<RecordDoubts>("record doubts", EVERY),
     writer::<RepairIndex>("repair the index", OPEN),
     reader::<TakeCensus>("take a census", OPEN),
-    // Deleting files must not starve repair, nor repair keep their room from coming back.
+    // Both this and a later task run in one step, so that deleting many files does not hold up
+    // repair, and a long repair does not keep deleted files' space from being freed.
     Priority { shares_step: true, ..writer::<Reclaim>("reclaim", EVERY) },
     // A stripe that cannot be checked must not hold up the repair of others.
     Priority { fails_softly: true, ..reader::<Heal>("heal", EVERY) },
@@ -69,6 +71,7 @@ const fn reader<T: Task + Default + 'static>(
     }
 }
 
+/// A task that is asked only while the pool can be written.
 const fn writer<T: Task + Default + 'static>(
     name: &'static str,
     scopes: &'static [Scope],
@@ -76,15 +79,16 @@ const fn writer<T: Task + Default + 'static>(
     Priority { writes: true, ..reader::<T>(name, scopes) }
 }
 
-/// What a walk down the list came to.
+/// The outcome of asking the tasks for one step.
 #[derive(Debug, PartialEq, Eq)]
 struct Chosen {
     step: Step,
-    /// No task took the step for itself.
+    /// Every task in scope was asked: none ended the step early by working.
     reached_end: bool,
 }
 
-/// Asks the tasks in turn, each by its place in the list.
+/// Asks the tasks in order of priority until one ends the step. `ask` runs the task at the given
+/// index of `PRIORITIES`.
 fn choose(
     scope: Scope,
     writable: bool,
@@ -176,8 +180,8 @@ impl Scheduler {
 mod tests {
     use super::*;
 
-    /// Takes a step in which some tasks have work and others fail. Returns those that were asked
-    /// and had either, and whether the step worked, or `None` if it failed.
+    /// Takes a step in which the `busy` tasks have work and the `failing` ones fail. Returns which
+    /// of those were asked, and whether the step worked, or `None` if it failed.
     fn step(
         scope: Scope,
         writable: bool,

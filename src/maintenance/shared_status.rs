@@ -1,4 +1,5 @@
-//! What the tasks share with other threads: their findings, their progress, and the order to stop.
+//! What the background tasks share with other threads: their findings, their progress, and the flag
+//! that tells them to stop.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -19,19 +20,23 @@ use crate::volume::Volume;
 /// No more damaged files than this are named.
 pub(crate) const DAMAGED_MAX: usize = 10_000;
 
+/// What background work has learnt about the pool. `status` is worked out from it.
 #[derive(Clone, Default)]
 pub(crate) struct Findings {
-    /// `None` until the first is done.
+    /// `None` until the first census is done.
     pub(crate) census: Option<Arc<Census>>,
-    /// The census is known to be out of date, or its damaged stripes have yet to be looked into.
+    /// The census is known to be out of date, or salvage has yet to find out which files its
+    /// damaged stripes affect.
     pub(super) counting: bool,
-    /// The disks whose shards a census is listing for the first time since they came or lost one.
+    /// The disks that the census under way is surveying because they have just arrived or lost a
+    /// shard. They do not count toward the tolerance until it is done.
     pub(super) surveying: Vec<DiskId>,
     /// The census found repairs to make, and they are being made.
     pub(crate) repairing: bool,
+    /// The files known to have bytes that cannot be read.
     pub(crate) damaged: BTreeSet<InodeId>,
     pub(crate) metadata_damaged: bool,
-    /// Rot was seen in a pool that is only read.
+    /// A bad block was found, and cannot be healed because the pool is open read-only.
     pub(crate) unhealed: bool,
 }
 
@@ -39,7 +44,7 @@ pub(crate) struct SharedStatus {
     pub(super) volume: Arc<Volume>,
     pub(crate) findings: Mutex<Findings, rank::Findings>,
     pub(crate) meter: Meter,
-    /// The uptime at which each member that is out of service was first seen to be.
+    /// For each member that is out of service, the uptime at which that was first noticed.
     away_since: Mutex<BTreeMap<DiskId, Duration>>,
     stopping: AtomicBool,
 }
@@ -55,7 +60,7 @@ impl SharedStatus {
         self.volume.disks().machine.uptime()
     }
 
-    /// Has long steps end early, because the pool is being closed.
+    /// Tells long steps to end early, because the pool is being closed.
     pub(crate) fn stop(&self) {
         self.stopping.store(true, SeqCst);
     }
@@ -89,7 +94,8 @@ impl SharedStatus {
         Situation { members: members.iter().map(facts).collect(), geometry: disks.geometry() }
     }
 
-    /// The disks whose shards a census may list and act on.
+    /// The disks that a census may survey. In a pool open for writing a survey changes records and
+    /// deletes files, so it needs a disk in service and a quorum.
     pub(super) fn surveyable(&self) -> Vec<Arc<Disk>> {
         let mut disks = self.volume.disks().present();
         if self.volume.disks().is_writable() {
@@ -106,7 +112,8 @@ impl SharedStatus {
 
     /// Whether something has happened that the last census does not know of.
     pub(crate) fn is_counting(&self) -> bool {
-        // A census sets `counting` before it takes the requests, so those must be read first.
+        // A census sets `counting` and then clears the requests. Reading them in the opposite order
+        // means that at least one of the two is seen.
         let requested = self.volume.store().requests.wants_census() || self.wants_survey();
         let (situation, findings) = (self.situation(), self.findings.lock());
         requested
@@ -116,7 +123,8 @@ impl SharedStatus {
 
     /// The disks that have come, or lost a shard, and whose shards the census has yet to list.
     pub(crate) fn unsurveyed(&self) -> Vec<DiskId> {
-        // A census notes them as it takes the requests, so those must be read first.
+        // A census moves each disk from the requests to `surveying`. Reading the requests first
+        // means that a disk on its way between the two is not missed.
         let disks = self.volume.disks().present().into_iter();
         let requested = disks.filter(|disk| self.volume.store().requests.wants_survey(disk));
         let mut unsurveyed: Vec<DiskId> = requested.map(|disk| disk.id).collect();

@@ -11,7 +11,7 @@ use crate::stripe::Stripe;
 pub(crate) struct MemberFacts {
     pub(crate) state: MemberState,
     pub(crate) present: bool,
-    /// In service, or in a pool that is only read, present.
+    /// The disk is in service. In a read-only pool, being present is enough.
     pub(crate) serving: bool,
     /// Serving, and not in doubt.
     pub(crate) trusted: bool,
@@ -27,6 +27,7 @@ pub(crate) struct Situation {
 }
 
 impl Situation {
+    /// Whether every member is serving, apart from those whose shards were rebuilt elsewhere.
     pub(crate) fn is_whole(&self) -> bool {
         self.members.values().all(|facts| facts.serving || facts.state == MemberState::Vacated)
     }
@@ -61,6 +62,7 @@ impl Situation {
         stripe.record.damaged || self.margin(stripe) < 0
     }
 
+    /// Whether a disk is being removed or replaced, or is no member any more.
     pub(crate) fn is_leaving(&self, disk: DiskId) -> bool {
         self.members
             .get(&disk)

@@ -34,8 +34,8 @@ pub(super) fn write_targets(volume: &Volume, id: StripeId, targets: &[Target]) -
     Ok(written.count() as u64 * stripe.record.shard_bytes())
 }
 
-/// Checks every byte of a stripe, and heals what it can. In a pool that is only read, it returns
-/// the stripe if that needs healing.
+/// Checks every byte of a stripe, and heals what it can. A read-only pool cannot heal or record
+/// anything, so there the report is returned too if it shows a fault.
 pub(super) fn verify_stripe(
     volume: &Volume,
     id: StripeId,
@@ -53,7 +53,9 @@ pub(super) fn verify_stripe(
     Ok((tally, Some(report).filter(|report| report.damaged || report.failed.count() > 0)))
 }
 
-/// Only background tasks change a stripe's record, but anybody may free the stripe meanwhile.
+/// Stores the outcome of the work in the stripe's record, and queues the shard files that this
+/// leaves unused for deletion. `old` is still current, since only background tasks change a
+/// stripe's record; but anybody may have freed the stripe meanwhile.
 fn record(
     volume: &Volume,
     old: &Stripe,
@@ -70,7 +72,7 @@ fn record(
         }
     }
     new.adopt(targets, written);
-    // The files written, wholly or in part, on disks that a record does not give them to.
+    // The target files, perhaps half written, on disks where the given record does not place them.
     let strays = |stripe: &Stripe| {
         let astray =
             targets.iter().filter(|target| stripe.record.disks[target.node] != target.disk.id);
@@ -89,7 +91,8 @@ fn record(
             .map(|disk| (disk, old.shard_name(node)))
     };
     volume.reclaimer().queue_deletes(written.iter().filter_map(unwanted));
-    // A shard must be durably missing before a repair makes a file of its name.
+    // Commit newly missing shards now. If a repair created the file first and then crashed, the
+    // half-written file would pass for a whole shard.
     if new.record.missing.union(old.record.missing) != old.record.missing {
         volume.commit(Commit::Sync)?;
     }

@@ -12,8 +12,9 @@ use crate::error::{Error, Result};
 use crate::stripe::{Folder, ShardName, Store, Stripe, StripeId};
 use crate::volume::Volume;
 
-/// Lists something on several disks at once. A disk that cannot is set aside, and surveyed when it
-/// returns; where nothing can be set aside, what it holds counts as gone.
+/// Lists folders or shards on several disks at once. A disk whose listing fails is set aside, and
+/// is surveyed again when it returns. A read-only pool cannot set disks aside, so there the disk is
+/// taken to hold nothing.
 pub(super) fn listings<'a, T>(
     volume: &Volume,
     disks: &'a [Arc<Disk>],
@@ -34,7 +35,9 @@ pub(super) fn listings<'a, T>(
     Ok(listed)
 }
 
-/// The stripes of a folder, as the surveyed disks turn out to hold them.
+/// Returns the stripes of one shard folder, with the shards that the `surveyed` disks lack marked
+/// as missing. Deletes stray files, and adds to `with_strays` the disks where some must stay for
+/// now.
 pub(super) fn survey(
     volume: &Volume,
     situation: &Situation,
@@ -43,8 +46,10 @@ pub(super) fn survey(
     with_strays: &mut BTreeSet<DiskId>,
     unfinished: &mut UnfinishedShards,
 ) -> Result<Vec<Stripe>> {
-    // In this order: a stripe whose record is read has its files by the time they are listed, and
-    // a file that is listed is older than the horizon only if its stripe has been staged.
+    // The order matters: horizon, then records, then files. A stripe has its files before its
+    // record, so a recorded shard that is not listed is really gone. And a listed file below the
+    // horizon belongs to a stripe that had been opened already, so `sweep` can tell if it is in
+    // use.
     let (horizon, finished) = (
         volume.appender().horizon(),
         *folder.stripes().end() < volume.appender().oldest_unsealed(),
@@ -80,7 +85,8 @@ pub(super) fn survey(
         if volume.disks().is_writable() {
             volume.mark_missing(&lost)?;
         }
-        // Only a majority can be sure that it knows of every stripe.
+        // Without a majority of the disks the metadata may be out of date, and a file that looks
+        // stray may belong to a newer stripe.
         if volume.disks().is_writable() && volume.disks().has_majority(Disk::is_in_service) {
             if sweep(volume, situation, disk, names, horizon)? {
                 with_strays.insert(disk.id);
@@ -95,7 +101,8 @@ pub(super) fn survey(
     Ok(stripes)
 }
 
-/// Returns whether a spare copy was kept.
+/// Deletes the `strays`, the shard files that the records do not place on this disk, unless they
+/// may still be needed. Returns whether any was kept for a sealed stripe.
 fn sweep(
     volume: &Volume,
     situation: &Situation,

@@ -1,4 +1,5 @@
-//! The disks that take new shards at one moment: the link between the planner's numbers and real disks.
+//! A snapshot of the disks that accept new shards, with their free bytes. It gives the planner its
+//! figures, and turns the planner's moves into targets on open disks.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

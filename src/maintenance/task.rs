@@ -13,7 +13,7 @@ use crate::volume::Volume;
 pub(crate) enum Scope {
     /// Only the small chores that should not wait for the next mount.
     Closing,
-    /// What restores redundancy.
+    /// Repair, healing and the checks that go with them: all that brings redundancy back.
     Repair,
     /// Repair, and a scrub that is under way.
     Scrub,
@@ -38,20 +38,22 @@ pub(crate) enum Order {
 pub(crate) enum Step {
     /// There was nothing to do.
     Idle,
-    /// So many bytes were read, roughly. The rate limit goes by them.
+    /// Work was done, and read about this many bytes. The throttle charges them to the rate limit.
     Worked(u64),
 }
 
+/// One kind of background work. It runs only if it is listed in `PRIORITIES` in `scheduler.rs`.
 pub(super) trait Task: Send {
     /// Does one bounded piece of work, if there is any.
     fn step(&mut self, context: &mut Context<'_>) -> Result<Step>;
 
-    /// Every order goes to every task, and most have nothing to do about it.
+    /// Acts on an order. Every order goes to every task, and most tasks ignore it.
     fn take_order(&mut self, _order: Order, _context: &mut Context<'_>) -> Result<()> {
         Ok(())
     }
 }
 
+/// What a task is given for one step.
 pub(super) struct Context<'a> {
     pub(super) volume: &'a Volume,
     pub(super) disks: &'a Disks,

@@ -1,4 +1,5 @@
-//! Sets the pace of background work, so that it leaves the disks to users and keeps to the rate limit.
+//! Sets the pace of background work, so that it leaves the disks to users and keeps to the rate
+//! limit.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -57,7 +58,7 @@ impl Throttle {
     /// Puts off the next step to make up for one that read `bytes` during `time`.
     pub(super) fn charge(&self, volume: &Volume, time: Range<Duration>, bytes: u64) {
         let mut pace = self.0.lock();
-        // While users are at work, the disks are theirs half of the time.
+        // If users made requests during the step, rest for as long again as the step took.
         let yielded =
             (time.end - time.start) * if volume.activity() == pace.requests { 1 } else { 2 };
         let limited = volume

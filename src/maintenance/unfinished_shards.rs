@@ -1,8 +1,8 @@
-//! Finds shards that are there only by name.
+//! Finds shard files that exist but were never written whole.
 //!
-//! A survey goes by names, and a shard's file is made before it is written. So a disk that was
-//! restored from a copy taken while it was in use may hold a few that are empty. Those are the last
-//! it has, or the last before some that it lacks, and only those are looked into.
+//! A survey sees only file names, and a shard's file is made before it is written. So a disk that
+//! was restored from a copy taken while it was in use may hold a few that are empty. They can only
+//! be its newest shards, or the last before a gap, so only those are opened and checked.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -11,9 +11,11 @@ use crate::error::Result;
 use crate::stripe::StripeId;
 use crate::volume::Volume;
 
-/// More than are ever being filled, sealed or rebuilt at once.
+/// How many of a disk's latest shards are checked: more than are ever being filled, sealed or
+/// rebuilt at once.
 const LATEST_MAX: usize = 8;
-/// Repair waits for the census. A disk with gaps all over is left to a whole check, which comes after it.
+/// The most shards that one census opens on a disk, since repair waits for the census. A disk that
+/// needs more is put in doubt instead, and is checked whole after the repair.
 const LOOKS_MAX: usize = 512;
 
 #[derive(Default)]
@@ -24,6 +26,7 @@ pub(super) struct UnfinishedShards(BTreeMap<DiskId, Trail>);
 struct Trail {
     /// The last stripes whose shard was there, ascending.
     stripes: VecDeque<StripeId>,
+    /// How many of its shards have been picked for checking.
     looks: usize,
 }
 
@@ -34,7 +37,7 @@ impl UnfinishedShards {
         disk: DiskId,
         id: StripeId,
     ) -> Result<()> {
-        // This mount's stripes must not hide where the disk ended when it was mounted.
+        // The disk's last shards from before this mount are suspect too, though newer ones follow.
         let last = self.0.get(&disk).and_then(|trail| trail.stripes.back());
         if last.is_some_and(|last| *last < volume.first_stripe() && id >= volume.first_stripe()) {
             self.look_into(volume, disk)?;
@@ -45,7 +48,7 @@ impl UnfinishedShards {
         Ok(())
     }
 
-    /// Has the stripes healed whose latest shards on a disk were not written whole.
+    /// Checks the shards last noted for a disk, and requests healing for any that is unfinished.
     pub(super) fn look_into(&mut self, volume: &Volume, disk: DiskId) -> Result<()> {
         let trail = self.0.entry(disk).or_default();
         for id in trail.stripes.drain(..) {

@@ -15,7 +15,7 @@ pub(crate) enum Advice {
     /// Too many disks are away to write, but no file is lost.
     AcceptLoss,
     AcceptMinority,
-    /// A read-only mount now has the disks to be more.
+    /// Disks have come back since this read-only mount began, so a new mount could do more.
     MountAgain,
     MountForWriting,
     MetadataDamaged,
@@ -25,7 +25,7 @@ pub(crate) enum Advice {
     /// The disk is away, and nothing but its return helps as the pool is now.
     BringBack(String),
     RebuiltShortly(String),
-    /// It is blank, and would be rebuilt if the pool were open for writing.
+    /// The disk is blank, and would be rebuilt if the pool were open for writing.
     MountToRebuild(String),
     Unlisted(String),
     Misplaced {
@@ -169,7 +169,8 @@ pub(super) struct Facts {
     pub(super) fsync_fails: bool,
 }
 
-/// `changing` tells the disks from which files are being deleted.
+/// Chooses the advice for the pool and for each member. `changing` says whether files are being
+/// deleted from a member's disk.
 pub(super) fn advise(
     status: &Status,
     members: &[MemberStatus],
@@ -177,7 +178,7 @@ pub(super) fn advise(
     changing: impl Fn(&MemberStatus) -> bool,
 ) -> Vec<Advice> {
     let mut advice = for_pool(status, members, facts);
-    let for_seat = |member: &MemberStatus| match &member.absence {
+    let for_member = |member: &MemberStatus| match &member.absence {
         Some(absence) => for_absent(member, absence, facts),
         None if changing(member) && facts.writable => {
             Some(Advice::BeingChanged(printable(&member.path)))
@@ -186,7 +187,7 @@ pub(super) fn advise(
             (member.errors != Errors::default()).then(|| Advice::HadErrors(printable(&member.path)))
         }
     };
-    advice.extend(members.iter().filter_map(for_seat));
+    advice.extend(members.iter().filter_map(for_member));
     let is_needed = |member: &&MemberStatus| member.state == MemberState::Serving;
     let all_there = members.iter().filter(is_needed).all(|member| member.absence.is_none());
     match status.state {

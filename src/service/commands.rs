@@ -1,4 +1,5 @@
-//! The commands that wait for background work: `repair`, `scrub`, and the end of a change to the pool.
+//! The commands that wait for background work: `repair`, `scrub`, and the end of a change to the
+//! pool.
 
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use crate::stripe::Request;
 use crate::volume::Commit;
 
 impl Service {
-    /// Like the volume's, but tells whoever gave a command how to get a pool that can be written.
+    /// Like `Volume::require_writable`, but the error tells the user how to get a writable pool.
     pub(super) fn require_writable(&self) -> Result<()> {
         let volume = &self.volume;
         volume.require_writable().map_err(|error| match error {
@@ -25,10 +26,11 @@ impl Service {
         })
     }
 
-    /// Looks for lost disks with no grace period, and has every disk surveyed.
+    /// Runs the monitor with no grace period, so that lost disks are taken up at once, and requests
+    /// a survey of every disk. Returns the scheduler, locked.
     fn look_afresh(&self) -> Result<FairMutexGuard<'_, Scheduler, rank::Scheduler>> {
         let volume = &self.volume;
-        // The first look may only set a disk aside, and the second take it up again.
+        // Twice: the first round may only notice that a disk is lost, and the second bring it back.
         self.watch(Duration::ZERO)?;
         self.watch(Duration::ZERO)?;
         self.require_writable()?;
@@ -79,7 +81,7 @@ impl Service {
         })
     }
 
-    /// Waits for what `add`, `remove`, `replace` and `convert` have set going.
+    /// Waits until the work of `add`, `remove`, `replace` and `convert` is done.
     pub(crate) fn settle(&self) -> Result<PoolState> {
         self.finish(Scope::Reshape)?;
         self.volume.require_writable()?;

@@ -1,4 +1,4 @@
-//! Turns changes of state into events, each told once.
+//! Turns changes of state into events, and reports each to the listener once.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Weak};
@@ -12,11 +12,11 @@ use crate::stripe::Traffic;
 
 pub(super) type Listener = Box<dyn Fn(Event) + Send + Sync>;
 
-/// What was last told.
+/// The listener, and the state that it was last told of.
 #[derive(Default)]
 pub(super) struct Events {
     pub(super) listener: Option<Listener>,
-    /// Each member's disk, or `None` if it was told to be lost.
+    /// Each member's disk, or `None` if it was reported as lost.
     disks: BTreeMap<DiskId, Option<Weak<Disk>>>,
     damaged: BTreeSet<InodeId>,
     traffic: Traffic,
@@ -69,13 +69,14 @@ impl Events {
         }
     }
 
-    /// While damaged files are still being counted, only the first news of them is told.
+    /// Reports newly damaged files. While `counting`, the list is still growing, so only its first
+    /// entries are reported and the rest wait until it is complete.
     pub(super) fn note_damage(&mut self, shared: &SharedStatus, counting: bool) {
         if counting && !self.damaged.is_empty() {
             return;
         }
         let findings = shared.findings.lock();
-        // The root stands for the metadata, since it is never a damaged file.
+        // Damaged metadata is entered under the root's inode, which is never a damaged file.
         let damaged: BTreeSet<InodeId> = findings
             .damaged
             .iter()

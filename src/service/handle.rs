@@ -1,4 +1,5 @@
-//! An open pool with its background work. Its commands, status and threads are in the files beside this.
+//! An open pool with its background work. Its commands, status and threads are in the files beside
+//! this.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -19,7 +20,7 @@ use crate::lock::{FairMutex, Mutex, rank};
 use crate::maintenance::{Progress, Scheduler, Scope, SharedStatus, Step, Throttle};
 use crate::volume::{Settings, Ticker, Volume};
 
-/// What has lately gone wrong in the background, for the status to tell.
+/// The latest failures of background work, which `status` reports.
 #[derive(Clone, Default)]
 pub(super) struct Failures {
     /// Why the last step of background work failed.
@@ -39,10 +40,10 @@ pub(crate) struct Service {
     ticker: Mutex<Ticker, rank::Ticker>,
     /// The uptime of the last tick.
     heartbeat: Mutex<Duration>,
-    /// Whether it has threads. If not, whoever waits for work does it.
+    /// Whether the background threads are running. If not, a command does the work it waits for.
     pub(super) started: AtomicBool,
     pub(super) threads: Mutex<Vec<JoinHandle<()>>, rank::Threads>,
-    /// Ends the threads' rest early.
+    /// Wakes the threads from `nap`.
     alarm: (Mutex<()>, Condvar),
 }
 

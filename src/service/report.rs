@@ -2,7 +2,7 @@
 //! added, never renamed or removed. They also cross the control socket, from a daemon that may be
 //! older than the command, so a new key needs `#[serde(default)]`.
 //!
-//! Paths are in the form `disk::printable` gives them.
+//! Paths are in the form that `backend::printable` gives them.
 
 use serde::{Deserialize, Serialize};
 
@@ -15,7 +15,7 @@ use crate::maintenance::Progress;
 pub(crate) enum PoolState {
     /// Every disk is in service and every stripe has all its shards.
     Healthy,
-    /// Redundancy is reduced and is being restored.
+    /// Redundancy is reduced, and repair or a check of a disk is under way.
     Repairing,
     /// Redundancy is reduced, or a disk is away, and nothing can be done about it yet.
     Degraded,
@@ -99,7 +99,7 @@ pub(crate) struct LastScrub {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct RepairTraffic {
     pub(crate) bytes_rebuilt: u64,
-    /// What helpers handed to the centre.
+    /// What helpers sent for the rebuilding, after projecting what they read.
     pub(crate) bytes_collected: u64,
     /// What helpers read from disk.
     pub(crate) bytes_read: u64,
@@ -117,7 +117,8 @@ pub(crate) struct Status {
     /// How many more devices may fail without loss, going by the weakest stripe. For a pool that is
     /// all on one device, how many more of its directories.
     pub(crate) tolerance: u32,
-    /// The same with no such exception. A daemon of the first release does not say.
+    /// How many more devices may fail, even for a pool that is all on one. A daemon of the first
+    /// release does not send it.
     #[serde(default)]
     pub(crate) device_tolerance: Option<u32>,
     #[serde(default)]

@@ -1,6 +1,6 @@
 //! Changes to the pool: `add`, `remove`, `replace` and `convert`.
 //!
-//! Each checks that the data will fit, and records the wish. The background tasks do the rest.
+//! Each checks that the data will fit, and records the change. The background tasks move the data.
 
 use std::path::Path;
 
@@ -60,12 +60,14 @@ fn require_room_without(census: &Census, sizes: &[u64], name: &str) -> Result<()
 }
 
 impl Service {
-    /// Makes a change while background work stands still, with a census of every stripe there is.
+    /// Makes a change with background work paused. All stripes are sealed first, so that the census
+    /// given to `change` counts all the data.
     fn reshape(&self, change: impl FnOnce(&Volume, &Census) -> Result<()>) -> Result<()> {
         let volume = &*self.volume;
         self.watch(volume.settings.grace)?;
         self.require_writable()?;
-        // With too few disks to seal anything, this change may be what brings enough.
+        // Sealing may fail because disks are away. Go on then: the change may be what replaces
+        // them.
         let seal_all = || match volume.appender().seal_all() {
             Err(Error::NoSpace) if !self.shared.situation().is_whole() => Ok(()),
             other => other,
@@ -120,7 +122,8 @@ impl Service {
                     size(room)
                 )));
             }
-            // A larger disk's room is of no use until the others have some too.
+            // A stripe needs room on n disks, so a larger disk's extra room can be used only once
+            // shards have moved onto it from the others.
             if space.total > member.space.total && sizes.len() > census.situation.geometry.n() {
                 ask_for_rebalance(volume)?;
             }
@@ -156,7 +159,7 @@ fn ask_for_rebalance(volume: &Volume) -> Result<()> {
     volume.commit(Commit::Sync)
 }
 
-/// Takes in a new disk, and takes that back if the disk turns out not to work.
+/// Makes a new disk a member, and undoes that if the disk cannot be written.
 fn enlist(volume: &Volume, path: &Path, replaces: Option<DiskId>) -> Result<()> {
     let id = volume.reconfigure(|disks| disks.enlist(path, replaces.is_some()))?;
     if volume.disks().get(id).is_some_and(|disk| disk.is_in_service()) {
@@ -169,7 +172,8 @@ fn enlist(volume: &Volume, path: &Path, replaces: Option<DiskId>) -> Result<()> 
     )))
 }
 
-/// Has a member emptied. One that is vacated goes at once, as a leaving one would count as lost.
+/// Marks a member as leaving, so that background work moves its shards off. A vacated member has
+/// none and is dropped at once, since marking it as leaving would make it count as a lost disk.
 fn drain(volume: &Volume, id: DiskId, successor: Option<DiskId>) -> Result<()> {
     let is_vacated =
         |member: &MemberStatus| member.id == id && member.state == MemberState::Vacated;

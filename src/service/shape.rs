@@ -37,7 +37,8 @@ impl Shape {
             .map_err(|error| Error::Invalid(error.to_string()))
     }
 
-    /// What is left open stays as in `current`; the mode, if it is still possible.
+    /// The geometry for `convert`. Width and parity default to those of `current`. So does the
+    /// mode, unless that is impossible with the new width and parity.
     pub(super) fn applied_to(self, current: Geometry, count: usize) -> Result<Geometry> {
         let shape = Self {
             width: self.width.or(Some(current.n())),

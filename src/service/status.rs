@@ -54,7 +54,9 @@ impl Service {
             let listed = volume.store().requests.next_heal().is_some();
             listed || volume.disks().members().iter().any(is_in_doubt)
         };
-        // Healing a suspect can call for a census, and a census can find suspects.
+        // Suspects are stripes that wait to be healed and disks in doubt. Healing one can request a
+        // census, and a census can find more, so look for them both before and after asking about
+        // the census. Otherwise work that passes from one to the other could be missed.
         let (earlier, counting) = (has_suspects(), self.shared.is_counting());
         let (suspects, surveying) = (earlier || has_suspects(), self.shared.unsurveyed());
         let (members, geometry) = (volume.disks().members(), volume.disks().geometry());
@@ -86,7 +88,8 @@ impl Service {
         let away = members.iter().filter(|member| member.absence.is_some()).count();
         let seeding = members.iter().any(|member| member.absence.is_none() && unseeded(member));
         let lacking = census.as_ref().is_some_and(|census| census.lacking > 0);
-        // Stripes written while a disk is away are short of its shards, which is no news.
+        // While a disk is away, each new stripe lacks its shard and requests a census. That alone
+        // is not `repairing`, since nothing can be repaired yet.
         let working = repairing
             || seeding
             || suspects

@@ -1,4 +1,5 @@
-//! Starts the threads of a mounted pool, and stops them to close it. Each only calls, again and again, what tests call by hand.
+//! Starts the threads of a mounted pool, and stops them to close it. Each thread only calls one
+//! method in a loop, so that tests can do the same work without threads.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -18,7 +19,7 @@ const SEAL_PATIENCE: Duration = Duration::from_millis(100);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 /// How long closing goes on healing and freeing space.
 const CHORES_MAX: Duration = Duration::from_secs(2);
-/// One encodes while another writes and the third waits for its syncs.
+/// How many threads seal stripes: one encodes while another writes and a third waits for its syncs.
 const SEALERS: usize = 3;
 
 impl Service {
@@ -75,8 +76,9 @@ impl Service {
         Ok(())
     }
 
-    /// Waits for background work to stop, which on a dying disk can take longer than the daemon is
-    /// given to end. Users' changes must not wait for it.
+    /// Waits until `ready` gives a value, and commits meanwhile. On a dying disk, background work
+    /// can take longer to stop than the daemon is given to exit, and users' changes must be durable
+    /// by then.
     fn committing_until<T>(&self, ready: impl Fn() -> Option<T>) -> T {
         loop {
             if let Some(ready) = ready() {

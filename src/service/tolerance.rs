@@ -7,6 +7,7 @@ use crate::disk::{DiskId, MemberState};
 use crate::maintenance::{Census, Situation};
 use crate::volume::Volume;
 
+/// How many more disks, and how many more devices, may fail without loss of data.
 pub(super) struct Tolerance {
     pub(super) disks: u32,
     pub(super) devices: u32,
@@ -28,13 +29,13 @@ impl Tolerance {
                 && !surveying.contains(id)
         };
         let counted = || now.members.iter().filter(|(_, disk)| disk.state != MemberState::Vacated);
-        // New stripes, and the journal.
+        // The limit for new stripes and for the journal: the parity, less each doubtful member.
         let by_members =
             now.geometry.parity() as i32 - counted().filter(|(id, _)| !is_sure(id)).count() as i32;
         let incomplete = volume.incomplete_indexes();
         let has_index = |id: &DiskId| is_sure(id) && incomplete.iter().all(|disk| disk.id != *id);
         let by_index = now.members.keys().filter(|id| has_index(id)).count() as i32 - 1;
-        // In a pool that is only read, a disk that had dropped out is not given the journal.
+        // A read-only mount copies the journal to no disk, so only those of the last epoch have it.
         let has_journal = |id: &&DiskId| is_sure(id) && volume.disks().was_in_last_epoch(**id);
         let by_journal = now.members.keys().filter(has_journal).count() as i32 - 1;
         let by_stripes = match census {
@@ -47,11 +48,13 @@ impl Tolerance {
             }),
             _ => 0,
         };
-        // The census may not have seen such a stripe yet, which also lacks the disks that are away.
+        // A stripe that was sealed short of shards for lack of room may be newer than the census.
+        // It lacks its shards on the disks that are away as well.
         let without_room = volume.shards_without_room().map_or(i32::MAX, |count| count as i32);
         let by_short = by_members.saturating_sub(without_room);
         let least = by_members.min(by_index).min(by_journal).min(by_stripes).min(by_short);
-        // The disks that are away may have been written alone, and hold the only copy of that.
+        // Without a majority, the absent disks may have been written alone and hold the only copy
+        // of newer data.
         let may_be_behind = !volume.disks().is_writable() && volume.disks().is_minority();
         let disks = if may_be_behind { 0 } else { least.max(0) as u32 };
 
@@ -65,8 +68,8 @@ impl Tolerance {
     }
 }
 
-/// How many devices, each with so many disks, can fail and take no more than `disks` with them,
-/// whichever they are.
+/// How many devices may fail, whichever they are, without taking more than `disks` disks with them.
+/// `sizes` holds the number of disks on each device.
 fn devices_within(mut sizes: Vec<usize>, disks: u32) -> u32 {
     sizes.sort_unstable_by_key(|size| Reverse(*size));
     let totals = sizes.iter().scan(0, |total, size| {

@@ -49,7 +49,7 @@ impl Run {
         for done in 0..most {
             match self.call_disturbed(phase, |service| service.step(Scope::All))? {
                 Ok(true) if self.plan.probes_work && self.random.u8(..24) == 0 => {
-                    self.probe_claim()?
+                    self.probe_tolerance()?
                 }
                 Ok(true) => {}
                 Ok(false) => return Ok(Some(done)),
@@ -192,8 +192,9 @@ impl Run {
         spaces.any(|space| space.free < space.total / 2 + (64 << 10))
     }
 
-    /// Ends every fault, and demands that the pool gets well by itself. Only silent harm is owed a
-    /// scrub. This is the one way for the budget to be refilled.
+    /// Ends every fault, demands that the pool becomes healthy by itself, and audits it. A scrub is
+    /// run first only after silent harm, which the pool cannot know of. This is what resets the
+    /// budget of faults.
     pub(super) fn heal(&mut self) -> Step {
         self.cure_all();
         self.come_to_rest()?;
@@ -227,7 +228,7 @@ impl Run {
         let was_harmed = !self.budget.harmed.is_empty();
         self.budget = Budget::new(status.parity, self.listed.len());
         if was_harmed {
-            self.probe_claim()?;
+            self.probe_tolerance()?;
         }
         Ok(())
     }

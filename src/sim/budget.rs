@@ -1,7 +1,8 @@
 //! Which disks have been harmed, counted without asking the product.
 //!
-//! A disk stays harmed until the pool has been mended as a whole. While no more are than the least
-//! parity in use, everything must work. More may be only if every harm is passing.
+//! A disk counts as harmed until the whole pool is healthy again. While no more disks are harmed
+//! than the least parity in use, everything must work. More may be harmed only if every harm is
+//! passing, and the budget is then overdrawn.
 
 use std::collections::BTreeMap;
 
@@ -34,12 +35,15 @@ impl Budget {
         self.harmed.len() > self.parity
     }
 
+    /// The drives whose harm is at least as bad as `least`.
     pub(super) fn with(&self, least: Harm) -> Vec<usize> {
         let harmed = self.harmed.iter().filter(|(_, harm)| **harm >= least);
         harmed.map(|(drive, _)| *drive).collect()
     }
 
-    /// Books a harm, unless that could rightly cost data or, without `overdraw`, service.
+    /// Counts a harm against a drive, and returns true, if the harmed disks stay within the parity.
+    /// With `overdraw` they may exceed it so long as every harm is passing, which can cost service
+    /// but no data.
     pub(super) fn charge(&mut self, drive: usize, harm: Harm, overdraw: bool) -> bool {
         let count = self.harmed.len() + usize::from(!self.harmed.contains_key(&drive));
         let passing = harm == Harm::Passing && self.with(Harm::Lasting).is_empty();

@@ -1,4 +1,4 @@
-//! One simulated filesystem, which holds one disk: its names, its room, and what ails it.
+//! One simulated filesystem, which holds one disk: its names, its room, and its current faults.
 //!
 //! It promises no more than POSIX does. A name is durable only once its folder is synced.
 
@@ -37,7 +37,8 @@ pub(super) struct Drive {
     /// Its filesystem has gone read-only, as one does after errors.
     pub(super) read_only: bool,
     pub(super) listener: Option<Listener>,
-    /// What somebody else's files have always taken, and what they take beyond that for a while.
+    /// Bytes taken by other programs' files: `resident` for good, `filler` until the drive is
+    /// cured.
     pub(super) resident: u64,
     pub(super) filler: u64,
     /// A read has failed here. The healing that follows may be cut off, and so do silent harm.

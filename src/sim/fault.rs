@@ -5,9 +5,9 @@ use std::fmt;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Fault {
-    // These ail a disk until it is cured.
+    // These recur until the drive is cured.
     ReadError,
-    /// Like `ReadError`, but for names and sizes too, so that the watcher sees it.
+    /// Like `ReadError`, but for names and sizes too, so that the monitor sees it.
     LookupError,
     WriteError,
     NoSpace,
@@ -83,8 +83,8 @@ pub(super) enum Stop {
     /// The disks keep their caches, for a later power cut to drop.
     Kill,
     PowerCut,
-    /// Each disk goes dark at a sync of its own. As jobs run one after another here, this is what
-    /// leaves several disks in the middle of the same job.
+    /// A power cut that reaches each disk at a different one of its syncs. The simulator runs the
+    /// disks' jobs one after another, so only this leaves several in the middle of the same job.
     Brownout,
 }
 

@@ -1,4 +1,5 @@
-//! What a pool that was closed in good health goes through last, in a copy of the world.
+//! The final fault checks of a seed: heavy damage to a clone of the pool, once that has been closed
+//! in good health.
 
 use std::collections::{BTreeMap, BTreeSet};
 

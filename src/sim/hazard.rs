@@ -13,7 +13,8 @@ impl Run {
         [Stop::Kill, Stop::Brownout, Stop::PowerCut][self.random.usize(..4).min(2)]
     }
 
-    /// A fault that has been charged to the budget.
+    /// Chooses a fault and a drive for it, and charges it to the budget. `None` if that allows
+    /// none.
     fn any_strike(&mut self) -> Option<Event> {
         let fault = *self.random.choice(&self.plan.faults)?;
         let drives = self.world.state().drives.len();
@@ -27,13 +28,14 @@ impl Run {
         Some(Event::Strike(drive, fault))
     }
 
+    /// Schedules an event for a random one of the coming requests to the drives.
     fn light(&mut self, event: Event, requests_max: usize) {
         let requests = skewed(&mut self.random, requests_max).max(self.random.usize(1..16));
         log::info!("in {requests} requests: {event:?}");
         self.world.state().fuses.push((requests as u32, event));
     }
 
-    /// One time in so many, has something go wrong in the middle of what comes next.
+    /// With a chance of one in `rarity`, schedules a crash or a fault for the work that comes next.
     pub(super) fn trouble(&mut self, rarity: u8) {
         if !self.plan.faults.is_empty() && self.random.u8(..rarity) == 0 {
             let stop = Event::Stop(self.any_stop());
@@ -51,6 +53,7 @@ impl Run {
         Ok(())
     }
 
+    /// Injects one fault, now or soon. Also takes the copies that `Fault::OldCopy` puts back later.
     pub(super) fn strike(&mut self) -> Step {
         let mut state = self.world.state();
         let drive = self.random.usize(..state.drives.len());
@@ -73,6 +76,7 @@ impl Run {
         Ok(())
     }
 
+    /// Ends the passing faults of one drive.
     pub(super) fn cure(&mut self) -> Step {
         let unplugged = |drive: &usize| self.world.state().drives[*drive].is_away();
         let harmed = self.budget.harmed.keys().copied();
@@ -129,7 +133,7 @@ impl Run {
                 self.world.state().drives[drive].filler = 0;
             }
         }
-        self.probe_claim()
+        self.probe_tolerance()
     }
 
     /// A disk is lost, and something more goes wrong while it is rebuilt.
@@ -153,7 +157,7 @@ impl Run {
         self.steps(Phase::Upkeep, 100).map(drop)
     }
 
-    /// Passing trouble on any number of disks.
+    /// Schedules passing faults on more disks than the parity.
     pub(super) fn outage(&mut self) -> Step {
         let passing = Fault::ALL.iter().filter(|fault| fault.harm() == Harm::Passing);
         let passing: Vec<Fault> = passing.copied().chain([Fault::Unplugged]).collect();

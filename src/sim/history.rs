@@ -73,7 +73,8 @@ impl Seen {
         Ok(Self { tree, unreadable })
     }
 
-    /// The first inode that is not as in `tree`. Of an unreadable file all but the bytes counts.
+    /// The first inode that differs from `tree`. For an unreadable file, everything but the content
+    /// is compared.
     pub(super) fn difference(&self, tree: &Tree) -> Option<InodeId> {
         let same = |id: &InodeId| match (self.tree.nodes.get(id), tree.nodes.get(id)) {
             (Some(seen), Some(node)) if self.unreadable.contains_key(id) => {
@@ -87,7 +88,8 @@ impl Seen {
         ids.find(|id| !same(id)).copied()
     }
 
-    /// The trees in which an operation on `before` got about as far as it is seen to have.
+    /// The tree that results if a write or punch on `before` was done only as far as this volume
+    /// shows. Empty for other operations.
     fn parts_of(&self, operation: &Operation, before: &Tree) -> Vec<Tree> {
         let (id, offset, wanted) = match operation {
             Operation::Write(id, offset, data) => (id, *offset, data.0.clone()),

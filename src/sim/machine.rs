@@ -294,7 +294,7 @@ impl Directory for Opened {
         Ok(heard)
     }
 
-    /// One process runs at a time.
+    /// Always succeeds, since only one simulated process runs at a time.
     fn try_lock(&self, _: &str) -> io::Result<bool> {
         let state = &mut *self.admit(Request::Look, "lock")?;
         let drive = &mut state.drives[self.drive];

@@ -1,5 +1,5 @@
-//! The seeded simulator: runs the real volume, metadata and scrubber on faulty disks in memory,
-//! and compares all they do with a model. docs/simulator.md says what it demands.
+//! The seeded simulator: runs the real volume, metadata and background tasks on faulty disks in
+//! memory, and compares all they do with a model. docs/simulator.md says what it demands.
 //!
 //! No seed starts a thread or reads a real clock, so each replays exactly.
 mod audit;

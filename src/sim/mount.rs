@@ -33,7 +33,8 @@ pub(super) fn open_on(
 }
 
 impl Run {
-    /// Leaves the pool unmounted if it is rightly refused, and then ends the faults.
+    /// Mounts the pool and checks its tree. If the mount is rightly refused, ends all faults and
+    /// leaves the pool unmounted.
     pub(super) fn mount(&mut self) -> Step {
         // The disks that `--accept-minority` left out cannot know what they missed, so whoever
         // gives that flag must not mount them without the others.

@@ -28,6 +28,7 @@ const GEOMETRIES: [(usize, usize, usize); 14] = [
     (7, 5, 3),
 ];
 
+/// One entry of a seed's script. `Run::act` names the method that does each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Action {
     Operate,

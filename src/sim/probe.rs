@@ -38,6 +38,7 @@ impl Run {
         world
     }
 
+    /// Demands that a clone of the world without these drives has every acknowledged byte.
     fn survive(&self, lost: &BTreeSet<usize>) {
         let world = self.world_without(lost);
         let mut service = self.open_copy(&world, Access::ReadOnly);
@@ -59,7 +60,7 @@ impl Run {
 
     pub(super) fn probe(&mut self) -> Step {
         if self.budget.is_overdrawn() || self.random.bool() {
-            return self.probe_claim();
+            return self.probe_tolerance();
         }
         self.hit(Hit::BudgetProbe);
         let mut lost: BTreeSet<usize> = self.budget.harmed.keys().copied().collect();
@@ -69,8 +70,9 @@ impl Run {
         Ok(())
     }
 
-    /// Takes the pool at its word on how many more devices may fail, whatever it is busy with.
-    pub(super) fn probe_claim(&mut self) -> Step {
+    /// Takes the status, whatever the pool is busy with, and tests that as many devices may fail as
+    /// it says.
+    pub(super) fn probe_tolerance(&mut self) -> Step {
         let struck = |run: &Self| {
             let tally = &run.world.state().tally;
             Fault::ALL.map(|fault| tally.get(Hit::Fault(fault)))
@@ -78,15 +80,15 @@ impl Run {
         let before = struck(self);
         self.watch()?;
         let status = self.call(Phase::Upkeep, Service::status)?;
-        // It cannot know of what has just happened.
+        // The status cannot know of a fault that struck while it was being taken.
         if struck(self) == before {
-            self.test_claim(&status);
+            self.test_tolerance(&status);
         }
         Ok(())
     }
 
-    /// Tests a status that was taken right after the watcher had its turn.
-    pub(super) fn test_claim(&mut self, status: &Status) {
+    /// Tests the tolerance of a status that was taken right after a round of the monitor.
+    pub(super) fn test_tolerance(&mut self, status: &Status) {
         let statuses = self.service().volume().disks().members();
         let present = statuses.iter().filter(|member| member.disk.is_some());
         let present: Vec<usize> = present.filter_map(|member| drive_at(&member.path)).collect();
@@ -97,7 +99,7 @@ impl Run {
         let shared = units.iter().filter(|drives| drives.len() > 1).count();
         assert_eq!(status.shared_devices.len(), shared, "{status:?}");
 
-        // It cannot know of silent harm, so each such disk is one of those that may fail.
+        // The pool cannot know of silent harm, so each such disk counts as one of those that fail.
         let mut lost: BTreeSet<usize> = self.budget.with(Harm::Silent).into_iter().collect();
         let expendable = status.shared_devices.iter().filter(|device| device.may_fail);
         if let Some(device) = self.random.choice(expendable.collect::<Vec<_>>())
@@ -123,7 +125,7 @@ impl Run {
         });
         units.retain(|drives| drives.iter().any(|drive| !lost.contains(drive)));
         self.random.shuffle(&mut units);
-        // The worst that can happen is mostly that the sound disks fail.
+        // Mostly take the sound disks first, since losing those is the worst case.
         if self.random.u8(..4) > 0 {
             units.sort_by_key(|drives| {
                 drives.iter().any(|own| self.budget.harmed.contains_key(own))

@@ -19,8 +19,9 @@ impl Run {
         let (grace, is_heard) = (self.plan.settings.grace, self.plan.features.notices);
         let pause = if self.random.bool() { grace / 4 } else { TICK * self.random.u32(..32) };
         let (pause, shards_only) = (pause.max(TICK), self.random.u8(..4) == 0);
-        // With no notices the pool sees only the metadata go, and then follows the removal by
-        // listing the shards again for as long as some go in every grace period.
+        // Without inotify the pool notices only that the metadata is gone. It then keeps track of
+        // the removal by listing the shards again, for as long as some vanish in every grace
+        // period.
         let member = self.service().volume().disks().member_at(&path_of(drive));
         let can_be_followed = !shards_only
             && 4 * pause <= grace
@@ -54,10 +55,11 @@ impl Run {
             }
         }
         self.go_on_for(2 * grace + TICK)?;
-        self.probe_claim()
+        self.probe_tolerance()
     }
 
-    /// The names in a folder, last first, none of which has been listed in turn.
+    /// The paths in a folder, last first, each with `false` for "its own content is not listed
+    /// yet".
     fn names_in(&self, drive: usize, folder: &str) -> Vec<(String, bool)> {
         let names = self.world.state().drives[drive].list(folder).unwrap_or_default();
         let path = |name| format!("{folder}/{name}").trim_start_matches('/').to_owned();
@@ -69,6 +71,6 @@ impl Run {
         self.tick(time)?;
         self.watch()?;
         self.steps(Phase::Upkeep, 64)?;
-        if self.random.u8(..6) == 0 { self.probe_claim() } else { Ok(()) }
+        if self.random.u8(..6) == 0 { self.probe_tolerance() } else { Ok(()) }
     }
 }

@@ -20,7 +20,8 @@ use crate::maintenance::Activity;
 use crate::service::Service;
 use crate::volume::Volume;
 
-/// What ends early if the process is stopped.
+/// The result of an action, which is `Err` if the simulated process was stopped in the middle of
+/// it.
 pub(super) type Step<T = ()> = Result<T, Stopped>;
 
 pub(super) struct Run {
@@ -177,7 +178,7 @@ impl Run {
         statuses.iter().filter_map(|member| drive_at(&member.path)).collect()
     }
 
-    /// Calls into the product, which is the only time that fuses burn.
+    /// Calls into the product. Scheduled faults and crashes happen only during such a call.
     pub(super) fn call<T>(&mut self, phase: Phase, work: impl FnOnce(&Service) -> T) -> Step<T> {
         let service = self.service();
         let world = self.world.clone();
@@ -187,6 +188,8 @@ impl Run {
         })
     }
 
+    /// Runs product code, catches the unwinding by which a simulated crash ends it, and counts the
+    /// faults that struck meanwhile.
     pub(super) fn guard<T>(&mut self, phase: Phase, work: impl FnOnce() -> T) -> Step<T> {
         self.world.state().call = Call::default();
         let outcome = catch_unwind(AssertUnwindSafe(work));
@@ -257,7 +260,7 @@ impl Run {
         result.inspect_err(judge).ok()
     }
 
-    /// Has the user catch up with the disks that have joined or left for good.
+    /// Updates the drives that the user names in a mount to the pool's present members.
     pub(super) fn relist(&mut self) {
         let members: BTreeSet<usize> = self.members().into_iter().collect();
         if !self.listed.is_subset(&members) {

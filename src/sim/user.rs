@@ -15,7 +15,8 @@ use crate::volume::{Commit, Kind};
 
 /// More extents than one transaction takes on.
 const SHREDS: usize = 2200;
-/// Three go to a leaf, and thirty leaves to a branch.
+/// How many large attributes `crowd` sets. Three fill a leaf of the index, and thirty leaves a
+/// branch.
 const CROWD: usize = 130;
 
 impl Run {
@@ -71,6 +72,8 @@ impl Run {
         self.judge(operation, outcome).and(worked)
     }
 
+    /// Compares an operation's outcome with the model's, and adds the new tree to the history.
+    /// Returns whether the operation was done.
     fn judge(&mut self, operation: Operation, outcome: Step<Result<u64>>) -> Step<bool> {
         let is_long = matches!(operation, Operation::Punch(..) | Operation::Truncate(..));
         let divisible = (is_long || self.last.pinched).then(|| operation.clone());

@@ -22,7 +22,7 @@ use crate::disk::{Disks, names};
 use crate::error::Result;
 use crate::volume::Volume;
 
-/// A call that asks this much of the machine is taken never to end.
+/// A call that makes this many requests, or looks at the clock so often, is taken never to end.
 const FUEL: u32 = 2_000_000;
 /// The most requests that a process lives on for in a brownout.
 const BROWNOUT_REQUESTS: u32 = 200;
@@ -53,16 +53,17 @@ pub(super) struct Stopped;
 pub(super) struct Call {
     spent: u32,
     pub(super) stop: Option<Stop>,
+    /// A fault took effect.
     pub(super) struck: bool,
     /// A disk was seen to be short of room.
     pub(super) pinched: bool,
-    /// The index was being written when the last of these happened.
+    /// The index was being written when the last fault or crash came.
     pub(super) in_checkpoint: bool,
     pub(super) wrote_index: bool,
     /// In a brownout: the syncs each drive has left, and when the process ends anyway.
     fading: Option<(Vec<u8>, u32)>,
-    /// A brownout also ends once the product sets one of these aside, or it would go on as if that
-    /// disk alone had failed.
+    /// The product's disks. A brownout ends as soon as the product sets one of them aside, since it
+    /// would otherwise go on as if that disk alone had failed.
     pub(super) disks: Option<Arc<Disks>>,
     changes_at_stop: Option<u64>,
 }
@@ -110,7 +111,8 @@ pub(super) struct State {
     pub(super) hints: BTreeMap<PathBuf, Hint>,
     pub(super) random: Rng,
     pub(super) clock: Duration,
-    /// Each happens after so many more requests that are not mere looks.
+    /// Scheduled events, each with the number of requests left before it happens. `Request::Look`
+    /// does not count.
     pub(super) fuses: Vec<(u32, Event)>,
     pub(super) call: Call,
     pub(super) tally: Tally,
@@ -183,6 +185,7 @@ impl World {
         std::mem::replace(&mut self.intrusion.lock(), new)
     }
 
+    /// Called at each read of a shard. Performs the waiting user operation when its turn has come.
     pub(super) fn intrude(&self) {
         let next = match self.swap_intrusion(Intrusion::Begun) {
             Intrusion::Waiting(0, volume, operation) => {
@@ -305,7 +308,7 @@ impl State {
         }
     }
 
-    /// Whether this request is one that a drive's ailment spoils.
+    /// Whether the drive has this recurring fault, and it strikes this request.
     pub(super) fn ails(&mut self, drive: usize, fault: Fault) -> bool {
         let ails = self.drives[drive]
             .ailment
@@ -391,7 +394,7 @@ pub(super) fn damage(drive: &mut Drive, file: &(String, usize), fault: Fault, ra
     log::debug!("{fault:?} in {name}");
     match fault {
         Fault::FileDeleted => drive.tamper(name),
-        // With one label unreadable and the other torn, a disk is rightly given up.
+        // Labels are spared: with one unreadable and the other torn, a disk is rightly given up.
         Fault::BadSector if !names::LABELS.contains(&name.as_str()) => {
             let inode = drive.inode(number);
             inode.bad_sector = random.choice(inode.written_sectors());

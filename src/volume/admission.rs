@@ -11,7 +11,7 @@ use crate::meta::Transaction;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Growth {
     Grows,
-    /// It must work on a full pool.
+    /// The operation must be allowed on a full pool, as deleting is.
     Neutral,
 }
 
@@ -27,7 +27,8 @@ impl Volume {
         }
         let (held, limit) = (self.meta.backlog().overlay_bytes, self.gauge.overlay_limit());
         match (held > limit).then(|| self.commit(Commit::Relieve)) {
-            // Deleting is the way out of a checkpoint that finds no room.
+            // The checkpoint found no room. Deleting files is how users make some, so let such
+            // changes through until they take twice the usual limit of memory.
             Some(Err(Error::NoSpace))
                 if growth == Growth::Neutral && held < 2 * self.settings.limits.overlay_bytes =>
             {

@@ -12,20 +12,20 @@ use crate::stripe::{StripeId, StripeRecord};
 
 /// The oldest a change gets before a commit of it begins.
 const COMMIT_AFTER: Duration = Duration::from_secs(4);
-/// After this long without a change, everything is put in its final place.
+/// After this long without a change, a `Commit::Rest` seals all data and writes a checkpoint.
 const REST_AFTER: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Commit {
-    /// What `fsync` asks for.
+    /// Appends the changes to the journal on enough disks to survive the parity, as `fsync` needs.
     Sync,
-    /// The same, to every disk.
+    /// Appends the changes to the journal on every disk.
     Periodic,
-    /// A checkpoint, if the changes in memory are still too many once it is our turn.
+    /// A checkpoint to free memory. Skipped if another thread's has done that in the meantime.
     Relieve,
     /// A checkpoint, with every stripe sealed and the metadata's files cut to size.
     Rest,
-    /// The same, as the last.
+    /// Like `Rest`, as the last commit before the pool is closed.
     Close,
 }
 
@@ -94,8 +94,9 @@ impl Volume {
                 Ok(()) => {}
             }
         }
-        // A stripe that leaves the staging after this has its record made before the cut or its
-        // data taken here, so it is covered either way.
+        // Take the data of the stripes still in memory, then cut the log, which fixes the changes
+        // that this commit covers. A stripe gets its record before it leaves memory, so either its
+        // data is taken here or its record is made before the cut.
         let (mut tails, mut carried) = (Frame::default(), Frame::default());
         self.appender
             .staging
@@ -112,7 +113,8 @@ impl Volume {
             let made = log.checkpoint(&carried, tidy, how == Commit::Close);
             self.gauge.note_index(&log);
             self.gauge.measure();
-            // The journal can still do what was asked, so long as it stays within bounds.
+            // If the checkpoint failed and only durability was asked for, the journal will do,
+            // unless it has grown far past its limit.
             if made.is_ok()
                 || !journal_only
                 || log.journal_bytes() > 4 * self.settings.limits.journal_bytes

@@ -1,7 +1,7 @@
 //! Arithmetic on the counts in the metadata.
 //!
-//! A count that would go below zero shows a bug. Rounding it to zero could free a stripe that a file
-//! still uses, so the transaction fails instead, and the pool's status reports it.
+//! A count that would go below zero shows a bug. Rounding it to zero could free a stripe that a
+//! file still uses, so the transaction fails instead, and the pool's status reports it.
 
 use std::ops::SubAssign;
 

@@ -1,4 +1,5 @@
-//! An open volume, and the parts that it is made of. Its operations are in the files named for them.
+//! An open volume, and the parts that it is made of. Its operations are in the files named for
+//! them.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -37,10 +38,10 @@ pub(crate) struct Volume {
 
 #[derive(Default)]
 pub(super) struct Counters {
-    /// The users' requests, so that background work can stand back.
+    /// Counts of users' requests, by which background work knows to slow down.
     pub(super) reads: AtomicU64,
     pub(super) writes: AtomicU64,
-    /// How many shortages and changes among the disks `watch` has acted on.
+    /// The sum of the counts of shortages and of changes among the disks, as `watch` last saw it.
     pub(super) changes_seen: AtomicU64,
 }
 
@@ -123,7 +124,8 @@ impl Volume {
         }
     }
 
-    /// A transaction. One that begins after `close` has taken its last look must fail.
+    /// Runs a transaction, unless the volume is closed. That is checked under the metadata's lock,
+    /// so that no change can succeed after the last commit of `close` has gathered the changes.
     pub(super) fn update<T>(
         &self,
         change: impl FnOnce(&mut Transaction<'_>) -> Result<T>,

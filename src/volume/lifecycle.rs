@@ -105,7 +105,8 @@ impl Volume {
         if volume.disks.is_writable() {
             let disks = Arc::clone(&volume.disks);
             let shortages = disks.shortages().mark();
-            // Disks that dropped out for this machine's shortage must not be called lost.
+            // If disks dropped out because this machine was short of memory or descriptors, report
+            // that shortage rather than call them lost.
             volume.begin().map_err(|error| match shortages.check() {
                 Err(shortage) => Error::io("cannot bring the disks into service", shortage),
                 Ok(()) => error,
@@ -139,8 +140,8 @@ impl Volume {
         let attached = if ready { self.meta.log().attach() } else { Ok(()) };
         let changes = self.disks.changes() + self.disks.shortages().count();
         if self.counters.changes_seen.swap(changes, SeqCst) != changes {
-            // No open file may keep the filesystem of a lost disk busy, nor take a descriptor that
-            // a write has need of.
+            // Close cached files. They would keep a lost disk's filesystem busy, and in a shortage
+            // they hold descriptors that writes need.
             self.close_lost_files();
         }
         self.gauge.note_space();
@@ -162,7 +163,7 @@ impl Volume {
         self.meta.forget_lost_disks();
     }
 
-    /// Changes the roster and makes the change durable.
+    /// Changes the pool's members or geometry, and makes the change durable in the labels.
     pub(crate) fn reconfigure<T>(&self, change: impl FnOnce(&Disks) -> Result<T>) -> Result<T> {
         self.require_writable()?;
         let mut log = self.meta.log();
@@ -183,7 +184,7 @@ impl Volume {
         Ok(())
     }
 
-    /// Makes everything durable and lets go of the disks, which it does even if the first fails.
+    /// Makes everything durable and releases the disks. They are released even if the flush fails.
     pub(crate) fn close(&self) -> Result<()> {
         if self.closed.swap(true, SeqCst) {
             return Ok(());

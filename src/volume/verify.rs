@@ -9,7 +9,8 @@ use crate::error::{Error, Result};
 use crate::meta::IndexCheck;
 
 impl Volume {
-    /// Checks every label, root and journal, and writes them anew if any is bad. Returns how many were.
+    /// Checks every label, root and journal, and writes them anew if any is bad. Returns how many
+    /// were.
     pub(crate) fn verify_small_files(&self) -> Result<u64> {
         let (log, shortages) = (self.meta.log(), self.disks.shortages().mark());
         let (labels, journals) = (self.disks.verify_labels(), log.verify_journal());
@@ -31,7 +32,8 @@ impl Volume {
         self.meta.incomplete_mirrors()
     }
 
-    /// Begins a walk over the index on the disks in service that are incomplete, or pass a test.
+    /// Begins a check of the index on the disks in service whose copy is incomplete, or for which
+    /// `also` returns true.
     pub(crate) fn begin_index_check(&self, also: impl Fn(&Disk) -> bool) -> IndexCheck {
         self.meta.log().begin_check(also)
     }

@@ -178,8 +178,9 @@ fn owner(mount: &MountEntry) -> Option<u32> {
     mount.options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok())
 }
 
-/// Device numbers are reused, and an earlier daemon that a hung disk keeps from ending still has a
-/// socket under this one, which accepts connections and never speaks.
+/// Waits for one of the connections to send something, and returns its index. There may be several:
+/// device numbers are reused, and an earlier daemon that a hung disk keeps from exiting still has a
+/// socket for this number, which accepts connections and never answers.
 fn first_to_speak(clients: &[Client]) -> io::Result<usize> {
     let sockets = clients.iter().map(|client| client.reader.get_ref());
     let mut sockets: Vec<_> = sockets.map(|socket| PollFd::new(socket, PollFlags::IN)).collect();

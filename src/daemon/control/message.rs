@@ -25,7 +25,7 @@ pub(super) enum Request {
     IsMounted,
     /// Asks whether the daemon could follow this remount.
     CheckRemount(Remount),
-    /// Says that the kernel has made it.
+    /// Says that the kernel has made the remount, so that the daemon is to follow it.
     FinishRemount(Remount),
 }
 

@@ -46,10 +46,10 @@ impl Server {
         });
         let accepting = server.clone();
         spawn("control", move || {
-            // Each guest's thread holds a clone.
-            let members = Arc::new(());
+            // Counts the connections of other users: the thread of each holds a clone.
+            let guests = Arc::new(());
             for stream in listener.incoming() {
-                if let Err(error) = stream.and_then(|stream| accepting.admit(stream, &members)) {
+                if let Err(error) = stream.and_then(|stream| accepting.admit(stream, &guests)) {
                     log::warn!("cannot accept a control connection: {error}");
                     std::thread::sleep(Duration::from_secs(1));
                 }
@@ -67,18 +67,18 @@ impl Server {
         }
     }
 
-    fn admit(self: &Arc<Self>, stream: UnixStream, members: &Arc<()>) -> io::Result<()> {
+    fn admit(self: &Arc<Self>, stream: UnixStream, guests: &Arc<()>) -> io::Result<()> {
         let user = super::peer(&stream)?.uid;
         let trusted = user == 0 || user == rustix::process::geteuid().as_raw();
-        if !self.mounted.is_connected() || (!trusted && Arc::strong_count(members) > GUESTS) {
+        if !self.mounted.is_connected() || (!trusted && Arc::strong_count(guests) > GUESTS) {
             return Ok(());
         }
-        let (server, member) = (self.clone(), (!trusted).then(|| members.clone()));
+        let (server, guest) = (self.clone(), (!trusted).then(|| guests.clone()));
         std::thread::Builder::new().name("control".into()).spawn(move || {
             if let Err(error) = server.converse(&Arc::new(stream), trusted) {
                 log::debug!("a control connection ended early: {error}");
             }
-            drop(member);
+            drop(guest);
         })?;
         Ok(())
     }

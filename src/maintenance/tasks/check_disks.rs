@@ -22,7 +22,8 @@ pub(in crate::maintenance) struct CheckDisks {
 
 impl Task for CheckDisks {
     fn step(&mut self, context: &mut Context<'_>) -> Result<Step> {
-        // The doubts keep its place, and it must not keep a disk open that has gone.
+        // A check that cannot go on is dropped, so that it does not keep a lost disk open. Each
+        // disk's doubt records how far the check has got, and the next one resumes there.
         let Some(census) = context.agenda.census.as_ref().filter(|_| context.writable) else {
             self.running = None;
             return Ok(Step::Idle);
@@ -40,7 +41,8 @@ impl Task for CheckDisks {
 }
 
 enum Stage {
-    /// A survey has been asked for, and comes before the next step.
+    /// A survey of the disks has been requested. The census has a higher priority, so it is done
+    /// before this task's next step.
     Survey,
     Index(IndexCheck),
     Shards,
@@ -51,13 +53,14 @@ struct DiskCheck {
     disks: Vec<(Arc<Disk>, Doubt)>,
     stage: Stage,
     next: StripeId,
-    /// Stripes from here on were written after it began.
+    /// Stripes from here on were written after the check began, and need none.
     end: StripeId,
     bytes_checked: u64,
 }
 
 impl DiskCheck {
-    /// `None` if no disk in service is in doubt, but for those that the `patient` leave for later.
+    /// Begins a check of the disks that are in service and in doubt, or returns `None` if there are
+    /// none. With `patient`, a disk from which files are still being deleted is left for later.
     fn if_due(volume: &Volume, patient: bool) -> Option<Self> {
         let due = |disk: Arc<Disk>| {
             let doubt = volume.disks().doubts().get(disk.id).filter(|_| disk.is_in_service())?;
@@ -73,7 +76,8 @@ impl DiskCheck {
     /// Does one step. Returns what it read and healed, or `None` if the check has ended.
     fn step(&mut self, context: &Context<'_>, census: &Census) -> Result<Option<ScrubTally>> {
         let volume = context.volume;
-        // A disk that has left service, or shown a new sign, must begin again.
+        // A disk that has left service, or shown a new sign of tampering, drops out of this check
+        // and gets a new one.
         self.disks
             .retain(|(disk, doubt)| disk.is_in_service() && is_current(volume, disk, doubt.round));
         if self.disks.is_empty() {
@@ -155,6 +159,8 @@ impl DiskCheck {
     }
 }
 
+/// Whether the disk's doubt is still the one that the check began with. Each new sign of tampering
+/// starts a new round.
 fn is_current(volume: &Volume, disk: &Disk, round: Round) -> bool {
     volume.disks().doubts().get(disk.id).is_some_and(|doubt| doubt.round == round)
 }

@@ -37,7 +37,7 @@ impl Pass for Convert {
             return Ok(Visit::SKIP);
         }
         match context.volume.evacuate(stripe.id) {
-            // Compaction gets its turn, and a later census calls for another pass.
+            // End the pass so that compaction can make room. A later census starts another.
             Err(Error::NoSpace) => return Ok(Visit::Stop),
             whole => tools.walk.done += if whole? { u64::from(stripe.record.length) } else { 0 },
         }
@@ -46,7 +46,7 @@ impl Pass for Convert {
 
     fn reach_end(&mut self, context: &Context<'_>, walk: &Walk) -> Result<bool> {
         if !walk.met_work {
-            // The stripes were deleted meanwhile, and the census must not go on counting them.
+            // The stripes that the census counted as work have been deleted since, so count again.
             context.store.requests.ask(Request::Census);
         } else if walk.done > 0 {
             context.volume.appender().seal_all()?;
@@ -56,8 +56,9 @@ impl Pass for Convert {
     }
 }
 
-/// Whether to convert a stripe in this pass. A full pool converts within its reserve, so it may take
-/// only the stripes that give room back to the fullest disk that new stripes need.
+/// Whether to convert a stripe in this pass. On a full pool the new stripes use up the reserve. A
+/// new stripe needs n disks, so only an old one with a shard on the nth emptiest disk, or on a
+/// fuller one, is taken: freeing it gives room back where room is short.
 fn may_convert(volume: &Volume, stripe: &Stripe) -> Result<bool> {
     let store = volume.store();
     while !store.has_room_for(AllocationClass::User) && volume.free_stripes()? {}

@@ -1,5 +1,5 @@
-//! Heals the stripes in which a read met a bad block. In a pool that is only read, it finds out how
-//! bad they are.
+//! Heals the stripes in which a read met a bad block. A read-only pool cannot be healed, so there
+//! it only finds out which files are damaged.
 
 use crate::error::Result;
 use crate::maintenance::stripe_work::verify_stripe;

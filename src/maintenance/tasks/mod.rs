@@ -1,4 +1,4 @@
-//! The background tasks, one a file. The scheduler lists them by priority.
+//! The background tasks, one in each file. `PRIORITIES` in `scheduler.rs` puts them in order.
 
 mod check_disks;
 mod compact;

@@ -1,5 +1,5 @@
-//! Spreads the shards over a disk that was added, by moving them off disks that hold more than their
-//! share.
+//! Spreads the shards over a disk that was added, by moving them off disks that hold more than
+//! their share.
 
 use std::collections::BTreeMap;
 
@@ -21,7 +21,8 @@ impl Pass for Rebalance {
     const KIND: PassKind = PassKind::Rebalance;
     const CLASS: AllocationClass = AllocationClass::User;
 
-    /// A disk's share of the shards is in proportion to what stripes can fill of it.
+    /// Works out each disk's share of the shards, in proportion to its usable size. A stripe puts
+    /// only one shard on a disk, so a disk much larger than the others counts only up to `level`.
     fn begin(context: &mut Context<'_>, census: &Census) -> (Self, Walk) {
         let sizes = census.capacities(context.volume);
         let level = stripe_level(

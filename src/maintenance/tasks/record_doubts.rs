@@ -1,4 +1,5 @@
-//! Puts new doubts about disks into the labels, before a repair can erase the signs that raised them.
+//! Puts new doubts about disks into the labels, before a repair can erase the signs that raised
+//! them.
 
 use crate::error::Result;
 use crate::maintenance::task::{Context, Step, Task};

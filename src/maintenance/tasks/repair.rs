@@ -1,5 +1,6 @@
-//! Puts shards where they belong: rebuilds those that are missing, and moves those on disks that are
-//! leaving or have been away too long. The stripes that can bear the fewest further losses go first.
+//! Puts shards where they belong: rebuilds those that are missing, and moves those on disks that
+//! are leaving or have been away too long. The stripes that can bear the fewest further losses go
+//! first.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -14,10 +15,11 @@ use crate::maintenance::task::Context;
 use crate::stripe::{Request, Stripe};
 
 pub(in crate::maintenance) struct Repair {
-    /// One walk is made for each of these margins, least first.
+    /// The margins (how many more shards a stripe may lose) that are still to do, least first. Each
+    /// gets one walk over the stripes.
     margins: VecDeque<i32>,
-    /// If shards could not leave a disk because every disk that they may go to is full, a last walk
-    /// moves so many bytes off each of those, to make room for the next pass.
+    /// The full disks that kept shards from moving off a leaving disk, each with the bytes it
+    /// should shed. A last walk moves that much off them, to make room for the next pass.
     crowded: BTreeMap<DiskId, u64>,
 }
 
@@ -51,7 +53,7 @@ impl Pass for Repair {
         if was_for_margin && !(self.margins.is_empty() && self.crowded.is_empty()) {
             return Ok(true);
         }
-        // The stripes were deleted meanwhile, and the census must not go on counting them.
+        // The stripes that the census counted as work have been deleted since, so count again.
         if !walk.met_work {
             context.store.requests.ask(Request::Census);
         }
@@ -60,6 +62,7 @@ impl Pass for Repair {
 }
 
 impl Repair {
+    /// Chooses the moves for one stripe, and notes in `crowded` the disks that lack room for them.
     fn plan(&mut self, stripe: &Stripe, tools: &mut Tools<'_>) -> Vec<Move> {
         let moves = tools.planner.moves(stripe);
         let stranded = stripe.nodes().filter(|&node| {

@@ -7,15 +7,17 @@ use crate::meta::IndexCheck;
 #[derive(Default)]
 pub(in crate::maintenance) struct RepairIndex {
     check: Option<IndexCheck>,
+    /// Whether this task worked the last time it was asked.
     had_last_turn: bool,
-    /// The count of changes among the disks when a page was last found bad on all of them. Trying
-    /// again is of no use until a disk comes or goes.
+    /// The value of `Disks::changes` when an index page was last found bad on every disk. Trying
+    /// again is of no use until a disk comes or goes, which raises that count.
     stuck_at: Option<u64>,
 }
 
 impl Task for RepairIndex {
     fn step(&mut self, context: &mut Context<'_>) -> Result<Step> {
-        // The index comes first, but a disk that keeps coming back for it must not starve repair.
+        // The index comes first, but takes turns with a pass that is due. Otherwise a disk that
+        // keeps dropping out and returning would keep shards from ever being repaired.
         if std::mem::take(&mut self.had_last_turn) && context.has_due_pass() {
             return Ok(Step::Idle);
         }

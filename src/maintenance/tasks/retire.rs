@@ -1,4 +1,6 @@
-//! Drops a disk that is leaving, or vacates one that has been away too long, once no stripe names it.
+//! Takes a disk out of use once no stripe has a shard on it. One that is being removed or replaced
+//! leaves the pool. One that has been away too long is marked vacated: it stays a member, but its
+//! absence no longer counts as a loss.
 
 use crate::disk::{DiskId, MemberState};
 use crate::error::Result;
@@ -32,7 +34,7 @@ impl Task for Retire {
             .members
             .iter()
             .find(|(id, facts)| retirable(**id, facts) && census.load(**id).bytes == 0);
-        // Its copy of the index is given up with it.
+        // Its copy of the index goes with it, so wait until every disk in service has a whole one.
         let Some((&id, _)) =
             empty.filter(|_| volume.incomplete_indexes().iter().all(|disk| !disk.is_in_service()))
         else {

@@ -19,6 +19,7 @@ use crate::stripe::{Request, Stripe, Target};
 pub(in crate::maintenance) struct Salvage {
     /// Whether to try first to heal each stripe, as a disk that has come back may allow.
     heals: bool,
+    /// The files found so far to have bytes that cannot be read.
     found: BTreeSet<InodeId>,
     is_second_walk: bool,
 }
@@ -54,7 +55,8 @@ impl Pass for Salvage {
         if self.found.len() > named_before {
             findings.damaged.extend(&self.found);
         }
-        // The pass goes on past a stripe that fails, so its files stay named until the next pass.
+        // After an error the pass skips this stripe, and so would drop its files from the list.
+        // Keep all that were listed before, and ask for a census to bring on another pass.
         examined.map(|()| Visit::Rewrote).inspect_err(|_| {
             self.found.extend(&findings.damaged);
             context.store.requests.ask(Request::Census);
@@ -68,6 +70,8 @@ impl Pass for Salvage {
 }
 
 impl Salvage {
+    /// Tries to repair and heal a damaged stripe if `heals` is set, then notes the files in it that
+    /// still cannot be read.
     fn examine(
         &mut self,
         context: &Context<'_>,
@@ -88,8 +92,10 @@ impl Salvage {
         }
     }
 
-    /// New stripes depend on the disks that are here now. So nothing moves while a disk is away, nor
-    /// while the owner has reason to put lost disks back in the place of their stand-ins.
+    /// Copies a damaged stripe's readable bytes to new stripes, which depend on the disks that are
+    /// here now. So nothing moves while a disk is away. Nor does a stripe that lacks too many
+    /// shards move while files are damaged: the owner may yet put the lost disks back in the place
+    /// of their replacements, to get those files back.
     fn move_out(&self, context: &Context<'_>, stripe: &Stripe, situation: &Situation) -> Visit {
         let is_away =
             |member: &MemberFacts| member.state == MemberState::Serving && !member.serving;

@@ -12,7 +12,7 @@ use crate::meta::{IndexCheck, ScrubTally, Upkeep};
 use crate::stripe::{Stripe, StripeId};
 use crate::volume::Volume;
 
-/// How often the place of a scrub is recorded.
+/// How often a scrub records how far it has got, so that it can resume after a crash.
 const SAVE_EVERY: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
@@ -50,7 +50,7 @@ impl Task for Scrub {
 }
 
 impl Scrub {
-    /// Counts what other tasks have healed toward the scrub, if one is under way.
+    /// Adds the blocks that other tasks have healed to the tally of the scrub, if one is under way.
     fn take_credit(&mut self, context: &mut Context<'_>) {
         let healed = std::mem::take(&mut context.agenda.blocks_healed);
         self.running.iter_mut().for_each(|scrub| scrub.tally.blocks_healed += healed);
@@ -61,7 +61,7 @@ impl Scrub {
 struct Scrubbing {
     index: Option<IndexCheck>,
     next: StripeId,
-    /// Stripes from here on were written after it began.
+    /// Stripes from here on were written after the scrub began or resumed, and are left out.
     end: StripeId,
     tally: ScrubTally,
     saved_at: Duration,
@@ -91,7 +91,7 @@ impl Scrubbing {
         }
     }
 
-    /// The scrub that was cut off, or the one that the schedule calls for.
+    /// Resumes a scrub that an unmount or crash interrupted, or begins one if the schedule says so.
     fn if_due(context: &Context<'_>, upkeep: &Upkeep) -> Result<Option<Self>> {
         let volume = context.volume;
         let last = upkeep.last_scrub.map_or(upkeep.created, |(time, _)| time);

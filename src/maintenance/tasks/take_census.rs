@@ -10,8 +10,10 @@ use crate::maintenance::situation::MemberFacts;
 use crate::maintenance::task::{Context, Scope, Step, Task};
 use crate::stripe::Request;
 
+/// The longest wait before work that could not be done is tried again. The wait doubles up to this.
 const RETRY_MAX: Duration = Duration::from_secs(300);
-/// Requests that are not urgent may have censuses take up one part in so many of the time.
+/// After a census, a mere request for another waits this many times as long as the census took.
+/// That bounds the share of time spent on counting.
 const REST_FACTOR: u32 = 10;
 
 #[derive(Default)]
@@ -23,7 +25,7 @@ pub(in crate::maintenance) struct TakeCensus {
 impl Task for TakeCensus {
     fn step(&mut self, context: &mut Context<'_>) -> Result<Step> {
         let (volume, shared, agenda) = (context.volume, context.shared, &mut *context.agenda);
-        // The stripes that a pass has emptied would else be counted as work still to do.
+        // Free the stripes that a pass has emptied, or the census would count them as work to do.
         if context.writable && agenda.progressed {
             volume.free_stripes()?;
         }
@@ -39,7 +41,8 @@ impl Task for TakeCensus {
         let stripes_changed =
             (context.store.requests.wants_census() && rested) || agenda.progressed;
         let is_due = match agenda.next_pass() {
-            // These passes are never begun again for less than a change among the disks.
+            // A new census restarts the pass. These two are urgent, so only a change among the
+            // disks may do that to them.
             Some(PassKind::Salvage | PassKind::Repair) => false,
             Some(_) => stripes_changed,
             None => stripes_changed || agenda.retry.is_some_and(|retry| now >= retry.at),

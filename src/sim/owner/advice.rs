@@ -53,7 +53,8 @@ impl Run {
     pub(in crate::sim) fn seek_advice(&mut self) -> Step {
         let members = self.members();
         self.in_clone(|run| {
-            // Readable files say little of a pool that has silent harm beside those losses.
+            // Disks that were sound are lost too only if there is no silent harm. With it, being
+            // able to read the files says little about whether the pool can recover.
             let is_reckless = run.budget.with(Harm::Silent).is_empty() && run.random.bool();
             let mut gone = BTreeSet::new();
             for drive in members {
@@ -70,7 +71,8 @@ impl Run {
                 gone.pop_last().expect("the pool is readable once all its disks are back");
             }
             gone.iter().for_each(|drive| run.break_for_good(*drive));
-            // One that can still be read may have a later tree, whose files are on the others.
+            // A broken drive that is still readable may hold a later tree, whose files are on the
+            // drives that are away. Unplug it too in that case.
             let is_away = |drive: &usize| run.world.state().drives[*drive].is_away();
             if !run.is_readable_without(&gone.iter().copied().filter(is_away).collect()) {
                 gone.iter().for_each(|drive| run.world.state().strike(*drive, Fault::Unplugged));
@@ -120,7 +122,7 @@ impl Run {
             log::info!("{:?}, {} may fail: {advice:?}", status.state, status.tolerance);
             let is_done = status.state == PoolState::Healthy && !status.read_only && is_idle;
             if is_done || self.random.u8(..4) == 0 {
-                self.test_claim(&status);
+                self.test_tolerance(&status);
             }
             if is_done {
                 break;

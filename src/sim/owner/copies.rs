@@ -137,7 +137,7 @@ impl Run {
         self.budget.harmed = side.damaged.drain(..).map(|drive| (drive, Harm::Silent)).collect();
         self.follow_advice(Owner::new(BTreeSet::new(), others.clone()))?;
         self.budget.harmed.clear();
-        self.probe_claim()?;
+        self.probe_tolerance()?;
         self.use_files()?;
         self.close()?;
         (side.listed, side.history) = (self.listed.clone(), self.history.clone());

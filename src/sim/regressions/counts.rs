@@ -9,7 +9,7 @@ use crate::sim::run::Run;
 use crate::stripe::StripeId;
 use crate::volume::Commit;
 
-/// The file's one stripe holds 5,000 bytes, and is counted as holding so many.
+/// A pool whose one stripe holds 5,000 bytes of a file, but whose usage record says `referenced`.
 fn miscounted(referenced: u64) -> Run {
     let mut run = pool((3, 2, 2), 3, 0);
     run.fill(0, 5000);

@@ -37,7 +37,7 @@ fn with_file(plan: Plan, seed: u64) -> Run {
 }
 
 /// Plays a script again and again, with `event` at each of its requests in turn, and demands each
-/// time that the pool then mounts and mends.
+/// time that the pool then mounts and becomes healthy.
 fn at_every_request(setup: impl Fn(u64) -> Run, event: Event, script: impl Fn(&mut Run) -> Step) {
     for request in 1.. {
         let mut run = setup(request.into());

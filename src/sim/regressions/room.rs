@@ -94,7 +94,8 @@ fn a_substitute_that_drops_out_of_a_failed_seal_is_swept_later() {
 #[test]
 fn no_room_at_a_sync_of_the_index_takes_the_disk_out_of_service() {
     let mut run = pool((3, 2, 2), 3, 0);
-    // The watcher lays the ballast, without which no write is tried a second time.
+    // The monitor writes the ballast file. Only a disk that has one to give up retries a write that
+    // found no room.
     run.attempt(Run::watch);
     run.fill(0, 5000);
     run.world.state().drives[0].full_at_index_sync = true;

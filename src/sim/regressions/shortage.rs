@@ -52,7 +52,7 @@ fn a_folder_that_there_is_no_memory_to_list_is_not_gone() {
 }
 
 #[test]
-fn a_damaged_file_stays_named_when_a_rescue_fails() {
+fn a_damaged_file_stays_named_when_a_salvage_fails() {
     let mut run = stocked((3, 2, 2));
     (0..2).for_each(|drive| run.spoil(drive, "/", 1));
     assert_eq!(run.service().scrub().unwrap().unrecoverable_files.len(), 1);

@@ -15,7 +15,7 @@ use crate::volume::space::SpaceGauge;
 /// A writer waits while this many stripes are waiting for the disks.
 const CLOSED_MAX: usize = 3;
 
-/// The right to append. It is held from appending data until the record that points to that data is
+/// The append lock. It is held from appending data until the record that points to that data is
 /// made, and while a commit gathers data, so that a commit has both or neither.
 pub(in crate::volume) type Turn<'a> = MutexGuard<'a, usize, rank::Appender>;
 
@@ -25,8 +25,8 @@ pub(crate) struct Appender {
     meta: Arc<Meta>,
     gauge: Arc<SpaceGauge>,
     pub(in crate::volume) staging: Staging,
-    /// Counts the stripes that were opened. Each shifts its nodes by one more disk than the last, so
-    /// that every disk gets data and parity in turn.
+    /// Counts the stripes that were opened. Each shifts its nodes by one more disk than the last,
+    /// so that every disk gets data and parity in turn.
     rotation: Mutex<usize, rank::Appender>,
     /// Every stripe below this is staged, sealed or gone.
     next_stripe: AtomicU64,
@@ -53,7 +53,8 @@ impl Appender {
         self.rotation.lock()
     }
 
-    /// The stripe that will be opened next.
+    /// The horizon: the number of the next stripe to be opened. No stripe exists at or above it,
+    /// but for one whose files are being made at this moment.
     pub(crate) fn horizon(&self) -> StripeId {
         StripeId(self.next_stripe.load(SeqCst))
     }
@@ -99,7 +100,8 @@ impl Appender {
                 other => other,
             };
             self.gauge.note_space();
-            // A disk that failed meanwhile may keep a file, which is swept only below the horizon.
+            // A failed placement may have left a file on a disk that dropped out. Surveys delete
+            // strays only below the horizon, so use up this stripe number.
             if placed.is_err()
                 && (self.disks.changes() != changes || matches!(placed, Err(Error::Io { .. })))
             {
@@ -137,14 +139,16 @@ impl Appender {
         if let Some(placement) = self.staging.remove(id).filter(|_| !sealed) {
             self.store.abandon(id, &placement);
         }
-        // A failed attempt may have left a file anywhere, which no survey could sweep until now.
+        // An earlier, failed attempt may have left files on any disk. Surveys spare the files of a
+        // staged stripe, so ask for new ones now that it is not staged any more.
         for disk in self.disks.present().iter().filter(|_| retried) {
             self.store.requests.ask(Request::Survey(disk.id));
         }
         Ok(())
     }
 
-    /// False if nothing points into the stripe, so that it need not be written.
+    /// Writes a stripe that this thread has claimed, and records it. Returns false, and writes
+    /// nothing, if no extent points into it.
     fn seal_claimed(&self, id: StripeId) -> Result<bool> {
         if self.meta.read(|view| view.get::<Usage>(&id))?.is_none_or(|usage| usage.referenced == 0)
         {

@@ -1,5 +1,6 @@
-//! A file's map of extents, and the counts that go with it: each extent has its reference from the
-//! stripe, and is counted in the stripe's usage and the pool's totals.
+//! A file's map of extents, and the records kept in step with it. Each extent has a `Reference`
+//! that leads from its stripe back to the file, and is counted in the stripe's `Usage` and the
+//! pool's `Totals`.
 
 use std::ops::Range;
 
@@ -131,8 +132,9 @@ fn store(transaction: &mut Transaction<'_>, id: InodeId, mapped: Mapped) {
     transaction.put(&(mapped.extent.stripe, id, FileOffset(mapped.start)), &Reference);
 }
 
-/// Puts an extent into a hole, as part of the one before it if it carries on from there. `fresh`
-/// tells bytes that were just appended to the stripe from those that other extents share.
+/// Puts an extent into a hole, merging it with the one before if they are adjacent in both the file
+/// and the stripe. `fresh` is true for bytes that a write has just appended, which add to the
+/// stripe's live bytes, and false for bytes that are shared or that the caller counts.
 pub(in crate::volume) fn insert(
     transaction: &mut Transaction<'_>,
     id: InodeId,
@@ -172,7 +174,8 @@ pub(in crate::volume) fn adjust_usage<T>(
     update_totals(transaction, stripe, old, new).map(|()| result)
 }
 
-/// Forgets a stripe whose count says that nothing points into it, once the references agree.
+/// Deletes the usage record of a stripe that is counted as empty. Fails if a reference to the
+/// stripe still exists, since the count is wrong then.
 pub(in crate::volume) fn drop_usage(
     transaction: &mut Transaction<'_>,
     stripe: StripeId,

@@ -24,7 +24,8 @@ pub(in crate::volume) enum Source {
 }
 
 impl Volume {
-    /// A stripe gets its record before it leaves the staging, so within one view it has either.
+    /// Finds an extent's bytes, in memory or in a sealed stripe. A stripe gets its record before it
+    /// leaves memory, so within one view it is always found in one of the two.
     pub(in crate::volume) fn locate(&self, view: &View<'_>, extent: Extent) -> Result<Source> {
         if let Some(chunk) =
             self.appender.staging.read(extent.stripe, extent.offset, extent.length as usize)
@@ -75,7 +76,8 @@ impl Volume {
         Ok(Chunk::join(&chunks.concat()))
     }
 
-    /// Worth calling once the bytes of a read have been passed on; else a later read does the work.
+    /// Tidies the cache. Call it after a read's reply has been sent, so that the reader does not
+    /// wait for it. If nobody does, a later read does the work.
     pub(crate) fn after_read(&self) {
         self.store.tidy_cache();
     }

@@ -13,7 +13,8 @@ use crate::volume::admission::Growth;
 use crate::volume::fs::{InGroup, inode, strip_privileges};
 use crate::volume::handle::Volume;
 
-/// How often a write finds room that others take first, or that a quota denies, before it fails.
+/// How often a write retries after making room, before it fails. Other writers may take the room
+/// first, or a quota may deny room that the disk shows as free.
 const ROOM_TRIES: usize = 16;
 
 #[derive(Clone, Copy, Debug)]
@@ -28,7 +29,8 @@ fn end_of(offset: FileOffset, length: u64) -> Result<u64> {
 }
 
 impl Volume {
-    /// Changes a file's content within a transaction, once what was cut off it is gone.
+    /// Changes a file's content within a transaction. First frees any extents that a truncation
+    /// left past the end, so that they cannot reappear.
     fn edit<T>(
         &self,
         transaction: &mut Transaction<'_>,
@@ -66,7 +68,8 @@ impl Volume {
                 Ok(()) => return Ok(done),
                 Err(Error::NoSpace) if done > before || tries.next().is_some() => {
                     match self.make_room(0) {
-                        // The last room may have gone to a stripe that is open to this write too.
+                        // The pool is full. But if the last room went to a stripe that is open for
+                        // users' data, this write can still go into that, so only give up if not.
                         Ok(false)
                             if self.appender.staging.open_class()
                                 != Some(AllocationClass::User) =>
@@ -113,7 +116,8 @@ impl Volume {
         Ok(())
     }
 
-    /// Asking for room checks that it is there now, and sets none aside: every write needs new room.
+    /// `fallocate`. Asking for room only checks that it is there now. None can be set aside, since
+    /// data is never overwritten in place and so every write needs new room.
     pub(crate) fn allocate(
         &self,
         id: InodeId,

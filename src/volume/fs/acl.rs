@@ -20,7 +20,7 @@ const TAG_OTHER: u8 = 0x20;
 
 struct Acl {
     bytes: Vec<u8>,
-    /// Where the permissions are that stand for the mode's owner, group and other bits.
+    /// The offsets in `bytes` of the permissions that match the mode's owner, group and other bits.
     classes: [usize; 3],
 }
 

@@ -23,11 +23,13 @@ pub(crate) struct Changes<'a> {
     pub(crate) size: Option<u64>,
     pub(crate) accessed: Option<Time>,
     pub(crate) modified: Option<Time>,
-    /// Given if the change costs the file its set-user-ID and set-group-ID bits.
+    /// `Some` if the change must clear the set-user-ID and set-group-ID bits. The function tells
+    /// whether the caller is in the file's group, which may let the second bit stay.
     pub(crate) strip: Option<InGroup<'a>>,
 }
 
-/// Takes from a file the privileges that a change of its content or owner costs.
+/// Removes a file's capabilities, and with `strip` its set-ID bits, as a change of its content or
+/// owner requires. The caller stores the inode.
 pub(in crate::volume) fn strip_privileges(
     transaction: &mut Transaction<'_>,
     id: InodeId,
@@ -81,7 +83,7 @@ impl Volume {
             Ok(inode)
         })?;
         if inode.trimming {
-            // The file is cut whether or not its extents can be cleared away now.
+            // The truncation has succeeded, even if the extents past the end cannot be freed now.
             match self.finish_trim(id).and_then(|()| self.attributes(id)) {
                 Ok(trimmed) => return Ok(trimmed),
                 Err(error) => log::debug!("leaving the end of a truncated file for later: {error}"),

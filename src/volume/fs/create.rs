@@ -61,7 +61,8 @@ impl Volume {
         self.new_inode(NewFile::own(libc::S_IFDIR | 0o755))
     }
 
-    /// Makes an inode in a directory, under a name or (as `O_TMPFILE`) none, and takes a hold on it.
+    /// Makes an inode in a directory, under a name or (as `O_TMPFILE`) none, and takes a hold on
+    /// it.
     pub(crate) fn make(
         &self,
         parent: InodeId,

@@ -1,4 +1,5 @@
-//! Counts who holds each inode, so that one without a name lives for as long as it is in use.
+//! Counts the holds on each inode: the references that the kernel or a `Pool` got from a lookup and
+//! has not yet forgotten. An inode with no name left lives until its last hold is given up.
 //!
 //! Holds are taken, and their absence is relied on, only under the metadata's lock.
 
@@ -18,7 +19,8 @@ const LEAVING_PATIENCE: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub(in crate::volume) struct Holds {
     counts: Mutex<HashMap<InodeId, u64>, rank::Holds>,
-    /// The last inode that lost its name while held, until it is let go or has been waited for.
+    /// The inode that most recently lost its last name while held. Cleared when its holds are given
+    /// up, or when `await_leaving` has waited for that.
     leaving: Mutex<Option<InodeId>>,
     left: Condvar,
 }
@@ -39,15 +41,17 @@ impl Holds {
         }
     }
 
-    /// The kernel lets go of a deleted file only after `unlink` has returned. Waits for that, once,
-    /// since the file may as well be open.
+    /// Waits briefly for the file deleted last to be released, so that its space can be freed: the
+    /// kernel forgets a file only after `unlink` has returned. Each file is waited for only once,
+    /// since a program may be keeping it open.
     pub(in crate::volume) fn await_leaving(&self) {
         let mut leaving = self.leaving.lock();
         self.left.wait_while_for(leaving.raw(), |leaving| leaving.is_some(), LEAVING_PATIENCE);
         *leaving = None;
     }
 
-    /// Returns whether these were the last holds on an inode that may have no name.
+    /// Gives up `count` holds. Returns true if they were the last, and the inode had lost its last
+    /// name while held, so that it may be ready to delete.
     pub(in crate::volume) fn give_up(&self, id: InodeId, count: u64) -> bool {
         match self.counts.lock().entry(id) {
             Entry::Occupied(held) if held.get() & !NAMELESS <= count => {

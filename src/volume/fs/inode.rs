@@ -43,7 +43,7 @@ impl Inode {
         }
     }
 
-    /// The mode that is left once a change of content or owner has cost the file its set-ID bits.
+    /// The mode without the set-ID bits that a change of content or owner clears.
     pub(crate) fn stripped_mode(&self, in_group: InGroup<'_>) -> u32 {
         if self.kind() == Kind::Directory {
             return self.mode;

@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::meta::{Inode, InodeId, PART_BYTES, Part, Transaction, View};
 use crate::volume::counts::subtract;
 
-/// No attribute has this name.
+/// The name under which a symbolic link's target is stored. No real attribute has an empty name.
 pub(in crate::volume) const LINK_TARGET: &[u8] = b"";
 pub(in crate::volume) const XATTR_NAME_MAX_BYTES: usize = 255;
 /// What one inode's attributes may cost together. A name costs 16 times its length, so that the
@@ -60,7 +60,7 @@ pub(in crate::volume) fn store(
     Ok(())
 }
 
-/// The keys of all that is stored for an inode here.
+/// The keys of every part of an inode's attributes and link target.
 pub(in crate::volume) fn keys(
     view: &View<'_>,
     id: InodeId,

@@ -14,7 +14,8 @@ use crate::volume::admission::Growth;
 use crate::volume::data::{Mapped, adjust_usage, insert, overlapping, punch};
 use crate::volume::handle::Volume;
 
-/// References are taken this many at a time. Sharing is kept within a batch.
+/// A stripe's extents are moved this many at a time. Extents that share bytes still do so
+/// afterwards only if they are in the same batch.
 const REFERENCES_MAX: usize = 1 << 16;
 const WINDOW_BYTES: usize = 1 << 20;
 /// With more pieces than this, a stripe is read whole rather than piece by piece.
@@ -54,7 +55,8 @@ fn extent_of(stripe: StripeId, bytes: &Range<usize>) -> Extent {
 impl Volume {
     /// Empties the stripe most worth it, if any is. Returns the size of what it went through.
     pub(crate) fn compact(&self, urgency: Urgency) -> Result<u64> {
-        // The reserve holds few stripes, so those already emptied must not wait to be freed.
+        // A full pool compacts into its reserve, which has room for few stripes. So first free
+        // those that were already emptied.
         if urgency != Urgency::Full && self.gauge.is_full() {
             self.free_stripes()?;
         }
@@ -161,7 +163,8 @@ impl Volume {
         Ok(Some(usage.filled.into()))
     }
 
-    /// Shows the live pieces of a stripe, in batches, each in the order of the files.
+    /// Calls `visit` with the live pieces of a stripe, a batch at a time. Each batch is sorted by
+    /// file and offset, so that a file's bytes stay together when they are moved.
     fn for_pieces(
         &self,
         stripe: StripeId,
@@ -211,7 +214,8 @@ impl Volume {
         Ok(Chunk::join(&self.load(source)?))
     }
 
-    /// Moves all that is live and readable out of a sealed stripe. Returns whether all was readable.
+    /// Moves all that is live and readable out of a sealed stripe. Returns whether all was
+    /// readable.
     pub(crate) fn evacuate(&self, stripe: StripeId) -> Result<bool> {
         let mut whole = true;
         let length = self
@@ -276,7 +280,8 @@ impl Volume {
                     continue;
                 }
                 match own.windows().find_map(|window| self.read_stripe(stripe, &window).err()) {
-                    // This says nothing of the file, and users delete those that are named.
+                    // An I/O error, such as a shortage of memory, does not show that the file is
+                    // damaged. It must not be listed, since users delete the files that are.
                     Some(error @ Error::Io { .. }) => return Err(error),
                     Some(_) => drop(damaged.insert(*id)),
                     None => {}
@@ -287,8 +292,9 @@ impl Volume {
     }
 }
 
-/// Points at `new` whatever of a file still points where `old` did within the `moved` bytes.
-/// Returns the ranges of those that it did so for.
+/// Redirects part of the extent `old` to `new`, which is a copy of the `moved` bytes of its stripe.
+/// Parts of the file that changed since `old` was read are left alone. Returns the ranges of the
+/// old stripe that were redirected.
 fn repoint(
     transaction: &mut Transaction<'_>,
     id: InodeId,

@@ -14,7 +14,7 @@ pub(crate) struct SpaceGauge {
     disks: Arc<Disks>,
     store: Arc<Store>,
     limits: Limits,
-    /// No stripe could be placed for a user.
+    /// There is no room for another stripe of users' data, other than in the reserve.
     full: AtomicBool,
     /// The index is near the most that the format allows.
     index_full: AtomicBool,
@@ -34,7 +34,7 @@ impl SpaceGauge {
         self.note_space();
     }
 
-    /// Takes up the figures that the disks last gave to somebody else.
+    /// Updates the gauge from the free space that the disks last reported, without asking them.
     pub(in crate::volume) fn note_space(&self) {
         self.full.store(!self.store.has_room_for(AllocationClass::User), Relaxed);
         self.least_reserve.store(self.store.least_reserve(), Relaxed);

@@ -10,14 +10,15 @@ use crate::lock::Mutex;
 
 const READER_POLL: Duration = Duration::from_millis(1);
 
-/// While this is held, no shard is deleted that a record named after it was taken.
+/// While this is held, the shards named by any record read after it was taken are not deleted.
 pub(crate) struct Pin {
     _count: Arc<()>,
 }
 
 #[derive(Default)]
 pub(crate) struct ReaderPins {
-    /// Each pin is a copy of this, which is replaced whenever somebody waits.
+    /// Each pin is a clone of this `Arc`. A waiter swaps in a new one, and waits until the old one
+    /// has no clones left.
     current: Mutex<Arc<()>>,
 }
 

@@ -25,6 +25,7 @@ impl Volume {
         }
     }
 
+    /// Frees all the extents that a truncation has left past the end of a file.
     pub(in crate::volume) fn finish_trim(&self, id: InodeId) -> Result<()> {
         while self.attributes(id)?.inode.trimming {
             self.reap(id)?;
@@ -32,7 +33,9 @@ impl Volume {
         Ok(())
     }
 
-    /// Does one transaction's worth of what an orphan has left. Returns whether there was any.
+    /// Frees one batch of an orphan's extents, and deletes its inode once it has no extent, name or
+    /// hold left. An orphan is a file that was deleted or truncated and is not yet cleared away.
+    /// Returns whether there was anything to do.
     fn reap(&self, id: InodeId) -> Result<bool> {
         self.maintain(|transaction| {
             let Some(mut inode) = transaction.view().get::<Inode>(&id)? else {
@@ -84,7 +87,8 @@ impl Volume {
         StripeId::first_of(self.mount)
     }
 
-    /// Drops a batch of empty stripes, and deletes all pending shards. Returns whether there were any.
+    /// Drops a batch of empty stripes, and deletes all pending shards. Returns whether there were
+    /// any.
     pub(crate) fn free_stripes(&self) -> Result<bool> {
         let _alone = self.reclaimer.begin();
         let free = (Grade::FREE, StripeId(0))..=(Grade::FREE, StripeId(u64::MAX));

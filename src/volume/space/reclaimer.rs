@@ -1,4 +1,5 @@
-//! The shards that no record names any more, which wait to be deleted until that is durable.
+//! Pending deletes: the shards that no record names any more. Each may be deleted only once the
+//! change that dropped it is durable.
 
 use crate::disk::DiskId;
 use crate::lock::{Mutex, MutexGuard, rank};

@@ -8,7 +8,8 @@ use crate::error::{Error, Result};
 use crate::volume::commit::Commit;
 use crate::volume::handle::Volume;
 
-/// An index shrinks over several checkpoints, and other writers may keep it from ever being tidy.
+/// How often `make_room` tidies the metadata. An index shrinks over several checkpoints, but other
+/// writers may keep it from ever being tidy, so there must be a limit.
 const TIDYINGS_MAX: usize = 4;
 
 impl Volume {
@@ -21,7 +22,8 @@ impl Volume {
         } else if needed > self.space().total {
             return Ok(false);
         }
-        // Stopping at the first free page would leave the pool to ever smaller stripes.
+        // Aim for a whole stripe's worth. Stopping at the first free page would make each new
+        // stripe smaller than the last.
         let stripe_bytes = self.settings.limits.stripe_bytes as u64;
         let wanted = needed.max(self.gauge.least_reserve().min(stripe_bytes));
         let mut tidyings = 0..TIDYINGS_MAX;
@@ -57,7 +59,8 @@ impl Volume {
         Ok(self.reap_orphans()? || self.free_stripes()? || self.compact(Urgency::Full)? > 0)
     }
 
-    /// Cuts the journal, the index and the open stripe to size. Returns whether that was called for.
+    /// Cuts the journal, the index and the open stripe to size. Returns whether that was called
+    /// for.
     fn tidy(&self) -> Result<bool> {
         if !self.is_untidy() {
             return Ok(false);
