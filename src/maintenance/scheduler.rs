@@ -30,16 +30,19 @@ struct Priority {
     /// Whether the tasks after it are asked even when it has failed. Its error then stands only if
     /// none of them works.
     fails_softly: bool,
+    /// Whether it is passed over after such a failure, which its work would hide for a long time.
+    can_wait: bool,
 }
 
 const EVERY: &[Scope] = &[Scope::Closing, Scope::Repair, Scope::Scrub, Scope::Reshape, Scope::All];
 const OPEN: &[Scope] = &[Scope::Repair, Scope::Scrub, Scope::Reshape, Scope::All];
 const RESHAPING: &[Scope] = &[Scope::Reshape, Scope::All];
 
-const PRIORITIES: [Priority; 14] = [
+const PRIORITIES: &[Priority] = &[
     writer::<RecordDoubts>("record doubts", EVERY),
     writer::<RepairIndex>("repair the index", OPEN),
     reader::<TakeCensus>("take a census", OPEN),
+    // No shard may move while deletes are pending, so every task that moves one comes after this.
     // Both this and a later task run in one step, so that deleting many files does not hold up
     // repair, and a long repair does not keep deleted files' space from being freed.
     Priority { shares_step: true, ..writer::<Reclaim>("reclaim", EVERY) },
@@ -50,10 +53,10 @@ const PRIORITIES: [Priority; 14] = [
     reader::<CheckDisks>("check disks", OPEN),
     writer::<PassTask<Convert>>("convert", RESHAPING),
     writer::<PassTask<Rebalance>>("rebalance", RESHAPING),
-    writer::<SaveErrors>("save error counts", OPEN),
-    writer::<Retire>("retire disks", OPEN),
-    writer::<Compact>("compact", &[Scope::All]),
-    writer::<Scrub>("scrub", &[Scope::Scrub, Scope::All]),
+    chore::<SaveErrors>("save error counts", OPEN),
+    chore::<Retire>("retire disks", OPEN),
+    chore::<Compact>("compact", &[Scope::All]),
+    chore::<Scrub>("scrub", &[Scope::Scrub, Scope::All]),
 ];
 
 /// A task that is asked whether or not the pool can be written.
@@ -68,6 +71,7 @@ const fn reader<T: Task + Default + 'static>(
         writes: false,
         shares_step: false,
         fails_softly: false,
+        can_wait: false,
     }
 }
 
@@ -77,6 +81,14 @@ const fn writer<T: Task + Default + 'static>(
     scopes: &'static [Scope],
 ) -> Priority {
     Priority { writes: true, ..reader::<T>(name, scopes) }
+}
+
+/// A writer that is asked only if no earlier task has failed.
+const fn chore<T: Task + Default + 'static>(
+    name: &'static str,
+    scopes: &'static [Scope],
+) -> Priority {
+    Priority { can_wait: true, ..writer::<T>(name, scopes) }
 }
 
 /// The outcome of asking the tasks for one step.
@@ -96,7 +108,9 @@ fn choose(
 ) -> Result<Chosen> {
     let mut so_far = Ok(Step::Idle);
     for (place, priority) in PRIORITIES.iter().enumerate() {
-        if !priority.scopes.contains(&scope) || (priority.writes && !writable) {
+        let is_passed_over =
+            (priority.writes && !writable) || (priority.can_wait && so_far.is_err());
+        if is_passed_over || !priority.scopes.contains(&scope) {
             continue;
         }
         match ask(place) {
@@ -233,12 +247,20 @@ mod tests {
     }
 
     #[test]
+    fn pending_deletes_are_made_before_any_shard_moves() {
+        for mover in ["heal", "salvage", "repair", "check disks", "convert", "rebalance", "scrub"] {
+            assert_eq!(step(Scope::All, true, &[mover, "reclaim"], &[]).0, ["reclaim", mover]);
+        }
+    }
+
+    #[test]
     fn only_a_failure_to_heal_lets_later_tasks_work() {
         for (busy, failing, expected, outcome) in [
             ("repair", "take a census", &["take a census"][..], None),
             ("repair", "record doubts", &["record doubts"], None),
             ("repair", "heal", &["heal", "repair"], Some(true)),
             ("reclaim", "heal", &["reclaim", "heal"], None),
+            ("scrub", "heal", &["heal"], None),
         ] {
             assert_eq!(step(Scope::All, true, &[busy], &[failing]), (expected.to_vec(), outcome));
         }

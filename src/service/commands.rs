@@ -95,7 +95,7 @@ impl Service {
             .as_ref()
             .is_some_and(|census| census.unconverted > 0);
         if unconverted || situation.members.keys().any(|id| situation.is_leaving(*id)) {
-            return Err(Error::Refused("the change is held up by a disk that is away, damaged files or lack of room, and goes on by itself once that is mended: see `detfs status`".into()));
+            return Err(Error::Refused("the change is held up by a disk that is away, damaged files or lack of room, and goes on by itself once that is put right: see `detfs status`".into()));
         }
         Ok(status.state)
     }

@@ -33,7 +33,7 @@ impl Service {
         self.spawn("watch", |service| {
             service.watch(service.volume.settings.grace).map(|()| WATCH_EVERY)
         })?;
-        self.spawn("scrub", |service| {
+        self.spawn("maintain", |service| {
             service.step(Scope::All).map(|worked| if worked { Duration::ZERO } else { IDLE_POLL })
         })?;
         for _ in 0..if self.read_only() { 0 } else { SEALERS } {

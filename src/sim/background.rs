@@ -217,7 +217,7 @@ impl Run {
         }
         let tree = self.history.now().clone();
         let status = self.call(Phase::Upkeep, |service| {
-            audit::audit(&service.volume(), &tree).expect("the books can be read");
+            audit::audit(&service.volume(), &tree).expect("the counts can be read");
             service.status()
         })?;
         self.relist();
