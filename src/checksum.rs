@@ -2,7 +2,8 @@
 
 use twox_hash::XxHash3_64;
 
-/// Where some bytes belong. It enters their checksum, so good bytes in the wrong place are bad.
+/// Where some bytes belong. It is mixed into their checksum, so intact bytes in the wrong place
+/// fail it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Place(u64);
 
@@ -25,7 +26,7 @@ impl Place {
         sum.copy_from_slice(&self.checksum(rest).to_le_bytes());
     }
 
-    /// The rest of a block that `stamp` marked for this place.
+    /// Checks a block that was stamped for this place, and returns the bytes after its checksum.
     pub(crate) fn verify(self, block: &[u8]) -> Option<&[u8]> {
         let (sum, rest) = block.split_first_chunk()?;
         (u64::from_le_bytes(*sum) == self.checksum(rest)).then_some(rest)

@@ -18,7 +18,7 @@ pub(crate) enum Error {
     ReadOnly,
     #[error("the pool is closed")]
     Closed,
-    /// Stored bytes are beyond what the redundancy can restore.
+    /// Stored bytes are lost beyond what the redundancy can recover.
     #[error("{0}")]
     Unreadable(String),
     /// A count in the metadata would have gone below zero, or past what it can hold.
@@ -51,7 +51,8 @@ impl Error {
         Self::Io { context: context.into(), source }
     }
 
-    /// What a program is told. This is the only place where errors become numbers.
+    /// The errno that a program gets for this error. This is the only place where errors become
+    /// numbers.
     pub(crate) fn errno(&self) -> Errno {
         match self {
             Self::Posix(errno) => *errno,

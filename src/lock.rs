@@ -1,8 +1,8 @@
 //! The order in which locks are taken, which debug builds check at every acquisition.
 //!
-//! A thread may take a lock only if it comes later in the list below than every lock that the thread
-//! already holds. Then no two threads can wait for each other. The locks inside `backend` and
-//! `code` are not listed: whoever holds one of them calls nothing that could take one of these.
+//! A thread may take a lock only if it comes later in the list below than every lock that the
+//! thread already holds. Then no two threads can wait for each other. The locks inside `backend`
+//! and `code` are not listed: whoever holds one of them calls nothing that could take one of these.
 
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
@@ -40,7 +40,7 @@ pub(crate) mod rank {
         Scheduler,
         /// The timers of the commit loop, for one round of it.
         Ticker,
-        /// The events that were last reported, while new ones are.
+        /// The events that were last reported. Held while new ones are worked out and reported.
         Events,
         /// The right to compact.
         Compaction,
@@ -168,7 +168,8 @@ impl<T, R: Rank> FairMutex<T, R> {
     }
 }
 
-/// Even reading it twice is out of order, since a writer may come to wait in between.
+/// A reader-writer lock. Taking it twice breaks the order even for reading: a writer that starts to
+/// wait in between would block the second read forever.
 pub(crate) struct RwLock<T, R>(parking_lot::RwLock<T>, PhantomData<R>);
 
 impl<T, R: Rank> RwLock<T, R> {

@@ -12,7 +12,7 @@ pub(crate) const PAGE_BYTES: usize = 4096;
 const REUSED_BYTES: RangeInclusive<usize> = (64 << 10)..=(13 << 20);
 const SPARE_MAX_BYTES: usize = 48 << 20;
 
-/// Oldest first, and their total size.
+/// Freed buffers that are kept for reuse, oldest first, and their total size.
 static SPARE: Mutex<(VecDeque<Vec<u8>>, usize)> = Mutex::new((VecDeque::new(), 0));
 
 /// Bytes that start on a page boundary.
@@ -58,7 +58,7 @@ impl Buffer {
     }
 }
 
-/// Takes bytes as they lie, aligned or not.
+/// Wraps the bytes without copying them, so the buffer may not be aligned.
 impl From<Vec<u8>> for Buffer {
     fn from(memory: Vec<u8>) -> Self {
         Self { start: 0, length: memory.len(), memory }

@@ -1,4 +1,4 @@
-//! The kinds of error that say nothing against a disk.
+//! Recognises the errors that are not a disk's fault.
 
 use std::io;
 
@@ -7,7 +7,8 @@ pub(crate) fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
-/// Whether this machine lacked descriptors or memory. A thread that cannot be started gives `EAGAIN`.
+/// Whether this machine lacked descriptors or memory. A thread that cannot be started gives
+/// `EAGAIN`.
 pub(crate) fn is_shortage(error: &io::Error) -> bool {
     use libc::{EAGAIN, EMFILE, ENFILE, ENOBUFS, ENOMEM};
     matches!(error.raw_os_error(), Some(EMFILE | ENFILE | ENOMEM | ENOBUFS | EAGAIN))

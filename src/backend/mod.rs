@@ -1,7 +1,8 @@
 //! Everything that detfs asks of the outside world, as traits, and their form on this machine.
 //!
 //! The layers above reach a disk only through these traits, and only inside a job of that disk's
-//! executor. So tests can put a faulty world in its place, and a disk that hangs holds up no caller.
+//! executor. So tests can put a faulty world in its place, and a disk that hangs holds up no
+//! caller.
 
 mod buffer;
 mod errors;

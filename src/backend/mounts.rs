@@ -41,8 +41,8 @@ fn parse_mount(line: &[u8]) -> Option<MountEntry> {
     })
 }
 
-/// The mount that a path with no links in it stands on, or would stand on if it were made. An
-/// automounter's trigger is what is left of a disk that is away, and does not count.
+/// The mount that holds a path, or would hold it if it were made. The path must have no symbolic
+/// links. An `autofs` entry does not count: it only stands in for a filesystem that is not mounted.
 pub(crate) fn mount_of<'a>(table: &'a [MountEntry], path: &Path) -> Option<&'a MountEntry> {
     table
         .iter()

@@ -10,7 +10,7 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-/// The filesystem a path stands on, or would stand on if it were made.
+/// Describes the filesystem that holds a path, or would hold it if it were made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Site {
     /// Equal for paths that draw on the same free space.
@@ -39,7 +39,8 @@ impl MountRoot {
 pub(crate) struct Identity {
     /// Device and inode, which may be compared only while both folders are open.
     pub(crate) number: (u64, u64),
-    /// When it was made, in nanoseconds, if its filesystem keeps that. No copy can keep it.
+    /// When it was made, in nanoseconds, if its filesystem keeps that. A copy always gets a new
+    /// one.
     pub(crate) born: Option<u64>,
 }
 
@@ -73,6 +74,7 @@ pub(crate) enum Open {
     Write,
 }
 
+/// The host: it opens disks, describes their paths, and supplies time and randomness.
 pub(crate) trait Machine: Send + Sync {
     fn open_directory(&self, path: &Path) -> io::Result<Arc<dyn Directory>>;
     /// The store for the shards of an open disk, in one of its folders.
@@ -80,19 +82,20 @@ pub(crate) trait Machine: Send + Sync {
     /// Durably makes a private directory and its parents, if they are not there.
     fn create_directory(&self, path: &Path) -> io::Result<()>;
     fn site(&self, path: &Path) -> io::Result<Site>;
-    /// The one name of a path that may have several.
+    /// The absolute form of a path with its symbolic links followed, so that paths can be compared.
     fn resolve(&self, path: &Path) -> PathBuf;
     /// The hint kept for a path, and where it is kept.
     fn hint(&self, path: &Path) -> io::Result<Option<(Hint, PathBuf)>>;
     /// Keeps a hint for a path, or drops the one it has.
     fn set_hint(&self, path: &Path, hint: Option<Hint>) -> io::Result<()>;
-    /// The mountpoint above a path that the machine is set up to mount, and has not.
+    /// A mountpoint above `path` that is listed in /etc/fstab but is not mounted, if there is one.
     fn unmounted_above(&self, path: &Path) -> io::Result<Option<PathBuf>>;
     fn now(&self) -> SystemTime;
     /// A clock that never goes back.
     fn uptime(&self) -> Duration;
     fn random(&self) -> u64;
-    /// If not, all I/O runs on the caller's thread, in an order that repeats.
+    /// Whether each disk's I/O runs on threads of its own. If not, it runs on the caller's thread
+    /// in a reproducible order, as the simulator needs.
     fn threaded(&self) -> bool;
 }
 
@@ -100,7 +103,7 @@ pub(crate) trait Machine: Send + Sync {
 /// writes off a bare mountpoint.
 pub(crate) trait Directory: Send + Sync {
     fn open(&self, name: &str, how: Open) -> io::Result<Arc<dyn File>>;
-    /// Opens a file for reads that are to be neither cached nor read ahead of.
+    /// Opens a file for reads that bypass the kernel's cache and its readahead.
     fn open_bulk(&self, name: &str) -> io::Result<Arc<dyn File>>;
     fn exists(&self, name: &str) -> io::Result<bool>;
     fn list(&self, folder: &str) -> io::Result<Vec<String>>;
@@ -116,23 +119,26 @@ pub(crate) trait Directory: Send + Sync {
     /// Whether the path it was opened by still leads here.
     fn is_in_place(&self) -> io::Result<bool>;
     fn identity(&self, folder: &str) -> io::Result<Identity>;
-    /// Fails if the filesystem has died or, with `Open::Write`, takes no more writes. It asks only
-    /// the kernel, about a `file` that is in use, so that a drive can sleep.
+    /// Fails if the filesystem has died or, with `Open::Write`, takes no more writes. `file` should
+    /// be one that is in use: the kernel then answers from its cache, and a sleeping drive is not
+    /// woken.
     fn check_alive(&self, file: &str, how: Open) -> io::Result<()>;
     /// What other programs did, since the last call, in the folders that were listed or made while
     /// the lock was held. Not every filesystem can tell.
     fn take_tampering(&self) -> io::Result<Vec<Tampering>>;
-    /// False if another process holds the lock. Other machines see it only if `file` is there to
-    /// carry it, so the holder may call this again once it is.
+    /// Takes the disk's lock without waiting, or returns false if another process holds it. Other
+    /// machines see the lock only through `file`. If that does not exist yet, the holder should
+    /// call this again once it does.
     fn try_lock(&self, file: &str) -> io::Result<bool>;
     fn unlock(&self) -> io::Result<()>;
 }
 
-/// An open file or shard, as far as reading goes.
+/// The reading half of an open file or shard.
 pub(crate) trait Ranges: Send + Sync {
     /// Fills `buffer` as far as the file goes, and returns how far that is.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
-    /// Like `read_at`, for a few bytes of a bulk file that are worth the kernel's cache.
+    /// Like `read_at`, but through the kernel's cache even if the file was opened to bypass it. For
+    /// small parts that are read often.
     fn read_cached_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         self.read_at(buffer, offset)
     }
@@ -141,10 +147,12 @@ pub(crate) trait Ranges: Send + Sync {
     fn drop_cache(&self) -> io::Result<()>;
 }
 
+/// An open file that can also be written.
 pub(crate) trait File: Ranges {
     /// Writes all of `parts`, one after another.
     fn write_at(&self, parts: &[&[u8]], offset: u64) -> io::Result<()>;
-    /// Makes the content durable. Fails if the file was deleted, for then it is no copy.
+    /// Makes the content durable. Fails if the file was deleted, since what was written to it is
+    /// then lost.
     fn sync(&self) -> io::Result<()>;
     fn resize(&self, size: u64) -> io::Result<()>;
     /// Sets room aside for the first `size` bytes, where the filesystem can.
@@ -161,9 +169,10 @@ pub(crate) trait Shards: Send + Sync {
     /// Durably changes parts of a shard and keeps the rest. A store that cannot write in place gets
     /// the shard and puts it again. Returns the errors of the writes that failed.
     fn patch(&self, key: &str, patch: &Patch<'_>) -> io::Result<Vec<io::Error>>;
-    /// Opens a shard for reads that are neither cached nor read ahead of.
+    /// Opens a shard for reads that bypass any cache and readahead.
     fn open(&self, key: &str) -> io::Result<Arc<dyn Ranges>>;
-    /// The names of the shards in a folder, or with `""` of the folders. None if it is not there.
+    /// The names of the shards in a folder, or with `""` of the folders. Empty if the folder is not
+    /// there.
     fn list(&self, folder: &str) -> io::Result<Vec<String>>;
     /// Succeeds if the shard is gone already.
     fn delete(&self, key: &str) -> io::Result<()>;

@@ -96,7 +96,7 @@ fn repair(basis: &Basis, sources: &[Source], failed: usize, program: &mut Progra
             let mut entry: Sum = stored
                 .filter_map(|(symbol, factor)| Some((source.value(symbol)?, factor)))
                 .collect();
-            // Computing an entry once pays only if that saves more than the store it costs.
+            // Keep the entry in scratch only if reusing it saves more work than storing it costs.
             if entry.len() * uses > entry.len() + uses + 2 {
                 entry = vec![(program.keep(entry), 1)];
             }

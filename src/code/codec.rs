@@ -31,7 +31,7 @@ pub struct Code {
     encoder: Encoder,
     recipes: Cache<(Slot, Pattern), Recipe>,
     eliminations: Cache<Pattern, Elimination>,
-    /// By failed nodes and helpers, each in order.
+    /// Keyed by the failed nodes and the helpers, each in order.
     repairs: Cache<(Vec<usize>, Vec<usize>), RepairPlan>,
 }
 
@@ -65,7 +65,7 @@ impl Code {
             .unwrap_or_else(|| CODES.insert(geometry, CODE_BYTES, Code::new(geometry)))
     }
 
-    /// Where one of the F user symbols is stored as it is.
+    /// The slot in which one of the F user symbols is stored, unencoded.
     pub(crate) fn data_slot(&self, user_symbol: usize) -> Slot {
         self.symbol_map.data_slot(user_symbol)
     }
@@ -83,7 +83,7 @@ impl Code {
     /// if they do not determine it.
     pub(crate) fn recipe(&self, wanted: Slot, lost: &BTreeSet<Slot>) -> Option<Arc<Recipe>> {
         let Code { basis, symbol_map, .. } = self;
-        // This is quicker to make than to look up.
+        // A recipe from a group is quicker to make than to look up, so it is not cached.
         if let Some(recipe) = Recipe::from_group(basis, symbol_map, wanted, lost) {
             return Some(Arc::new(recipe));
         }
@@ -116,9 +116,10 @@ impl Code {
         pattern
     }
 
-    /// The sequential repair of `failed` that reads least from disk. `rotation` turns the helpers
-    /// through their places. `None` if fewer than d `survivors` are not failed, or if a list names
-    /// a node that does not exist, or `failed` names one twice.
+    /// The sequential repair of `failed` that reads least from disk. `rotation` shifts the order of
+    /// the helpers, which evens out what they send over many stripes. `None` if fewer than d
+    /// `survivors` are not failed, or if a list names a node that does not exist, or `failed` names
+    /// one twice.
     pub(crate) fn repair_plan(
         &self,
         failed: &[usize],

@@ -21,16 +21,18 @@ const PAGE_BYTES: usize = 4096;
 const MAX_SLICE_BYTES: usize = 32 << 10;
 /// Slices shrink, down to a page, so that the kept shares fit in this.
 const SCRATCH_BYTES: usize = 4 << 20;
-/// With this much data, the first parity has left the cache before the last is written.
+/// From this much data on, the first parity leaves the processor's cache before the last is
+/// written, so parity is written past the cache.
 const COLD_BYTES: usize = 8 << 20;
-/// A symbol that sums more kept shares than this waits for those, and gains nothing by bypassing.
+/// A symbol that sums more kept shares than this is limited by reading them, and gains nothing from
+/// being written past the cache.
 const STREAMED_ADDENDS_MAX: usize = 4;
 
-/// Where a group's share goes.
+/// What becomes of a group's share.
 enum Share {
-    /// Into the next free place in scratch.
+    /// It is stored in the next free place in scratch.
     Kept,
-    /// With the shares kept in these places, into this symbol of the extra node.
+    /// It is added to the shares in the places `kept`, which gives this `symbol` of the extra node.
     Finishes { symbol: usize, kept: Vec<usize> },
 }
 
@@ -40,7 +42,7 @@ struct Group {
     share: Share,
 }
 
-/// One slice of the data, on its way to one extra node.
+/// The inputs for computing one slice of one extra node's symbols.
 struct Pass<'a> {
     slice: Range<usize>,
     cold: bool,
@@ -109,10 +111,11 @@ impl Encoder {
 
         let pages = SCRATCH_BYTES / self.kept.max(1) / PAGE_BYTES;
         let slice_bytes = (pages * PAGE_BYTES).clamp(PAGE_BYTES, MAX_SLICE_BYTES);
-        // The odd line keeps the shares from competing for the same few places in the cache.
+        // One extra cache line between shares keeps them from mapping to the same cache sets.
         let stride = slice_bytes.min(length).next_multiple_of(CACHE_LINE_BYTES) + CACHE_LINE_BYTES;
         let mut scratch = vec![0_u8; self.kept * stride + PAGE_BYTES];
-        // A share just behind the parity in its page would wait for the parity's stores.
+        // Start the scratch on a page boundary. A load from a share would stall behind a recent
+        // store of parity at the same offset in another page (4K aliasing).
         let unaligned = scratch.as_ptr().addr().wrapping_neg() % PAGE_BYTES;
 
         for start in (0..length).step_by(slice_bytes) {

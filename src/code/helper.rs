@@ -17,7 +17,8 @@ use super::sets::NodeSet;
 pub(crate) struct Helper {
     node: usize,
     reads: Vec<usize>,
-    /// The stored symbol that leads each sent one, ascending. No other sent symbol involves it.
+    /// For each sent symbol, its *lead*: a stored symbol that is a term of it and of no other sent
+    /// symbol. Ascending.
     leads: Vec<usize>,
     program: Program,
 }
@@ -81,8 +82,9 @@ impl Helper {
         self.program.run(read, sent);
     }
 
-    /// Which sent symbol `symbol` leads, if any. A combination within the projection's span is the
-    /// same combination of the sent symbols that its own symbols lead.
+    /// The sent symbol whose lead is the stored `symbol`, if any. To write a sum of stored symbols
+    /// that lies in the projection's span in terms of the sent ones, replace each lead by its sent
+    /// symbol and drop the other terms.
     pub(super) fn led_by(&self, symbol: usize) -> Option<usize> {
         self.leads.binary_search(&symbol).ok()
     }

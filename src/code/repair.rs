@@ -55,8 +55,9 @@ pub(super) fn cheapest_order(failed: &[usize]) -> Vec<usize> {
     order
 }
 
-/// The d survivors that read least in a sequential repair of `order`, in their places.
-/// `rotation` turns them through the places, as far as that reads nothing more.
+/// The d survivors that read least in a sequential repair of `order`, in their places. A helper's
+/// *place* is its position in that list, which decides how many failures it serves. `rotation`
+/// shifts them among the places, as far as that adds no reads.
 pub(super) fn cheapest_helpers(
     geometry: Geometry,
     order: &[usize],

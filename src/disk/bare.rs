@@ -1,7 +1,9 @@
-//! Keeps new disks off bare mountpoints.
+//! Keeps new disks off bare mountpoints: directories whose filesystem is not mounted, where writes
+//! would land on the filesystem beneath.
 //!
 //! A pool's labels say where its disks were mounted, but with every disk unmounted there is no
-//! label to read. So the machine keeps a hint for each path that had a disk on a mount of its own.
+//! label to read. So the machine keeps a hint for each path that had a disk on a mount other than
+//! `/`.
 
 use std::path::Path;
 
@@ -9,8 +11,8 @@ use super::format::{PoolId, is_bare};
 use crate::backend::{Hint, Machine, Site, printable};
 use crate::error::{Error, Result};
 
-/// Refuses a path whose filesystem is not mounted, by the machine's hint, unless the hint is of
-/// the pool `except`, whose labels know better.
+/// Refuses a path if the machine's hint says that it held a disk on a filesystem that is not
+/// mounted now. A hint of the pool `except` is ignored, since that pool's labels are more reliable.
 pub(super) fn refuse_by_hint(
     machine: &dyn Machine,
     path: &Path,
@@ -53,8 +55,8 @@ pub(super) fn refuse_bare(machine: &dyn Machine, path: &Path) -> Result<()> {
     })
 }
 
-/// Notes that a path holds a disk of a pool, or with `None` that it no longer does. A disk that is
-/// on no mount of its own leaves no hint.
+/// Notes that a path holds a disk of a pool, or with `None` that it no longer does. A disk on the
+/// root filesystem leaves no hint.
 pub(super) fn set_hint(machine: &dyn Machine, path: &Path, disk: Option<(PoolId, Site)>) {
     let mounted = disk.filter(|(_, site)| site.own_mount);
     let hint = mounted.map(|(pool, Site { depth, root, .. })| Hint { pool: pool.0, depth, root });

@@ -30,8 +30,8 @@ pub(super) fn require_blank(path: &Path, found: &Found) -> Result<()> {
     }
 }
 
-/// Refuses a filesystem whose reserve could not hold a journal and a checkpoint. One that tells no
-/// size passes.
+/// Refuses a filesystem whose reserve could not hold a journal and a checkpoint. One that reports a
+/// size of zero is accepted.
 pub(super) fn require_size(path: &Path, space: Space) -> Result<()> {
     if (1..DISK_MIN_BYTES).contains(&space.total) {
         return Err(Error::Refused(format!(
@@ -51,7 +51,8 @@ pub(super) fn space_at(machine: &dyn Machine, path: &Path) -> Result<Space> {
     space.map_err(|error| Error::io(format!("cannot measure {}", printable(path)), error))
 }
 
-/// Makes a directory if need be, and locks it while it is still blank.
+/// Makes a directory if need be, locks it, and examines it under the lock. The caller must check
+/// that it is still blank.
 pub(super) fn claim(machine: &dyn Machine, path: &Path) -> Result<Found> {
     let failed = |error| Error::io(format!("cannot make {} a disk", printable(path)), error);
     machine.create_directory(path).map_err(failed)?;

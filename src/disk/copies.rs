@@ -13,6 +13,7 @@ use super::set::OpenOptions;
 use crate::backend::printable;
 use crate::error::{Error, Result};
 
+/// Whether a directory that claims to be a member is that member, or some copy of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
     /// The member itself, where it was last seen.
@@ -30,8 +31,9 @@ pub(super) enum Kind {
 }
 
 impl Kind {
-    /// What was found at `path` is to a member. `at_home` is what lies at the member's own path, if
-    /// that is the same member of the same pool.
+    /// Classifies the disk that was found at `path` and claims to be `member`. `at_home` is what is
+    /// at the path where the member was last seen, if that too claims to be this member of this
+    /// pool.
     pub(super) fn of(member: &Member, path: &Path, found: &Found, at_home: Option<&Found>) -> Self {
         let number = |found: &Found| found.identity.map(|identity| identity.number);
         match (member.path() == path, is_rolled_back(member, found)) {
@@ -48,7 +50,7 @@ impl Kind {
         }
     }
 
-    /// What it is if it turns out to be older than the others know it to have been.
+    /// The kind that the disk has instead, once it turns out to be an old copy.
     fn rolled_back(self) -> Self {
         match self {
             Self::AtHome => Self::Restored,
@@ -71,8 +73,9 @@ pub(crate) struct Origins {
 }
 
 impl Origins {
-    /// Refuses a mixture of two copies, taking the `stale` disks for old although their labels are
-    /// not. Labels change only with the set of disks, so two copies from one mount have the same.
+    /// Refuses a mixture of two copies of the pool. The `stale` disks count as old copies although
+    /// their labels look current: labels change only with each epoch, so two copies that were taken
+    /// during one mount can have the same labels.
     pub(crate) fn refuse_mixture(&self, stale: &[DiskId]) -> Result<()> {
         let kinds = self.disks.iter().map(|(id, path, kind)| {
             (path.as_path(), if stale.contains(id) { kind.rolled_back() } else { *kind })
@@ -93,8 +96,8 @@ fn is_rolled_back(member: &Member, found: &Found) -> bool {
     found.label().is_some_and(|label| label.roster.generation() < member.reached)
 }
 
-/// The reason to check all of a member that has just been found, if it is a copy of any kind. Being
-/// a copy says nothing against a disk that will only be read.
+/// The sign that a disk which has just been found is a copy, and so must be checked whole. A copy
+/// that is not out of date gives a sign only if the pool is `writable`.
 pub(super) fn sign_of_copying(member: &Member, found: &Found, writable: bool) -> Option<Sign> {
     let births = member.born.zip(found.identity.and_then(|identity| identity.born));
     if is_rolled_back(member, found) {
@@ -111,8 +114,9 @@ struct Consent {
     accept_loss: bool,
 }
 
-/// Refuses disks that belong to two copies of a pool. Unasked, old disks are brought up to date only
-/// at their own paths, and only if they are no more than the parity and than the other disks.
+/// Refuses disks that belong to two copies of a pool. Without `consent`, old disks are brought up
+/// to date only at their own paths, and only if they outnumber neither the parity nor the other
+/// disks.
 fn refuse_mixture(disks: &[(&Path, Kind)], parity: usize, consent: Consent) -> Result<()> {
     use Kind::*;
     let count = |kind| disks.iter().filter(|(_, own)| *own == kind).count();

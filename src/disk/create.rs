@@ -44,13 +44,13 @@ pub(crate) fn holds_pool(
     failure.map_or(Ok(false), Err)
 }
 
-/// Whether a directory holds only what a creation left that was cut off. Making a pool takes two
-/// epochs, and nothing can be stored before the second.
+/// Whether a directory holds only the remains of an interrupted pool creation. Making a pool takes
+/// two epochs, and nothing can be stored before the second.
 fn is_unfinished(content: &Content) -> bool {
     matches!(content, Content::Disk { label: Some(label), .. } if label.roster.generation() <= Generation(1))
 }
 
-/// Makes such a directory blank again. The caller has locked it.
+/// Makes a directory blank again if it `is_unfinished`. The caller has locked it.
 fn clear_unfinished(found: &mut Found) -> io::Result<()> {
     if let (Content::Disk { pool, id, .. }, Some(directory)) = (&found.content, &found.directory)
         && is_unfinished(&found.content)
@@ -63,7 +63,8 @@ fn clear_unfinished(found: &mut Found) -> io::Result<()> {
 }
 
 impl Disks {
-    /// Claims blank directories as the candidates of a new pool. Nothing is labelled yet.
+    /// Locks blank directories as the disks of a new pool, each a candidate for service. No label
+    /// is written yet.
     pub(crate) fn create(
         machine: Arc<dyn Machine>,
         paths: &[PathBuf],

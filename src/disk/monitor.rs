@@ -1,8 +1,9 @@
-//! Watches the paths of a pool for disks that go and come.
+//! The monitor: watches the paths of a pool for disks that go and come.
 //!
-//! Watching a healthy disk asks only what the kernel has cached, so an idle disk can sleep. The
-//! watcher writes nothing but a new directory, and that only where the member's filesystem still
-//! is; whatever it finds becomes a candidate, which the metadata layer brings into service.
+//! Watching a healthy disk asks only what the kernel has cached, so an idle disk can sleep. Apart
+//! from the ballast, the monitor writes nothing but a new directory, and that only where the
+//! member's filesystem is still mounted. A disk that it finds becomes a candidate, which the
+//! metadata layer brings into service.
 
 use std::io;
 use std::path::Path;
@@ -20,7 +21,8 @@ use crate::backend::{Executor, Pending, Site, printable};
 
 /// How long one round waits for a slow disk before it moves on to the others.
 const ROUND_PATIENCE: Duration = Duration::from_millis(500);
-/// How much longer a deleted disk waits for another's grace period to end.
+/// A deleted disk waits up to this much longer for another's grace period to end, so that both are
+/// rebuilt together.
 const TOGETHER: Duration = Duration::from_secs(5);
 
 impl Disks {
@@ -29,7 +31,8 @@ impl Disks {
     pub(crate) fn watch(&self, grace: Duration) -> bool {
         let mut slots = self.slots.lock();
         let now = self.machine.uptime();
-        // While writes fail there is nothing to lose by trying a failed disk again at once.
+        // Without a quorum all writes fail, so there is nothing to lose by retrying a failed disk
+        // at once.
         let retry_after =
             if self.require_quorum(Disk::is_wanted).is_ok() { grace } else { Duration::ZERO };
         for slot in slots.iter_mut().filter(|slot| slot.wants_look()) {
@@ -40,7 +43,8 @@ impl Disks {
             slot.look = Some(self.start_look(slot, retry));
         }
         for slot in slots.iter_mut() {
-            // A caller that allows no grace wants the truth now, however long that takes.
+            // With no grace period the caller wants an up-to-date answer, so wait for slow disks
+            // too.
             match slot.look.take().map(|look| {
                 if grace.is_zero() { Ok(look.wait()) } else { look.wait_for(ROUND_PATIENCE) }
             }) {
@@ -50,8 +54,8 @@ impl Disks {
             }
         }
         self.assign_slots(&mut slots);
-        // Past the limit nothing could be rebuilt, and a directory that was only moved away would
-        // find its place taken.
+        // Make no directory while more disks are away than the parity. Nothing could be rebuilt in
+        // it, and a disk that was only moved away would find its place taken.
         if self.writable && self.require_quorum(|_| true).is_ok() {
             self.recreate_due(&mut slots, now, grace);
         }
@@ -97,7 +101,8 @@ impl Disks {
         self.take_note(slot, found);
     }
 
-    /// Ends the presence of a disk, whatever has taken its place.
+    /// Stops using a disk whose path was examined anew. It is detached, unless `found` is the same
+    /// directory and still the same member.
     fn leave(&self, disk: &Arc<Disk>, found: &io::Result<Found>) {
         let same = |found: &Found| {
             found.directory.as_ref().is_some_and(|open| Arc::ptr_eq(open, &disk.at.directory))
@@ -105,7 +110,7 @@ impl Disks {
         if found.as_ref().is_ok_and(|found| {
             same(found) && self.admissible(&disk.at.path, found, Some(disk.id)) == Ok(disk.id)
         }) {
-            // It is about to be seated anew; readers keep the old seat until then.
+            // It is about to be attached again as a new `Disk`. Readers use this one until then.
             disk.set_state(ServiceState::Idle);
             return;
         }
@@ -115,7 +120,8 @@ impl Disks {
         }
     }
 
-    /// The member that `found` is, or why it must be left alone. `own` is the bay's last member.
+    /// The member that `found` is, or why it must be left alone. `own` is the member that is still
+    /// attached at this path, if any, which must not be taken for a second copy of itself.
     fn admissible(
         &self,
         path: &Path,
@@ -127,7 +133,8 @@ impl Disks {
             Content::Disk { pool, id, written, .. } if pool == self.pool => (id, written),
             _ => return other(found.content.describe()),
         };
-        // Salvage is the only way to read a side that has no label left.
+        // A read-only mount does not check the history of a disk without labels, since `ro,salvage`
+        // is the only way to read a diverged side that has lost them.
         let written = written.filter(|_| self.writable || found.label().is_some());
         let is_newer = found.label().is_some_and(|label| {
             label.roster.active > state.roster.active
@@ -168,7 +175,7 @@ impl Disks {
         };
         let (machine, home) = (Arc::clone(&self.machine), member.path().to_owned());
         let executor = Executor::new(machine.threaded(), self.timeout);
-        // A disk that cannot be read there is as good as gone, which is when a copy may stand in.
+        // An original that cannot be read counts as gone, and then the copy may take its place.
         let at_home = executor.start(move || examine(&*machine, &home)).wait().ok().filter(|home| {
             matches!(home.content, Content::Disk { pool, id: there, .. } if (pool, there) == (self.pool, id))
         });
@@ -179,7 +186,7 @@ impl Disks {
         Ok(id)
     }
 
-    /// Records what is at a path that has no disk, and seats it if it is a member.
+    /// Records what was found at a slot that has no disk, and attaches it if it is a member.
     pub(super) fn take_note(&self, slot: &mut DiskSlot, found: io::Result<Found>) {
         let own =
             slot.member.filter(|id| self.get(*id).is_some_and(|disk| disk.at.path == slot.path));
@@ -202,7 +209,7 @@ impl Disks {
         if !matches!((&slot.finding, &finding), (Finding::Blank(before), Finding::Blank(now)) if before == now)
         {
             (slot.waiting_since, slot.rebuild_failure) = (None, None);
-            // A blank disk is not the one that kept failing.
+            // Reset the back-off: a blank disk is not the one that kept failing.
             if matches!(finding, Finding::Blank(_)) {
                 slot.retries.0 = 0;
             }
@@ -210,6 +217,7 @@ impl Disks {
         slot.finding = finding;
     }
 
+    /// Locks the directory that was found and attaches it as member `id`, or says why it cannot.
     fn admit(&self, slot: &mut DiskSlot, id: DiskId, found: Found) -> Result<(), String> {
         let directory = found.directory.clone().ok_or("is gone")?;
         let locker = Arc::clone(&directory);
@@ -236,17 +244,19 @@ impl Disks {
         Ok(())
     }
 
+    /// Puts a disk that was just attached in doubt, if it is a copy or its label records a doubt.
     fn look_for_signs(&self, disk: &Disk, found: &Found) {
         let member = self.state.read().roster.member(disk.id).cloned();
         let copied = member.and_then(|member| sign_of_copying(&member, found, self.writable));
-        // Its own label may be the only one that a doubt reached.
+        // A doubt may have been recorded only in this disk's own label.
         let own = found.label().and_then(|label| label.roster.member(disk.id));
         let recorded = own.and_then(|member| member.check).map(|_| Sign::Recorded);
         copied.into_iter().chain(recorded).for_each(|sign| disk.doubt(sign));
     }
 
-    /// Pairs the members that are away with the paths that hold no disk: first by where each was
-    /// last seen, then in order.
+    /// Pairs the members that are away with the paths that hold no disk, and records why each is
+    /// away. A member gets the path where it was last seen if that is free; the rest are paired in
+    /// order.
     pub(super) fn assign_slots(&self, slots: &mut [DiskSlot]) {
         let mut state = self.state.write();
         let mut away: Vec<Member> = state
@@ -266,7 +276,8 @@ impl Disks {
                 let member = at.map(|at| away.remove(at));
                 slot.member = member.as_ref().map(|member| member.id);
                 let Some(member) = member else { return true };
-                // A path that may be any of several members' is bare if it is for any of them.
+                // A pairing by order is a guess, so the path may belong to any unpaired member.
+                // Treat it as a bare mountpoint if it would be one for any of them.
                 let suspects = if exact { std::slice::from_ref(&member) } else { &unpaired };
                 let absence = match absence(&state, &slot.finding, &member, suspects) {
                     Absence::Missing => {
@@ -280,7 +291,7 @@ impl Disks {
         }
     }
 
-    /// The member to be rebuilt at a path that is blank, and where that path stands.
+    /// If a slot is blank and a member should be rebuilt there, that member and the path's site.
     fn deleted_at(&self, slot: &DiskSlot) -> Option<(DiskId, Site)> {
         let (None, Some(id), &Finding::Blank(site)) = (&slot.disk, slot.member, &slot.finding)
         else {
@@ -292,8 +303,8 @@ impl Disks {
         (deleted && !leaving && slot.look.is_none()).then_some((id, site))
     }
 
-    /// Disks that were lost moments apart are made again together, since repairing them together
-    /// reads far less.
+    /// Makes the directories of deleted disks again, once their grace period is over. Disks that
+    /// were lost moments apart wait for each other, since repairing them together reads far less.
     fn recreate_due(&self, slots: &mut [DiskSlot], now: Duration, grace: Duration) {
         let (mut due, mut nearly_due) = (Vec::new(), false);
         for slot in slots {
@@ -307,7 +318,8 @@ impl Disks {
             }
         }
         for (slot, id, site) in due.into_iter().filter(|_| !nearly_due) {
-            // The one before may have just been made on the same drive.
+            // Check again for a shared drive: an earlier turn of this loop may have just made a
+            // disk on the same one.
             let state = self.state.read();
             let member = state.roster.member(id);
             let is_alone = member.is_some_and(|member| state.new_neighbour(member, site).is_none());
@@ -343,7 +355,8 @@ impl Disks {
     }
 }
 
-/// Why `member` is away, whose path may as well be that of any of the `suspects`.
+/// Why `member` is away, given what was found at its slot. `suspects` are all the members to which
+/// that path may belong.
 fn absence(state: &State, finding: &Finding, member: &Member, suspects: &[Member]) -> Absence {
     match finding {
         Finding::Blank(site) if suspects.iter().any(|member| member.is_unplugged_at(*site)) => {

@@ -14,8 +14,8 @@ use crate::backend::{Machine, Open, Tampering, is_shortage};
 pub(super) enum Observation {
     /// The disk is where it was, with all its files of metadata.
     Unchanged,
-    /// The disk is where it was, but this file of it is gone or is another, so that what is written
-    /// to it counts for nothing.
+    /// The disk is where it was, but this file of it was deleted or replaced, so that writes
+    /// through the open file would be lost.
     Tampered(String, Sign),
     Examined(Found),
 }
@@ -24,9 +24,9 @@ pub(super) enum Observation {
 #[derive(Clone, Copy)]
 pub(super) struct Expected {
     pub(super) pool: PoolId,
-    /// Of its label.
+    /// The generation that its label has reached.
     pub(super) generation: Generation,
-    /// Of its root.
+    /// The checkpoint that its root has reached.
     pub(super) checkpoint: CheckpointId,
 }
 
@@ -53,7 +53,8 @@ pub(super) fn look(
     }
     let in_service = disk.is_in_service();
     directory.check_alive(names::INDEX, Open::Read)?;
-    // Any other file would be taken for overwritten each time that it was opened for writing.
+    // Test for writing with the ballast. Closing a file that was open for writing raises an inotify
+    // event, which for any other file would look like an overwrite.
     match in_service.then(|| directory.check_alive(names::BALLAST, Open::Write)).transpose() {
         Err(error) if refuses_only_writes(&error) => disk.fail(&error),
         other => drop(other?),
@@ -77,7 +78,9 @@ fn refuses_only_writes(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::ReadOnlyFilesystem | io::ErrorKind::PermissionDenied)
 }
 
-/// Doubts a disk on which another program was at work. Says so if that was on its metadata.
+/// Handles what inotify has reported, and puts the disk in doubt if another program deleted files
+/// of the pool. Returns `Tampered` if a file or folder at the top of the disk was deleted or
+/// replaced.
 fn hear_of_tampering(disk: &Disk, expected: Expected) -> io::Result<Option<Observation>> {
     let mut observation = None;
     for tampering in disk.at.directory.take_tampering()? {
@@ -102,7 +105,7 @@ fn hear_of_tampering(disk: &Disk, expected: Expected) -> io::Result<Option<Obser
 }
 
 /// Whether a file that was written is now an old copy, or another disk's. Most often this process
-/// wrote it, and may be at it still, so bytes that make no sense are no evidence.
+/// wrote it, and may still be writing, so content that does not parse is not taken as a sign.
 fn is_replaced(disk: &Disk, name: &str, expected: Expected) -> io::Result<bool> {
     let directory = &*disk.at.directory;
     if name == names::INDEX {

@@ -14,11 +14,12 @@ use super::set::{DiskSlot, Disks, OpenOptions};
 use crate::backend::{Machine, Pending, is_shortage, printable};
 use crate::error::{Error, Result};
 
-/// How often, and how far apart, a few locks that are taken are tried again: their holder may be
-/// only just letting go.
+/// How many times, and how far apart, to retry the locks that another process holds. It may be just
+/// about to release them.
 const LOCK_TRIES: usize = 20;
 const LOCK_POLL: Duration = Duration::from_millis(50);
 
+/// One path that the pool is being opened with, and what was found there.
 struct Probe {
     slot: DiskSlot,
     resolved: PathBuf,
@@ -56,8 +57,9 @@ impl Disks {
         lock(&machine, &mut probes, pool)?;
         check_shortage(&probes)?;
 
-        // Disks that the user did not name are sought only by the pool that they were added to. A
-        // copy of it has the same labels, and must not reach for them.
+        // Disks that were brought in by `add`, and that the user did not name, are looked for at
+        // their recorded paths. A copy of the pool has the same labels, but must not do that: it
+        // would take the original's disks.
         let (roster, given) = (choose_roster(&probes, pool)?, probes.len());
         let mut kinds = classify(&machine, &probes, &roster, options.timeout);
         let mut is_copy = kinds.iter().any(|(.., kind)| *kind == Kind::Copy);
@@ -69,7 +71,8 @@ impl Disks {
             probes.append(&mut extra);
             lock_each(&machine, &mut probes[given..], pool, |_| true);
             let all = classify(&machine, &probes, &choose_roster(&probes, pool)?, options.timeout);
-            // Every disk that was named was restored from a backup, and so is meant to be that.
+            // If all the named disks are old copies, and more than the parity, the user has
+            // restored a backup and means to mount that. Leave out the newer disks.
             let named = &all[..kinds.len().min(all.len())];
             if named.len() > roster.geometry.parity()
                 && named.iter().all(|(.., kind)| kind.is_old())
@@ -89,7 +92,7 @@ impl Disks {
         if !options.salvage {
             check_unlabelled(&probes, &roster)?;
             origins.refuse_mixture(&[])?;
-            check_ghost(&*machine, &probes, pool)?;
+            check_bare_mountpoints(&*machine, &probes, pool)?;
         }
         for member in &mut roster.members {
             let is_here = |probe: &Probe| probe.disk_of(pool) == Some(member.id);
@@ -190,7 +193,8 @@ fn choose_pool(probes: &[Probe]) -> Result<PoolId> {
     }
 }
 
-/// Locks the pool's directories, or so many that the rest do not matter.
+/// Locks the pool's directories. Fails if another process holds more of them than `check_taken`
+/// allows, and otherwise retries those few for a moment.
 fn lock(machine: &Arc<dyn Machine>, probes: &mut [Probe], pool: PoolId) -> Result<()> {
     lock_each(machine, probes, pool, |_| true);
     check_taken(probes, pool)?;
@@ -203,7 +207,8 @@ fn lock(machine: &Arc<dyn Machine>, probes: &mut [Probe], pool: PoolId) -> Resul
     Ok(())
 }
 
-/// Looks again at each directory that it locks, since the last holder may have changed it.
+/// Tries to lock each of the pool's directories that is `wanted`, and examines it again once
+/// locked, since the last holder may have changed it.
 fn lock_each(
     machine: &Arc<dyn Machine>,
     probes: &mut [Probe],
@@ -230,7 +235,8 @@ fn lock_each(
     }
 }
 
-/// A disk that this machine lacks the means to look at must not pass for missing.
+/// Fails if a path could not be examined for lack of descriptors or memory, so that its disk is not
+/// taken for missing.
 fn check_shortage(probes: &[Probe]) -> Result<()> {
     probes.iter().try_for_each(|probe| match &probe.found {
         Err(error) if is_shortage(error) => Err(Error::io(
@@ -241,15 +247,18 @@ fn check_shortage(probes: &[Probe]) -> Result<()> {
     })
 }
 
-/// How many voters are ours to use.
+/// How many voters this process has found and locked.
 fn count_locked(probes: &[Probe], roster: &Roster) -> usize {
     let is_locked =
         |id| probes.iter().any(|probe| !probe.taken && probe.disk_of(roster.pool) == Some(id));
     roster.voters().filter(|member| is_locked(member.id)).count()
 }
 
-/// A daemon whose disk hangs cannot end, and keeps that disk's lock. Such disks count as away,
-/// provided that we hold enough to write and so many that their holder cannot.
+/// Fails if another process holds too many of the disks' locks.
+///
+/// A daemon whose disk hangs cannot exit, and keeps that disk's lock. Such disks count as away,
+/// provided that we hold enough voters to write the pool, and so many that the other process
+/// cannot.
 fn check_taken(probes: &[Probe], pool: PoolId) -> Result<()> {
     let Some(taken) = probes.iter().find(|probe| probe.taken) else {
         return Ok(());
@@ -312,15 +321,15 @@ fn check_unlabelled(probes: &[Probe], roster: &Roster) -> Result<()> {
     Err(written_apart(&format!("no label is left on {}, and the index there", apart.join(", "))))
 }
 
-/// The refusal of a pool in which `index` is not part of the history.
+/// The error for an index that was written apart from the pool. `index` names it in the message.
 pub(crate) fn written_apart(index: &str) -> Error {
     Error::Refused(format!(
         "the pool's history has diverged: {index} was written apart from the other disks; mount with -o ro,salvage to see the newer side, and empty those directories to give theirs up"
     ))
 }
 
-/// What each directory that holds a member is to it. For one that has moved, that takes a look at
-/// the path where it was last seen.
+/// Tells for each directory that holds a member whether it is that member or a copy. For one at a
+/// new path, this also examines the path where the member was last seen.
 fn classify(
     machine: &Arc<dyn Machine>,
     probes: &[Probe],
@@ -339,7 +348,8 @@ fn classify(
         let is_home = |home: &&Probe| {
             home.slot.path == member.path() && home.disk_of(roster.pool) == Some(member.id)
         };
-        // The copy that this pool is has been told from its original before.
+        // If the old path is already known to belong to the original pool, the disk there does not
+        // make this one a stray copy.
         let home = homes.iter().find(is_home).filter(|_| !member.path_is_originals);
         let at_home = home.and_then(|home| home.found.as_ref().ok());
         (member.id, probe.slot.path.clone(), Kind::of(member, &probe.slot.path, found, at_home))
@@ -355,8 +365,9 @@ fn is_at_home(probes: &[Probe], roster: &Roster) -> bool {
     2 * disks().filter(is_named).count() >= disks().count()
 }
 
-/// Refuses a pool that lies on the bare mountpoints of another.
-fn check_ghost(machine: &dyn Machine, probes: &[Probe], pool: PoolId) -> Result<()> {
+/// Refuses a pool whose directories are, by the machine's hints, the bare mountpoints of another
+/// pool's disks.
+fn check_bare_mountpoints(machine: &dyn Machine, probes: &[Probe], pool: PoolId) -> Result<()> {
     let mut disks = probes.iter().filter(|probe| probe.disk_of(pool).is_some());
     disks.try_for_each(|probe| match &probe.found {
         Ok(found) => refuse_by_hint(machine, &probe.slot.path, found.site, Some(pool)),

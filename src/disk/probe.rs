@@ -21,16 +21,17 @@ pub(super) enum Content {
         written: Option<Epoch>,
     },
     Newer(Newer),
-    /// Somebody's files, of which this is one.
+    /// A directory with somebody else's files. The string is the name of one of them.
     Occupied(String),
 }
 
+/// All that examining a path has shown.
 pub(super) struct Found {
     pub(super) content: Content,
     pub(super) site: Site,
     pub(super) space: Space,
     pub(super) directory: Option<Arc<dyn Directory>>,
-    /// Of its folder of shards, if it is a disk and has one.
+    /// The identity of its folder of shards, if it is a disk and has one.
     pub(super) identity: Option<Identity>,
 }
 
@@ -69,7 +70,8 @@ pub(super) fn examine_open(
         },
         _ => None,
     };
-    // The site was looked up by path, and says nothing of a directory that has left that path.
+    // The site was looked up by path, so it is wrong if the open directory is no longer at that
+    // path.
     if !open.is_in_place()? {
         return Err(io::Error::other("it was moved or unmounted just now"));
     }
@@ -80,7 +82,8 @@ fn content(directory: &dyn Directory) -> io::Result<Content> {
     let mut labels = Vec::new();
     let mut failure = None;
     let mut reads = names::LABELS.map(|name| Label::read(directory, name));
-    // A connection that came back between the two reads says nothing against the first label.
+    // If only the first read failed, a connection may have come back in between. Read it again
+    // rather than count that label as bad.
     if let [first @ Err(_), Ok(_)] = &mut reads {
         *first = Label::read(directory, names::LABELS[0]);
     }
@@ -109,7 +112,8 @@ fn content(directory: &dyn Directory) -> io::Result<Content> {
     let mut entries = directory.list("")?;
     entries.sort_unstable();
     if let Some((pool, id)) = entries.iter().find_map(|name| names::parse_shards(name)) {
-        // Its shards may still be needed, and recovery checks whatever root it comes to read.
+        // An unreadable index does not rule the disk out: its shards may still be needed, and
+        // recovery checks the history of any root that it does read.
         let newest = roots::newest(pool, directory).unwrap_or_else(|error| {
             log::warn!("disk {id} has no label, and its index cannot be read: {error}");
             None

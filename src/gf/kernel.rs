@@ -91,6 +91,7 @@ impl Kernel {
         }
     }
 
+    /// Writes the sum of `terms` to `output`, or with `keep` adds it to what is there.
     fn sum_batch(self, output: &mut [u8], terms: &[Term], keep: bool) {
         assert!(terms.iter().all(|term| term.source.len() == output.len()));
         let done = match self.0 {

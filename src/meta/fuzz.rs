@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::stripe::StripeRecord;
 
 const POOL: PoolId = PoolId(1);
-/// A tree of one page that is its own child can be very large.
+/// Bounds the walk, since a page that is its own child makes a very large tree.
 const STEPS_MAX: usize = 256;
 
 fn stamped(place: Place, bytes: &[u8]) -> Vec<u8> {

@@ -53,7 +53,7 @@ impl Meta {
         result
     }
 
-    /// Whether a change has met an impossible count since the pool was opened.
+    /// Whether a change has failed with `Error::Miscount` since the pool was opened.
     pub(crate) fn is_inconsistent(&self) -> bool {
         self.is_inconsistent.load(SeqCst)
     }

@@ -1,8 +1,8 @@
 //! The bytes of the journal.
 //!
-//! A journal is a row of 4 KiB pages, the same on every disk. Each page has its own checksum, so
-//! damage in different places on different disks costs nothing, and no page is written twice, so a
-//! torn write cannot reach back into what was acknowledged. A frame is a run of pages.
+//! A journal is a sequence of 4 KiB pages, the same on every disk. Each page has its own checksum,
+//! so damage in different places on different disks costs nothing, and no page is written twice, so
+//! a torn write cannot reach back into what was acknowledged. A frame is a run of pages.
 
 use serde::{Deserialize, Serialize};
 
@@ -16,7 +16,7 @@ use crate::stripe::{StripeId, StripeOffset};
 const HEADER_BYTES: usize = 24;
 const PAYLOAD_BYTES: usize = PAGE_BYTES - HEADER_BYTES;
 
-/// Each is followed by as many raw bytes as its lengths say.
+/// Starts an item. It is followed by as many raw bytes as its lengths say.
 #[derive(Serialize, Deserialize)]
 enum ItemHeader {
     Put { key: u16, value: u16 },
@@ -32,7 +32,7 @@ pub(super) enum Item<'a> {
     Data(StripeId, StripeOffset, &'a [u8]),
 }
 
-/// Items that count together or not at all.
+/// The items of one commit. Recovery applies all of them or none.
 #[derive(Default)]
 pub(crate) struct Frame(Vec<u8>);
 
@@ -64,7 +64,8 @@ impl Frame {
         self.0.is_empty()
     }
 
-    /// At least one page, to stand from page `start` on in a journal with `durable` pages durable.
+    /// Encodes the frame as one page or more, to be written from page `start` on. `durable` is how
+    /// many pages of the journal are durable already.
     pub(super) fn to_pages(
         &self,
         pool: PoolId,
@@ -91,7 +92,8 @@ impl Frame {
 /// A page that passed its checksum.
 pub(super) struct JournalPage<'a> {
     pub(super) journal: CheckpointId,
-    /// How many pages were durable when this one was made: those cannot be merely torn.
+    /// How many pages were durable when this one was made. If one of those is bad it was damaged
+    /// later, and is not just a write that a crash cut off.
     pub(super) durable: usize,
     pub(super) ends_frame: bool,
     pub(super) payload: &'a [u8],

@@ -31,7 +31,7 @@ pub(super) fn decode<R: Record>(key: &[u8]) -> Option<R::Key> {
     R::Key::take(&mut rest).filter(|_| rest.is_empty())
 }
 
-/// The count of significant bytes, then those bytes, highest first.
+/// A number is encoded as the count of its significant bytes, then those bytes, highest first.
 impl KeyPart for u64 {
     fn put(&self, key: &mut Vec<u8>) {
         let digits = &self.to_be_bytes()[self.leading_zeros() as usize / 8..];
@@ -46,7 +46,7 @@ impl KeyPart for u64 {
     }
 }
 
-/// A name, which never holds a zero byte, then a zero byte.
+/// A name, which never holds a zero byte, is encoded as its bytes and then a zero byte.
 impl KeyPart for Vec<u8> {
     fn put(&self, key: &mut Vec<u8>) {
         key.extend(self);

@@ -30,13 +30,14 @@ pub(crate) enum Reach {
     All,
 }
 
+/// The writer of the metadata. It holds the `Log` lock for as long as it lives.
 pub(crate) struct Log<'a> {
     pub(super) meta: &'a Meta,
     pub(super) state: MutexGuard<'a, LogState, rank::Log>,
 }
 
 impl Meta {
-    /// Takes the right to write to the disks.
+    /// Takes the `Log` lock, which is the right to write labels, the journal and the index.
     pub(crate) fn log(&self) -> Log<'_> {
         let mut log = Log { meta: self, state: self.log.lock() };
         log.drop_failed();
@@ -78,8 +79,8 @@ impl Log<'_> {
         self.state.replicas.iter().any(|replica| replica.frames < self.state.frames.len())
     }
 
-    /// Whether a checkpoint is worth making even with no changes: to record that a mirror is now
-    /// complete, or to shrink the index.
+    /// Whether a checkpoint is worth making even with no new changes: to empty the journal, to
+    /// shrink the index, or to record a change in whether a mirror is complete.
     pub(crate) fn is_untidy(&self) -> bool {
         self.state.frames.len() > 1
             || self.vacate_from().is_some()
@@ -90,6 +91,7 @@ impl Log<'_> {
                 .any(|replica| replica.recorded_complete != replica.mirror.is_complete())
     }
 
+    /// If much of the index file is free, the page from which to move pages down to shrink it.
     fn vacate_from(&self) -> Option<PageNumber> {
         let used = self.state.allocator.used_pages();
         (self.state.checkpoint.end.0 > used + used / 2 + 64)
@@ -97,8 +99,8 @@ impl Log<'_> {
     }
 
     /// Starts this mount's first journal with what was recovered, and brings the disks into
-    /// service. The recovered root may be on one disk only, so it is spread before any page of
-    /// the tree before it can be overwritten. Returns the mount's generation.
+    /// service. The recovered root may be on one disk only, so it is written to all of them before
+    /// a checkpoint can overwrite pages of the previous tree. Returns the mount's generation.
     pub(crate) fn begin(&mut self, mut staged: Frame) -> Result<Generation> {
         self.meta.disks.begin_epoch()?;
         let mount = self.meta.disks.generation();
@@ -117,9 +119,10 @@ impl Log<'_> {
         self.state.frames = vec![first];
     }
 
-    /// Brings the disks that the watcher has found into service, and records the roster.
+    /// Brings the disks that the monitor has found into service, and records the roster.
     pub(crate) fn attach(&mut self) -> Result<()> {
-        // A blank disk will count as a witness of the journal, so first let the others have it all.
+        // Once a blank disk is in service, recovery trusts it about where the journal ends. So
+        // first write the whole journal to the other disks.
         if self.meta.disks.require_quorum(Disk::is_in_service).is_ok()
             && let Err(error) = self.flush(Reach::All)
         {
@@ -130,6 +133,7 @@ impl Log<'_> {
         self.flush(Reach::All)
     }
 
+    /// Gives the journal and the root to each candidate of this epoch, and puts it into service.
     fn admit_candidates(&mut self) {
         let disks = &self.meta.disks;
         let mirrors = self
@@ -155,8 +159,8 @@ impl Log<'_> {
         self.drop_failed();
     }
 
-    /// Ends the current frame: `data`, and all changes up to now. With `freeze`, sets those
-    /// changes aside for the `checkpoint` that must follow.
+    /// Adds all changes up to now to `frame`, and appends it to the journal in memory, for `flush`
+    /// to write. With `freeze`, also sets the changes aside for the `checkpoint` that must follow.
     pub(crate) fn cut(&mut self, mut frame: Frame, freeze: bool) {
         let mut state = self.meta.state.write();
         state.active.take_dirty(|key, value| frame.add_change(key, value));
@@ -177,7 +181,8 @@ impl Log<'_> {
         }
     }
 
-    /// Makes every frame durable, so that it outlives the loss of as many disks as the pool may lose.
+    /// Makes every frame durable, so that it outlives the loss of as many disks as the pool may
+    /// lose.
     pub(crate) fn flush(&mut self, reach: Reach) -> Result<()> {
         let count = self.state.frames.len();
         let mut full = Vec::new();
@@ -190,7 +195,8 @@ impl Log<'_> {
             let needed =
                 self.meta.disks.copies_needed(replicas.iter().map(|replica| replica.disk().id));
             let have = voters().filter(|replica| replica.frames == count).count();
-            // Those that are least behind go first, so that a run of commits stays on the same disks.
+            // Those that are least behind go first, so that a run of commits stays on the same
+            // disks.
             let mut behind: Vec<&mut Replica> = replicas
                 .iter_mut()
                 .filter(|replica| replica.frames < count && !full.contains(&replica.disk().id))
@@ -244,7 +250,8 @@ impl Log<'_> {
             Err(error) => {
                 state.active.take_back(Arc::unwrap_or_clone(frozen));
                 drop(state);
-                // What was written has taken the last room, which the journal now needs.
+                // The pages that were written may have used up the last free space, which the
+                // journal needs.
                 if matches!(error, Error::NoSpace) {
                     self.trim();
                 }
@@ -344,7 +351,8 @@ impl Log<'_> {
         let first = [Arc::new(staged.to_pages(meta.disks.pool, *last_id, 0, 0))];
         on_all(&|replica| replica.prepare(&first))?;
 
-        // The few disks that are full cannot follow, and must catch up once they have room.
+        // Disks that were full lack pages of this checkpoint. They leave service, and catch up once
+        // they have room.
         for (disk, error) in
             full.iter().filter_map(|(id, error)| Some((meta.disks.get(*id)?, error)))
         {
@@ -363,7 +371,8 @@ impl Log<'_> {
     }
 }
 
-/// Does a step on all replicas at once. Those on which it fails, for whatever reason, are dropped.
+/// Runs a step on all replicas at once. One on which it fails, for whatever reason, is dropped, and
+/// its disk leaves service.
 pub(super) fn keep_if_done(
     replicas: &mut Vec<Replica>,
     start: impl FnMut(&mut Replica) -> Pending<()>,

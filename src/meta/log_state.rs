@@ -8,14 +8,16 @@ use crate::disk::CheckpointId;
 #[derive(Default)]
 pub(super) struct LogState {
     pub(super) checkpoint: Checkpoint,
-    /// The last id given out, also to a checkpoint that failed.
+    /// The last checkpoint id that was given out, even if that checkpoint failed.
     pub(super) last_id: CheckpointId,
     pub(super) allocator: Allocator,
+    /// The whole current journal, frame by frame.
     pub(super) frames: Vec<Pages>,
     pub(super) pages: usize,
     pub(super) durable_pages: usize,
     /// The last transaction that is in a frame, and the last that is durable.
     pub(super) cut_sequence: u64,
     pub(super) durable_sequence: u64,
+    /// One for each disk in service.
     pub(super) replicas: Vec<Replica>,
 }

@@ -38,7 +38,8 @@ impl Overlay {
         !self.dirty.is_empty()
     }
 
-    /// Returns what `restore` needs to undo it.
+    /// Sets a key's new value, or with `None` deletes it. Returns what `restore` needs to undo
+    /// that.
     pub(super) fn set(&mut self, key: &[u8], value: Option<Box<[u8]>>) -> Option<Change> {
         let old = self.restore(key, Some(Change { value, dirty: true }));
         if !old.as_ref().is_some_and(|old| old.dirty) {
@@ -68,7 +69,8 @@ impl Overlay {
         }
     }
 
-    /// Takes back older changes, which a failed checkpoint had taken.
+    /// Puts back the changes that a failed checkpoint had frozen. Newer changes to the same keys
+    /// win.
     pub(super) fn take_back(&mut self, older: Changes) {
         for (key, change) in older {
             if !self.changes.contains_key(&key) {

@@ -13,7 +13,7 @@ pub(crate) const FILE_MAX_BYTES: u64 = i64::MAX as u64;
 /// Values are stored in parts of at most this size, so that any record fits a page.
 pub(crate) const PART_BYTES: usize = 2048;
 
-/// Never used twice, except for a file that a crash undid.
+/// An inode's number. It is never used twice, unless a crash undid the creation of its first file.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize,
 )]
@@ -75,6 +75,7 @@ impl From<Time> for SystemTime {
     }
 }
 
+/// Makes a type a `Record`, given its table number, its key type, and optionally its `is_sound`.
 macro_rules! table {
     ($table:literal, $record:ty, $key:ty $(, |$it:ident| $sound:expr)?) => {
         impl Record for $record {
@@ -93,7 +94,8 @@ macro_rules! table {
 pub(crate) struct Totals {
     pub(crate) last_inode: InodeId,
     pub(crate) inodes: u64,
-    /// Stripes ever sealed, which turns the roles of the disks.
+    /// How many stripes were ever sealed. A mount starts from this when it rotates which disk gets
+    /// which node of a new stripe.
     pub(crate) stripes_sealed: u64,
     /// The sums of these fields over every `Usage`.
     pub(crate) filled: u64,
@@ -110,19 +112,20 @@ pub(crate) struct Inode {
     pub(crate) links: u32,
     /// For a directory, the number of its entries.
     pub(crate) size: u64,
-    /// The bytes of its extents.
+    /// The total length of its extents.
     pub(crate) stored: u64,
     pub(crate) device: u32,
     pub(crate) accessed: Time,
     pub(crate) modified: Time,
     pub(crate) changed: Time,
-    /// The mount that made it, which tells it from an undone inode of the same number.
+    /// The mount that made it. This tells it from an earlier inode of the same number, whose
+    /// creation a crash undid.
     pub(crate) born: Generation,
     /// For a directory, the last cookie given out.
     pub(crate) last_cookie: Cookie,
-    /// What its extended attributes count against their limit.
+    /// How much of the limit on extended attributes it has used.
     pub(crate) xattr_cost: u32,
-    /// Extents past `size` remain, and must go before it grows.
+    /// A truncation is unfinished: extents past `size` remain, and must be deleted before it grows.
     pub(crate) trimming: bool,
 }
 table!(2, Inode, InodeId, |inode| inode.size <= FILE_MAX_BYTES && inode.stored <= FILE_MAX_BYTES);
@@ -145,7 +148,7 @@ pub(crate) struct Listing {
 }
 table!(4, Listing, (InodeId, Cookie));
 
-/// From an inode to a directory and cookie that name it.
+/// A back reference, from an inode to the directory and cookie of an entry that names it.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Link;
 table!(5, Link, (InodeId, InodeId, Cookie));
@@ -160,17 +163,18 @@ pub(crate) struct Extent {
 table!(6, Extent, (InodeId, FileOffset), |extent| extent.length > 0
     && extent.offset.index().saturating_add(extent.length as usize) <= STRIPE_MAX_BYTES);
 
-/// From a stripe to an extent that points into it.
+/// A back reference, from a stripe to an extent that points into it.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Reference;
 table!(7, Reference, (StripeId, InodeId, FileOffset));
 
-/// One part of an extended attribute's value, or under the empty name of a link's target.
+/// One part of an extended attribute's value. Under the empty name, part of a symbolic link's
+/// target.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Part(pub(crate) Vec<u8>);
 table!(8, Part, (InodeId, Vec<u8>, u64));
 
-/// An inode with work left: it has no name, or is `trimming`.
+/// Marks an inode that still needs cleaning up: it has no name left, or is `trimming`.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Orphan;
 table!(9, Orphan, InodeId);
@@ -180,6 +184,7 @@ table!(10, StripeRecord, StripeId, |record| StripeRecord::is_sound(record));
 /// How much of a stripe, sealed or not, is in use.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Usage {
+    /// The bytes that were appended to it.
     pub(crate) filled: u32,
     /// The bytes that extents point to; an underestimate once extents that shared bytes are gone.
     pub(crate) live: u32,
@@ -198,9 +203,9 @@ pub(crate) struct Grade(pub(crate) u8);
 impl Grade {
     /// Nothing points into it.
     pub(crate) const FREE: Self = Self(0);
-    /// From 1 to this: less than that many 32nds of it are live.
+    /// Grades from 1 up to this one: a stripe of grade g is less than g/32 live.
     pub(crate) const SPARSE: Self = Self(31);
-    /// Live, but short.
+    /// Almost all live, but short enough to be worth merging.
     pub(crate) const SHORT: Self = Self(32);
 }
 
@@ -217,7 +222,7 @@ impl Usage {
     }
 }
 
-/// Lists the stripes that have a grade.
+/// Lists the stripes by grade, so that a scan finds the emptiest first.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Graded;
 table!(12, Graded, (Grade, StripeId));

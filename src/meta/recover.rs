@@ -38,30 +38,34 @@ struct Gathered {
     superseded: bool,
 }
 
-/// How much of the journal one file has.
+/// What one of a disk's two journal files holds of the journal that is being recovered.
 #[derive(Default)]
 struct Held {
     first_page: bool,
     has_pages: bool,
-    /// It has pages at all, good or bad, and so was not deleted, emptied or zeroed.
+    /// It has some byte that is not zero, and so was not deleted, emptied or zeroed.
     written: bool,
-    /// A page is bad although a later one was written here, or the file is gone.
+    /// A page is bad although a later page here says that it was durable, or the file is gone.
     damaged: bool,
     unreadable: BTreeSet<usize>,
     /// It has pages of a later journal.
     later: bool,
 }
 
-/// Whether a disk, going by its two files, can say that the journal has no page `end`.
+/// Whether a disk is a *witness*: one whose two journal files can be trusted to show that the
+/// journal has no page `end`, so that no later commit was lost.
 fn is_witness(files: &[Held; 2], root: Option<&Root>, id: CheckpointId, end: usize) -> bool {
     let [one, other] = files;
-    // A file with none of this journal does not matter if the other begins it.
+    // An unreadable page `end` may be the missing one, unless this file has nothing of the journal
+    // and the other file has its first page.
     let hides_page = |file: &Held, rest: &Held| {
         file.unreadable.contains(&end) && (file.has_pages || !rest.first_page)
     };
-    // A root that is lost may have named a later journal.
+    // With its root lost, the disk may have been on a later journal: it has pages of one, or a
+    // first page that cannot be read.
     let hides_root = |file: &Held| root.is_none() && (file.later || file.unreadable.contains(&0));
-    // Either it never had this journal, or its file is there though the pages have rotted.
+    // A disk with no page of the journal still counts if its root shows that it never had this
+    // journal, or if the file is there and only its pages have rotted.
     let vouches =
         |root: &Root| root.checkpoint.id != id || files[usize::from(root.second_journal)].written;
     (one.has_pages || other.has_pages || root.is_some_and(vouches))
@@ -88,8 +92,9 @@ impl Meta {
         meta
     }
 
-    /// With `salvage`, takes the newest state that can be had, even if a newer one was lost. With
-    /// `accept_minority`, takes the word of however few disks have kept their journal.
+    /// Loads the newest root and replays its journal. With `salvage`, takes the newest state that
+    /// is left, even if a newer one was lost. With `accept_minority`, goes on even if too few disks
+    /// have kept their journal to be sure where it ended.
     pub(crate) fn recover(
         disks: Arc<Disks>,
         origins: &Origins,
@@ -169,9 +174,8 @@ impl Meta {
         Ok((meta, unsealed))
     }
 
-    /// Reads the checkpoint's journal from all disks. Also returns the disks that can speak for
-    /// how far it went: those with some of it, or whose root shows that they never had it; and
-    /// the disks that are old copies.
+    /// Reads the checkpoint's journal from all disks. Returns its pages, the disks that are
+    /// witnesses of where it ends (see `is_witness`), and the disks that turn out to be old copies.
     fn gather(
         &self,
         checkpoint: &Checkpoint,
@@ -203,7 +207,7 @@ impl Meta {
                 && !files.iter().any(|file| file.first_page);
             mirror.disk.blame_and_doubt(u64::from(damaged || headless), "the journal");
             // A checkpoint begins its journal on every disk in service before any gets its root. So
-            // one that was in service in the same epoch, and has neither, has gone back in time.
+            // a disk that was in service in the same epoch, and has neither, is an old copy.
             if root.is_some_and(|root| Some(root.epoch) == epoch && root.checkpoint.id < id)
                 && files.iter().all(|file| !file.has_pages && file.unreadable.is_empty())
             {
@@ -251,8 +255,8 @@ impl Meta {
     }
 }
 
-/// Refuses a root that was written apart from the pool. A label does not vouch for it: a disk is
-/// labelled before its index is replaced, and that may never have happened.
+/// Refuses a root that was written apart from the pool. Checking the labels is not enough: a disk
+/// gets its new label before its new root, and a crash may have come in between.
 fn check_history(disks: &Disks, mirrors: &[Arc<Mirror>], roots: &[Option<Root>]) -> Result<()> {
     let is_apart = |disk: &Disk, root: &Root| !disks.descends_from(disk.id, root.epoch);
     let apart: Vec<_> = (mirrors.iter().zip(roots))

@@ -18,6 +18,7 @@ const GROWTH_BYTES: u64 = 256 << 10;
 /// The pages of one frame.
 pub(super) type Pages = Arc<Vec<u8>>;
 
+/// The open journal and index files of one disk, and how up to date they are.
 pub(super) struct Replica {
     pub(super) mirror: Arc<Mirror>,
     index: Handle,
@@ -26,7 +27,7 @@ pub(super) struct Replica {
     second_journal: bool,
     /// How many frames of the current journal are durable here.
     pub(super) frames: usize,
-    /// What the root here says of the mirror.
+    /// Whether the root on this disk says that its copy of the index is complete.
     pub(super) recorded_complete: bool,
     /// The id of the root that was last written here, once one was.
     published: Option<CheckpointId>,
@@ -45,8 +46,9 @@ fn write_frames(journal: &dyn File, frames: &[Pages], offset: u64) -> io::Result
     journal.sync()
 }
 
-/// A sync that fails may drop the pages, and the next one succeeds all the same. So even for lack
-/// of room it must not be tried again, nor leave the disk in service.
+/// Syncs the index. After a failed sync the kernel may drop the unwritten pages, and the next sync
+/// then succeeds without them. So any failure, even for lack of room, must take the disk out of
+/// service rather than be retried.
 fn sync_pages(disk: &Disk, index: &dyn File) -> io::Result<()> {
     match index.sync() {
         Err(error) if !is_shortage(&error) => {
@@ -145,7 +147,8 @@ impl Replica {
         let (pool, index) = (disks.pool, self.index.file());
         let (disk, last) = (Arc::clone(self.disk()), self.published.replace(checkpoint.id));
         self.disk().write_vital(move |_| {
-            // A new root would hide that an old copy was put there, and point to pages that it lacks.
+            // Check that the index was not replaced by an old copy since the last root. A new root
+            // would hide that, and point to pages that the file lacks.
             let found = Root::newest(Root::read_both(pool, &*index)?);
             if found.zip(last).is_some_and(|(found, last)| found.checkpoint.id < last) {
                 disk.doubt(Sign::OldCopy);
@@ -199,7 +202,8 @@ impl Replica {
                 offset += frame.len() as u64;
                 bad += u64::from(stored[..length] != **frame);
             }
-            // Recovery reads the next page too, to see that the journal ends there.
+            // Recovery reads the next page to see that the journal ends there, so it must be
+            // readable too.
             journal.read_at(&mut [0; PAGE_BYTES], offset).map(|_| bad)
         })
     }

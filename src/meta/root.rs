@@ -1,6 +1,6 @@
 //! The root: which tree and which journal make up a disk's view of the metadata.
 //!
-//! It stands twice at the start of the index file. The copies are overwritten in turn, the worse
+//! It is stored twice at the start of the index file. The copies are overwritten in turn, the worse
 //! one first, and only after all that the new root points to is durable on that disk.
 
 use std::io;
@@ -26,7 +26,8 @@ pub(super) struct Checkpoint {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Root {
-    /// It comes first, where the layer below looks for it.
+    /// The epoch it was written in. It must be the first field: `disk/format/roots.rs` reads it
+    /// there.
     pub(super) epoch: Epoch,
     pub(super) checkpoint: Checkpoint,
     /// Which of this disk's two journal files goes with it.
@@ -40,7 +41,7 @@ impl Root {
         encoding::decode_next(&mut root_place(pool, slot).verify(bytes)?)
     }
 
-    /// Both copies, each `None` if it is bad. Fails only if neither can be read.
+    /// Both copies, each `None` if it is bad. Fails if neither can be read, or on a shortage.
     pub(super) fn read_both(pool: PoolId, index: &dyn File) -> io::Result<[Option<Self>; 2]> {
         read_roots(index, |slot, bytes| Self::parse(pool, slot, bytes))
     }

@@ -13,7 +13,8 @@ use crate::error::{Error, Result};
 /// A walk over the index that is under way. Checkpoints may come between its steps: they write
 /// their new pages to every disk in service, and the old ones keep their place in the key order.
 pub(crate) struct IndexCheck {
-    /// Each with whether it was believed complete, in which case a bad page is its fault.
+    /// The mirrors to check, each with whether it was believed complete. Only then does a bad page
+    /// count as its error.
     targets: Vec<(Arc<Mirror>, bool)>,
     next: Vec<u8>,
     pub(crate) healed: u64,
@@ -37,8 +38,8 @@ impl Log<'_> {
         }
     }
 
-    /// Checks a few hundred pages. Returns whether the walk has ended. If this machine lacks the
-    /// means to check them it fails, and the next call takes the same pages.
+    /// Checks a few hundred pages. Returns whether the walk has ended. If this machine is short of
+    /// descriptors or memory it fails, and the next call takes the same pages.
     pub(crate) fn continue_check(&mut self, check: &mut IndexCheck) -> Result<bool> {
         let checkpoint = &self.state.checkpoint;
         let (mut pointers, next, walked) =

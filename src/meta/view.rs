@@ -45,7 +45,7 @@ impl<'a> View<'a> {
         Self { state, mirrors }
     }
 
-    /// Newest first.
+    /// The changes that are not in the index yet, the newer set first.
     fn overlays(&self) -> [&'a Changes; 2] {
         [&self.state.active.changes, &self.state.frozen]
     }
@@ -182,7 +182,8 @@ impl<'a> Transaction<'a> {
         self.set(key::encode::<R>(key), None);
     }
 
-    /// Like `delete`, for a record that is seldom there: it adds nothing to the journal if not.
+    /// Like `delete`, for a record that seldom exists: if it does not, nothing is added to the
+    /// journal.
     pub(crate) fn delete_if_there<R: Record>(&mut self, key: &R::Key) -> Result<()> {
         if self.view().get::<R>(key)?.is_some() {
             self.delete::<R>(key);

@@ -12,7 +12,7 @@ use crate::lock::Mutex;
 
 /// What an entry costs beside its bytes.
 const ENTRY_BYTES: usize = 256;
-/// How many runs may wait for `tighten`.
+/// How many runs in oversized buffers may gather before `insert` calls `tighten` itself.
 const LOOSE_MAX: usize = 16;
 
 /// Part of a shared buffer.
@@ -75,12 +75,12 @@ struct Entries {
     runs: LruCache<Key, Chunk>,
     starts: BTreeSet<Key>,
     bytes: usize,
-    /// Runs whose buffers have slack, oldest first.
+    /// The runs whose buffers are much larger than their bytes, oldest first.
     loose: VecDeque<Key>,
 }
 
-/// Entries are runs as they were read, so that neither filling nor hitting copies anything.
-/// Shards never change, so nothing is ever invalidated.
+/// Each entry is a run of bytes in the buffer that it was read into, so neither an insert nor a hit
+/// copies anything. Shards never change, so nothing is ever invalidated.
 pub(super) struct Cache {
     entries: Mutex<Entries>,
     capacity: usize,
@@ -103,7 +103,8 @@ impl Cache {
         }
     }
 
-    /// As much of the start of `bytes` as one entry holds.
+    /// The longest cached start of the range `bytes`, from one entry. `None` if its first byte is
+    /// not in the entry that starts nearest before it.
     pub(super) fn prefix(&self, shard: ShardName, bytes: &Range<usize>) -> Option<Chunk> {
         let mut entries = self.entries.lock();
         let key = *entries.starts.range((shard, 0)..=(shard, bytes.start)).next_back()?;
@@ -136,7 +137,8 @@ impl Cache {
         }
     }
 
-    /// Copies small runs out of their buffers, whose slack for alignment would halve the cache.
+    /// Copies small runs into buffers of their exact size. The padding that aligned them for direct
+    /// I/O would otherwise take up to half of the cache.
     pub(super) fn tighten(&self) {
         let mut entries = self.entries.lock();
         while let Some(key) = entries.loose.pop_front() {

@@ -22,14 +22,16 @@ pub(super) struct Span {
     pub(super) bytes: Range<usize>,
 }
 
-/// Why a span could not be had.
+/// Why a span could not be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Miss {
-    /// None of the shard can.
+    /// The whole shard is unavailable: its disk is away, or its file cannot be opened.
     Shard,
+    /// Some of the span's blocks are bad; the rest of the shard may be good.
     Blocks,
 }
 
+/// Why shards are read, which decides what is cached and counted.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {
     /// For a file: keep the shard open, and cache what is read.
@@ -50,7 +52,7 @@ impl Store {
         Shard::new(self.disks.pool, stripe, node)
     }
 
-    /// Reads spans, none of them empty, from the disks.
+    /// Reads spans, none of them empty, from the disks. Returns a result for each, in order.
     pub(super) fn fetch(
         &self,
         stripe: &Stripe,
@@ -132,13 +134,14 @@ impl Store {
                 .into_iter()
                 .map(|blocks| shard.read_run(&failed, &*file, open.table.as_deref(), blocks))
                 .collect();
-            // A table that there was no memory to read looks bad too.
+            // A shortage while reading the table of checksums also makes good blocks look bad.
             read.iter_mut().for_each(|run| run.met_shortage |= met_shortage.get());
             Ok((open, read))
         })
     }
 
-    /// Caches what was good, and reports what was not.
+    /// Follows up a read of one shard: caches the good runs or counts them as repair traffic, and
+    /// asks for the stripe to be healed if any block was bad.
     fn account(
         &self,
         stripe: &Stripe,
@@ -160,14 +163,15 @@ impl Store {
         }
         if runs.iter().any(|run| run.table_is_bad || !run.bad.is_empty()) {
             self.open_shards.close(name);
-            // Errors are counted when the stripe is mended, once, however often it is read. Only
-            // where nothing may be mended are they counted here.
+            // Errors are counted when the stripe is healed, so that each counts once however often
+            // it is read. A read-only pool heals nothing, so there they are counted here.
             if !self.disks.is_writable() {
                 let judged = runs.iter().filter(|run| !run.met_shortage);
                 open.disk.blame(judged.map(|run| run.wrong).sum(), "a shard");
             }
             if !stripe.record.missing.contains(node) && !stripe.record.damaged {
-                // Without the table, a read error and wrong bytes look alike.
+                // If the table could not be read, good blocks fail their check too, and that is no
+                // sign of tampering.
                 if open.table.is_some() && runs.iter().any(|run| run.table_is_bad || run.wrong > 0)
                 {
                     open.disk.doubt(Sign::Damaged("a shard"));

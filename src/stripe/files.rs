@@ -9,7 +9,7 @@ use super::store::Store;
 use crate::backend::Pending;
 use crate::disk::Disk;
 
-/// Lists the names in a folder that `parse` knows; others are not ours, and are left alone.
+/// Lists the names in a folder that `parse` accepts. Others are not ours, and are left alone.
 fn list<T: Ord + Send + 'static>(
     disk: &Arc<Disk>,
     folder: String,

@@ -28,8 +28,8 @@ impl Ranges for Memory {
     }
 }
 
-/// The bytes are a record, then four for each blow: where, and what to XOR there or 0 to cut the
-/// file short. Returns whether the record made sense.
+/// The bytes are a record, then four bytes for each piece of damage: three for the offset, and one
+/// to XOR there, or 0 to cut the file short there. Returns whether the record was valid.
 pub(crate) fn shard(mut bytes: &[u8]) -> bool {
     let record = encoding::decode_next(&mut bytes).filter(StripeRecord::is_sound);
     let Some(record) = record.filter(|record| record.shard_bytes() <= SHARD_MAX_BYTES) else {

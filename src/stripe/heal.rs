@@ -1,6 +1,6 @@
 //! Verifies every byte of a stripe, and heals bad blocks one byte position at a time.
 //!
-//! This bears damage spread over any number of shards, and is also the last resort of a repair
+//! This copes with damage spread over any number of shards, and is also the last resort of a repair
 //! that finds fewer than d whole helpers. A block that cannot be decoded is never overwritten.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -35,7 +35,7 @@ pub(crate) struct HealReport {
 
 struct Inspected {
     run: Run,
-    /// How many of the two tables are wrong, or the file's size.
+    /// How many of the two tables are wrong; at least 1 if the file has the wrong size.
     bad_tables: u64,
 }
 
@@ -43,8 +43,8 @@ struct Inspected {
 type Decoded = BTreeMap<(usize, usize), Chunk>;
 
 impl Store {
-    /// Checks and heals the shards that are there, and writes those of `targets` afresh. Fails,
-    /// rather than call a stripe damaged, if this machine lacks the means to look.
+    /// Checks and heals the shards that are there, and writes those of `targets` afresh. If this
+    /// machine runs short of descriptors or memory it fails, rather than call the stripe damaged.
     pub(crate) fn heal(&self, stripe: &Stripe, targets: &[Target]) -> Result<HealReport> {
         let (mut report, shortages) = (HealReport::default(), self.disks.shortages().mark());
         let present = stripe
@@ -148,7 +148,9 @@ impl Store {
         Ok(report)
     }
 
-    /// Has a stripe healed unless its shard on a disk begins and ends as it should.
+    /// A quick check of the stripe's shard on one disk, for a file that was only partly copied.
+    /// Reads the tables at both its ends, and asks for the stripe to be healed unless they match
+    /// the digest.
     pub(crate) fn suspect_if_unfinished(&self, stripe: &Stripe, disk: DiskId) -> Result<()> {
         let node = stripe.record.disks.iter().position(|id| *id == disk);
         let Some((node, disk)) = node.zip(self.disks.get(disk)).filter(|_| !stripe.record.damaged)
@@ -236,7 +238,8 @@ impl Store {
                     tables.map(|table| (table + sum_offset(*block) as u64, sum.as_slice())),
                 );
             }
-            // A block may share a sector that cannot be read with one that cannot be decoded. It
+            // A failed write here does not take the disk out of service. A block may share an
+            // unreadable sector with one that cannot be decoded, and so be impossible to write. It
             // then stays bad, in a stripe that is known to be damaged.
             let failures = shards.patch(&key, &Patch { stages: vec![writes], size: None })?;
             failures.iter().for_each(|error| owner.count_read_error(error));
@@ -278,7 +281,7 @@ fn block_of(
     shards.get(&node)?.run.verified(&stripe.layout().block(block))
 }
 
-/// Decodes what can be of the blocks that the `wanted` nodes lack.
+/// Decodes as many as possible of the blocks that the `wanted` nodes lack.
 fn decode(stripe: &Stripe, shards: &BTreeMap<usize, Inspected>, wanted: NodeSet) -> Decoded {
     let mut decoded = Decoded::new();
     if wanted.count() == 0 {

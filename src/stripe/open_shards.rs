@@ -1,4 +1,5 @@
-//! The shards that are kept open for reading, with their checksums. The least recently used is closed.
+//! The shards that are kept open for reading, with their checksums. The least recently used is
+//! closed.
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;

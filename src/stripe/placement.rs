@@ -19,10 +19,11 @@ use crate::error::{Error, Result};
 
 const RESERVE_MIN_BYTES: u64 = 1 << 20;
 const RESERVE_MAX_BYTES: u64 = 1 << 30;
-/// All the shards of a stripe together, which bounds the memory to seal or mend one.
+/// The most that all the shards of a stripe hold together. It bounds the memory needed to seal,
+/// repair or heal one.
 const ENCODED_MAX_BYTES: usize = 48 << 20;
 
-/// On whose behalf room is taken.
+/// Who is asking for room, which decides how much of each disk's reserve may be used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum AllocationClass {
     User,
@@ -51,11 +52,13 @@ impl Placement {
     }
 }
 
-/// The most that stripes of a width can put on any one of these disks.
+/// The most bytes that stripes of this width can put on any one disk, given the disks' sizes.
 pub(crate) fn stripe_level(sizes: &[u64], width: usize) -> u64 {
     let mut sizes = sizes.to_vec();
     sizes.sort_unstable_by_key(|&size| Reverse(size));
-    // A stripe has one shard a disk, so a disk larger than the level only fills to the level.
+    // A stripe has at most one shard on each disk, so the largest disks may not fill. Leave out the
+    // k largest, and spread the rest over the other `width - k` shards: the least result is the
+    // level.
     let level_without = |largest: usize| {
         sizes.iter().skip(largest).map(|&size| u128::from(size)).sum::<u128>()
             / (width - largest) as u128
@@ -68,11 +71,12 @@ pub(crate) fn stripe_capacity(sizes: &[u64], width: usize) -> u64 {
     stripe_level(sizes, width).saturating_mul(width as u64)
 }
 
+/// The space on a disk that users' stripes may not take, apart from the index's headroom.
 fn base_reserve(space: Space) -> u64 {
     (space.total / 32).clamp(RESERVE_MIN_BYTES.min(space.total / 4), RESERVE_MAX_BYTES)
 }
 
-/// The disk of a member that takes new shards.
+/// The member's disk, if new shards may be put on it.
 fn taker(member: &MemberStatus) -> Option<&Arc<Disk>> {
     member.disk.as_ref().filter(|disk| disk.is_in_service() && member.state == MemberState::Serving)
 }
@@ -110,7 +114,7 @@ impl Store {
         ShardLayout::new(geometry, symbol_bytes.max(1))
     }
 
-    /// The part of a new shard's file that is symbols, and not tables.
+    /// The fraction of a new shard's file that is symbols, and not tables.
     pub(crate) fn symbol_share(&self) -> f64 {
         let layout = self.full_layout(self.disks.geometry());
         layout.payload_bytes() as f64 / layout.file_bytes() as f64
@@ -121,7 +125,8 @@ impl Store {
         (self.room(space, AllocationClass::User).free as f64 * self.symbol_share()) as u64
     }
 
-    /// The user bytes of a geometry that fit on disks with room for so many bytes of symbols.
+    /// How many bytes of user data fit in a geometry, given each disk's room for `symbols` in
+    /// bytes.
     pub(crate) fn user_bytes(symbols: &[u64], geometry: Geometry) -> u64 {
         // While fewer disks are present than the width, stripes are written short of shards.
         let level = stripe_level(symbols, geometry.n().min(symbols.len()));
@@ -164,7 +169,8 @@ impl Store {
     }
 
     /// Places a stripe and allocates its files: for `length` bytes, or else as large as fits.
-    /// `rotation` decides which disk takes which role.
+    /// `rotation` shifts which disk gets which node, so that parity does not always land on the
+    /// same disks.
     pub(crate) fn place(
         &self,
         id: StripeId,
@@ -189,6 +195,7 @@ impl Store {
         }
     }
 
+    /// Picks the disks and the symbol size of a stripe, avoiding those known to be `full`.
     fn choose(
         &self,
         class: AllocationClass,
@@ -203,7 +210,8 @@ impl Store {
         let mut takers = self.takers(least.file_bytes() + 2 * PAGE_BYTES as u64, class);
         takers.retain(|(disk, _)| !full.contains(&disk.id));
         takers.truncate(geometry.n());
-        // A stripe is short of shards only for disks that are away, never for disks that are full.
+        // If too few disks take shards, fill up with members that are away, whose shards will be
+        // repaired later. A disk that is only full is never used to fill up.
         let members = self.disks.members();
         let away = members
             .iter()
@@ -212,8 +220,8 @@ impl Store {
         let mut disks: Vec<DiskId> = takers.iter().map(|(disk, _)| disk.id).collect();
         disks.extend(away.filter(|id| takers.iter().all(|(disk, _)| disk.id != *id)));
         disks.truncate(geometry.n());
-        // Every disk holds the whole index, however few shards it takes. Users must not add to it
-        // until more disks have no room for it than the pool may lose.
+        // Every disk holds the whole index, however few shards it takes. So user writes, which grow
+        // the index, are refused once more disks than the parity are running out of room for it.
         let is_outgrown = |member: &&MemberStatus| {
             member.space.total > 0
                 && member.state == MemberState::Serving
@@ -241,7 +249,7 @@ impl Store {
         Ok(Placement { geometry, symbol_bytes, salt: 0, disks, class })
     }
 
-    /// Returns the disks that turned out to be full.
+    /// Reserves room for each shard on its disk. Returns the disks that turned out to be full.
     fn allocate(&self, id: StripeId, placement: &Placement) -> Result<Vec<DiskId>> {
         let size = ShardLayout::new(placement.geometry, placement.symbol_bytes).file_bytes();
         let start = |(node, disk): (usize, &DiskId)| {

@@ -107,8 +107,9 @@ impl Store {
         }
     }
 
-    /// The slow way: damage that is too much taken together may be bearable block by block, and a
-    /// shard that is marked missing may still hold good blocks.
+    /// The last resort of a read. It also tries shards that are marked missing, which may still
+    /// hold good blocks. And it halves the range down to single blocks, since damage that is too
+    /// much for the whole range may be decodable block by block.
     fn salvage(
         &self,
         code: &Code,
@@ -137,7 +138,8 @@ impl Store {
         Ok(Chunk::join(&halves))
     }
 
-    /// Computes part of a symbol from the same part of others, passing over those that fail too.
+    /// Computes part of a symbol from the same part of other symbols. If one of those cannot be
+    /// read either, tries again without it.
     fn decode(
         &self,
         code: &Code,

@@ -9,10 +9,11 @@ use crate::code::{Geometry, NodeSet};
 use crate::disk::{DiskId, Generation};
 use crate::encoding;
 
-/// No stripe holds more user data.
+/// The most user data that a stripe holds.
 pub(crate) const STRIPE_MAX_BYTES: usize = 32 << 20;
 
-/// The mount that made a stripe, then a count. No number is ever used twice, even after a crash.
+/// The generation of the mount that made a stripe in the high 32 bits, and a count in the low ones.
+/// So no number is ever used twice, even after a crash.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize,
 )]
@@ -59,7 +60,8 @@ pub(crate) struct StripeRecord {
     pub(super) symbol_bytes: u32,
     /// User bytes; the rest of the last symbols is zeros.
     pub(crate) length: u32,
-    /// Tells these shards from those of an attempt to seal that a crash cut off.
+    /// A random number in the shards' names and checksums. It tells them from those of an earlier
+    /// attempt to seal this stripe, which a crash cut off.
     pub(super) salt: u32,
     /// The disk of each node.
     pub(crate) disks: Vec<DiskId>,

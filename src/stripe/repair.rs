@@ -1,4 +1,5 @@
-//! Repair: rebuilds whole shards from the helpers' Ξ projections, or copies them if they are well.
+//! Repair: rebuilds whole shards from the helpers' Ξ projections, or copies intact ones to another
+//! disk.
 
 use super::cache::Chunk;
 use super::fetch::{Miss, Purpose, Span};

@@ -10,25 +10,28 @@ use super::record::StripeId;
 use crate::disk::{Disk, DiskId, Disks, Sign};
 use crate::lock::Mutex;
 
-/// With more stripes than this waiting to be healed, the disk that gives one more is checked whole.
+/// Once this many stripes wait to be healed, a disk that is at fault in another is put in doubt,
+/// and so checked whole.
 const SUSPECTS_FEW: usize = 16;
-/// No more than this wait, since that check finds the rest.
+/// The most stripes that are queued. The check of the disk in doubt finds the rest.
 const SUSPECTS_MAX: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Request {
-    /// Count again which stripes lack shards, since one that does was sealed, changed or freed.
+    /// Count again which stripes lack shards, because such a stripe was sealed, changed or freed.
     Census,
     /// List a disk's shards, which may differ from what the stripes' records say.
     Survey(DiskId),
-    /// Verify and heal a stripe in which a read failed. No disk is at fault if this machine was.
+    /// Verify and heal a stripe in which a read failed. `at_fault` is `None` if the cause was a
+    /// shortage on this machine.
     Heal { stripe: StripeId, at_fault: Option<DiskId> },
 }
 
 #[derive(Default)]
 struct Waiting {
     census: bool,
-    /// The disks that need no survey. One that has just come is not among them, and so needs one.
+    /// The disks that need no survey. A disk that is attached again is a new `Disk`, which does not
+    /// match its entry here, and so needs one.
     surveyed: BTreeMap<DiskId, Weak<Disk>>,
     suspects: BTreeMap<StripeId, Option<DiskId>>,
 }
@@ -76,7 +79,7 @@ impl Requests {
         self.waiting.lock().census
     }
 
-    /// For whoever is about to take a census.
+    /// Clears the request for a census. Call it before taking one, so that no new request is lost.
     pub(crate) fn take_census(&self) {
         self.waiting.lock().census = false;
     }
@@ -85,7 +88,8 @@ impl Requests {
         self.waiting.lock().wants_survey(disk)
     }
 
-    /// For whoever is about to survey a disk. Returns whether that was wanted.
+    /// Clears the request to survey a disk, and returns whether there was one. Call it before the
+    /// survey, so that no new request is lost.
     pub(crate) fn take_survey(&self, disk: &Arc<Disk>) -> bool {
         let mut waiting = self.waiting.lock();
         let wanted = waiting.wants_survey(disk);
@@ -107,7 +111,8 @@ impl Requests {
         self.waiting.lock().suspects.values().flatten().copied().collect()
     }
 
-    /// Has the disks checked whole whose suspect shards will not be healed before the pool closes.
+    /// Puts in doubt the disks that are at fault in the stripes still queued. For a pool that is
+    /// closing: the queue is then lost, but a doubt is kept in the labels.
     pub(crate) fn doubt_unhealed(&self) {
         self.doubt(self.suspected_disks(), &Sign::Damaged("a shard"));
     }

@@ -15,10 +15,10 @@ const MAGIC: &[u8; 8] = b"detshard";
 /// A read gives up on a run after this many failed blocks in a row, as each may take seconds.
 const FAILURES_MAX: usize = 8;
 
-/// Is told of the failed reads that a job goes on after.
+/// Called for each failed read that the job carries on after.
 pub(super) type OnError<'a> = &'a dyn Fn(&io::Error);
 
-/// All that decides the bytes of a shard, but for its symbols.
+/// Everything that determines the bytes of a shard file, except its symbols.
 #[derive(Clone, Copy)]
 pub(super) struct Shard {
     pub(super) name: ShardName,
@@ -34,7 +34,7 @@ pub(super) struct Image {
     pub(super) digest: u64,
 }
 
-/// Consecutive blocks as read from a disk. The bytes of a bad block are not to be had.
+/// Consecutive blocks as read from a disk. Only those that passed their checksums can be taken out.
 pub(super) struct Run {
     pub(super) blocks: Range<usize>,
     /// Ascending.
@@ -104,7 +104,7 @@ impl Shard {
         table
     }
 
-    /// What the stripe's record keeps of a shard with this table.
+    /// The checksum of a shard's table, which the stripe's record keeps.
     pub(super) fn digest(&self, table: &[u8]) -> u64 {
         self.place.checksum(table)
     }
@@ -117,7 +117,8 @@ impl Shard {
         }
     }
 
-    /// One of the two tables, or `None` if it cannot be read. What the file lacks of it is zeros.
+    /// One of the two tables, or `None` if it cannot be read. If the file is too short, the rest of
+    /// the table is zeros.
     pub(super) fn read_table(
         &self,
         on_error: OnError<'_>,
@@ -129,8 +130,8 @@ impl Shard {
         read.inspect_err(on_error).ok().map(|_| table)
     }
 
-    /// The first table, for a user. The kernel then keeps it when the shard is closed, which saves
-    /// the next small read a seek.
+    /// Reads the first table through the kernel's cache, for a user's read. It then stays cached
+    /// after the shard is closed, which saves the next small read a seek.
     pub(super) fn read_table_cached(
         &self,
         on_error: OnError<'_>,
@@ -168,7 +169,8 @@ impl Shard {
                         &mut bytes[part.clone()],
                         self.layout.file_offset(span.start + part.start),
                     );
-                    // The run's error was reported, and a shortage is news beside that.
+                    // The error of the whole run is already reported. Report this one only if it is
+                    // a shortage, since the block may then be good.
                     if let Some(error) = read.as_ref().err().filter(|error| is_shortage(error)) {
                         on_error(error);
                         met_shortage = true;

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use super::record::{Stripe, StripeId};
 
-/// A folder holds the shards of this many bits' worth of consecutive stripes.
+/// A folder holds the shards of 2^`FOLDER_BITS` consecutive stripes.
 const FOLDER_BITS: u32 = 12;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

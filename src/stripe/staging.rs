@@ -46,7 +46,7 @@ struct State {
 }
 
 impl State {
-    /// A buffer of at least this size, with anything in it.
+    /// A buffer of at least this size. It may hold old data.
     fn buffer(&mut self, size: usize) -> Buffer {
         let fits = self.spares.iter().enumerate().filter(|(_, spare)| spare.len() >= size);
         match fits.min_by_key(|(_, spare)| spare.len()) {
@@ -95,7 +95,8 @@ impl Staging {
         );
     }
 
-    /// Takes back a stripe that the journal held.
+    /// Stages a stripe whose data was recovered from the journal. It is closed, and waits to be
+    /// sealed.
     pub(crate) fn recover(&self, id: StripeId, bytes: Vec<u8>) {
         let length = bytes.len();
         let staged = Staged {
@@ -109,7 +110,7 @@ impl Staging {
         self.state.lock().stripes.insert(id, staged);
     }
 
-    /// On whose behalf the open stripe was placed, if one is open.
+    /// The allocation class of the open stripe, if one is open.
     pub(crate) fn open_class(&self) -> Option<AllocationClass> {
         self.state.lock().open_stripe()?.1.placement.as_ref().map(|placement| placement.class)
     }
@@ -151,7 +152,8 @@ impl Staging {
         self.state.lock().stripes.keys().next().copied()
     }
 
-    /// Whether a file may be that of a staged stripe. One that is being placed has no known salt.
+    /// Whether a shard file may belong to a staged stripe. While a recovered stripe is being placed
+    /// its salt is not known here, so every file with its number counts.
     pub(crate) fn owns(&self, name: ShardName) -> bool {
         let owns = |staged: &Staged| {
             staged
@@ -183,7 +185,7 @@ impl Staging {
         }
     }
 
-    /// Shows all staged bytes, for a new journal to start with.
+    /// Passes all staged bytes to `to`, for a new journal to start with.
     pub(crate) fn for_each(&self, mut to: impl FnMut(StripeId, StripeOffset, &[u8])) {
         for (id, staged) in self.state.lock().stripes.iter().filter(|(_, staged)| staged.length > 0)
         {
@@ -191,7 +193,7 @@ impl Staging {
         }
     }
 
-    /// Takes on the sealing of the oldest closed stripe. `release` or `remove` must follow.
+    /// Claims the oldest closed stripe for the caller to seal. `release` or `remove` must follow.
     pub(crate) fn claim(&self) -> Option<StripeId> {
         let mut state = self.state.lock();
         let (id, staged) =
@@ -236,7 +238,8 @@ impl Staging {
         let padded = size * placement.geometry.data_symbols();
         let data = self.with_claimed(id, |staged| {
             staged.placement = Some(placement.clone());
-            // The job of a hung disk may still hold the buffer from an earlier attempt.
+            // Pad with zeros in place if possible. The buffer may be too small, or still be held by
+            // a hung disk's job from an earlier attempt.
             if let Some(data) = Arc::get_mut(&mut staged.data).filter(|data| data.len() >= padded) {
                 data[length..padded].fill(0);
             } else {

@@ -1,4 +1,5 @@
-//! The sealed stripes of a pool. Its methods are in the files named for what they do.
+//! The sealed stripes of a pool. Most methods of `Store` are in the other files of this folder,
+//! such as `read.rs`, `write.rs` and `repair.rs`.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -42,7 +43,8 @@ impl Store {
         }
     }
 
-    /// Does what reads have put off, for a caller that nobody is waiting for.
+    /// Shrinks the cache's oversized buffers. Reads put this off, so call it when no user is
+    /// waiting.
     pub(crate) fn tidy_cache(&self) {
         self.cache.tighten();
     }

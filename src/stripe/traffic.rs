@@ -5,9 +5,13 @@ use super::record::Stripe;
 /// Symbol bytes moved by repair, counted where they move.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Traffic {
+    /// The bytes of the shards that were rebuilt.
     pub(crate) rebuilt: u64,
+    /// The bytes that helpers sent, after projecting what they read.
     pub(crate) collected: u64,
+    /// The bytes that helpers read from their disks.
     pub(crate) read: u64,
+    /// How many contiguous reads that took.
     pub(crate) runs: u64,
     /// The data symbols of the stripes repaired, which is what Reed-Solomon would have read.
     pub(crate) reed_solomon: u64,

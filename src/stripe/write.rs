@@ -90,7 +90,8 @@ impl Store {
                 targets.iter().map(|target| (target, images[target.node].clone())),
             );
             stripe.adopt(&targets, written);
-            // Any failure but a lack of room, descriptors or memory takes a disk out of service.
+            // A disk that failed its write and is still in service lacked room, or met a shortage.
+            // Any other failure would have taken it out of service.
             let serving = targets.iter().filter(|target| target.disk.is_in_service());
             refused = refused.union(
                 serving.map(|target| target.node).filter(|node| !written.contains(*node)).collect(),
@@ -111,7 +112,8 @@ impl Store {
                 .map(|(node, disk)| Target { node, disk })
                 .collect();
         }
-        // A survey spares every file of a staged stripe, so those that are of no use must go here.
+        // Delete the files that were tried and are not used. A survey would not sweep them, since
+        // it spares every file of a staged stripe.
         let was_refused = refused.iter().any(|node| stripe.record.missing.contains(node));
         let shortage = shortages.check().err().filter(|_| was_refused);
         let failed = stripe.record.missing.count() > geometry.parity() || shortage.is_some();
@@ -131,8 +133,9 @@ impl Store {
         Ok(Sealed { stripe, is_short_of_room: was_refused })
     }
 
-    /// The file of a node's shard, if this payload is what was sealed. Repair gives what it writes
-    /// new checksums, so a slip of memory or arithmetic would otherwise become true for good.
+    /// Builds the file of a node's shard, or returns `None` if the payload does not match the
+    /// digest it was sealed with. Repair gives what it writes new checksums, so without this check
+    /// an error of memory or arithmetic would pass for good data from then on.
     pub(super) fn vouch(&self, stripe: &Stripe, node: usize, payload: Vec<Chunk>) -> Option<Image> {
         let image = self.shard(stripe, node).image(payload);
         if image.digest != stripe.record.digests[node] {

@@ -1,8 +1,8 @@
 //! Runs one path's I/O on threads of its own, so that a disk that hangs takes no caller with it.
 //!
 //! A job that was reported as failed either never starts, or is still running and overdue. While
-//! one is overdue the runner takes no other, so a late write cannot land on top of a newer one.
-//! Only time in which this process runs counts towards being overdue.
+//! one is overdue the executor accepts no other job, so a late write cannot land on top of a newer
+//! one. Only time in which this process runs counts towards being overdue.
 
 use std::collections::VecDeque;
 use std::io;
@@ -14,10 +14,11 @@ use parking_lot::{Condvar, Mutex};
 use super::clock::{Deadline, TICK, Ticker};
 
 const WORKERS_MAX: usize = 8;
-/// A job that takes less than this, as nearly all do, costs no thread to keep the clock going.
+/// Only a job that runs longer than this gets a `Ticker`, so nearly all jobs need no extra thread.
 const SLOW: Duration = Duration::from_millis(250);
 
-/// It is told its deadline, so that its waiter and the runner agree on when it is overdue.
+/// A job is given its deadline, so that the caller who waits for it and the executor agree on when
+/// it is overdue.
 type Job = Box<dyn FnOnce(Deadline) + Send>;
 
 /// A job that a worker has begun.
@@ -42,6 +43,7 @@ struct Shared {
 }
 
 impl Shared {
+    /// Whether a running job is overdue. Also starts a ticker for the oldest job once it is slow.
     fn is_stuck(&self) -> bool {
         let mut queue = self.queue.lock();
         let Some(oldest) = queue.running.iter_mut().flatten().min_by_key(|job| job.deadline) else {
@@ -75,6 +77,7 @@ impl Shared {
     }
 }
 
+/// The threads and the queue of jobs of one path.
 pub(crate) struct Executor {
     /// `None` runs every job on the caller's thread.
     shared: Option<Arc<Shared>>,
@@ -164,6 +167,7 @@ enum Stage<T> {
     Over,
 }
 
+/// Where a worker leaves a job's result for its `Pending`.
 struct Cell<T> {
     stage: Mutex<Stage<T>>,
     done: Condvar,
@@ -206,7 +210,8 @@ impl<T> Pending<T> {
         }
     }
 
-    /// Like `wait`, but hands itself back if there is no verdict in time.
+    /// Like `wait`, but returns `Err(self)` if after `time` the job has neither ended nor timed
+    /// out.
     pub(crate) fn wait_for(mut self, time: Duration) -> Result<io::Result<T>, Self> {
         let start = Instant::now();
         loop {
@@ -217,7 +222,8 @@ impl<T> Pending<T> {
         }
     }
 
-    /// `time` must be at most a tick, so that the clock counts all of it.
+    /// Waits once, for up to `time`. That must be at most a `TICK`, so that the clock counts all of
+    /// it.
     fn wait_once(self, time: Duration) -> Result<io::Result<T>, Self> {
         let mut stage = self.cell.stage.lock();
         if !matches!(*stage, Stage::Done(_)) {
@@ -225,7 +231,8 @@ impl<T> Pending<T> {
         }
         let over = match (&*stage, &self.executor) {
             (Stage::Queued, Some(executor)) => executor.is_stuck(),
-            // Asking the runner also keeps the clock going, should the caller stop waiting.
+            // `is_stuck` comes first because it also starts a ticker for a slow job, which keeps
+            // the clock going should the caller stop waiting.
             (Stage::Running(deadline), Some(executor)) => {
                 executor.is_stuck() && deadline.left().is_none()
             }

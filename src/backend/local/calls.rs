@@ -17,7 +17,8 @@ pub(super) fn unless<T>(result: Result<T, Errno>, expected: &[Errno]) -> io::Res
     }
 }
 
-/// A filesystem that cannot sync a directory, as some network ones, makes names durable itself.
+/// Makes a folder's entries durable. A filesystem that cannot sync a directory, as some network
+/// ones, is trusted to do that itself.
 pub(super) fn sync_names(folder: &OwnedFd) -> io::Result<()> {
     unless(fs::fsync(folder), &[Errno::INVAL, Errno::NOTSUP]).map(drop)
 }

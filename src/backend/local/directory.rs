@@ -75,7 +75,7 @@ impl Directory for LocalDirectory {
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
         let mut found = Vec::new();
         let open = self.folder(folder)?;
-        // First, so that no deletion falls between the listing and the watch.
+        // Watch before listing, so that a deletion between the two cannot be missed.
         self.notices.watch(folder, &open);
         for entry in fs::Dir::new(open)? {
             let name = entry?.file_name().to_string_lossy().into_owned();
@@ -87,7 +87,8 @@ impl Directory for LocalDirectory {
     }
 
     fn create_folder(&self, folder: &str) -> io::Result<()> {
-        // SFTP has no word for "exists", so ask before and after rather than trust the error.
+        // SFTP has no error code for "already exists", so check before and after rather than trust
+        // the error.
         if !self.exists(folder)?
             && let Err(errno) = fs::mkdirat(&self.top, folder, Mode::RWXU)
             && !self.exists(folder)?
@@ -134,7 +135,8 @@ impl Directory for LocalDirectory {
     }
 
     fn check_alive(&self, file: &str, how: Open) -> io::Result<()> {
-        // Any other filesystem has its server asked by `space`.
+        // With no local drive, as on a network share, there is nothing to check here: the call to
+        // `space` already shows whether the server answers.
         let Some(drive) = self.drive()? else {
             return Ok(());
         };

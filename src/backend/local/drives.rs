@@ -10,7 +10,7 @@ use rustix::fs::{major, makedev, minor};
 
 use crate::backend::mounts::MountEntry;
 
-/// Nobody stacks partitions, encryption and volumes deeper.
+/// How many layers of partitions, encryption and volumes are followed down to the drive.
 const LAYERS_MAX: usize = 8;
 
 pub(super) struct Drive {

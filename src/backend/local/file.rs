@@ -11,8 +11,8 @@ use super::calls::unless;
 use crate::backend::buffer::PAGE_BYTES;
 use crate::backend::traits::{File, Open, Ranges};
 
-/// How a filesystem refuses `O_DIRECT`, at the open or at a read. ntfs3 gives the second for a
-/// compressed file.
+/// The errors with which a filesystem refuses `O_DIRECT`, at the open or at a read. ntfs3 gives
+/// `NOTSUP` for a compressed file.
 const NO_DIRECT_IO: &[Errno] = &[Errno::INVAL, Errno::NOTSUP];
 
 pub(super) struct LocalFile {

@@ -14,13 +14,13 @@ use crate::checksum::Place;
 
 #[derive(Serialize, Deserialize)]
 struct Stored {
-    /// For whoever looks into the file.
+    /// Only for a person who reads the file, whose name is just a hash of this path.
     path: String,
     #[serde(flatten)]
     hint: Hint,
 }
 
-/// `None` for a user with no home.
+/// The file that keeps the hint for a path. `None` for a user with no home directory.
 fn file_of(path: &Path) -> Option<PathBuf> {
     let variable = |name| std::env::var_os(name).filter(|value: &OsString| !value.is_empty());
     let usual = || {
@@ -74,7 +74,7 @@ pub(super) fn write(path: &Path, hint: Option<Hint>) -> io::Result<()> {
             other => other,
         };
     };
-    // A file that cannot be read is one more reason to write it.
+    // Skip the write only if the same hint is there. An unreadable file is overwritten.
     if matches!(read(path), Ok(Some((kept, _))) if kept == hint) {
         return Ok(());
     }

@@ -34,7 +34,7 @@ impl Lock {
             return Ok(false);
         }
         let mut held = self.label.lock();
-        // The label may be another file by now, so it is opened anew.
+        // The label may have been replaced since it was locked, so unlock it and open it anew.
         unlock_label(held.take())?;
         // A disk that is blank, read-only or damaged is used with the directory's lock alone.
         let flags = OFlags::RDWR | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
@@ -57,7 +57,8 @@ impl Lock {
     }
 }
 
-/// Judges an attempt to lock. False only if somebody else holds the lock.
+/// Whether the caller may use the disk after this attempt to lock it. False only if somebody else
+/// holds the lock, so true on a filesystem that has no locks.
 fn is_ours(attempt: Result<(), Errno>) -> io::Result<bool> {
     match attempt {
         // POSIX allows either answer, and CIFS gives the second.
@@ -66,7 +67,8 @@ fn is_ours(attempt: Result<(), Errno>) -> io::Result<bool> {
     }
 }
 
-/// Closing is not enough, since a child that is being started holds a copy of the descriptor.
+/// Unlocks the label and closes it. Closing alone is not enough, since a child process that is
+/// being started holds a copy of the descriptor.
 fn unlock_label(label: Option<OwnedFd>) -> io::Result<()> {
     label.map_or(Ok(()), |label| unless(set_byte_lock(&label, libc::F_UNLCK), NO_LOCKS).map(drop))
 }

@@ -15,9 +15,11 @@ use rustix::io::Errno;
 
 use crate::backend::traits::Tampering;
 
-/// The kernel's queue holds 16,384 events, so it is read after far fewer deletions of our own.
+/// The kernel's queue is read once this many of our own deletions are noted, well before they could
+/// overflow its 16,384 events.
 const OWN_MAX: usize = 1024;
-/// One is enough to have the disk checked.
+/// The most reports that are kept. Dropping more is harmless, since one is enough to have the disk
+/// checked.
 const HEARD_MAX: usize = 32;
 
 #[derive(Default)]
@@ -26,7 +28,7 @@ struct State {
     queue: Option<OwnedFd>,
     /// The folder of each watch.
     folders: BTreeMap<i32, String>,
-    /// What this process deletes, and whether it has finished.
+    /// The names that this process is deleting, each with whether the deletion has finished.
     own: HashMap<String, bool>,
     heard: Vec<Tampering>,
     has_warned: bool,
@@ -66,7 +68,8 @@ impl Notices {
         }
     }
 
-    /// Has this process delete a name, without that being reported.
+    /// Runs `remove`, which deletes `name`, and keeps that deletion from being reported as
+    /// tampering.
     pub(super) fn removing(
         &self,
         name: &str,
@@ -90,8 +93,8 @@ impl Notices {
     }
 }
 
-/// Whether detfs may have made the file or folder at this path within a disk. Network filesystems
-/// and copying tools come and go with hidden names.
+/// Whether detfs may have made the file or folder at this path within a disk. Hidden names are not
+/// ours: network filesystems and copying tools use them for temporary files.
 fn is_ours(path: &str) -> bool {
     path.starts_with("detfs.") && !path.contains("/.")
 }
@@ -138,7 +141,8 @@ impl State {
                 self.heard.push(heard);
             }
         }
-        // A deletion is queued before it returns, so those that have finished were all seen above.
+        // The kernel queues a deletion's event before the call returns, so the events of all
+        // finished deletions were read above, and their names can be forgotten.
         self.own.retain(|_, finished| !*finished);
         Ok(())
     }

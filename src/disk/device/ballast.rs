@@ -1,5 +1,6 @@
-//! A file of empty room on each disk. When somebody else fills the disk it is given up bit by bit,
-//! so that the pool can still be mounted and deletions recorded.
+//! The ballast: a file that only holds space in reserve on each disk. When another program fills
+//! the disk, the file is shrunk step by step, so that the pool can still be mounted and deletions
+//! recorded.
 
 use std::io;
 use std::sync::atomic::AtomicBool;
@@ -10,7 +11,8 @@ use crate::disk::format::names;
 
 const BALLAST_MAX_BYTES: u64 = 1 << 20;
 const BALLAST_MIN_BYTES: u64 = 16 << 10;
-/// Enough to cut the largest ballast to the smallest. The watcher may be laying it anew meanwhile.
+/// Enough cuts to take the largest ballast down to the smallest. There must be a limit, because the
+/// monitor may be growing the file again meanwhile.
 const BALLAST_CUTS_MAX: usize = 16;
 
 #[derive(Default)]
@@ -31,7 +33,7 @@ impl Ballast {
         }
     }
 
-    /// Runs a job, again and again with more of the ballast given up, until it finds room.
+    /// Runs a job. Each time it fails for lack of room, shrinks the ballast and runs it again.
     pub(super) fn spend_on<T>(
         &self,
         directory: &dyn Directory,

@@ -20,7 +20,7 @@ use crate::backend::{
 use crate::disk::format::DiskId;
 use crate::lock::Mutex;
 
-/// What all the disks of a pool report to.
+/// The state that all the disks of a pool share, and update as things happen to them.
 pub(in crate::disk) struct Reports {
     /// Counts the changes in which disks are present and in service.
     pub(in crate::disk) changes: AtomicU64,
@@ -45,9 +45,11 @@ pub(crate) struct Disk {
     pub(in crate::disk) space: Mutex<Space>,
     pub(in crate::disk) ballast: Ballast,
     state: Mutex<ServiceState>,
-    /// It was found blank, and has not been surveyed since: lacking everything is not its fault.
+    /// It was found blank, and has not been surveyed since. Until then, shards that it lacks are
+    /// not counted as its errors.
     is_blank: AtomicBool,
-    /// They outlive this value, which is made anew each time the disk is taken up again.
+    /// Shared with the disk set, so that the counts survive when the disk is attached again as a
+    /// new `Disk`.
     errors: Arc<Mutex<Errors>>,
     reports: Arc<Reports>,
 }
@@ -109,7 +111,7 @@ impl Disk {
         self.is_blank.load(SeqCst)
     }
 
-    /// From now on, a shard that is gone from it counts against it.
+    /// Notes that its shards have been listed. From now on, one that is gone counts as its error.
     pub(crate) fn note_surveyed(&self) {
         self.is_blank.store(false, SeqCst);
     }
@@ -132,7 +134,8 @@ impl Disk {
         self.write(move |_| job(&*shards))
     }
 
-    /// Starts a job that only reads. A file that is gone is left for the caller to judge.
+    /// Starts a job that only reads. A failure is counted as a read error, except for a file that
+    /// is not found, which the caller must judge.
     pub(crate) fn read<T: Send + 'static>(
         self: &Arc<Self>,
         job: impl FnOnce(&dyn Directory) -> io::Result<T> + Send + 'static,
@@ -147,7 +150,8 @@ impl Disk {
         })
     }
 
-    /// For a job that goes on after a failed read.
+    /// Counts and logs a read error, unless it is a shortage on this machine. A job that carries on
+    /// after a failed read must call this itself.
     pub(crate) fn count_read_error(&self, error: &io::Error) {
         if self.reports.shortages.note(error) {
             return;
@@ -167,7 +171,8 @@ impl Disk {
         self.at.executor.start(move || job(&*disk.at.directory))
     }
 
-    /// Like `write`, for what the pool cannot do without: a full disk gives up its ballast.
+    /// Like `write`, for writes that the pool cannot do without. If the disk is full, its ballast
+    /// is shrunk and the job is run again.
     pub(crate) fn write_vital<T: Send + 'static>(
         self: &Arc<Self>,
         job: impl Fn(&dyn Directory) -> io::Result<T> + Send + 'static,
@@ -176,9 +181,10 @@ impl Disk {
         self.write(move |directory| disk.ballast.spend_on(directory, job))
     }
 
-    /// Waits for a write. Any failure takes the disk out of service, since after a failed sync
-    /// nothing is known of what it holds; but not a lack of room, descriptors or memory. The caller
-    /// must then write all of it again, or not count on it.
+    /// Waits for a write. A failure takes the disk out of service, since after a failed sync
+    /// nothing is known of what it holds. The exception is a lack of room, descriptors or memory:
+    /// the disk then stays in service, and the caller must repeat the whole write or not count on
+    /// it.
     pub(crate) fn settle<T>(&self, write: Pending<T>) -> io::Result<T> {
         write.wait().inspect_err(|error| {
             if !is_full(error) {
@@ -198,21 +204,22 @@ impl Disk {
         self.set_aside_for(cause, error.to_string());
     }
 
-    /// Like `fail`, for a step without which the disk no longer follows the others. Then even a
-    /// shortage takes it out of service, but only until the monitor's next round.
+    /// Like `fail`, for a write that a disk in service must not miss. Even a shortage then takes it
+    /// out of service, but only until the monitor's next round.
     pub(crate) fn drop_out(&self, error: &io::Error) {
         self.fail(error);
         self.set_aside_for(Cause::Shortage, error.to_string());
     }
 
-    /// Has all of the disk checked before it counts again.
+    /// Puts the disk in doubt: it does not count toward the tolerance until all of it is checked.
     pub(crate) fn doubt(&self, sign: Sign) {
         if self.reports.doubts.raise(self.id, sign.clone()) {
             log::warn!("{} does not count until all of it is checked: {sign}", self.name());
         }
     }
 
-    /// Like `blame`, for damage that was met by chance, so that there may be more.
+    /// Like `blame`, and also puts the disk in doubt. For damage that was found by chance rather
+    /// than by a scrub, so that there may be more.
     pub(crate) fn blame_and_doubt(&self, count: u64, what: &'static str) {
         self.blame(count, what);
         if count > 0 {
@@ -220,6 +227,7 @@ impl Disk {
         }
     }
 
+    /// Takes the disk out of service as faulty. It is still read.
     pub(crate) fn set_aside(&self, reason: String) {
         self.set_aside_for(Cause::Fault, reason);
     }
@@ -234,7 +242,8 @@ impl Disk {
         }
     }
 
-    /// Counts stored bytes that were wrong or gone.
+    /// Adds to the disk's checksum errors, for stored bytes that were wrong or gone. `what` names
+    /// them in the log.
     pub(crate) fn blame(&self, count: u64, what: &str) {
         let total = self.count(|errors| &mut errors.checksum, count);
         // Each doubling is logged, so that a rotten disk cannot flood the log.
@@ -250,7 +259,8 @@ impl Disk {
         *count
     }
 
-    /// Wraps a file that outlives the job that opened it.
+    /// Wraps a file that outlives the job that opened it, so that it is closed on the disk's
+    /// threads.
     pub(crate) fn hold<F: Ranges + ?Sized>(&self, file: Arc<F>) -> Handle<F> {
         Handle::new(file, Arc::clone(&self.at.executor))
     }

@@ -1,8 +1,8 @@
 //! The disks that showed a sign of having been tampered with, or copied badly.
 //!
-//! Such a disk is read and written as usual, but does not count toward the tolerance until all of it
-//! has been checked. Repair erases the sign, so a doubt goes into the labels before anything else
-//! is written.
+//! Such a disk is read and written as usual, but does not count toward the tolerance until all of
+//! it has been checked. Repair erases the sign, so a doubt goes into the labels before anything
+//! else is written.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -25,7 +25,7 @@ pub(crate) enum Sign {
     ManySuspects,
     OldCopy,
     Copy,
-    /// The labels say only that there was a sign.
+    /// The doubt was read from the labels, which do not keep its reason.
     Recorded,
 }
 
@@ -35,8 +35,8 @@ impl Sign {
         matches!(self, Self::Removed(_) | Self::ShardsGone)
     }
 
-    /// Whether what has been checked so far must be checked again. A disk that rots everywhere
-    /// would never get to its end if each bad block did that.
+    /// Whether this sign restarts a check that is under way. Damage does not, or the check of a
+    /// disk with bad blocks all over would never end.
     fn restarts(&self) -> bool {
         self.may_go_on() || matches!(self, Self::OldCopy | Self::Copy)
     }
@@ -85,12 +85,12 @@ impl Doubts {
         Self { machine, state: Mutex::default() }
     }
 
-    /// Returns whether the disk was not in doubt before.
+    /// Puts a disk in doubt. Returns true if it was not in doubt before.
     pub(in crate::disk) fn raise(&self, disk: DiskId, sign: Sign) -> bool {
         self.raise_from(disk, sign, CheckedTo::default())
     }
 
-    /// Takes up a doubt from the labels.
+    /// Restores a doubt that the labels recorded, with the progress of its check.
     pub(in crate::disk) fn resume(&self, disk: DiskId, checked_to: CheckedTo) {
         self.raise_from(disk, Sign::Recorded, checked_to);
     }
@@ -107,8 +107,9 @@ impl Doubts {
         is_new
     }
 
-    /// For a disk that is taken up again. Nobody looked at its files while it was out of service,
-    /// so that time must not pass for one in which none went.
+    /// Restarts the wait for deletions to stop, which comes before a check, for a disk that is
+    /// attached again. Nobody watched its files while it was out of service, so that time must not
+    /// count as quiet.
     pub(in crate::disk) fn restart_quiet_time(&self, disk: DiskId) {
         let now = self.machine.uptime();
         if let Some(doubt) = self.state.lock().doubts.get_mut(&disk) {
@@ -136,7 +137,7 @@ impl Doubts {
             && doubts.remove(&disk).is_some()
     }
 
-    /// For a disk that has left, or is blank and so holds nothing to doubt.
+    /// Drops the doubt of a disk that has left the pool, or is blank and so has nothing to check.
     pub(in crate::disk) fn forget(&self, disk: DiskId) {
         self.state.lock().doubts.remove(&disk);
     }

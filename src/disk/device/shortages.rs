@@ -1,7 +1,8 @@
-//! Failures that are this machine's, for lack of descriptors or memory, and say nothing of a disk.
+//! Shortages: failures for this machine's lack of descriptors or memory, which are no disk's fault.
 //!
-//! Requests go on after errors in many places, and end only in "could not be had". Whoever would
-//! conclude from that that something is lost takes a mark first, and checks it before concluding.
+//! Many reads carry on after an error, and report only that some data was unavailable. Code that
+//! would conclude from this that the data is lost must take a `Mark` before reading, and `check` it
+//! before concluding.
 
 use std::io;
 use std::sync::atomic::AtomicU64;
@@ -9,10 +10,11 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use crate::backend::is_shortage;
 
-/// Counts them, for all the disks of a pool.
+/// Counts the shortages that requests to any of a pool's disks have met.
 #[derive(Default)]
 pub(crate) struct Shortages(AtomicU64);
 
+/// The count of shortages at one moment, to tell later whether there have been more.
 pub(crate) struct Mark<'a> {
     shortages: &'a Shortages,
     count: u64,

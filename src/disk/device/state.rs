@@ -2,7 +2,8 @@
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(in crate::disk) enum ServiceState {
-    /// Not written, through no fault of its own: the pool is only read, or the disk is being let go.
+    /// Not written, through no fault of its own: the pool is only read, or the disk is being let
+    /// go.
     Idle,
     /// Waiting for the current label, journal and root, with which it enters service.
     Candidate,

@@ -45,7 +45,8 @@ pub(in crate::disk) fn decode_label(body: &[u8]) -> Option<(DiskId, Roster)> {
         mount_depth,
         listed,
         last_seen,
-        // A disk that fails to take its label is left out of the next epoch.
+        // A member of the active epoch is known to have its label, since a disk that fails to take
+        // a label is left out of the next epoch.
         reached: if last_seen == active.generation { last_seen } else { Generation(0) },
         mount_root: MountRoot::TOP,
         neighbours: Vec::new(),

@@ -37,7 +37,8 @@ impl fmt::Display for DiskId {
 )]
 pub(crate) struct Generation(pub(crate) u32);
 
-/// A generation, told apart from the same number in a history that went another way.
+/// Names an epoch. The random nonce tells apart two epochs of the same generation, which arise when
+/// parts of a pool are written separately.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Epoch {
     pub(in crate::disk) generation: Generation,

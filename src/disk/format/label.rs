@@ -93,14 +93,15 @@ impl Label {
 
     pub(in crate::disk) fn write(&self, directory: &dyn Directory) -> io::Result<()> {
         let bytes = self.to_bytes();
-        // If only one copy is good, it must not be the one at risk first.
+        // Overwrite a bad copy first, so that a power cut cannot tear the only good one.
         let mut order = names::LABELS;
         if !matches!(Self::read(directory, order[1]), Ok(Ok(_))) {
             order.reverse();
         }
         for name in order {
             let file = directory.open(name, Open::Write)?;
-            // A sector that cannot be read can be written only whole.
+            // Pad the write to the end of its page: a partial write to an unreadable sector fails,
+            // while a whole one replaces it.
             let end = file.size()?.min(bytes.len().next_multiple_of(PAGE_BYTES) as u64) as usize;
             file.write_at(&[&bytes, &vec![0; end.saturating_sub(bytes.len())]], 0)?;
             file.resize(bytes.len() as u64)?;

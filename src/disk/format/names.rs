@@ -5,7 +5,8 @@ use super::ids::{DiskId, PoolId};
 pub(crate) const LABELS: [&str; 2] = ["detfs.label.0", "detfs.label.1"];
 pub(crate) const JOURNALS: [&str; 2] = ["detfs.journal.0", "detfs.journal.1"];
 pub(crate) const INDEX: &str = "detfs.index";
-/// Empty room, given up when somebody else fills the disk so that deletions can still be recorded.
+/// Holds space in reserve. It is shrunk when another program fills the disk, so that deletions can
+/// still be recorded.
 pub(crate) const BALLAST: &str = "detfs.ballast";
 
 pub(in crate::disk) const FILES: [&str; 6] =
@@ -32,7 +33,7 @@ pub(in crate::disk) fn is_harmless(name: &str) -> bool {
         || FILES.contains(&name)
 }
 
-/// Whether a disk is the worse for losing the file or folder at this path within it.
+/// Whether the file or folder at this path within a disk holds data or metadata of the pool.
 pub(in crate::disk) fn is_vital(path: &str) -> bool {
     (path != BALLAST && FILES.contains(&path)) || path.starts_with(SHARDS)
 }

@@ -1,7 +1,8 @@
 //! The two roots at the start of a disk's index, as far as this layer knows them.
 //!
-//! Each begins with the epoch it was written in, and its id. A disk that has lost both labels is thus still
-//! tied to its history, and cannot pass off metadata that was written apart from the pool.
+//! Each begins with the epoch it was written in, and its id. A disk that has lost both labels is
+//! thus still tied to its history, and cannot pass off metadata that was written apart from the
+//! pool.
 
 use std::io;
 
@@ -15,8 +16,8 @@ pub(crate) fn root_place(pool: PoolId, slot: usize) -> Place {
     pool.place().at(u64::from(b'R')).at(slot as u64)
 }
 
-/// What `parse` makes of both copies, each `None` if it is bad. Fails if neither can be read, or
-/// if this machine lacks the memory to.
+/// Reads both copies of the root through `parse`, giving `None` for one that is bad. Fails if
+/// neither can be read, or if a read meets a shortage on this machine.
 pub(crate) fn read_roots<T>(
     index: &dyn File,
     parse: impl Fn(usize, &[u8]) -> Option<T>,

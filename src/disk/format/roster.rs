@@ -16,15 +16,16 @@ pub(crate) const MEMBERS_MAX: usize = 64;
 /// How many epochs a label remembers.
 pub(in crate::disk) const HISTORY_MAX: usize = 256;
 
+/// What the pool expects of a member, whether or not its disk is present.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum MemberState {
     Serving,
-    /// Being emptied, by preference onto its successor.
+    /// Its shards are being moved off it, to `successor` where there is one.
     Leaving {
         successor: Option<DiskId>,
     },
-    /// Its absence costs nothing: it was away for so long that its shards were rebuilt elsewhere,
-    /// or it is new and has not been in service yet.
+    /// The pool does not count on it, so its absence is no loss: it was away for so long that its
+    /// shards were rebuilt elsewhere, or it is new and has not been in service yet.
     Vacated,
 }
 
@@ -34,14 +35,15 @@ pub(crate) struct Member {
     pub(crate) state: MemberState,
     /// Where it was last seen.
     pub(in crate::disk) path: Vec<u8>,
-    /// How far below its mountpoint it lay, if it stood on a mount of its own.
+    /// How many levels its path was below its mountpoint. `None` if it was on the root filesystem.
     pub(in crate::disk) mount_depth: Option<u16>,
-    /// False from `add` until the user first names it in a mount; till then `path` is tried.
+    /// Whether the user has named it in a mount. After `add` this is false, and until then a mount
+    /// looks for the disk at `path` by itself.
     pub(in crate::disk) listed: bool,
     /// The last generation it was asked to take part in.
     pub(in crate::disk) last_seen: Generation,
-    /// A generation that its label is known to have reached. A disk whose label has not is an old
-    /// copy, whereas one that was only away has all that it was ever known to have.
+    /// A generation that its label is known to have reached. A disk that turns up with an older
+    /// label is an old copy, since one that was only away would still have this generation.
     pub(in crate::disk) reached: Generation,
     /// Which folder of its filesystem was mounted.
     pub(in crate::disk) mount_root: MountRoot,
@@ -49,7 +51,7 @@ pub(crate) struct Member {
     pub(in crate::disk) neighbours: Vec<DiskId>,
     /// When its folder of shards was made, if the filesystem tells.
     pub(in crate::disk) born: Option<u64>,
-    /// Set from a sign that the disk was tampered with, until all of it has been checked.
+    /// How far its check has got, while it is in doubt. `None` if it is not in doubt.
     pub(in crate::disk) check: Option<CheckedTo>,
     /// The owner gave it up for lost. It has no vote until it is in service again.
     pub(in crate::disk) written_off: bool,
@@ -90,14 +92,15 @@ impl Member {
         Path::new(OsStr::from_bytes(&self.path))
     }
 
-    /// Whether an empty directory at `site` is only what lay beneath this member's filesystem.
+    /// Whether an empty directory at `site` means that this member's filesystem is not mounted.
     pub(in crate::disk) fn is_unplugged_at(&self, site: Site) -> bool {
         self.mount_depth.is_some_and(|depth| is_bare(site, depth, self.mount_root))
     }
 }
 
-/// Whether `site` is what lies beneath a mount that showed `root`, and had the path `depth` levels
-/// below it. A bind mount of a bare mountpoint is still a mount, but of another folder.
+/// Whether a path that is now at `site` has lost the mount it was on, which showed the folder
+/// `root` and lay `depth` levels above the path. The roots are compared because a bind mount of a
+/// bare mountpoint is still a mount, but shows another folder.
 pub(in crate::disk) fn is_bare(site: Site, depth: u16, root: MountRoot) -> bool {
     !site.own_mount || site.depth > depth || (site.root != root && site.root != MountRoot::TOP)
 }
@@ -125,7 +128,7 @@ impl Roster {
         self.history.last().unwrap_or(&self.active).generation
     }
 
-    /// Of two labels, the one with the greater rank knows more.
+    /// Orders labels: the one with the greater rank is the newer.
     pub(in crate::disk) fn rank(&self) -> (Epoch, Generation) {
         (self.active, self.generation())
     }
@@ -138,7 +141,9 @@ impl Roster {
         self.members.iter_mut().find(|member| member.id == id)
     }
 
-    /// Whether all that was ever written to a disk, last in this epoch, is part of our history.
+    /// Whether a disk that was last written in the epoch `theirs` is part of this history, rather
+    /// than written apart from it. An epoch too old for `history` to hold is accepted if the member
+    /// took part in that generation or a later one.
     pub(in crate::disk) fn descends_from(&self, disk: DiskId, theirs: Epoch) -> bool {
         let forgotten =
             self.history.first().is_some_and(|oldest| theirs.generation < oldest.generation);
@@ -146,7 +151,7 @@ impl Roster {
         self.history.contains(&theirs) || (forgotten && vouched)
     }
 
-    /// Takes note of the epochs that another label of the same history has heard of.
+    /// Merges in the epochs that another label of the same history lists.
     pub(in crate::disk) fn learn_from(&mut self, other: &Self) {
         self.history.extend(&other.history);
         self.history.sort_unstable();

@@ -24,9 +24,9 @@ pub(in crate::disk) struct State {
     /// For members that are not present: the path they are expected at, and what is there.
     pub(in crate::disk) away: BTreeMap<DiskId, (PathBuf, Absence)>,
     pub(in crate::disk) errors: BTreeMap<DiskId, Arc<Mutex<Errors>>>,
-    /// The disks that carry the current epoch.
+    /// The disks whose labels have the current epoch. Empty if a new one must be begun.
     pub(in crate::disk) in_epoch: Vec<Weak<Disk>>,
-    /// The terms of the mount, until its first epoch has begun.
+    /// The options that the pool is being opened with. `None` after `finish_opening`.
     pub(in crate::disk) opening: Option<OpenOptions>,
 }
 
@@ -37,7 +37,8 @@ pub(crate) struct Disks {
     pub(in crate::disk) salvage: bool,
     pub(in crate::disk) timeout: Duration,
     pub(in crate::disk) state: RwLock<State, rank::DiskSet>,
-    /// The paths that are watched. Held for the whole of a watch or a change of membership.
+    /// The paths that are watched. Held for a whole round of the monitor, or a whole change of
+    /// membership.
     pub(in crate::disk) slots: Mutex<Vec<DiskSlot>, rank::DiskSlots>,
     pub(in crate::disk) reports: Arc<Reports>,
 }
@@ -77,7 +78,8 @@ impl Disks {
         }
     }
 
-    /// Takes up a directory, which the caller has locked, as the disk of a member.
+    /// Makes a directory, which the caller has locked, the present disk of member `id`. In a
+    /// writable pool it starts as a candidate for service.
     pub(in crate::disk) fn attach(
         &self,
         id: DiskId,
@@ -115,7 +117,7 @@ impl Disks {
         disk
     }
 
-    /// Takes up a directory that was just made a member's disk, and watches its path from now on.
+    /// Attaches a directory that was just claimed for a member, and watches its path from now on.
     pub(in crate::disk) fn add_slot(
         &self,
         slots: &mut Vec<DiskSlot>,
@@ -215,6 +217,7 @@ impl Disks {
         state.roster.members.iter().map(status).collect()
     }
 
+    /// Why a disk that is present is not working normally, if it is not.
     fn trouble(&self, disk: &Disk) -> Option<Absence> {
         if disk.at.executor.is_stuck() {
             return Some(Absence::Hung);
@@ -271,14 +274,15 @@ impl Disks {
 }
 
 impl State {
-    /// Disks on one device get equal parts of it, so that it is not counted twice.
+    /// A disk's share of its filesystem's space. Disks on one filesystem get equal parts, so that
+    /// the space is not counted twice.
     fn share(&self, disk: &Disk) -> Space {
         let sharers = self
             .present
             .values()
             .filter(|other| other.at.site.device == disk.at.site.device)
             .count();
-        // If all that are here share a device, so will those that are away.
+        // If all the present disks share one filesystem, assume that those that are away do too.
         let sharers = if sharers > 1 && sharers == self.present.len() {
             sharers.max(
                 self.roster

@@ -1,11 +1,11 @@
 //! Epochs: how the labels come to record which disks were written together.
 //!
-//! An epoch is begun in two rounds. The first only announces it; the second, once enough disks
-//! have heard, makes it active. So a disk's active epoch is known to every set of disks that can
-//! mount the pool, and a disk whose active epoch is unknown was written apart from them. Nothing
-//! is acknowledged without a disk that dropped out until a new epoch leaves it behind.
+//! An epoch is begun in two rounds. The first only announces it; the second, once enough disks have
+//! heard, makes it active. So a disk's active epoch is known to every set of disks that can mount
+//! the pool, and a disk whose active epoch is unknown was written apart from them. Nothing is
+//! acknowledged without a disk that dropped out until a new epoch leaves it behind.
 //!
-//! The metadata's commit lock is held around everything here.
+//! Whoever writes labels must hold the metadata's `Log` lock.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
@@ -50,7 +50,8 @@ impl Disks {
             if let Some(member) = state.roster.member_mut(disk.id) {
                 member.last_seen = epoch.generation;
                 member.seen_at(&disk.at.path, disk.at.site);
-                // A candidate has no journal yet, so the pool must not depend on it.
+                // Only a disk in service regains its vote. A candidate has no journal yet, so the
+                // pool must not depend on it.
                 if disk.is_in_service() {
                     member.written_off = false;
                     if member.state == MemberState::Vacated {
@@ -83,7 +84,8 @@ impl Disks {
         Ok(())
     }
 
-    /// Whether the labels lack a doubt, or say that more is checked than is.
+    /// Whether the labels must be written to record a doubt: they lack it, they say that more is
+    /// checked than is, or the epoch that would have recorded it was not completed.
     pub(crate) fn has_unrecorded_doubt(&self) -> bool {
         let is_unrecorded = |member: &Member| {
             let doubt = self.doubts().get(member.id);
@@ -94,7 +96,9 @@ impl Disks {
         state.roster.members.iter().any(|member| is_unrecorded(member) || is_cut_off(member))
     }
 
-    /// Begins new epochs until the current one holds, and counts on, just the disks in service.
+    /// Begins new epochs until the labels are up to date: no disk of the current epoch has dropped
+    /// out, none in service is still vacated or written off, and every doubt is recorded. Fails
+    /// without a quorum.
     pub(crate) fn confirm_epoch(&self) -> Result<()> {
         loop {
             self.secure_quorum(Disk::is_in_service)?;
@@ -124,7 +128,8 @@ impl Disks {
         roster.member(id).is_some_and(|member| member.last_seen >= roster.active.generation)
     }
 
-    /// Whether this very disk carries the current epoch.
+    /// Whether this `Disk` was given the current epoch. An earlier `Disk` of the same member does
+    /// not count.
     pub(crate) fn is_in_epoch(&self, disk: &Arc<Disk>) -> bool {
         self.state
             .read()
@@ -133,8 +138,8 @@ impl Disks {
             .any(|other| std::ptr::eq(other.as_ptr(), Arc::as_ptr(disk)))
     }
 
-    /// Returns the disks that took the label, and for those that are entering service, when their
-    /// folder of shards was made.
+    /// Writes the roster to the labels of `disks`, and fails unless a quorum took it. Returns the
+    /// disks that did; a candidate comes with the birth time of its folder of shards, if known.
     fn write_labels(
         &self,
         disks: &[Arc<Disk>],
@@ -150,7 +155,8 @@ impl Disks {
                 if !entering {
                     return Ok(None);
                 }
-                // Part of the lock is on the label, which a disk that was blank has only now.
+                // Lock again: part of the lock is on the label, and a blank disk had none until
+                // now.
                 if !directory.try_lock(names::LABELS[0])? {
                     return Err(std::io::Error::other("another process has locked it"));
                 }
@@ -170,7 +176,7 @@ impl Disks {
                 Err(_) => {}
             }
         }
-        // That disk stays in service, so the epoch must not go on without it.
+        // A disk that met a shortage stays in service, so the epoch must not go on without it.
         if let Some(error) = shortage {
             return Err(Error::io("cannot write the labels", error));
         }
@@ -181,9 +187,9 @@ impl Disks {
     /// Puts into service a candidate that has received the label, the journal and the root.
     pub(crate) fn enter_service(&self, disk: &Disk) {
         let state = self.state.write();
-        let seated =
-            state.present.get(&disk.id).is_some_and(|seated| std::ptr::eq(&**seated, disk));
-        if seated {
+        let is_attached =
+            state.present.get(&disk.id).is_some_and(|present| std::ptr::eq(&**present, disk));
+        if is_attached {
             disk.enter_service();
         }
     }

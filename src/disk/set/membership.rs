@@ -37,7 +37,8 @@ impl Disks {
         require_size(path, space).map(|()| space)
     }
 
-    /// Works on a path that a command names, with a timeout: the caller holds the pool's locks.
+    /// Runs a job on a path that a command names. It has a timeout, because the caller holds the
+    /// pool's locks and the path may hang.
     fn at<T: Send + 'static>(
         &self,
         path: &Path,
@@ -53,7 +54,7 @@ impl Disks {
         self.at(path, |machine, path| Ok(machine.resolve(path)))
     }
 
-    /// The path of a member that does not answer has to stand for itself.
+    /// A member's path with its links followed, or as it is if the disk hangs or cannot be reached.
     fn resolve_member(&self, member: &MemberStatus) -> PathBuf {
         let answering = member.absence != Some(Absence::Hung);
         answering
@@ -90,8 +91,9 @@ impl Disks {
         }
     }
 
-    /// Makes a directory a new member, and a candidate for service. The pool counts on it only
-    /// once it is in service, or a crash in between would cost a disk's worth of redundancy.
+    /// Makes a directory a new member, and a candidate for service. The pool counts on it only once
+    /// it is in service, since a crash before then would otherwise cost a disk's worth of
+    /// redundancy.
     pub(crate) fn enlist(&self, path: &Path, replaces: bool) -> Result<DiskId> {
         let mut slots = self.slots.lock();
         let (count, id) = {
@@ -116,8 +118,8 @@ impl Disks {
         Ok(id)
     }
 
-    /// Takes the user's word that a blank directory is where a member that is away belongs, even
-    /// if it looks like a bare mountpoint.
+    /// Attaches a blank directory as the disk of a member that is away. The user asked for this
+    /// path, so it is used even if it looks like a bare mountpoint.
     pub(crate) fn repair_at(&self, id: DiskId, path: &Path) -> Result<()> {
         let mut slots = self.slots.lock();
         require_blank(path, &self.at(path, examine_or_fail)?)?;

@@ -8,7 +8,8 @@ pub(crate) struct OpenOptions {
     /// Open it however few disks there are.
     pub(crate) salvage: bool,
     pub(crate) accept_minority: bool,
-    /// Write off the disks that are away or take no writes, if they are more than the parity.
+    /// Write off the disks that are away or refuse writes, if there are more of them than the
+    /// parity.
     pub(crate) accept_loss: bool,
     pub(crate) timeout: Duration,
 }

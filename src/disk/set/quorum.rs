@@ -10,9 +10,9 @@ use crate::disk::format::{DiskId, Member, MemberState, Roster};
 use crate::error::{Error, Result};
 
 impl Member {
-    /// Whether it counts toward the quorum. A commit goes to more voters than the parity, so it is
-    /// on one of any set that lacks no more voters than that. A disk that is leaving has no vote,
-    /// or it and its successor would be two losses.
+    /// Whether it counts toward the quorum. A commit goes to parity + 1 voters, so any set that
+    /// lacks at most `parity` voters has a copy. A disk that is leaving has no vote, or losing it
+    /// and its successor would count as two losses.
     fn votes(&self) -> bool {
         self.state == MemberState::Serving && !self.written_off
     }
@@ -28,10 +28,12 @@ impl Roster {
         self.geometry.parity().min(self.voters().count().saturating_sub(1))
     }
 
-    /// Whether so many voters can be sure that the others were not written without them.
+    /// Whether `present` voters are enough to be sure that the others were not written without
+    /// them.
     ///
-    /// The others cannot have been mounted, if these are a majority. But a pool that is mounted
-    /// goes on with all but `parity` of its disks, which may be fewer than half.
+    /// If these are a majority, the others cannot have been mounted alone. But a pool that is
+    /// already mounted goes on with all but `parity` of its disks, which may be fewer than half. So
+    /// unless the pool was closed, these must also be more than it may lose.
     pub(in crate::disk) fn is_majority(&self, present: usize) -> bool {
         2 * present > self.voters().count() && (self.closed || present > self.losses_allowed())
     }
@@ -48,7 +50,7 @@ impl State {
         self.roster.voters().count() - self.failing(test).count()
     }
 
-    /// Calls off the departure of the disks that pass a test, since no other is left to vote.
+    /// Makes the leaving disks that pass a test serving members again, for when no voter is left.
     fn keep_leaving_disks(&mut self, test: &dyn Fn(&Disk) -> bool) {
         for member in &mut self.roster.members {
             let passes = self.present.get(&member.id).is_some_and(|disk| test(disk));
@@ -67,7 +69,8 @@ impl Disks {
         journals.filter(|id| self.votes(*id)).count().min(self.geometry().parity() + 1)
     }
 
-    /// The disks that are present and keep a copy of the index and the journal, which is all of them.
+    /// The disks that are present and keep a copy of the index and the journal, which is all of
+    /// them.
     pub(crate) fn metadata_holders(&self) -> Vec<Arc<Disk>> {
         self.present()
     }
@@ -136,8 +139,9 @@ impl Disks {
         self.require_quorum(test)
     }
 
-    /// A mount's first epoch must reach half of the voters, so that every later majority has heard
-    /// that the pool is no longer closed.
+    /// Fails if the pool is being opened and fewer than half of the voters pass the test. A mount's
+    /// first epoch must reach half of them, so that every later majority has a disk that knows the
+    /// pool is no longer closed.
     pub(in crate::disk) fn require_half_at_opening(
         &self,
         test: impl Fn(&Disk) -> bool,
@@ -153,7 +157,7 @@ impl Disks {
         ))
     }
 
-    /// Ends what holds only while a pool is being opened.
+    /// Marks the pool as open. From here on, `accept_loss` and `accept_minority` no longer apply.
     pub(crate) fn finish_opening(&self) {
         self.state.write().opening = None;
     }

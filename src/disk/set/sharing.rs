@@ -9,7 +9,8 @@ use crate::disk::device::Disk;
 use crate::disk::format::{DiskId, Member};
 
 impl State {
-    /// Records each present member's neighbours. One that is away stays a neighbour if it was.
+    /// Records each present member's neighbours: the other members on its drive. One that is away
+    /// stays a neighbour if it was.
     pub(in crate::disk) fn note_neighbours(&mut self) {
         let ids: Vec<DiskId> = self.roster.members.iter().map(|member| member.id).collect();
         for member in &mut self.roster.members {
@@ -22,7 +23,9 @@ impl State {
         }
     }
 
-    /// The disk that a member would newly share a drive with, if it were rebuilt at `site`.
+    /// A present disk on the drive of `site`, unless `member` already shared a drive with one of
+    /// the disks there. Rebuilding it at `site` would then make two disks fail together that did
+    /// not before.
     pub(in crate::disk) fn new_neighbour(&self, member: &Member, site: Site) -> Option<&Arc<Disk>> {
         let there = || self.present.values().filter(|disk| disk.at.site.drive == site.drive);
         there().next().filter(|_| !there().any(|disk| member.neighbours.contains(&disk.id)))
@@ -30,7 +33,8 @@ impl State {
 }
 
 impl Disks {
-    /// The present disks of each drive, in the order of their first members.
+    /// The present disks, grouped by drive. The groups are in the order of their lowest disk
+    /// numbers.
     pub(crate) fn by_drive(&self) -> Vec<Vec<Arc<Disk>>> {
         let mut drives: BTreeMap<u64, Vec<Arc<Disk>>> = BTreeMap::new();
         for disk in self.present() {

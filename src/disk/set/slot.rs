@@ -41,7 +41,7 @@ pub(in crate::disk) struct DiskSlot {
     pub(in crate::disk) look: Option<Pending<Observation>>,
     /// Since when the disk has been out of service, or the path blank.
     pub(in crate::disk) waiting_since: Option<Duration>,
-    /// How often in a row the disk was let back in, and when last.
+    /// How many times in a row the disk was retried, and the uptime of the last retry.
     pub(in crate::disk) retries: (u32, Duration),
     /// Why the path, which is blank, could not be made a disk again.
     pub(in crate::disk) rebuild_failure: Option<String>,
@@ -62,10 +62,11 @@ impl DiskSlot {
         }
     }
 
-    /// Looks at a path that is known to hang would only pile up behind the one that is stuck.
+    /// Whether to start another look at the path. Not while one is under way, nor while an
+    /// unreachable path still hangs, since more would only pile up behind the stuck one.
     pub(in crate::disk) fn wants_look(&self) -> bool {
-        let written_off = self.disk.is_none() && matches!(self.finding, Finding::Unreachable(_));
-        self.look.is_none() && !(written_off && self.executor.is_stuck())
+        let is_unreachable = self.disk.is_none() && matches!(self.finding, Finding::Unreachable(_));
+        self.look.is_none() && !(is_unreachable && self.executor.is_stuck())
     }
 
     /// Whether the grace period, doubled for each recent retry, has passed.

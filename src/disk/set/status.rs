@@ -12,9 +12,10 @@ use crate::disk::format::{DiskId, MemberState};
 pub(crate) enum Absence {
     /// Deleted or emptied, at a path where it can be rebuilt.
     Missing,
-    /// Not among the paths given, none of which is free for it.
+    /// It was not found at any of the paths given, and none of them is free to rebuild it at.
     Unlisted,
-    /// The only free path is on the device of this other disk, where it is not rebuilt unasked.
+    /// The only free path is on the same device as the disk named here, so it is not rebuilt there
+    /// unless the user asks.
     Misplaced(String),
     /// Its filesystem is gone or cannot be reached.
     Unplugged(String),
@@ -60,6 +61,6 @@ pub(crate) struct MemberStatus {
     pub(crate) absence: Option<Absence>,
     /// Its share of its device; nothing while it is away.
     pub(crate) space: Space,
-    /// Since the disk was last blank.
+    /// Its errors since the disk was last blank.
     pub(crate) errors: Errors,
 }

@@ -1,22 +1,24 @@
 //! The encoder's kernel, which waits for memory rather than for arithmetic.
 //!
-//! It works a cache line at a time, which is `LINE` vectors, and keeps all else in registers: a
-//! store to the stack queues behind the streams, and a load waits for any of them that has the same
-//! offset in its page. So the loop is compiled apart for each usual count of terms and addends.
+//! It works a cache line at a time, which is `LINE` vectors, and may write with *streams*: stores
+//! that bypass the cache. All else must stay in registers, because a store to the stack queues
+//! behind the streams, and a load waits for any stream with the same offset in its page. So the
+//! loop is compiled separately for each usual count of terms and addends.
 
 use super::{HALF_PRODUCTS, Vector, load, store};
 use crate::gf::{Bypass, GroupSums, Term};
 
 pub(super) const CACHE_LINE_BYTES: usize = 64;
 const PAGE_BYTES: usize = 4096;
-/// While one step is computed the next is fetched. The processor's own prefetcher stops at pages.
+/// While one step is computed the next is fetched. The processor's own prefetcher stops at page
+/// boundaries.
 const STEP_BYTES: usize = 2048;
 
 /// A term that is ready for the inner loop.
 #[derive(Clone, Copy)]
 struct Input<V> {
     source: *const u8,
-    /// What the next call reads in its place.
+    /// The source that the next call reads instead of this one, to be prefetched.
     upcoming: *const u8,
     low: V,
     high: V,
@@ -115,7 +117,8 @@ unsafe fn lines<V: Vector, const LINE: usize, const PLAIN: bool, const WEIGHTED:
     unsafe {
         while at < length {
             if at.is_multiple_of(PAGE_BYTES) {
-                // Streams fetch nothing, but would still wait for each page's address translation.
+                // Streams read no memory, but would still wait for each new page's address
+                // translation. Prefetch a line of the next page to have that done early.
                 let next_page = at + 2 * PAGE_BYTES - CACHE_LINE_BYTES;
                 V::prefetch(plain.as_ptr().wrapping_add(next_page));
                 V::prefetch(weighted.as_ptr().wrapping_add(next_page));

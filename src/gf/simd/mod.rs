@@ -1,8 +1,8 @@
 //! The kernels, written once over a `Vector` that each instruction set supplies.
 //!
-//! A product is two 16-entry table look-ups, one for each half of the byte. A kernel stops short of a
-//! ragged end and returns how far it got. Everything here is inlined into the entry
-//! points, as only they are compiled with the instructions enabled.
+//! A product is two 16-entry table look-ups, one for each half of the byte. A kernel stops short of
+//! a ragged end and returns how far it got. Everything here is inlined into the entry points, as
+//! only they are compiled with the instructions enabled.
 /// Declares the kernels' entry points for one instruction set.
 macro_rules! entry_points {
     ($feature:literal, $vector:ty) => {

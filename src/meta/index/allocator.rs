@@ -1,7 +1,8 @@
 //! Which pages of the index file are in use.
 //!
-//! The file is a row of groups. A group's first three pages are set aside: the first of them holds
-//! the roots in group 0, and the other two take turns at holding the group's bitmap.
+//! The file is a sequence of groups of pages, each with a bitmap. A group's first three pages are
+//! not for the tree. The first holds the roots, in group 0. The bitmap alternates between the other
+//! two, so that a checkpoint never overwrites the one in use.
 
 use serde::{Deserialize, Serialize};
 
@@ -31,7 +32,7 @@ fn bitmap_page(group: usize, second: bool) -> PageNumber {
     PageNumber((group * GROUP_PAGES + 1 + usize::from(second)) as u32)
 }
 
-/// Serves one checkpoint.
+/// Hands out pages to a checkpoint. Those that it releases become free only when it finishes.
 #[derive(Clone, Default)]
 pub(crate) struct Allocator {
     /// A bit for each page of the tree, group after group.

@@ -35,7 +35,7 @@ impl Mirror {
         self.complete.store(complete, SeqCst);
     }
 
-    /// What the file lacks of the page is zeros.
+    /// Reads a page without verifying it. If the file is too short, the rest of the page is zeros.
     fn read(self: &Arc<Self>, pointer: Pointer) -> io::Result<Vec<u8>> {
         let mirror = Arc::clone(self);
         let read = self.disk.read(move |directory| {
@@ -80,7 +80,8 @@ impl Mirrors {
         page_place(self.disks.pool, pointer.page).checksum(bytes) == pointer.checksum
     }
 
-    /// A page's verified bytes, past the cache. A mirror that fails is left to be checked whole.
+    /// A page's verified bytes, from the first mirror that has them and never from the cache. A
+    /// mirror that fails is marked incomplete, so that all of it gets checked.
     pub(crate) fn fetch(
         &self,
         pointer: Pointer,
@@ -93,7 +94,8 @@ impl Mirrors {
         for mirror in mirrors {
             match mirror.read(pointer) {
                 Ok(bytes) if self.is_right(pointer, &bytes) => return Ok(bytes),
-                // A disk out of service misses checkpoints through no new fault.
+                // A disk that is out of service misses checkpoints, so it is not blamed for a stale
+                // page.
                 Ok(_)
                     if mirror.is_complete()
                         && (mirror.disk.is_wanted() || !self.disks.is_writable()) =>

@@ -64,7 +64,7 @@ pub(crate) struct Page {
 }
 
 impl Page {
-    /// The bytes of a page of entries that fit one.
+    /// Encodes entries as a page. They must fit in one.
     pub(super) fn encode(entries: &[Pair]) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(INDEX_PAGE_BYTES);
         bytes.extend((entries.len() as u16).to_le_bytes());

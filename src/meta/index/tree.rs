@@ -1,4 +1,4 @@
-//! Searches the tree. The key of a pointer is exactly the least key beneath it.
+//! Searches the tree. In a branch, the key beside each pointer is exactly the least key beneath it.
 
 use std::ops::Bound;
 use std::sync::Arc;
@@ -91,8 +91,9 @@ impl Tree {
         Cursor { tree: *self, pages, last, leaf: None, next: Some(first.to_vec()) }
     }
 
-    /// The pages from the top to the lowest branch around `key`, and all that branch's leaves;
-    /// and the key to go on from. If a branch cannot be read, the pages end with it.
+    /// One step of a walk over all pages. Returns the pages from the top down to the lowest branch
+    /// that covers `key`, followed by all that branch's leaves; the key for the next step, if any;
+    /// and the error if a branch could not be read, in which case the list ends with that branch.
     pub(crate) fn pages_around(
         &self,
         pages: &dyn Pages,

@@ -5,7 +5,7 @@ use super::page::{CAPACITY_BYTES, Page, PageNumber, Pair, Pointer, stored_bytes}
 use super::tree::{Pages, Tree, pointer_in};
 use crate::error::Result;
 
-/// Entries that fill less than this take in their neighbour.
+/// Rewritten entries that fill less than this are merged with those of the next page.
 const UNDERFULL_BYTES: usize = CAPACITY_BYTES / 3;
 /// Rewritten neighbours are packed together, up to this much at a time.
 const RUN_MAX_BYTES: usize = 32 * CAPACITY_BYTES;
@@ -19,7 +19,7 @@ pub(crate) struct Update<'a> {
     pub(crate) pages: &'a dyn Pages,
     /// Stores a page.
     pub(crate) write: &'a mut dyn FnMut(PageNumber, Vec<u8>) -> Result<Pointer>,
-    /// Starts as a copy of the old tree's.
+    /// Starts as a copy of the old tree's allocator.
     pub(crate) allocator: Allocator,
     /// Pages from this one on are moved down, if it is given.
     pub(crate) vacate_from: Option<PageNumber>,
@@ -54,7 +54,8 @@ impl Update<'_> {
         Ok((tree, bitmaps, self.allocator))
     }
 
-    /// Gives up a page, and returns the entries that take the place of its own.
+    /// Applies changes to the subtree at `pointer`, and releases that page. Returns the page's new
+    /// entries, for the caller to pack.
     fn rewrite(
         &mut self,
         pointer: Pointer,
