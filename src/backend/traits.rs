@@ -51,6 +51,8 @@ pub(crate) enum Tampering {
     Removed(String),
     /// This file at the top of the disk was written, perhaps by this process.
     Written(String),
+    /// More happened than the kernel could queue, so anything may have been deleted.
+    Unknown,
 }
 
 /// A note that the machine keeps of a path: which pool had a disk there, on what kind of mount.

@@ -91,6 +91,7 @@ fn hear_of_tampering(disk: &Disk, expected: Expected) -> io::Result<Option<Obser
                     observation = Some(Observation::Tampered(name.clone(), Sign::Removed(name)));
                 }
             }
+            Tampering::Unknown => disk.doubt(Sign::ShardsGone),
             Tampering::Written(name) if disk.is_in_service() => {
                 match is_replaced(disk, &name, expected) {
                     Ok(true) => observation = Some(Observation::Tampered(name, Sign::OldCopy)),

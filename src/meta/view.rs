@@ -4,6 +4,7 @@ use std::ops::{Bound, RangeInclusive};
 use std::sync::Arc;
 
 use super::index::{Mirrors, Tree};
+use super::journal::Item;
 use super::key;
 use super::key::Record;
 use super::overlay::{Change, Changes, Overlay};
@@ -204,6 +205,7 @@ impl<'a> Transaction<'a> {
     }
 
     fn set(&mut self, key: Vec<u8>, value: Option<Box<[u8]>>) {
+        debug_assert!(Item::Change(&key, value.as_deref()).is_sound(), "too large to replay");
         let old = self.state.active.set(&key, value);
         self.undo.push((key, old));
     }

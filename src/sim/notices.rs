@@ -31,6 +31,11 @@ impl Listener {
         }
     }
 
+    /// The kernel's queue has overflowed, and what was in it is lost.
+    pub(super) fn overflow(&mut self) {
+        self.heard = vec![Tampering::Unknown];
+    }
+
     /// The kernel reports the process's own writes too.
     pub(super) fn hear_of_write(&mut self, name: &str) {
         let written = Tampering::Written(name.to_owned());

@@ -42,7 +42,9 @@ impl Run {
         let mut pauses = 0;
         while let Some((name, was_listed)) = waiting.pop() {
             let inside = self.names_in(drive, &name);
-            if inside.is_empty() {
+            if self.world.state().drives[drive].find(&name).is_none() {
+                log::info!("{name} is gone already, which costs `rm` no time");
+            } else if inside.is_empty() {
                 log::info!("rm {name}");
                 self.world.state().drives[drive].tamper(&name);
                 pauses += 1;

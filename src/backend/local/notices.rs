@@ -118,9 +118,7 @@ impl State {
             };
             let name = event.file_name().map(|name| name.to_string_lossy()).unwrap_or_default();
             let heard = match self.folders.get(&event.wd()) {
-                _ if event.events().contains(ReadFlags::QUEUE_OVERFLOW) => {
-                    Some(Tampering::Removed("more files than could be counted".into()))
-                }
+                _ if event.events().contains(ReadFlags::QUEUE_OVERFLOW) => Some(Tampering::Unknown),
                 _ if event.events().contains(ReadFlags::IGNORED) => {
                     self.folders.remove(&event.wd());
                     None

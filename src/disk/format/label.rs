@@ -55,7 +55,7 @@ impl Label {
         let label = match u32::from_le_bytes(*version) {
             1 => format_1::decode_label(body).map(|(disk, roster)| Self { disk, roster }),
             FORMAT_VERSION => match encoding::decode_next::<u64>(&mut body) {
-                Some(features) if features != KNOWN_FEATURES => {
+                Some(features) if features & !KNOWN_FEATURES != 0 => {
                     return Err(BadLabel::Newer(Newer::Features(features)));
                 }
                 features => features.and_then(|_| encoding::decode(body)),

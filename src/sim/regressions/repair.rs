@@ -128,3 +128,21 @@ fn a_disk_is_not_checked_before_a_slow_removal_has_reached_its_shards() {
     assert_eq!(run.service().status().tolerance, 0);
     run.attempt(Run::heal);
 }
+
+#[test]
+fn shards_that_are_deleted_while_inotify_overflows_are_rebuilt() {
+    let mut plan = crate::sim::plan::Plan::plain((3, 2, 2), 3);
+    plan.features.notices = true;
+    let mut run = super::with_file(plan, 0);
+    run.fill(0, 5000);
+    run.attempt(|run| run.commit(Commit::Rest));
+    run.attempt(|run| run.idle(1));
+    let mut state = run.world.state();
+    let drive = &mut state.drives[0];
+    let shard = drive.files().into_iter().find(|(name, _)| name.contains("shards")).unwrap();
+    drive.tamper(&shard.0);
+    drive.listener.as_mut().unwrap().overflow();
+    drop(state);
+    run.attempt(|run| run.idle(10));
+    assert!(run.world.state().drives[0].find(&shard.0).is_some());
+}
