@@ -15,6 +15,10 @@ const WRITE_ONLY: FileHandle = FileHandle(1);
 /// For reading and writing, which is what a shared mapping needs.
 const MAPPABLE: FileHandle = FileHandle(2);
 
+pub(super) fn can_write(handle: FileHandle) -> bool {
+    handle != READ_ONLY
+}
+
 #[derive(Default)]
 pub(super) struct Handles {
     last_directory: AtomicU64,
@@ -32,7 +36,7 @@ impl Handles {
             libc::O_WRONLY => WRITE_ONLY,
             _ => READ_ONLY,
         };
-        if handle != READ_ONLY {
+        if can_write(handle) {
             *self.writers.lock().entry((inode, handle.0)).or_default() += 1;
         }
         // Only writes through a mapping can still fail at `close`, which must then say so.

@@ -70,11 +70,21 @@ impl Adapter {
 
     fn open_file(&self, inode: INodeNo, flags: i32) -> (FileHandle, FopenFlags) {
         let (handle, mut flags) = self.handles.open_file(inode, flags);
+        if handles::can_write(handle) {
+            self.volume.appender().writers.open(convert::id(inode));
+        }
         // A read from the kernel's cache never reaches us, and so would leave the access time.
         if self.volume.access_times.lock().update == Atime::Always {
             flags.remove(FopenFlags::FOPEN_KEEP_CACHE);
         }
         (handle, flags)
+    }
+
+    fn close_file(&self, inode: INodeNo, handle: FileHandle) {
+        self.handles.close_file(inode, handle);
+        if handles::can_write(handle) {
+            self.volume.appender().writers.close(convert::id(inode));
+        }
     }
 
     /// A way to ask, from outside the session, whether any file is open for writing.

@@ -256,7 +256,7 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.handles.close_file(inode, handle);
+        self.close_file(inode, handle);
         reply.ok();
     }
 

@@ -17,6 +17,7 @@ pub(crate) enum Activity {
     Drain,
     Rebalance,
     Convert,
+    Defragment,
 }
 
 /// The long task in hand.

@@ -11,8 +11,8 @@ use super::pass::PassTask;
 use super::shared_status::SharedStatus;
 use super::task::{Context, Order, Scope, Step, Task};
 use super::tasks::{
-    CheckDisks, Compact, Convert, Heal, Rebalance, Reclaim, RecordDoubts, Repair, RepairIndex,
-    Retire, Salvage, SaveErrors, Scrub, TakeCensus,
+    CheckDisks, Compact, Convert, Defragment, Heal, Rebalance, Reclaim, RecordDoubts, Repair,
+    RepairIndex, Retire, Salvage, SaveErrors, Scrub, TakeCensus,
 };
 use super::throttle::Throttle;
 use crate::error::Result;
@@ -55,6 +55,8 @@ const PRIORITIES: &[Priority] = &[
     writer::<PassTask<Rebalance>>("rebalance", RESHAPING),
     chore::<SaveErrors>("save error counts", OPEN),
     chore::<Retire>("retire disks", OPEN),
+    // Before compaction, which would move the bytes that this is about to move.
+    chore::<Defragment>("defragment", &[Scope::All]),
     chore::<Compact>("compact", &[Scope::All]),
     chore::<Scrub>("scrub", &[Scope::Scrub, Scope::All]),
 ];

@@ -66,6 +66,8 @@ pub(crate) fn record(bytes: &[u8]) -> bool {
         is::<Errors>,
         is::<Upkeep>,
         is::<SealedShort>,
+        is::<Scattered>,
+        is::<ScatterSearch>,
     ];
     tables.iter().any(|is| is(key, value))
 }

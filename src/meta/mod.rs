@@ -26,7 +26,8 @@ pub(crate) use journal::Frame;
 pub(crate) use log::{Log, Reach};
 pub(crate) use records::{
     Cookie, Extent, FILE_MAX_BYTES, FileOffset, Grade, Graded, Inode, InodeId, Link, Listing, Name,
-    Orphan, PART_BYTES, Part, Reference, ScrubTally, SealedShort, Time, Totals, Upkeep, Usage,
+    Orphan, PART_BYTES, Part, Reference, ScatterSearch, Scattered, ScrubTally, SealedShort, Time,
+    Totals, Upkeep, Usage,
 };
 pub(crate) use verify::IndexCheck;
 pub(crate) use view::{Transaction, View};

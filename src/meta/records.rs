@@ -252,6 +252,24 @@ table!(14, Upkeep, ());
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct SealedShort;
 table!(15, SealedShort, StripeId);
+
+/// A range of a file that may lie scattered, and is yet to be looked at and put in order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Scattered {
+    pub(crate) start: FileOffset,
+    pub(crate) end: FileOffset,
+}
+table!(16, Scattered, InodeId);
+
+/// How far the search for scattered files has got, which a pool of format 1 needs once. Without
+/// this record it has not begun.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ScatterSearch {
+    /// `InodeId::MAX` once the search is over.
+    pub(crate) next: InodeId,
+}
+table!(17, ScatterSearch, ());
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -7,7 +7,7 @@ use super::model::Tree;
 use crate::error::Result;
 use crate::meta::{
     Cookie, Extent, FileOffset, Grade, Graded, Inode, InodeId, Link, Listing, Name, Orphan, Part,
-    Reference, Usage, View,
+    Reference, Scattered, Usage, View,
 };
 use crate::stripe::{Store, Stripe, StripeId, StripeRecord, coalesce};
 use crate::volume::Volume;
@@ -64,6 +64,9 @@ fn audit_names(view: &View<'_>, tree: &Tree) -> Result<()> {
     let inodes = view.scan::<Inode>(FIRST..=LAST, ALL)?;
     assert!(inodes.iter().map(|(id, _)| id).eq(tree.nodes.keys()), "an inode has leaked");
     assert!(view.first::<Orphan>(FIRST..=LAST)?.is_none(), "an orphan is left");
+    for (id, _) in view.scan::<Scattered>(FIRST..=LAST, ALL)? {
+        assert!(tree.nodes.contains_key(&id), "a note of scatter has leaked");
+    }
     let entries: usize = tree.nodes.values().map(|node| node.entries.len()).sum();
     let counts = [
         view.scan::<Name>((FIRST, Vec::new())..=(LAST, Vec::new()), ALL)?.len(),

@@ -103,6 +103,7 @@ pub(super) enum Phase {
     Remove,
     Replace,
     Convert,
+    Defragment,
     Sparing,
     Upkeep,
     Close,
@@ -133,6 +134,9 @@ hits! {
     DurableByTime,
     PoolFull,
     LongTrim,
+    StreamsKeptApart,
+    StripeSorted,
+    FilePutInOrder,
     LargeIndex,
     Intrusion,
     MixedSizes,
@@ -202,7 +206,7 @@ impl Hit {
         use Phase::*;
         let phases = [
             Recovery, Request, Commit, Checkpoint, Seal, Watch, Compaction, Repair, Scrub, Add,
-            Remove, Replace, Convert, Sparing, Upkeep, Close,
+            Remove, Replace, Convert, Defragment, Sparing, Upkeep, Close,
         ];
         [
             &Fault::ALL.map(Self::Fault)[..],

@@ -24,6 +24,7 @@ mod random_operation;
 mod regressions;
 mod removal;
 mod run;
+mod scatter;
 mod shortage;
 mod user;
 mod world;

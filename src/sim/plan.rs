@@ -37,6 +37,7 @@ pub(super) enum Action {
     Wait,
     Work,
     Compact,
+    Scatter,
     Remount,
     Shred,
     Crowd,
@@ -57,13 +58,14 @@ pub(super) enum Action {
 }
 
 /// Each with its weight.
-const ACTIONS: [(Action, usize); 20] = [
+const ACTIONS: [(Action, usize); 21] = [
     (Action::Operate, 120),
     (Action::Read, 20),
     (Action::Sync, 40),
     (Action::Wait, 24),
     (Action::Work, 30),
     (Action::Compact, 12),
+    (Action::Scatter, 5),
     (Action::Remount, 6),
     (Action::Maintain, 4),
     (Action::Reshape, 14),
@@ -142,7 +144,7 @@ impl Plan {
         };
 
         let mut menu = Vec::new();
-        for (action, weight) in &ACTIONS[..if faulty { ACTIONS.len() } else { 9 }] {
+        for (action, weight) in &ACTIONS[..if faulty { ACTIONS.len() } else { 10 }] {
             if *action == Action::Operate || random.u8(..5) > 0 {
                 menu.extend(std::iter::repeat_n(*action, *weight));
             }

@@ -47,7 +47,8 @@ pub(super) fn run(seed: u64, faulty: bool) -> (Tally, u64) {
     let mut run = Run::new(Plan::new(&mut random, faulty), random);
     for action in run.plan.script.clone() {
         log::info!("{action:?}, with {:?} harmed", run.budget.harmed);
-        run.disturbs = matches!(action, Action::Work | Action::Compact | Action::Reshape);
+        run.disturbs =
+            matches!(action, Action::Work | Action::Compact | Action::Scatter | Action::Reshape);
         run.attempt(|run| run.act(action));
     }
     run.finish();
@@ -92,6 +93,7 @@ impl Run {
             Action::Wait => self.wait(),
             Action::Work => self.work(),
             Action::Compact => self.compact(),
+            Action::Scatter => self.scatter(),
             Action::Remount => self.close(),
             Action::Shred => self.shred(),
             Action::Crowd => self.crowd(),
@@ -235,6 +237,7 @@ impl Run {
             Some(Activity::Scrub) => Phase::Scrub,
             Some(Activity::Rebalance) => Phase::Add,
             Some(Activity::Convert) => Phase::Convert,
+            Some(Activity::Defragment) => Phase::Defragment,
             None => phase,
         }
     }

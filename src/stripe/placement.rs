@@ -31,6 +31,16 @@ pub(crate) enum AllocationClass {
     Upkeep,
 }
 
+/// How many bytes of user data a new stripe is to hold.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Capacity {
+    /// As many as a stripe may, and the disks have room for.
+    Full,
+    /// Like `Full`, but no more than this.
+    AtMost(usize),
+    Exactly(usize),
+}
+
 /// Where an unsealed stripe will go.
 #[derive(Clone, Debug)]
 pub(crate) struct Placement {
@@ -114,6 +124,12 @@ impl Store {
         ShardLayout::new(geometry, symbol_bytes.max(1))
     }
 
+    /// The bytes of user data in a full stripe of the present geometry.
+    pub(crate) fn full_stripe_bytes(&self) -> usize {
+        let geometry = self.disks.geometry();
+        self.full_layout(geometry).symbol_bytes * geometry.data_symbols()
+    }
+
     /// The fraction of a new shard's file that is symbols, and not tables.
     pub(crate) fn symbol_share(&self) -> f64 {
         let layout = self.full_layout(self.disks.geometry());
@@ -165,24 +181,23 @@ impl Store {
 
     /// Whether a stripe could be placed, as last measured.
     pub(crate) fn has_room_for(&self, class: AllocationClass) -> bool {
-        self.choose(class, None, &[]).is_ok()
+        self.choose(class, Capacity::Full, &[]).is_ok()
     }
 
-    /// Places a stripe and allocates its files: for `length` bytes, or else as large as fits.
-    /// `rotation` shifts which disk gets which node, so that parity does not always land on the
-    /// same disks.
+    /// Places a stripe and allocates its files. `rotation` shifts which disk gets which node, so
+    /// that parity does not always land on the same disks.
     pub(crate) fn place(
         &self,
         id: StripeId,
         rotation: usize,
         class: AllocationClass,
-        length: Option<usize>,
+        capacity: Capacity,
     ) -> Result<Placement> {
         let mut full = Vec::new();
         loop {
             self.disks.measure();
             self.disks.require_quorum(Disk::is_in_service)?;
-            let mut placement = self.choose(class, length, &full)?;
+            let mut placement = self.choose(class, capacity, &full)?;
             placement.salt = self.disks.machine.random() as u32;
             placement.disks.sort_unstable();
             placement.disks.rotate_left(rotation % placement.geometry.n());
@@ -199,10 +214,15 @@ impl Store {
     fn choose(
         &self,
         class: AllocationClass,
-        length: Option<usize>,
+        capacity: Capacity,
         full: &[DiskId],
     ) -> Result<Placement> {
         let geometry = self.disks.geometry();
+        let (length, stripe_max) = match capacity {
+            Capacity::Full => (None, self.stripe_bytes),
+            Capacity::AtMost(bytes) => (None, self.stripe_bytes.min(bytes)),
+            Capacity::Exactly(bytes) => (Some(bytes), bytes),
+        };
         let least = ShardLayout::new(
             geometry,
             length.map_or(1, |length| short_symbol_bytes(geometry, length)),
@@ -244,7 +264,7 @@ impl Store {
         let symbol_bytes = if length.is_some() {
             least.symbol_bytes
         } else {
-            full_symbol_bytes(geometry, self.stripe_bytes, shard_max).max(1)
+            full_symbol_bytes(geometry, stripe_max, shard_max).max(1)
         };
         Ok(Placement { geometry, symbol_bytes, salt: 0, disks, class })
     }

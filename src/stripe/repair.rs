@@ -110,6 +110,7 @@ mod tests {
     use crate::stripe::placement::AllocationClass;
     use crate::stripe::record::StripeId;
     use crate::stripe::staging::Staging;
+    use crate::stripe::{Capacity, Lane, Origin};
     use std::sync::Arc;
 
     use super::*;
@@ -128,8 +129,9 @@ mod tests {
         disks.present().iter().for_each(|disk| disks.enter_service(disk));
         let (store, staging, id) =
             (Store::new(Arc::clone(&disks), 0, 1, 1 << 20), Staging::default(), StripeId(1));
-        staging.open(id, store.place(id, 0, AllocationClass::User, None).unwrap());
-        staging.append(&[7; 5000]).unwrap();
+        let placement = store.place(id, 0, AllocationClass::User, Capacity::Full).unwrap();
+        staging.open(Lane::Shared, id, placement);
+        staging.append(Lane::Shared, Origin::default(), &[7; 5000], 1).unwrap();
         let mut stripe = staging.seal(id, &store).unwrap().stripe;
 
         let target = [Target { node: 2, disk: disks.get(stripe.record.disks[2]).unwrap() }];

@@ -1,30 +1,36 @@
-//! Stripes that are still in memory: one open for appending, and a few waiting to be sealed.
+//! Stripes that are still in memory: one in each lane that is open for appending, and a few that
+//! wait to be sealed.
 //!
 //! A stripe stays here, and readable, until its record is in the metadata.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Condvar;
 
 use super::cache::Chunk;
-use super::placement::{AllocationClass, Placement};
+use super::lane::{Lane, Origin, Sequence};
+use super::placement::{AllocationClass, Capacity, Placement};
 use super::record::{StripeId, StripeOffset};
 use super::shard_names::ShardName;
+use super::spares::Spares;
 use super::store::Store;
 use super::write::Sealed;
 use crate::backend::Buffer;
 use crate::error::Result;
 use crate::lock::Mutex;
 
-/// Buffers kept for the next stripes, since fresh memory costs a page fault every 4 KiB.
-const SPARES_MAX: usize = 4;
+/// The ranges of a staged stripe that its shards are made of, in the order they have there.
+pub(crate) type Order = Arc<[Range<usize>]>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Phase {
-    Open,
+    Open(Lane),
     Closed,
     Sealing,
+    /// Its record is made, and its extents no longer tell where bytes are in this buffer.
+    Recorded,
 }
 
 struct Staged {
@@ -37,36 +43,28 @@ struct Staged {
     phase: Phase,
     /// An attempt to seal it has failed.
     retried: bool,
+    sequence: Sequence,
+    /// `None` seals the bytes as they were appended.
+    order: Option<Order>,
+}
+
+impl Staged {
+    fn is_open(&self) -> bool {
+        matches!(self.phase, Phase::Open(_))
+    }
 }
 
 #[derive(Default)]
 struct State {
     stripes: BTreeMap<StripeId, Staged>,
-    spares: Vec<Buffer>,
+    spares: Spares,
 }
 
 impl State {
-    /// A buffer of at least this size. It may hold old data.
-    fn buffer(&mut self, size: usize) -> Buffer {
-        let fits = self.spares.iter().enumerate().filter(|(_, spare)| spare.len() >= size);
-        match fits.min_by_key(|(_, spare)| spare.len()) {
-            Some((at, _)) => self.spares.swap_remove(at),
-            None => Buffer::zeroed(size),
-        }
-    }
-
-    fn recycle(&mut self, buffer: Arc<Buffer>) {
-        self.spares.extend(Arc::into_inner(buffer));
-        if self.spares.len() > SPARES_MAX {
-            self.spares.remove(0);
-        }
-    }
-
-    fn open_stripe(&mut self) -> Option<(StripeId, &mut Staged)> {
-        self.stripes
-            .iter_mut()
-            .next_back()
-            .filter(|(_, staged)| staged.phase == Phase::Open)
+    fn open_stripe(&mut self, lane: Lane) -> Option<(StripeId, &mut Staged)> {
+        let mut stripes = self.stripes.iter_mut();
+        stripes
+            .find(|(_, staged)| staged.phase == Phase::Open(lane))
             .map(|(id, staged)| (*id, staged))
     }
 }
@@ -78,10 +76,13 @@ pub(crate) struct Staging {
 }
 
 impl Staging {
-    /// Begins a new stripe, after the open one has been closed.
-    pub(crate) fn open(&self, id: StripeId, placement: Placement) {
+    /// Begins a new stripe in a lane that has no open one.
+    pub(crate) fn open(&self, lane: Lane, id: StripeId, placement: Placement) {
         let mut state = self.state.lock();
-        let data = Arc::new(state.buffer(placement.capacity()));
+        // A much larger buffer would count against the streams' memory for nothing.
+        let capacity = placement.capacity();
+        let most = if lane == Lane::Shared { usize::MAX } else { capacity + capacity / 8 };
+        let data = Arc::new(state.spares.take(capacity..=most));
         state.stripes.insert(
             id,
             Staged {
@@ -89,8 +90,10 @@ impl Staging {
                 length: 0,
                 journalled: 0,
                 placement: Some(placement),
-                phase: Phase::Open,
+                phase: Phase::Open(lane),
                 retried: false,
+                sequence: Sequence::default(),
+                order: None,
             },
         );
     }
@@ -106,40 +109,88 @@ impl Staging {
             placement: None,
             phase: Phase::Closed,
             retried: false,
+            sequence: Sequence::unknown(),
+            order: None,
         };
         self.state.lock().stripes.insert(id, staged);
     }
 
-    /// The allocation class of the open stripe, if one is open.
+    /// The allocation class of the shared lane's open stripe, if it has one.
     pub(crate) fn open_class(&self) -> Option<AllocationClass> {
-        self.state.lock().open_stripe()?.1.placement.as_ref().map(|placement| placement.class)
+        let mut state = self.state.lock();
+        state.open_stripe(Lane::Shared)?.1.placement.as_ref().map(|placement| placement.class)
     }
 
-    /// Appends as much as fits to the open stripe, and says where and how much. A stripe that is
-    /// full is left open, so that the caller can record the bytes before it may be sealed.
-    pub(crate) fn append(&self, bytes: &[u8]) -> Option<(StripeId, StripeOffset, usize)> {
+    /// Appends as much as fits to a lane's open stripe, and says where and how much. A stripe that
+    /// is full is left open, so that the caller can record the bytes before it may be sealed. One
+    /// that is out of order counts as full at `breaks_max` extents, since sorting it changes them
+    /// all in one transaction.
+    pub(crate) fn append(
+        &self,
+        lane: Lane,
+        origin: Origin,
+        bytes: &[u8],
+        breaks_max: usize,
+    ) -> Option<(StripeId, StripeOffset, usize)> {
         let mut state = self.state.lock();
-        let (id, staged) = state.open_stripe()?;
+        let (id, staged) = state.open_stripe(lane)?;
         let (start, count) =
             (staged.length, bytes.len().min(staged.placement.as_ref()?.capacity() - staged.length));
+        if count == 0 || (staged.sequence.is_out_of_order && staged.sequence.breaks >= breaks_max) {
+            return None;
+        }
         Arc::get_mut(&mut staged.data).expect("an open stripe is not shared")[start..start + count]
             .copy_from_slice(&bytes[..count]);
         staged.length += count;
-        (count > 0).then_some((id, StripeOffset(start as u32), count))
+        staged.sequence.note(origin, count);
+        Some((id, StripeOffset(start as u32), count))
     }
 
-    /// Closes the open stripe, which hands it to whoever seals.
-    pub(crate) fn close(&self) {
-        if let Some((_, staged)) = self.state.lock().open_stripe() {
+    /// Closes a lane's open stripe, which hands it to whoever seals.
+    pub(crate) fn close_lane(&self, lane: Lane) {
+        if let Some((_, staged)) = self.state.lock().open_stripe(lane) {
             staged.phase = Phase::Closed;
             self.changed.notify_all();
+        }
+    }
+
+    /// Closes every open stripe.
+    pub(crate) fn close(&self) {
+        self.close_fullest(|_| Some(1), 0);
+    }
+
+    /// Closes open stripes until those left hold at most `bytes`.
+    pub(crate) fn close_down_to(&self, bytes: usize) {
+        self.close_fullest(|staged| Some(staged.length), bytes);
+    }
+
+    /// Closes streams' stripes until those left take at most `bytes` of memory.
+    pub(crate) fn close_streams_down_to(&self, bytes: usize) {
+        let is_streams = |staged: &Staged| matches!(staged.phase, Phase::Open(Lane::Stream(_)));
+        self.close_fullest(|staged| is_streams(staged).then(|| staged.data.len()), bytes);
+    }
+
+    /// Of the open stripes that have a `weight`, closes the fullest until the rest weigh at most
+    /// `limit`.
+    fn close_fullest(&self, weight: impl Fn(&Staged) -> Option<usize>, limit: usize) {
+        let mut state = self.state.lock();
+        let open = state.stripes.values_mut().filter(|staged| staged.is_open());
+        let mut open: Vec<_> = open.filter_map(|staged| Some((weight(staged)?, staged))).collect();
+        open.sort_by_key(|(_, staged)| staged.length);
+        let mut sum = 0;
+        for (weight, staged) in open {
+            sum += weight;
+            if sum > limit {
+                staged.phase = Phase::Closed;
+                self.changed.notify_all();
+            }
         }
     }
 
     /// A copy of staged bytes, if the stripe is here and holds them.
     pub(crate) fn read(&self, id: StripeId, offset: StripeOffset, length: usize) -> Option<Chunk> {
         let state = self.state.lock();
-        let staged = state.stripes.get(&id)?;
+        let staged = state.stripes.get(&id).filter(|staged| staged.phase != Phase::Recorded)?;
         let bytes = staged.data[..staged.length].get(offset.index()..offset.index() + length)?;
         Some(Buffer::from(bytes.to_vec()).into())
     }
@@ -206,7 +257,7 @@ impl Staging {
     /// until there is one for the caller to seal.
     pub(crate) fn claim_while_at_least(&self, limit: usize) -> Option<StripeId> {
         let mut state = self.state.lock();
-        while state.stripes.values().filter(|staged| staged.phase != Phase::Open).count() >= limit {
+        while state.stripes.values().filter(|staged| !staged.is_open()).count() >= limit {
             if let Some((id, staged)) =
                 state.stripes.iter_mut().find(|(_, staged)| staged.phase == Phase::Closed)
             {
@@ -226,34 +277,86 @@ impl Staging {
         }
     }
 
+    /// The order in which a claimed stripe is sealed, if not as it was appended. If it is out of
+    /// order, `choose` decides that, and only once: a disk may keep a shard from a failed attempt,
+    /// so every attempt must write the same bytes.
+    pub(crate) fn order(
+        &self,
+        id: StripeId,
+        choose: impl FnOnce() -> Result<Option<Order>>,
+    ) -> Result<Option<Order>> {
+        if self.with_claimed(id, |staged| staged.sequence.is_out_of_order) {
+            let order = choose()?;
+            self.with_claimed(id, |staged| {
+                (staged.order, staged.sequence.is_out_of_order) = (order, false)
+            });
+        }
+        Ok(self.with_claimed(id, |staged| staged.order.clone()))
+    }
+
     /// Writes the shards of a claimed stripe.
     pub(crate) fn seal(&self, id: StripeId, store: &Store) -> Result<Sealed> {
-        let (placement, length) =
-            self.with_claimed(id, |staged| (staged.placement.clone(), staged.length));
+        let (placement, order, appended) = self.with_claimed(id, |staged| {
+            (staged.placement.clone(), staged.order.clone(), staged.length)
+        });
+        let length = order.as_ref().map_or(appended, |order| order.iter().map(Range::len).sum());
         let placement = match placement {
             Some(placement) => placement,
-            None => store.place(id, id.0 as usize, AllocationClass::Upkeep, Some(length))?,
+            None => store.place(
+                id,
+                id.0 as usize,
+                AllocationClass::Upkeep,
+                Capacity::Exactly(length),
+            )?,
         };
+        self.with_claimed(id, |staged| staged.placement = Some(placement.clone()));
         let size = placement.symbol_bytes_for(length);
         let padded = size * placement.geometry.data_symbols();
-        let data = self.with_claimed(id, |staged| {
-            staged.placement = Some(placement.clone());
-            // Pad with zeros in place if possible. The buffer may be too small, or still be held by
-            // a hung disk's job from an earlier attempt.
-            if let Some(data) = Arc::get_mut(&mut staged.data).filter(|data| data.len() >= padded) {
-                data[length..padded].fill(0);
+        let data = match order {
+            Some(order) => self.sorted(id, &order, padded),
+            None => self.padded(id, padded),
+        };
+        let parity_bytes = size * placement.geometry.parity_symbols();
+        let mut parity = Arc::new(self.state.lock().spares.take(parity_bytes..=usize::MAX));
+        let sealed = store.seal(id, &placement, &Chunk::of(Arc::clone(&data)), length, &mut parity);
+        let spares = &mut self.state.lock().spares;
+        [parity, data].into_iter().for_each(|buffer| spares.keep(buffer));
+        sealed
+    }
+
+    /// A claimed stripe's bytes, with zeros after them up to `size`.
+    fn padded(&self, id: StripeId, size: usize) -> Arc<Buffer> {
+        self.with_claimed(id, |staged| {
+            let length = staged.length;
+            // Pad in place if possible. The buffer may be too small, or still be held by a hung
+            // disk's job from an earlier attempt.
+            if let Some(data) = Arc::get_mut(&mut staged.data).filter(|data| data.len() >= size) {
+                data[length..size].fill(0);
             } else {
-                let mut data = Buffer::zeroed(padded);
+                let mut data = Buffer::zeroed(size);
                 data[..length].copy_from_slice(&staged.data[..length]);
                 staged.data = Arc::new(data);
             }
-            Chunk::of(Arc::clone(&staged.data))
-        });
-        let mut parity =
-            Arc::new(self.state.lock().buffer(size * placement.geometry.parity_symbols()));
-        let sealed = store.seal(id, &placement, &data, length, &mut parity);
-        self.state.lock().recycle(parity);
-        sealed
+            Arc::clone(&staged.data)
+        })
+    }
+
+    /// A copy of a claimed stripe's bytes in another order, with zeros after them up to `size`.
+    fn sorted(&self, id: StripeId, order: &Order, size: usize) -> Arc<Buffer> {
+        let appended = self.with_claimed(id, |staged| Arc::clone(&staged.data));
+        let (mut sorted, mut at) = (self.state.lock().spares.take(size..=usize::MAX), 0);
+        for bytes in order.iter() {
+            sorted[at..at + bytes.len()].copy_from_slice(&appended[bytes.clone()]);
+            at += bytes.len();
+        }
+        sorted[at..size].fill(0);
+        Arc::new(sorted)
+    }
+
+    /// Stops serving reads of a claimed stripe. To be called in the transaction that records it,
+    /// once that can no longer fail.
+    pub(crate) fn mark_recorded(&self, id: StripeId) {
+        self.with_claimed(id, |staged| staged.phase = Phase::Recorded);
     }
 
     fn with_claimed<T>(&self, id: StripeId, work: impl FnOnce(&mut Staged) -> T) -> T {
@@ -281,13 +384,13 @@ impl Staging {
     pub(crate) fn remove(&self, id: StripeId) -> Option<Placement> {
         let mut state = self.state.lock();
         let staged = state.stripes.remove(&id)?;
-        state.recycle(staged.data);
+        state.spares.keep(staged.data);
         self.changed.notify_all();
         staged.placement
     }
 
     /// Gives the spare buffers back to the system.
     pub(crate) fn trim(&self) {
-        self.state.lock().spares.clear();
+        self.state.lock().spares = Spares::default();
     }
 }

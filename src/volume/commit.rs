@@ -85,7 +85,12 @@ impl Volume {
         let turn = self.appender.lock();
         let (staged, unjournalled) = self.appender.staging.backlog();
         if tidy || (if checkpoint { staged } else { unjournalled }) > inline_max {
-            self.appender.staging.close();
+            // Lanes with little in them stay open, or each commit would seal a tiny stripe.
+            if tidy {
+                self.appender.staging.close();
+            } else {
+                self.appender.staging.close_down_to(inline_max / 2);
+            }
             match self.appender.seal_while_at_least(1) {
                 Err(error) if self.appender.staging.backlog().1 > inline_max => return Err(error),
                 Err(error) => {

@@ -12,7 +12,7 @@ use crate::backend::Machine;
 use crate::code::Geometry;
 use crate::disk::{Absence, Disk, DiskId, Disks, OpenOptions, Origins};
 use crate::error::{Error, Result};
-use crate::meta::{Frame, InodeId, Meta, Reach, Totals, Upkeep};
+use crate::meta::{Frame, InodeId, Meta, Reach, ScatterSearch, Totals, Upkeep};
 use crate::stripe::{StripeId, StripeRecord};
 
 const LOCK_POLL: Duration = Duration::from_millis(50);
@@ -51,6 +51,7 @@ impl Volume {
             transaction
                 .put(&(), &Totals { last_inode: InodeId::ROOT, inodes: 1, ..Totals::default() });
             transaction.put(&(), &Upkeep { created: root.changed, ..Upkeep::default() });
+            transaction.put(&(), &ScatterSearch { next: InodeId::MAX });
             Ok(())
         });
         let made = made.and_then(|()| volume.begin()).and_then(|()| volume.commit(Commit::Close));

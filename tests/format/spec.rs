@@ -15,7 +15,7 @@ const LABELS: [&str; 2] = [
 ];
 const ROOT: &str = "vv (vv) b [bv] v bbb";
 /// For each table, its key (`n` number, `s` name) and its record.
-const TABLES: [(&str, &str); 15] = [
+const TABLES: [(&str, &str); 17] = [
     ("", "vvvvv"),
     ("n", "vvvv vv v vv vv vv vvv b"),
     ("ns", "vv"),
@@ -31,6 +31,8 @@ const TABLES: [(&str, &str); 15] = [
     ("n", "vvv"),
     ("", "vv (vv vv) (v vv) b"),
     ("n", ""),
+    ("n", "vv"),
+    ("", "v"),
 ];
 
 fn take<'a>(bytes: &mut &'a [u8], count: u64) -> &'a [u8] {

@@ -3,6 +3,7 @@
 mod check_disks;
 mod compact;
 mod convert;
+mod defragment;
 mod heal;
 mod rebalance;
 mod reclaim;
@@ -18,6 +19,7 @@ mod take_census;
 pub(in crate::maintenance) use check_disks::CheckDisks;
 pub(in crate::maintenance) use compact::Compact;
 pub(in crate::maintenance) use convert::Convert;
+pub(in crate::maintenance) use defragment::Defragment;
 pub(in crate::maintenance) use heal::Heal;
 pub(in crate::maintenance) use rebalance::Rebalance;
 pub(in crate::maintenance) use reclaim::Reclaim;

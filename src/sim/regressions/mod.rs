@@ -4,6 +4,7 @@ mod changes;
 mod counts;
 mod creation;
 mod hangs;
+mod order;
 mod repair;
 mod room;
 mod shortage;

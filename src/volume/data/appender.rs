@@ -1,19 +1,26 @@
-//! Appends the data of all files to one open stripe in memory, and seals the stripes that are full.
+//! Appends files' data to the open stripes in memory, and seals the stripes that are full.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::extents::{adjust_usage, drop_usage};
+use super::extents::{BATCH, adjust_usage, drop_usage};
+use super::pieces::{Batch, FIRST, REFERENCES_MAX};
+use super::sorting::{choose_order, follow_order};
+use super::writers::{Pace, Writers};
 use crate::disk::Disks;
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, MutexGuard, rank};
 use crate::meta::{Extent, Meta, SealedShort, Totals, Usage};
-use crate::stripe::{AllocationClass, Request, Sealed, ShardName, Staging, Store, StripeId};
+use crate::stripe::{
+    AllocationClass, Capacity, Lane, Origin, Request, Sealed, ShardName, Staging, Store, StripeId,
+};
 use crate::volume::space::SpaceGauge;
 
 /// A writer waits while this many stripes are waiting for the disks.
 const CLOSED_MAX: usize = 3;
+/// The memory that sorting one extent takes until the next checkpoint, with room to spare.
+const SORTED_EXTENT_BYTES: usize = 768;
 
 /// The append lock. It is held from appending data until the record that points to that data is
 /// made, and while a commit gathers data, so that a commit has both or neither.
@@ -25,6 +32,7 @@ pub(crate) struct Appender {
     meta: Arc<Meta>,
     gauge: Arc<SpaceGauge>,
     pub(in crate::volume) staging: Staging,
+    pub(crate) writers: Writers,
     /// Counts the stripes that were opened. Each shifts its nodes by one more disk than the last,
     /// so that every disk gets data and parity in turn.
     rotation: Mutex<usize, rank::Appender>,
@@ -39,8 +47,8 @@ impl Appender {
         meta: Arc<Meta>,
         gauge: Arc<SpaceGauge>,
     ) -> Self {
-        let (staging, rotation, next_stripe) = Default::default();
-        Self { disks, store, meta, gauge, staging, rotation, next_stripe }
+        let (staging, writers, rotation, next_stripe) = Default::default();
+        Self { disks, store, meta, gauge, staging, writers, rotation, next_stripe }
     }
 
     /// Sets the number of the mount's first stripe, and how many the pool has sealed before it.
@@ -59,6 +67,11 @@ impl Appender {
         StripeId(self.next_stripe.load(SeqCst))
     }
 
+    #[cfg(test)]
+    pub(crate) fn staged_bytes(&self) -> usize {
+        self.staging.backlog().0
+    }
+
     /// The oldest stripe that is or will be staged.
     pub(crate) fn oldest_unsealed(&self) -> StripeId {
         let horizon = self.horizon();
@@ -71,46 +84,87 @@ impl Appender {
         shard.stripe >= horizon || self.staging.owns(shard)
     }
 
-    /// Appends the start of `bytes`, which is not empty, to the open stripe. The caller must record
-    /// the extent before it appends again or gives up its turn.
+    pub(in crate::volume) fn pace(&self) -> Pace {
+        Pace::new(self.disks.machine.uptime(), self.gauge.stripe_bytes())
+    }
+
+    /// Appends the start of `bytes`, which is not empty, to a lane's open stripe, or to the shared
+    /// lane's if room is short. The caller must record the extent before it appends again or gives
+    /// up its turn.
     pub(in crate::volume) fn append(
         &self,
         turn: &mut Turn<'_>,
+        mut lane: Lane,
+        origin: Origin,
         bytes: &[u8],
         class: AllocationClass,
     ) -> Result<Extent> {
-        if class == AllocationClass::User
-            && self.staging.open_class() == Some(AllocationClass::Upkeep)
-            && !self.store.has_room_for(AllocationClass::User)
-        {
-            return Err(Error::NoSpace);
-        }
+        let breaks_max =
+            (self.gauge.overlay_limit() / SORTED_EXTENT_BYTES).clamp(BATCH, REFERENCES_MAX / 2);
         loop {
-            if let Some((stripe, offset, count)) = self.staging.append(bytes) {
+            if (lane, class) == (Lane::Shared, AllocationClass::User)
+                && self.staging.open_class() == Some(AllocationClass::Upkeep)
+                && !self.store.has_room_for(AllocationClass::User)
+            {
+                return Err(Error::NoSpace);
+            }
+            if let Some((stripe, offset, count)) =
+                self.staging.append(lane, origin, bytes, breaks_max)
+            {
                 return Ok(Extent { stripe, offset, length: count as u32 });
             }
-            self.staging.close();
-            self.seal_while_at_least(CLOSED_MAX)?;
-            let id = StripeId(self.next_stripe.load(SeqCst));
-            let changes = self.disks.changes();
-            let placed = match self.store.place(id, **turn, AllocationClass::User, None) {
-                Err(Error::NoSpace) if class == AllocationClass::Upkeep => {
-                    self.store.place(id, **turn, class, None)
+            self.staging.close_lane(lane);
+            if lane == Lane::Shared {
+                self.open_stripe(turn, lane, class)?;
+            } else if !self.gauge.has_room_to_spare() {
+                lane = Lane::Shared;
+            } else {
+                match self.open_stripe(turn, lane, AllocationClass::User) {
+                    Err(Error::NoSpace) => lane = Lane::Shared,
+                    other => other?,
                 }
-                other => other,
-            };
-            self.gauge.note_space();
-            // A failed placement may have left a file on a disk that dropped out. Surveys delete
-            // strays only below the horizon, so use up this stripe number.
-            if placed.is_err()
-                && (self.disks.changes() != changes || matches!(placed, Err(Error::Io { .. })))
-            {
-                self.next_stripe.store(id.next().0, SeqCst);
             }
-            self.staging.open(id, placed?);
-            self.next_stripe.store(id.next().0, SeqCst);
-            **turn += 1;
         }
+    }
+
+    /// Places a new stripe for a lane that has none open.
+    fn open_stripe(&self, turn: &mut Turn<'_>, lane: Lane, class: AllocationClass) -> Result<()> {
+        let capacity = if let Lane::Stream(_) = lane {
+            let limit = self.gauge.streams_limit();
+            let share = limit / self.writers.count_streams(self.pace());
+            let share = share.min(self.gauge.stripe_bytes() as usize);
+            self.staging.close_streams_down_to(limit.saturating_sub(share));
+            Capacity::AtMost(share)
+        } else {
+            Capacity::Full
+        };
+        self.seal_while_at_least(CLOSED_MAX)?;
+        let id = StripeId(self.next_stripe.load(SeqCst));
+        let changes = self.disks.changes();
+        let placed = match self.store.place(id, **turn, AllocationClass::User, capacity) {
+            Err(Error::NoSpace) if class == AllocationClass::Upkeep => {
+                self.store.place(id, **turn, class, capacity)
+            }
+            other => other,
+        };
+        self.gauge.note_space();
+        // A failed placement may have left a file on a disk that dropped out. Surveys delete
+        // strays only below the horizon, so use up this stripe number.
+        if placed.is_err()
+            && (self.disks.changes() != changes || matches!(placed, Err(Error::Io { .. })))
+        {
+            self.next_stripe.store(id.next().0, SeqCst);
+        }
+        self.staging.open(lane, id, placed?);
+        self.next_stripe.store(id.next().0, SeqCst);
+        **turn += 1;
+        Ok(())
+    }
+
+    /// Has a lane's next bytes begin a new stripe.
+    pub(in crate::volume) fn close_lane(&self, lane: Lane) {
+        let _appender = self.lock();
+        self.staging.close_lane(lane);
     }
 
     /// Seals stripes, or waits for others to, until fewer than `limit` are closed.
@@ -154,6 +208,9 @@ impl Appender {
         {
             return self.meta.update(|transaction| drop_usage(transaction, id)).map(|()| false);
         }
+        let order = self
+            .staging
+            .order(id, || choose_order(&self.meta.read(|view| Batch::read(view, id, FIRST))?))?;
         let changes = self.disks.changes();
         let Sealed { stripe, is_short_of_room } = self.staging.seal(id, &self.store)?;
         let short = self.store.is_short(&stripe);
@@ -163,9 +220,14 @@ impl Appender {
                 transaction.put(&id, &SealedShort);
             }
             transaction.modify(&(), |totals: &mut Totals| totals.stripes_sealed += 1)?;
+            order.iter().try_for_each(|order| follow_order(transaction, id, order))?;
             adjust_usage(transaction, id, |usage| {
-                (usage.filled, usage.sealed, usage.short) = (stripe.record.length, true, short)
-            })
+                (usage.filled, usage.sealed, usage.short) = (stripe.record.length, true, short);
+                // Sorting leaves out dead bytes.
+                usage.live = usage.live.min(usage.filled);
+            })?;
+            self.staging.mark_recorded(id);
+            Ok(())
         })?;
         // A disk that was swapped meanwhile may have been surveyed before there was a record.
         if self.disks.changes() != changes {

@@ -40,6 +40,13 @@ impl Mapped {
         })
     }
 
+    /// Whether `next` follows it directly, both in the file and in the stripe.
+    pub(in crate::volume) fn runs_into(self, next: Self) -> bool {
+        self.end() == next.start
+            && self.extent.stripe == next.extent.stripe
+            && self.stripe_bytes().end == next.extent.offset.index()
+    }
+
     /// The bytes of the stripe that it points to.
     pub(in crate::volume) fn stripe_bytes(self) -> Range<usize> {
         self.extent.offset.index()..self.extent.offset.index() + self.extent.length as usize
@@ -127,26 +134,23 @@ pub(in crate::volume) fn punch(
     Ok(removed)
 }
 
-fn store(transaction: &mut Transaction<'_>, id: InodeId, mapped: Mapped) {
+pub(super) fn store(transaction: &mut Transaction<'_>, id: InodeId, mapped: Mapped) {
     transaction.put(&(id, FileOffset(mapped.start)), &mapped.extent);
     transaction.put(&(mapped.extent.stripe, id, FileOffset(mapped.start)), &Reference);
 }
 
 /// Puts an extent into a hole, merging it with the one before if they are adjacent in both the file
 /// and the stripe. `fresh` is true for bytes that a write has just appended, which add to the
-/// stripe's live bytes, and false for bytes that are shared or that the caller counts.
+/// stripe's live bytes, and false for bytes that are shared or that the caller counts. Returns
+/// the extent before it, as that was.
 pub(in crate::volume) fn insert(
     transaction: &mut Transaction<'_>,
     id: InodeId,
     new: Mapped,
     fresh: bool,
-) -> Result<()> {
-    let continued = |before: &Mapped| {
-        before.end() == new.start
-            && before.extent.stripe == new.extent.stripe
-            && before.stripe_bytes().end == new.extent.offset.index()
-    };
-    match before(&transaction.view(), id, new.start)?.filter(continued) {
+) -> Result<Option<Mapped>> {
+    let before = before(&transaction.view(), id, new.start)?;
+    match before.filter(|before| before.runs_into(new)) {
         Some(before) => transaction.put(
             &(id, FileOffset(before.start)),
             &Extent { length: before.extent.length + new.extent.length, ..before.extent },
@@ -159,7 +163,8 @@ pub(in crate::volume) fn insert(
         if fresh {
             usage.live = usage.live.saturating_add(new.extent.length).min(usage.filled);
         }
-    })
+    })?;
+    Ok(before)
 }
 
 pub(in crate::volume) fn adjust_usage<T>(

@@ -2,12 +2,19 @@
 
 mod appender;
 mod extents;
+mod pieces;
 mod read;
+pub(in crate::volume) mod scatter;
+mod sorting;
 mod truncate;
 mod write;
+mod writers;
 
 pub(crate) use appender::Appender;
-pub(in crate::volume) use extents::{Mapped, adjust_usage, drop_usage, insert, overlapping, punch};
+pub(in crate::volume) use extents::{
+    BATCH, Mapped, adjust_usage, drop_usage, insert, overlapping, punch,
+};
+pub(in crate::volume) use pieces::{Batch, FIRST, Piece};
 pub(crate) use read::Seek;
 pub(in crate::volume) use truncate::{resize, trim};
 pub(crate) use write::Allocate;

@@ -5,10 +5,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use rustix::io::Errno;
 
 use super::extents::{Mapped, bounded, insert, overlapping, punch_file};
+use super::scatter::{self, Sizes};
 use super::truncate::trim;
 use crate::error::{Error, Result};
-use crate::meta::{FILE_MAX_BYTES, FileOffset, Inode, InodeId, Transaction};
-use crate::stripe::AllocationClass;
+use crate::meta::{FILE_MAX_BYTES, FileOffset, Inode, InodeId, Scattered, Transaction};
+use crate::stripe::{AllocationClass, Origin};
 use crate::volume::admission::Growth;
 use crate::volume::fs::{InGroup, inode, strip_privileges};
 use crate::volume::handle::Volume;
@@ -29,6 +30,15 @@ fn end_of(offset: FileOffset, length: u64) -> Result<u64> {
 }
 
 impl Volume {
+    /// Whether a file's writes go to stripes of its own at present.
+    pub(crate) fn is_stream(&self, id: InodeId) -> bool {
+        self.appender.writers.is_stream(id, self.appender.pace())
+    }
+
+    pub(in crate::volume) fn scatter_sizes(&self) -> Sizes {
+        Sizes::of(self.gauge.stripe_bytes())
+    }
+
     /// Changes a file's content within a transaction. First frees any extents that a truncation
     /// left past the end, so that they cannot reappear.
     fn edit<T>(
@@ -97,18 +107,35 @@ impl Volume {
         self.admit(Growth::Neutral)?;
         // Held throughout, so that no commit takes half of a write.
         let mut turn = self.appender.lock();
+        let (writers, sizes) = (&self.appender.writers, self.scatter_sizes());
+        let (lane, history) =
+            writers.note_write(id, (data.len() - *done) as u64, self.appender.pace());
         while *done < data.len() {
-            let new = Mapped {
-                start: offset.0 + *done as u64,
-                extent: self.appender.append(&mut turn, &data[*done..], AllocationClass::User)?,
-            };
+            let start = offset.0 + *done as u64;
+            let (origin, rest) = (Origin { file: id.0, offset: start }, &data[*done..]);
+            let extent =
+                self.appender.append(&mut turn, lane, origin, rest, AllocationClass::User)?;
+            let new = Mapped { start, extent };
             self.update(|transaction| {
                 self.edit(transaction, id, strip, |transaction, inode| {
-                    let replaced = new.start..new.end().min(inode.size);
+                    let (replaced, stored) = (new.start..new.end().min(inode.size), inode.stored);
                     punch_file(transaction, id, inode, &replaced)?;
                     inode.stored += u64::from(new.extent.length);
                     inode.size = inode.size.max(new.end());
-                    insert(transaction, id, new, true)
+                    let before = insert(transaction, id, new, true)?;
+                    let is_in_order = before.map_or(start == 0, |before| {
+                        before.runs_into(new)
+                            || (before.end() == start
+                                && u64::from(before.extent.length) >= sizes.long)
+                    });
+                    // Overwriting counts only in a new file, such as a download into zeros. A
+                    // database or disk image would be put in order again and again.
+                    let counts = inode.stored > stored
+                        || (inode.born == self.mount && !history.was_rewritten);
+                    if !is_in_order && counts && history.unexamined >= sizes.least {
+                        scatter::mark(transaction, id, start..new.end(), sizes)?;
+                    }
+                    Ok(())
                 })
             })?;
             *done += new.extent.length as usize;
@@ -182,6 +209,10 @@ impl Volume {
                 let (shared, length) =
                     (overlapping(&view, source, &range, usize::MAX)?, range.end - range.start);
                 punch_file(transaction, id, inode, &(start..start + length))?;
+                // The source may be deleted before its turn comes.
+                if shared.len() > 1 && transaction.view().get::<Scattered>(&source)?.is_some() {
+                    scatter::mark(transaction, id, start..start + length, self.scatter_sizes())?;
+                }
                 for mapped in shared.into_iter().filter_map(|mapped| mapped.within(&range)) {
                     insert(
                         transaction,

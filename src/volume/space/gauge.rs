@@ -10,6 +10,8 @@ use crate::meta::Log;
 use crate::stripe::{AllocationClass, Store};
 use crate::volume::settings::Limits;
 
+const SPARE_STRIPES: u64 = 8;
+
 pub(crate) struct SpaceGauge {
     disks: Arc<Disks>,
     store: Arc<Store>,
@@ -20,12 +22,15 @@ pub(crate) struct SpaceGauge {
     index_full: AtomicBool,
     /// The reserve of the smallest disk.
     least_reserve: AtomicU64,
+    /// The bytes of user data in a full stripe.
+    stripe_bytes: AtomicU64,
 }
 
 impl SpaceGauge {
     pub(in crate::volume) fn new(disks: Arc<Disks>, store: Arc<Store>, limits: Limits) -> Self {
         let (full, index_full) = Default::default();
-        Self { disks, store, limits, full, index_full, least_reserve: u64::MAX.into() }
+        let (least_reserve, stripe_bytes) = (u64::MAX.into(), (limits.stripe_bytes as u64).into());
+        Self { disks, store, limits, full, index_full, least_reserve, stripe_bytes }
     }
 
     /// Asks the disks how much room they have.
@@ -38,6 +43,7 @@ impl SpaceGauge {
     pub(in crate::volume) fn note_space(&self) {
         self.full.store(!self.store.has_room_for(AllocationClass::User), Relaxed);
         self.least_reserve.store(self.store.least_reserve(), Relaxed);
+        self.stripe_bytes.store(self.store.full_stripe_bytes() as u64, Relaxed);
     }
 
     pub(in crate::volume) fn note_index(&self, log: &Log<'_>) {
@@ -55,6 +61,21 @@ impl SpaceGauge {
 
     pub(in crate::volume) fn least_reserve(&self) -> u64 {
         self.least_reserve.load(Relaxed)
+    }
+
+    pub(in crate::volume) fn stripe_bytes(&self) -> u64 {
+        self.stripe_bytes.load(Relaxed)
+    }
+
+    /// Whether there is room enough for stripes that only serve to keep files in order. Without
+    /// them a pool fills to the last byte.
+    pub(in crate::volume) fn has_room_to_spare(&self) -> bool {
+        self.store.usable().free >= SPARE_STRIPES * self.stripe_bytes()
+    }
+
+    /// How much memory the open stripes of all streams may take together.
+    pub(in crate::volume) fn streams_limit(&self) -> usize {
+        4 * self.limits.stripe_bytes
     }
 
     /// How long the journal may grow. It and a checkpoint's new pages must fit the reserve of the

@@ -1,10 +1,12 @@
 //! How much room there is, and winning it back from deleted and overwritten data.
 
 mod compact;
+mod defragment;
 mod gauge;
 mod pins;
 mod reclaim;
 mod reclaimer;
+mod relocate;
 mod room;
 
 pub(crate) use compact::Urgency;

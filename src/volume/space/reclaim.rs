@@ -4,7 +4,7 @@
 //! once the record that drops it is durable and no reader can still want it.
 
 use crate::error::{Error, Result};
-use crate::meta::{Grade, Graded, Inode, InodeId, Orphan, Part, SealedShort, Totals};
+use crate::meta::{Grade, Graded, Inode, InodeId, Orphan, Part, Scattered, SealedShort, Totals};
 use crate::stripe::{Request, Stripe, StripeId, StripeRecord};
 use crate::volume::commit::Commit;
 use crate::volume::counts::subtract;
@@ -57,6 +57,7 @@ impl Volume {
                 .for_each(|key| transaction.delete::<Part>(key));
             transaction.delete::<Inode>(&id);
             transaction.delete::<Orphan>(&id);
+            transaction.delete_if_there::<Scattered>(&id)?;
             let count =
                 |totals: &mut Totals| subtract(&mut totals.inodes, 1, "the count of inodes");
             transaction.modify(&(), count)?.map(|()| true)
