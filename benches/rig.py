@@ -6,10 +6,11 @@ import shutil
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 MIB = 1 << 20
@@ -22,6 +23,11 @@ class Bench:
     detfs: Path
     scratch: Path
     rounds: int
+    # The rest is for the modelled hard drives.
+    model: Path
+    slowdown: int
+    file_bytes: int
+    log_lines: int
 
     @contextmanager
     def folder(self) -> Iterator[Path]:
@@ -30,11 +36,19 @@ class Bench:
             yield Path(folder)
 
 
-def run(*command: object) -> str:
+def run(*command: object, success: Sequence[int] = (0,)) -> str:
     done = subprocess.run([str(word) for word in command], check=False, capture_output=True, text=True, timeout=TIMEOUT_SECONDS)
-    if done.returncode != 0:
+    if done.returncode not in success:
         raise RuntimeError(f"{command} failed with {done.returncode}: {done.stderr}{done.stdout}")
     return done.stdout
+
+
+def wait_for(what: str, condition: Callable[[], object], pause: float = 0.02) -> None:
+    deadline = time.monotonic() + TIMEOUT_SECONDS
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"gave up waiting for {what}")
+        time.sleep(pause)
 
 
 def drop_caches() -> None:
@@ -87,6 +101,22 @@ def sync_directory(directory: Path) -> None:
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     for row in [header, ["---"] * len(header), *rows]:
         print("| " + " | ".join(row) + " |")
+
+
+def medians(bench: Bench, measure: Callable[[], dict[str, float]]) -> dict[str, float]:
+    samples = [measure() for _ in range(bench.rounds)]
+    return {name: median(sample[name] for sample in samples) for name in samples[0]}
+
+
+def figures_table(title: str, columns: dict[str, dict[str, float]]) -> None:
+    """Prints a row for each figure that any column has."""
+
+    def cell(figure: float) -> str:
+        return f"{figure:,.0f}" if figure >= 100 or figure == int(figure) else f"{figure:.{1 if figure >= 10 else 2}f}"
+
+    names = dict.fromkeys(name for figures in columns.values() for name in figures)
+    rows = [[name, *(cell(figures[name]) if name in figures else "" for figures in columns.values())] for name in names]
+    table([title, *columns], rows)
 
 
 @contextmanager
@@ -190,6 +220,11 @@ class Detfs(Filesystem):
             return is_mounted(self.mnt) and os.statvfs(self.mnt).f_blocks > 0
         except OSError:
             return False
+
+    def status(self) -> dict[str, Any]:
+        # The exit code is 3 while the pool is degraded or repairing.
+        status: dict[str, Any] = json.loads(run(self.binary, "status", "--json", self.mnt, success=(0, 3)))
+        return status
 
     def counter(self, file: str, key: str) -> int:
         """A figure of the daemon's from /proc."""
