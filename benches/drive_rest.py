@@ -5,7 +5,7 @@ Timers in the kernel and in detfs take part in both, so these drives are never s
 
 import os
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import replace
 from pathlib import Path
 from statistics import mean
@@ -19,6 +19,8 @@ FILMS = ["first", "second", "third"]
 # Several stripes, so that every drive has a part of it.
 OPENING_BYTES = 48 * MIB
 LINE_SECONDS = 5
+# Enough that detfs's index is more than one page, as in any pool that is in use.
+OTHER_FILES = 2000
 
 
 def play_opening(film: Path) -> tuple[float, float]:
@@ -32,10 +34,14 @@ def play_opening(film: Path) -> tuple[float, float]:
     return first, time.monotonic() - start
 
 
-def seconds_of(*command: object) -> float:
-    start = time.monotonic()
-    rig.run(*command)
-    return time.monotonic() - start
+def longest_run(command: list[object], readers: list[Future[tuple[float, float]]]) -> float:
+    """Runs a command again and again until the readers are done. Returns the most seconds that it took."""
+    longest = 0.0
+    while wait(readers, timeout=0.1).not_done:
+        start = time.monotonic()
+        rig.run(*command)
+        longest = max(longest, time.monotonic() - start)
+    return longest
 
 
 def fall_asleep(filesystem: OnDrives) -> None:
@@ -57,16 +63,15 @@ def wake(_: Bench, filesystem: OnDrives) -> dict[str, float]:
     fall_asleep(filesystem)
     with ThreadPoolExecutor(4) as threads, filesystem.drives.timed():
         readers = [threads.submit(play_opening, filesystem.mnt / film) for film in FILMS[1:]]
-        time.sleep(WAKE_SECONDS / 8)
-        ls, df = threads.map(lambda command: seconds_of(*command, filesystem.mnt), [["ls", "-l"], ["df"]])
+        ls, df = threads.map(lambda command: longest_run([*command, filesystem.mnt], readers), [["ls", "-l"], ["df"]])
     for reader in readers:
         reader.result()
     return {
         "spin-ups until a film's first 128 KiB": first / WAKE_SECONDS,
         f"spin-ups until its first {OPENING_BYTES // MIB} MiB, with the time to read them": last / WAKE_SECONDS,
         "drives woken": sum(work.wakes for work in span.work),
-        "`ls -l` while two readers wait, ms": ls * 1000,
-        "`df` while two readers wait, ms": df * 1000,
+        "longest `ls -l` while two readers wait, ms": ls * 1000,
+        "longest `df` while two readers wait, ms": df * 1000,
     }
 
 
@@ -75,6 +80,9 @@ def sleep(bench: Bench) -> None:
 
 
 def write_log(bench: Bench, filesystem: OnDrives, syncs: bool) -> dict[str, float]:
+    for number in range(OTHER_FILES):
+        (filesystem.mnt / f"file{number}").write_bytes(drives.NOISE[:1024])
+    filesystem.make_cold()
     with open(filesystem.mnt / "log", "ab", buffering=0) as log:
 
         def append_line() -> None:

@@ -20,8 +20,8 @@ from rig import MIB, Bench
 # These two repeat model/drive.rs.
 BYTES_A_SECOND = 150e6
 WAKE_SECONDS = 2.0
-# What Linux gives a hard drive.
-QUEUE_SETTINGS = {"scheduler": "mq-deadline", "rotational": "1", "read_ahead_kb": "128"}
+# What Linux 6.18 gives a hard drive. It would raise a smaller read-ahead to this during mkfs.
+QUEUE_SETTINGS = {"scheduler": "mq-deadline", "rotational": "1", "read_ahead_kb": "2560"}
 CALL_BYTES = 128 << 10
 # A slow read is judged by what it gets in this time.
 READ_SECONDS = 4.0
