@@ -143,8 +143,7 @@ class OnDrives:
     def write(self, name: str, size: int) -> None:
         """In order, and until it is durable."""
         with open(self.mnt / name, "wb", buffering=0) as file:
-            for offset in range(0, size, MIB):
-                file.write(NOISE[: size - offset])
+            file.writelines(NOISE[: size - offset] for offset in range(0, size, MIB))
             os.fsync(file.fileno())
 
     def read(self, name: str, go_on: Callable[[], bool] = lambda: True) -> tuple[float, Span]:
