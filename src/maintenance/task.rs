@@ -67,6 +67,13 @@ pub(super) struct Context<'a> {
 }
 
 impl Context<'_> {
+    /// Whether data should stay where it is: a stripe is damaged, or that is not known yet. The
+    /// owner may still put lost disks back in place of their replacements, and would then lack
+    /// whatever had moved onto those.
+    pub(super) fn may_be_damaged(&self) -> bool {
+        self.agenda.census.as_ref().is_none_or(|census| census.damaged > 0)
+    }
+
     /// Whether the next pass may run in this step.
     pub(super) fn has_due_pass(&self) -> bool {
         self.agenda.next_pass().is_some_and(|pass| match pass {

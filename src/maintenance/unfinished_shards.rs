@@ -9,11 +9,11 @@ use std::collections::{BTreeMap, VecDeque};
 use crate::disk::{DiskId, Sign};
 use crate::error::Result;
 use crate::stripe::StripeId;
-use crate::volume::Volume;
+use crate::volume::{OPEN_SPAN, Volume};
 
 /// How many of a disk's latest shards are checked: more than are ever being filled, sealed or
 /// rebuilt at once.
-const LATEST_MAX: usize = 8;
+const LATEST_MAX: usize = OPEN_SPAN + 8;
 /// The most shards that one census opens on a disk, since repair waits for the census. A disk that
 /// needs more is put in doubt instead, and is checked whole after the repair.
 const LOOKS_MAX: usize = 512;

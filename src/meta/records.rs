@@ -256,10 +256,9 @@ table!(15, SealedShort, StripeId);
 /// A range of a file that may lie scattered, and is yet to be looked at and put in order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Scattered {
-    pub(crate) start: FileOffset,
     pub(crate) end: FileOffset,
 }
-table!(16, Scattered, InodeId);
+table!(16, Scattered, (InodeId, FileOffset));
 
 /// How far the search for scattered files has got, which a pool of format 1 needs once. Without
 /// this record it has not begun.

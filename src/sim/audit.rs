@@ -64,7 +64,8 @@ fn audit_names(view: &View<'_>, tree: &Tree) -> Result<()> {
     let inodes = view.scan::<Inode>(FIRST..=LAST, ALL)?;
     assert!(inodes.iter().map(|(id, _)| id).eq(tree.nodes.keys()), "an inode has leaked");
     assert!(view.first::<Orphan>(FIRST..=LAST)?.is_none(), "an orphan is left");
-    for (id, _) in view.scan::<Scattered>(FIRST..=LAST, ALL)? {
+    let notes = (FIRST, FileOffset(0))..=(LAST, FileOffset::MAX);
+    for ((id, _), _) in view.scan::<Scattered>(notes, ALL)? {
         assert!(tree.nodes.contains_key(&id), "a note of scatter has leaked");
     }
     let entries: usize = tree.nodes.values().map(|node| node.entries.len()).sum();

@@ -38,13 +38,13 @@ impl Run {
         for _ in 0..8 {
             let step = self.call_disturbed(Phase::Defragment, |service| {
                 service.volume().require_writable()?;
-                service.volume().defragment()
+                service.volume().defragment(&|_, _| true)
             })?;
             if self.last.pinched && matches!(step, Err(Error::NoSpace)) {
                 break;
             }
             match self.demand(step, "defragment").flatten() {
-                Some(step) if step.bytes_read > 0 => self.hit(Hit::FilePutInOrder),
+                Some(1..) => self.hit(Hit::FilePutInOrder),
                 Some(_) => {}
                 None => break,
             }

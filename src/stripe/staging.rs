@@ -156,30 +156,44 @@ impl Staging {
 
     /// Closes every open stripe.
     pub(crate) fn close(&self) {
-        self.close_fullest(|_| Some(1), 0);
+        self.close_before(StripeId(u64::MAX));
     }
 
-    /// Closes open stripes until those left hold at most `bytes`.
-    pub(crate) fn close_down_to(&self, bytes: usize) {
-        self.close_fullest(|staged| Some(staged.length), bytes);
-    }
-
-    /// Closes streams' stripes until those left take at most `bytes` of memory.
-    pub(crate) fn close_streams_down_to(&self, bytes: usize) {
-        let is_streams = |staged: &Staged| matches!(staged.phase, Phase::Open(Lane::Stream(_)));
-        self.close_fullest(|staged| is_streams(staged).then(|| staged.data.len()), bytes);
-    }
-
-    /// Of the open stripes that have a `weight`, closes the fullest until the rest weigh at most
-    /// `limit`.
-    fn close_fullest(&self, weight: impl Fn(&Staged) -> Option<usize>, limit: usize) {
+    /// Closes the open stripes that have a lower number than `end`.
+    pub(crate) fn close_before(&self, end: StripeId) {
         let mut state = self.state.lock();
-        let open = state.stripes.values_mut().filter(|staged| staged.is_open());
-        let mut open: Vec<_> = open.filter_map(|staged| Some((weight(staged)?, staged))).collect();
-        open.sort_by_key(|(_, staged)| staged.length);
+        let open = state.stripes.range_mut(..end).map(|(_, staged)| staged);
+        self.close_beyond(open.filter(|staged| staged.is_open()), |_| 1, 0);
+    }
+
+    /// Closes the fullest open stripes, until those left hold at most `bytes`.
+    pub(crate) fn close_down_to(&self, bytes: usize) {
+        let mut state = self.state.lock();
+        let mut open: Vec<_> =
+            state.stripes.values_mut().filter(|staged| staged.is_open()).collect();
+        open.sort_by_key(|staged| staged.length);
+        self.close_beyond(open.into_iter(), |staged| staged.length, bytes);
+    }
+
+    /// Closes the oldest of the streams' stripes, until those left take at most `bytes` of memory.
+    pub(crate) fn close_streams_down_to(&self, bytes: usize) {
+        let mut state = self.state.lock();
+        let is_streams =
+            |staged: &&mut Staged| matches!(staged.phase, Phase::Open(Lane::Stream(_)));
+        let open = state.stripes.values_mut().rev().filter(is_streams);
+        self.close_beyond(open, |staged| staged.data.len(), bytes);
+    }
+
+    /// Leaves open as many of the first of `open` as weigh at most `limit`, and closes the rest.
+    fn close_beyond<'a>(
+        &self,
+        open: impl Iterator<Item = &'a mut Staged>,
+        weight: fn(&Staged) -> usize,
+        limit: usize,
+    ) {
         let mut sum = 0;
-        for (weight, staged) in open {
-            sum += weight;
+        for staged in open {
+            sum += weight(staged);
             if sum > limit {
                 staged.phase = Phase::Closed;
                 self.changed.notify_all();
@@ -288,7 +302,10 @@ impl Staging {
         if self.with_claimed(id, |staged| staged.sequence.is_out_of_order) {
             let order = choose()?;
             self.with_claimed(id, |staged| {
-                (staged.order, staged.sequence.is_out_of_order) = (order, false)
+                // Only damaged records point past the end. They must cost no other file its data.
+                let is_inside =
+                    |order: &Order| order.iter().all(|bytes| bytes.end <= staged.length);
+                (staged.order, staged.sequence.is_out_of_order) = (order.filter(is_inside), false)
             });
         }
         Ok(self.with_claimed(id, |staged| staged.order.clone()))

@@ -17,7 +17,7 @@ mod upkeep;
 mod verify;
 
 pub(crate) use commit::{Commit, Ticker};
-pub(crate) use data::{Allocate, Seek};
+pub(crate) use data::{Allocate, OPEN_SPAN, Seek};
 pub(crate) use fs::{
     Attributes, Changes, InGroup, Kind, NAME_MAX_BYTES, NewFile, Replace, SetXattr,
 };

@@ -31,7 +31,7 @@ const TABLES: [(&str, &str); 17] = [
     ("n", "vvv"),
     ("", "vv (vv vv) (v vv) b"),
     ("n", ""),
-    ("n", "vv"),
+    ("nn", "v"),
     ("", "v"),
 ];
 

@@ -5,36 +5,47 @@ use std::time::Duration;
 use crate::error::{Error, Result};
 use crate::maintenance::progress::Activity;
 use crate::maintenance::task::{Context, Step, Task};
+use crate::meta::FileOffset;
 
 /// How long the pool must have been idle. It is more than the five seconds at which many programs
 /// add to their logs.
 const IDLE_FOR: Duration = Duration::from_secs(6);
+/// Each failure doubles that wait, up to this many times, so that the drives can sleep.
+const DOUBLINGS_MAX: u32 = 14;
 
 #[derive(Default)]
 pub(in crate::maintenance) struct Defragment {
     /// The volume's counts of reads and writes, and the uptime at which they were first seen.
     seen: Option<((u64, u64), Duration)>,
+    /// How many steps in a row have failed.
+    failures: u32,
 }
 
 impl Task for Defragment {
     fn step(&mut self, context: &mut Context<'_>) -> Result<Step> {
-        let (requests, now) = (context.volume.activity(), context.shared.uptime());
+        let (volume, shared) = (context.volume, context.shared);
+        let (requests, now) = (volume.activity(), shared.uptime());
         self.seen.take_if(|(seen, _)| *seen != requests);
-        if now < self.seen.get_or_insert((requests, now)).1 + IDLE_FOR {
+        let idle_for = IDLE_FOR * (1 << self.failures.min(DOUBLINGS_MAX));
+        if now < self.seen.get_or_insert((requests, now)).1 + idle_for || context.may_be_damaged() {
             return Ok(Step::Idle);
         }
-        let step = match context.volume.defragment() {
-            Ok(Some(step)) => step,
-            Ok(None) => return Ok(Step::Idle),
-            Err(error) => {
-                // This work is only for speed, so a failure must not keep the later tasks waiting.
-                self.seen = None;
-                return if matches!(error, Error::NoSpace) { Ok(Step::Idle) } else { Err(error) };
-            }
+        let changes = context.disks.changes();
+        let may_go_on = |reached: FileOffset, size| {
+            shared.meter.show(Activity::Defragment, reached.0, size);
+            !shared.is_stopping()
+                && volume.activity() == requests
+                && context.disks.changes() == changes
         };
-        if step.bytes_read > 0 {
-            context.shared.meter.show(Activity::Defragment, step.reached, step.end);
+        match volume.defragment(&may_go_on) {
+            Ok(bytes) => {
+                self.failures = 0;
+                Ok(bytes.map_or(Step::Idle, Step::Worked))
+            }
+            Err(error) => {
+                (self.seen, self.failures) = (None, self.failures + 1);
+                if matches!(error, Error::NoSpace) { Ok(Step::Idle) } else { Err(error) }
+            }
         }
-        Ok(Step::Worked(step.bytes_read))
     }
 }

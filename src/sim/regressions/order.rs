@@ -197,7 +197,10 @@ fn files_from_before_there_were_notes_of_scatter_are_found() {
     let (mut run, _) = pool(1, 0);
     run.download(FILE, 4);
     let forgotten = run.service().volume().meta().update(|transaction| {
-        transaction.delete::<Scattered>(&FILE);
+        let notes = (FILE, FileOffset(0))..=(FILE, FileOffset::MAX);
+        for (key, _) in transaction.view().scan::<Scattered>(notes, usize::MAX)? {
+            transaction.delete::<Scattered>(&key);
+        }
         transaction.delete::<ScatterSearch>(&());
         Ok(())
     });
@@ -235,4 +238,51 @@ fn a_power_cut_while_a_stripe_is_sorted_costs_nothing() {
         run
     };
     at_every_request(setup, Event::Stop(Stop::PowerCut), |run| run.commit(Commit::Rest));
+}
+
+#[test]
+fn growing_at_both_ends_does_not_have_the_overwritten_middle_rewritten() {
+    let (mut run, _) = pool(1, 0);
+    run.put(FILE, STRIPE, 4 * STRIPE);
+    run.attempt(Run::close);
+    run.attempt(Run::mount);
+    for block in (STRIPE / BLOCK..5 * STRIPE / BLOCK).rev().step_by(2) {
+        run.put(FILE, block * BLOCK, BLOCK);
+    }
+    [BLOCK, 6 * STRIPE].into_iter().for_each(|offset| run.put(FILE, offset, BLOCK));
+    run.attempt(|run| run.commit(Commit::Rest));
+    let volume = run.service().volume();
+    let steps = std::iter::from_fn(|| volume.defragment(&|_, _| true).unwrap());
+    assert_eq!(steps.collect::<Vec<_>>(), [0, 0]);
+}
+
+#[test]
+fn nothing_is_put_in_order_while_lost_disks_may_come_back() {
+    let (mut run, _) = pool(1, 0);
+    run.download(FILE, 4);
+    let volume = run.service().volume();
+    let mut stripe = volume.stripe(*run.stripes_of(FILE).first().unwrap()).unwrap().unwrap();
+    for drive in &mut run.world.state().drives[..2] {
+        let (name, _) =
+            drive.files().into_iter().find(|(name, _)| name.contains("shards")).unwrap();
+        drive.remove(&name);
+    }
+    stripe.record.damaged = true;
+    assert!(volume.update_stripe(&stripe).unwrap());
+    volume.store().close_shards();
+    volume.store().requests.ask(crate::stripe::Request::Census);
+    run.attempt(Run::rest);
+    run.attempt(Run::rest);
+    assert!(run.extents(FILE).len() > 100);
+}
+
+#[test]
+fn a_stripe_does_not_stay_open_behind_many_later_ones() {
+    let (mut run, files) = pool(2, 0);
+    run.put(FILE, 0, STRIPE / 8);
+    run.put(files[1], 0, 10);
+    run.put(FILE, STRIPE / 8, 30 * STRIPE);
+    let volume = run.service().volume();
+    let span = volume.appender().horizon().0 - volume.appender().oldest_unsealed().0;
+    assert!(span <= crate::volume::OPEN_SPAN as u64 + 4, "{span}");
 }

@@ -19,6 +19,9 @@ use crate::volume::space::SpaceGauge;
 
 /// A writer waits while this many stripes are waiting for the disks.
 const CLOSED_MAX: usize = 3;
+/// An open stripe is closed once this many later ones have been opened. So the shards that are not
+/// written yet are always among a disk's latest.
+pub(crate) const OPEN_SPAN: usize = 20;
 /// The memory that sorting one extent takes until the next checkpoint, with room to spare.
 const SORTED_EXTENT_BYTES: usize = 768;
 
@@ -138,8 +141,9 @@ impl Appender {
         } else {
             Capacity::Full
         };
-        self.seal_while_at_least(CLOSED_MAX)?;
         let id = StripeId(self.next_stripe.load(SeqCst));
+        self.staging.close_before(StripeId(id.0.saturating_sub(OPEN_SPAN as u64)));
+        self.seal_while_at_least(CLOSED_MAX)?;
         let changes = self.disks.changes();
         let placed = match self.store.place(id, **turn, AllocationClass::User, capacity) {
             Err(Error::NoSpace) if class == AllocationClass::Upkeep => {

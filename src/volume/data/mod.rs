@@ -10,7 +10,7 @@ mod truncate;
 mod write;
 mod writers;
 
-pub(crate) use appender::Appender;
+pub(crate) use appender::{Appender, OPEN_SPAN};
 pub(in crate::volume) use extents::{
     BATCH, Mapped, adjust_usage, drop_usage, insert, overlapping, punch,
 };

@@ -1,7 +1,7 @@
 //! Tells whether a file's bytes lie scattered, and notes the ranges that may.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use super::extents::Mapped;
 use crate::error::Result;
@@ -33,17 +33,26 @@ pub(in crate::volume) fn mark(
     range: Range<u64>,
     sizes: Sizes,
 ) -> Result<()> {
-    let start = FileOffset(range.start - range.start % sizes.window);
-    let end = FileOffset(range.end.next_multiple_of(sizes.window));
-    let old = transaction.view().get::<Scattered>(&id)?;
-    let new = old.map_or(Scattered { start, end }, |old| Scattered {
-        start: old.start.min(start),
-        end: old.end.max(end),
-    });
-    if old != Some(new) {
-        transaction.put(&id, &new);
+    let start = range.start - range.start % sizes.window;
+    note(transaction, id, start..range.end.next_multiple_of(sizes.window))
+}
+
+/// Like `mark`, for exactly this range.
+pub(in crate::volume) fn note(
+    transaction: &mut Transaction<'_>,
+    id: InodeId,
+    range: Range<u64>,
+) -> Result<()> {
+    let (key, end) = ((id, FileOffset(range.start)), FileOffset(range.end));
+    if transaction.view().get::<Scattered>(&key)?.is_none_or(|noted| noted.end < end) {
+        transaction.put(&key, &Scattered { end });
     }
     Ok(())
+}
+
+/// The keys of all of a file's notes.
+pub(in crate::volume) fn notes_of(id: InodeId) -> RangeInclusive<(InodeId, FileOffset)> {
+    (id, FileOffset(0))..=(id, FileOffset::MAX)
 }
 
 /// Whether the extents of one window are worth rewriting: a quarter of their bytes are in short
@@ -60,7 +69,11 @@ pub(in crate::volume) fn is_scattered(extents: &[Mapped], sizes: Sizes) -> bool 
             let is_after_patch =
                 gap.map(|gap| gap as u64) == mapped.start.checked_sub(before.end());
             let is_after_hole = gap == Some(0) && before.end() == previous_end;
-            is_after_patch || is_after_hole
+            // Compaction leaves out the bytes that a patch has replaced.
+            let lengths = u64::from(before.extent.length) + u64::from(mapped.extent.length);
+            let is_packed =
+                gap == Some(0) && mapped.start.saturating_sub(before.end()) < lengths / 4;
+            is_after_patch || is_after_hole || is_packed
         };
         let run = last
             .get(&mapped.extent.stripe)

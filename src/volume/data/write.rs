@@ -130,8 +130,10 @@ impl Volume {
                     });
                     // Overwriting counts only in a new file, such as a download into zeros. A
                     // database or disk image would be put in order again and again.
-                    let counts = inode.stored > stored
-                        || (inode.born == self.mount && !history.was_rewritten);
+                    let counts = inode.stored > stored || history.is_new;
+                    if stored == 0 {
+                        writers.note_new(id);
+                    }
                     if !is_in_order && counts && history.unexamined >= sizes.least {
                         scatter::mark(transaction, id, start..new.end(), sizes)?;
                     }
@@ -210,7 +212,9 @@ impl Volume {
                     (overlapping(&view, source, &range, usize::MAX)?, range.end - range.start);
                 punch_file(transaction, id, inode, &(start..start + length))?;
                 // The source may be deleted before its turn comes.
-                if shared.len() > 1 && transaction.view().get::<Scattered>(&source)?.is_some() {
+                if shared.len() > 1
+                    && transaction.view().first::<Scattered>(scatter::notes_of(source))?.is_some()
+                {
                     scatter::mark(transaction, id, start..start + length, self.scatter_sizes())?;
                 }
                 for mapped in shared.into_iter().filter_map(|mapped| mapped.within(&range)) {

@@ -34,7 +34,8 @@ struct Writer {
 pub(in crate::volume) struct History {
     /// The bytes written since it was last looked at for being scattered.
     pub(in crate::volume) unexamined: u64,
-    pub(in crate::volume) was_rewritten: bool,
+    /// It was seen empty, and has not been rewritten since.
+    pub(in crate::volume) is_new: bool,
 }
 
 impl Writer {
@@ -149,11 +150,18 @@ impl Writers {
         state.recent.iter().take(4 * STREAMS_MAX).filter(is_coming).count().clamp(1, STREAMS_MAX)
     }
 
+    /// Notes that the file being written was empty.
+    pub(super) fn note_new(&self, id: InodeId) {
+        if let Some(writer) = self.0.lock().recent.peek_mut(&id) {
+            writer.history.is_new = true;
+        }
+    }
+
     /// Notes that some of a file was looked at for being scattered, and perhaps rewritten.
     pub(in crate::volume) fn note_examined(&self, id: InodeId, was_rewritten: bool) {
         if let Some(Writer { history, .. }) = self.0.lock().recent.peek_mut(&id) {
             history.unexamined = 0;
-            history.was_rewritten |= was_rewritten;
+            history.is_new &= !was_rewritten;
         }
     }
 }

@@ -98,7 +98,7 @@ impl Volume {
     }
 
     /// Whether the pool is nearly full, and dead bytes are much of the room that it could have.
-    pub(super) fn is_pressed_for_room(&self) -> Result<bool> {
+    pub(crate) fn is_pressed_for_room(&self) -> Result<bool> {
         let (totals, space) = (self.totals()?, self.space());
         let dead = totals.filled.saturating_sub(totals.live);
         Ok(space.free < space.total / 8 && dead > space.free / 4)

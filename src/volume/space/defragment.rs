@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
+use super::relocate::{Part, WINDOW_BYTES};
 use crate::error::{Error, Result};
 use crate::meta::{Extent, FileOffset, Inode, InodeId, ScatterSearch, Scattered, Usage, View};
 use crate::stripe::{Chunk, Lane, StripeId};
@@ -22,15 +23,9 @@ const EXTENTS_MAX: usize = 8 * BATCH;
 const GAP_MAX_BYTES: usize = 256 << 10;
 const READ_MAX_BYTES: usize = 4 << 20;
 
-/// What one step of defragmenting did.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Defragmented {
-    /// The bytes that it read, which are none if it only looked at records.
-    pub(crate) bytes_read: u64,
-    /// How far it has got in its file, and how far it will go.
-    pub(crate) reached: u64,
-    pub(crate) end: u64,
-}
+/// Asked before each read, with how far the work has got in its file and that file's size. If it
+/// says no, the step ends and the window is left for later.
+type MayGoOn<'a> = &'a dyn Fn(FileOffset, u64) -> bool;
 
 /// The extents of a file from `start` on that are judged together, and where they end.
 fn window(
@@ -50,11 +45,21 @@ fn window(
     Ok((extents.into_iter().filter_map(|mapped| mapped.within(&range)).collect(), end))
 }
 
+fn are_sealed(view: &View<'_>, extents: &[Mapped]) -> Result<bool> {
+    for stripe in extents.iter().map(|mapped| mapped.extent.stripe).collect::<BTreeSet<_>>() {
+        if view.get::<Usage>(&stripe)?.is_some_and(|usage| !usage.sealed) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
 impl Volume {
-    /// Does one bounded step. Returns `None` if there is nothing that can be done at present.
-    pub(crate) fn defragment(&self) -> Result<Option<Defragmented>> {
-        let Some((id, noted)) = self.next_scattered()? else {
-            return Ok(self.search_for_scatter()?.then(Defragmented::default));
+    /// Does one bounded step. Returns the bytes of files that it read, or `None` if there is
+    /// nothing that can be done at present.
+    pub(crate) fn defragment(&self, may_go_on: MayGoOn<'_>) -> Result<Option<u64>> {
+        let Some((key @ (id, start), noted)) = self.next_scattered()? else {
+            return Ok(self.search_for_scatter()?.then_some(0));
         };
         // The old bytes take room until compaction, which goes first when room is short.
         if self.has_disk_away() || !self.gauge.has_room_to_spare() || self.is_pressed_for_room()? {
@@ -63,45 +68,54 @@ impl Volume {
         let sizes = self.scatter_sizes();
         let inode = self.meta.read(|view| view.get::<Inode>(&id))?;
         let size = inode.filter(|inode| inode.links > 0).map_or(0, |inode| inode.size);
-        let mut step =
-            Defragmented { bytes_read: 0, reached: noted.start.0, end: noted.end.0.min(size) };
+        let (mut left, mut bytes_read) = (start.0..noted.end.0.min(size), 0);
         for _ in 0..LOOKS_MAX {
-            let (extents, end) =
-                self.meta.read(|view| window(view, id, step.reached..step.end, sizes))?;
+            let (extents, end, is_sealed) = self.meta.read(|view| {
+                let (extents, end) = window(view, id, left.clone(), sizes)?;
+                are_sealed(view, &extents).map(|is_sealed| (extents, end, is_sealed))
+            })?;
             if scatter::is_scattered(&extents, sizes) {
-                if self.is_any_unsealed(&extents)? {
+                if !is_sealed {
                     // Sealing may sort them, so they are judged again in the next step.
                     self.appender.seal_all()?;
                     break;
                 }
-                step.bytes_read = self.rewrite(id, extents, sizes)?;
+                let may_go_on = || may_go_on(FileOffset(left.start), size);
+                let Some(loaded) =
+                    self.load_window(id, extents, sizes, &may_go_on, &mut bytes_read)?
+                else {
+                    break;
+                };
+                self.append_in_order(loaded)?;
             }
-            step.reached = end;
-            if step.bytes_read > 0 || step.reached >= step.end {
+            left.start = end;
+            if bytes_read > 0 || left.is_empty() {
                 break;
             }
         }
-        self.appender.writers.note_examined(id, step.bytes_read > 0);
+        self.appender.writers.note_examined(id, bytes_read > 0);
         self.maintain(|transaction| {
             // If a write has widened the range meanwhile, it is gone through again.
-            if transaction.view().get(&id)? == Some(noted) {
-                if step.reached < step.end {
-                    transaction.put(&id, &Scattered { start: FileOffset(step.reached), ..noted });
-                } else {
-                    transaction.delete::<Scattered>(&id);
+            if (left.start > start.0 || left.is_empty())
+                && transaction.view().get(&key)? == Some(noted)
+            {
+                transaction.delete::<Scattered>(&key);
+                if !left.is_empty() {
+                    scatter::note(transaction, id, left.start..noted.end.0)?;
                 }
             }
-            Ok(Some(step))
+            Ok(Some(bytes_read))
         })
     }
 
-    /// The first file that may be scattered and that nobody has open for writing.
-    fn next_scattered(&self) -> Result<Option<(InodeId, Scattered)>> {
+    /// The first note of a file that nobody has open for writing.
+    fn next_scattered(&self) -> Result<Option<((InodeId, FileOffset), Scattered)>> {
         self.meta.read(|view| {
             let mut from = Some(0);
             while let Some(start) = from {
-                match view.first::<Scattered>(InodeId(start)..=InodeId::MAX)? {
-                    Some((id, _)) if self.appender.writers.is_open(id) => {
+                let rest = (InodeId(start), FileOffset(0))..=(InodeId::MAX, FileOffset::MAX);
+                match view.first::<Scattered>(rest)? {
+                    Some(((id, _), _)) if self.appender.writers.is_open(id) => {
                         from = id.0.checked_add(1)
                     }
                     found => return Ok(found),
@@ -143,21 +157,16 @@ impl Volume {
         })
     }
 
-    fn is_any_unsealed(&self, extents: &[Mapped]) -> Result<bool> {
-        let stripes: BTreeSet<StripeId> =
-            extents.iter().map(|mapped| mapped.extent.stripe).collect();
-        for stripe in stripes {
-            if self.meta.read(|view| view.get::<Usage>(&stripe))?.is_some_and(|usage| !usage.sealed)
-            {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-
-    /// Appends the short ones among a file's extents in order. Those that cannot be read stay where
-    /// they are. Returns the bytes that were read.
-    fn rewrite(&self, id: InodeId, mut extents: Vec<Mapped>, sizes: Sizes) -> Result<u64> {
+    /// Reads the short ones among a file's extents, in the order of the disks, and returns them in
+    /// that of the file. Any that cannot be read are left out. `None` if it was told to stop.
+    fn load_window(
+        &self,
+        id: InodeId,
+        mut extents: Vec<Mapped>,
+        sizes: Sizes,
+        may_go_on: &dyn Fn() -> bool,
+        bytes_read: &mut u64,
+    ) -> Result<Option<Vec<(Piece, Vec<u8>)>>> {
         let is_short =
             |(_, mapped): &(InodeId, Mapped)| u64::from(mapped.extent.length) < sizes.long;
         extents.retain(|mapped| is_short(&(id, *mapped)));
@@ -165,17 +174,19 @@ impl Volume {
         for mapped in extents {
             by_stripe.entry(mapped.extent.stripe).or_default().push(mapped);
         }
-        // Read in the order of the disks, and append in that of the file.
-        let (mut loaded, mut bytes_read) = (BTreeMap::<u64, (Piece, Vec<u8>)>::new(), 0);
+        let mut loaded = BTreeMap::new();
         for (stripe, mut extents) in by_stripe {
             extents.sort_by_key(|mapped| mapped.extent.offset);
             let shared = self.shared_pieces(stripe)?;
             for (range, group) in group_reads(&without_repeats(extents)) {
+                if !may_go_on() {
+                    return Ok(None);
+                }
                 let chunk: Chunk = match self.read_stripe(stripe, &range) {
                     Err(Error::Unreadable(_)) => continue,
                     other => other?,
                 };
-                bytes_read += range.len() as u64;
+                *bytes_read += range.len() as u64;
                 for &mapped in group {
                     let bytes = mapped.stripe_bytes();
                     let data = chunk[bytes.start - range.start..bytes.end - range.start].to_vec();
@@ -188,10 +199,22 @@ impl Volume {
                 }
             }
         }
-        for (piece, data) in loaded.into_values() {
-            self.relocate(Lane::Ordered, &piece.extents, piece.bytes.start, &data)?;
+        Ok(Some(loaded.into_values().collect()))
+    }
+
+    /// Appends pieces with their bytes, as many at a time as one transaction should take on.
+    fn append_in_order(&self, loaded: Vec<(Piece, Vec<u8>)>) -> Result<()> {
+        let (mut parts, mut bytes, mut extents) = (Vec::new(), Vec::new(), 0);
+        for (piece, data) in &loaded {
+            parts.push(Part { bytes: piece.bytes.clone(), extents: &piece.extents });
+            bytes.extend(data);
+            extents += piece.extents.len();
+            if bytes.len() >= WINDOW_BYTES || extents >= BATCH {
+                self.relocate(Lane::Ordered, &parts, &bytes)?;
+                (parts, bytes, extents) = Default::default();
+            }
         }
-        Ok(bytes_read)
+        self.relocate(Lane::Ordered, &parts, &bytes)
     }
 
     /// The pieces of a stripe that several extents point to, in the order of their bytes.

@@ -8,6 +8,7 @@ use crate::meta::{Grade, Graded, Inode, InodeId, Orphan, Part, Scattered, Sealed
 use crate::stripe::{Request, Stripe, StripeId, StripeRecord};
 use crate::volume::commit::Commit;
 use crate::volume::counts::subtract;
+use crate::volume::data::scatter::notes_of;
 use crate::volume::data::{drop_usage, trim};
 use crate::volume::fs::xattr_parts;
 use crate::volume::handle::Volume;
@@ -57,7 +58,10 @@ impl Volume {
                 .for_each(|key| transaction.delete::<Part>(key));
             transaction.delete::<Inode>(&id);
             transaction.delete::<Orphan>(&id);
-            transaction.delete_if_there::<Scattered>(&id)?;
+            // Defragmenting drops any notes beyond these.
+            for (key, _) in transaction.view().scan::<Scattered>(notes_of(id), BATCH)? {
+                transaction.delete::<Scattered>(&key);
+            }
             let count =
                 |totals: &mut Totals| subtract(&mut totals.inodes, 1, "the count of inodes");
             transaction.modify(&(), count)?.map(|()| true)

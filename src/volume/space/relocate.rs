@@ -15,9 +15,22 @@ use crate::volume::admission::Growth;
 use crate::volume::data::{Batch, FIRST, Mapped, Piece, adjust_usage, insert, overlapping, punch};
 use crate::volume::handle::Volume;
 
-const WINDOW_BYTES: usize = 1 << 20;
+pub(super) const WINDOW_BYTES: usize = 1 << 20;
 /// With more pieces than this, a stripe is read whole rather than piece by piece.
 const PIECES_MAX: usize = 32;
+
+/// Some bytes of a stripe, and the extents that point to any of them.
+pub(super) struct Part<'a> {
+    pub(super) bytes: Range<usize>,
+    pub(super) extents: &'a [(InodeId, Mapped)],
+}
+
+/// Where a range of a file was when it was read, and where its copy is.
+struct Move {
+    id: InodeId,
+    old: Mapped,
+    new: Mapped,
+}
 
 fn windows(bytes: Range<usize>) -> impl Iterator<Item = Range<usize>> {
     let end = bytes.end;
@@ -69,12 +82,11 @@ impl Volume {
                 .flatten();
             for piece in &pieces {
                 for window in windows(piece.bytes.clone()) {
+                    let part = &[Part { bytes: window.clone(), extents: &piece.extents }];
                     match all.as_ref().and_then(|all| all.get(window.clone())) {
-                        Some(bytes) => self.relocate(lane, &piece.extents, window.start, bytes)?,
+                        Some(bytes) => self.relocate(lane, part, bytes)?,
                         None => match self.read_stripe(stripe, &window) {
-                            Ok(bytes) => {
-                                self.relocate(lane, &piece.extents, window.start, &bytes)?
-                            }
+                            Ok(bytes) => self.relocate(lane, part, &bytes)?,
                             Err(Error::Unreadable(_)) => whole = false,
                             Err(error) => return Err(error),
                         },
@@ -86,39 +98,22 @@ impl Volume {
         Ok(whole)
     }
 
-    /// Appends bytes that start at `from` in their stripe, and points those parts of `extents` there
-    /// that pointed to them.
-    pub(super) fn relocate(
-        &self,
-        lane: Lane,
-        extents: &[(InodeId, Mapped)],
-        mut from: usize,
-        mut bytes: &[u8],
-    ) -> Result<()> {
-        let Some((file, first)) = extents.first() else {
-            return Ok(());
-        };
-        while !bytes.is_empty() {
+    /// Appends `bytes`, which are those of `parts` one after another, and points the parts' extents
+    /// there.
+    pub(super) fn relocate(&self, lane: Lane, parts: &[Part<'_>], bytes: &[u8]) -> Result<()> {
+        let mut done = 0;
+        while done < bytes.len() {
             self.admit(Growth::Neutral)?;
             let mut turn = self.appender.lock();
-            let offset = first.start + from.saturating_sub(first.extent.offset.index()) as u64;
-            let origin = Origin { file: file.0, offset };
-            let new =
-                self.appender.append(&mut turn, lane, origin, bytes, AllocationClass::Upkeep)?;
-            let moved = from..from + new.length as usize;
-            self.update(|transaction| {
-                let mut used = Vec::new();
-                for (id, old) in extents {
-                    used.extend(repoint(transaction, *id, *old, &moved, new)?);
-                }
-                // Bytes that several extents share are live only once.
-                let live: usize = coalesce(used).iter().map(Range::len).sum();
-                if live == 0 {
-                    return Ok(());
-                }
-                adjust_usage(transaction, new.stripe, |usage| usage.live += live as u32)
-            })?;
-            (from, bytes) = (moved.end, &bytes[moved.len()..]);
+            let Some((file, first)) = parts.first().and_then(|part| part.extents.first()) else {
+                return Ok(());
+            };
+            let skipped = parts[0].bytes.start.saturating_sub(first.extent.offset.index());
+            let origin = Origin { file: file.0, offset: first.start + (skipped + done) as u64 };
+            let (rest, class) = (&bytes[done..], AllocationClass::Upkeep);
+            let new = self.appender.append(&mut turn, lane, origin, rest, class)?;
+            self.update(|transaction| repoint(transaction, moves(parts, done, new), new.stripe))?;
+            done += new.length as usize;
         }
         Ok(())
     }
@@ -149,44 +144,64 @@ impl Volume {
     }
 }
 
-/// Redirects part of the extent `old` to `new`, which is a copy of the `moved` bytes of its stripe.
-/// Parts of the file that changed since `old` was read are left alone. Returns the ranges of the
-/// old stripe that were redirected.
+/// The moves that follow when the bytes of `parts`, from the `skipped`th on, are copied to `copy`.
+fn moves(parts: &[Part<'_>], skipped: usize, copy: Extent) -> Vec<Move> {
+    let (copied, mut at, mut moves) = (skipped..skipped + copy.length as usize, 0, Vec::new());
+    for part in parts {
+        for &(id, old) in part.extents {
+            // The bytes that the extent and the part have in common, counted along all the parts.
+            let along = |offset: usize| {
+                at + offset.clamp(part.bytes.start, part.bytes.end) - part.bytes.start
+            };
+            let start = along(old.stripe_bytes().start).max(copied.start);
+            let end = along(old.stripe_bytes().end).min(copied.end);
+            if start < end {
+                let first = part.bytes.start + start - at - old.extent.offset.index();
+                let in_copy = copy.offset.index() + start - skipped;
+                let extent = extent_of(copy.stripe, &(in_copy..in_copy + end - start));
+                moves.push(Move {
+                    id,
+                    old,
+                    new: Mapped { start: old.start + first as u64, extent },
+                });
+            }
+        }
+        at += part.bytes.len();
+    }
+    moves
+}
+
+/// Makes the moves, all to one stripe. Parts of a file that changed since it was read are left
+/// alone. Neighbours are joined before any record changes, which saves most of the work.
 fn repoint(
     transaction: &mut Transaction<'_>,
-    id: InodeId,
-    old: Mapped,
-    moved: &Range<usize>,
-    new: Extent,
-) -> Result<Vec<Range<usize>>> {
-    let mut repointed = Vec::new();
-    let (start, end) =
-        (old.stripe_bytes().start.max(moved.start), old.stripe_bytes().end.min(moved.end));
-    if start >= end {
-        return Ok(repointed);
-    }
-    let in_file = |offset: usize| old.start + (offset - old.extent.offset.index()) as u64;
-    let range = in_file(start)..in_file(end);
-    for current in overlapping(&transaction.view(), id, &range, usize::MAX)?
-        .into_iter()
-        .filter_map(|current| current.within(&range))
-    {
-        let place = current.start..current.end();
-        if old.within(&place).is_some_and(|old| old.extent == current.extent) {
-            let offset =
-                StripeOffset(new.offset.0 + (current.extent.offset.index() - moved.start) as u32);
-            punch(transaction, id, &place)?;
-            insert(
-                transaction,
-                id,
-                Mapped {
-                    start: current.start,
-                    extent: Extent { offset, length: current.extent.length, ..new },
-                },
-                false,
-            )?;
-            repointed.push(current.stripe_bytes());
+    mut moves: Vec<Move>,
+    stripe: StripeId,
+) -> Result<()> {
+    moves.sort_by_key(|one| (one.id, one.new.start));
+    moves.dedup_by_key(|one| (one.id, one.new.start, one.new.extent, one.old.extent.stripe));
+    let mut joined: Vec<(InodeId, Mapped)> = Vec::new();
+    for Move { id, old, new } in moves {
+        let range = new.start..new.end();
+        let present = overlapping(&transaction.view(), id, &range, usize::MAX)?;
+        for current in present.into_iter().filter_map(|current| current.within(&range)) {
+            let place = current.start..current.end();
+            let is_unchanged = old.within(&place).is_some_and(|old| old.extent == current.extent);
+            let Some(new) = new.within(&place).filter(|_| is_unchanged) else { continue };
+            match joined.last_mut().filter(|(own, last)| *own == id && last.runs_into(new)) {
+                Some((_, last)) => last.extent.length += new.extent.length,
+                None => joined.push((id, new)),
+            }
         }
     }
-    Ok(repointed)
+    for &(id, new) in &joined {
+        punch(transaction, id, &(new.start..new.end()))?;
+        insert(transaction, id, new, false)?;
+    }
+    // Bytes that several extents share are live only once.
+    let used = coalesce(joined.iter().map(|(_, new)| new.stripe_bytes()).collect());
+    match used.iter().map(Range::len).sum::<usize>() {
+        0 => Ok(()),
+        live => adjust_usage(transaction, stripe, |usage| usage.live += live as u32),
+    }
 }
