@@ -244,6 +244,7 @@ fn a_power_cut_while_a_stripe_is_sorted_costs_nothing() {
 fn growing_at_both_ends_does_not_have_the_overwritten_middle_rewritten() {
     let (mut run, _) = pool(1, 0);
     run.put(FILE, STRIPE, 4 * STRIPE);
+    run.attempt(Run::rest);
     run.attempt(Run::close);
     run.attempt(Run::mount);
     for block in (STRIPE / BLOCK..5 * STRIPE / BLOCK).rev().step_by(2) {
