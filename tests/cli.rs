@@ -147,7 +147,7 @@ fn mount_goes_into_the_background_and_can_follow_umount_at_once() {
     );
     assert_eq!(
         entry.split_whitespace().collect::<Vec<_>>(),
-        ["fuse.detfs", "rw,nosuid,noexec,noatime", "4096"]
+        ["fuse.detfs", "rw,nosuid,noexec,noatime", "256"]
     );
 
     refused(&rig, "mount d? mnt", 1, "in use");

@@ -16,9 +16,7 @@ use rustix::process::{getgid, getuid};
 
 use super::flags::MountFlags;
 use crate::backend::{mount_table, printable};
-use crate::fuse::Adapter;
-
-const THREADS: usize = 8;
+use crate::fuse::{Adapter, REQUEST_THREADS};
 
 /// The mount answers once the session is run.
 pub(super) fn attach(
@@ -34,7 +32,7 @@ pub(super) fn attach(
         flags.labels.clear();
     }
     let mut config = fuser::Config::default();
-    config.n_threads = Some(THREADS);
+    config.n_threads = Some(REQUEST_THREADS);
     config.acl = if flags.allow_other { SessionACL::All } else { SessionACL::Owner };
 
     let device = File::options().read(true).write(true).open("/dev/fuse")?;

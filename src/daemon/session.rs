@@ -21,7 +21,9 @@ use crate::fuse::Adapter;
 use crate::service::Service;
 use crate::volume::{AccessTimes, Atime};
 
-const READ_AHEAD_KIB: &str = "4096";
+/// The kernel reads this much around each page of a mapping that is touched, so it must stay small.
+/// Reading far ahead is the volume's job.
+const READ_AHEAD_KIB: &str = "256";
 /// Time for the kernel to end a connection, or to report the files that have been closed.
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -123,7 +125,8 @@ impl Mounted {
             || !watched[0].revents().contains(PollFlags::ERR)
     }
 
-    /// The kernel's default of 128 KiB keeps only one disk busy, and only root may raise it.
+    /// The kernel's default of 128 KiB makes a stream take twice as many requests. Only root may
+    /// raise it.
     pub(super) fn raise_read_ahead(&self) {
         let (major, minor) = (rustix::fs::major(self.device), rustix::fs::minor(self.device));
         if let Err(error) =

@@ -10,6 +10,10 @@ mod listing;
 mod negotiation;
 mod requests;
 mod seek;
+mod waiters;
+mod writing;
+
+pub(crate) use waiters::REQUEST_THREADS;
 
 use crate::volume::{Atime, Attributes, Volume};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -19,9 +23,11 @@ use fuser::{FileHandle, FopenFlags, INodeNo};
 
 use crate::error::Result;
 
+#[derive(Clone)]
 pub(crate) struct Adapter {
     volume: Arc<Volume>,
     handles: Arc<handles::Handles>,
+    waiters: Arc<waiters::Waiters>,
     notifier: Arc<OnceLock<fuser::Notifier>>,
     /// Whether a change to a directory is durable before it is answered. FUSE leaves that to us.
     sync_directories: Arc<AtomicBool>,
@@ -29,7 +35,21 @@ pub(crate) struct Adapter {
 
 impl Adapter {
     pub(crate) fn new(volume: Arc<Volume>, sync_directories: Arc<AtomicBool>) -> Self {
-        Self { volume, handles: Arc::default(), notifier: Arc::default(), sync_directories }
+        let (handles, waiters, notifier) = Default::default();
+        Self { volume, handles, waiters, notifier, sync_directories }
+    }
+
+    /// Answers a request that may have to wait for a drive, without holding up those that need none.
+    fn may_wait(&self, answer: impl FnOnce(&Self) + Send + 'static) {
+        match self.waiters.seat() {
+            Some(_seat) => answer(self),
+            None => self.hand_over(waiters::SPARE_THREADS_MAX, answer),
+        }
+    }
+
+    fn hand_over(&self, busy_max: usize, answer: impl FnOnce(&Self) + Send + 'static) {
+        let adapter = self.clone();
+        self.waiters.hand_over(busy_max, Box::new(move || answer(&adapter)));
     }
 
     /// Tells the kernel to drop the cached attributes of directories that changed, and returns

@@ -18,6 +18,7 @@ use super::convert::{
     send_no_entry, send_statfs, send_xattr, time_of,
 };
 use super::negotiation::negotiate;
+use super::writing::Write;
 use super::{Adapter, caller};
 use crate::error::{Error, Result};
 use crate::meta::{Cookie, FileOffset};
@@ -36,8 +37,9 @@ impl Adapter {
     fn require_may_strip(&self, request: &Request, inode: INodeNo) -> Result<()> {
         let file = self.volume.attributes(id(inode))?.inode;
         let allowed = self.handles.is_open_for_writing(inode)
-            || file.stripped_mode(&|gid| caller::is_in_group(request, gid)) == file.mode
-            || caller::is_owner(request, file.uid);
+            || file.stripped_mode(&|gid| caller::is_in_group(caller::of(request), gid))
+                == file.mode
+            || caller::is_owner(caller::of(request), file.uid);
         allowed.then_some(()).ok_or(rustix::io::Errno::PERM.into())
     }
 
@@ -58,10 +60,11 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        match self.volume.lookup(id(parent), name.as_bytes()) {
+        let name = name.to_owned();
+        self.may_wait(move |adapter| match adapter.volume.lookup(id(parent), name.as_bytes()) {
             Err(Error::Posix(rustix::io::Errno::NOENT)) => send_no_entry(reply),
             found => send_entry(reply, found),
-        }
+        });
     }
 
     fn forget(&self, _: &Request, inode: INodeNo, count: u64) {
@@ -69,7 +72,9 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        send_attr(reply, self.volume.attributes(id(inode)));
+        self.may_wait(move |adapter| {
+            send_attr(reply, adapter.volume.attributes(id(inode)));
+        });
     }
 
     fn setattr(
@@ -100,7 +105,7 @@ impl Filesystem for Adapter {
         if empty && let Err(error) = self.require_may_strip(request, inode) {
             return reply.error(errno(&error));
         }
-        let in_group = |gid| caller::is_in_group(request, gid);
+        let in_group = |gid| caller::is_in_group(caller::of(request), gid);
         let strip = (strip || empty).then_some(&in_group as InGroup<'_>);
         let changes = Changes { mode, uid, gid, size, accessed, modified, strip };
         send_attr(reply, self.volume.set_attributes(id(inode), changes));
@@ -271,11 +276,13 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        match self.volume.read(id(inode), FileOffset(offset), size as usize) {
-            Ok(bytes) => reply.data(&bytes),
-            Err(error) => reply.error(errno(&error)),
-        }
-        self.volume.after_read();
+        self.may_wait(move |adapter| {
+            match adapter.volume.read(id(inode), FileOffset(offset), size as usize) {
+                Ok(bytes) => reply.data(&bytes),
+                Err(error) => reply.error(errno(&error)),
+            }
+            adapter.volume.after_read();
+        });
     }
 
     fn write(
@@ -290,40 +297,12 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let in_group = |gid| caller::is_in_group(request, gid);
-        let strip =
-            how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID).then_some(&in_group as InGroup<'_>);
-        // The kernel treats a short write of mapped pages as complete, so for those the rest must
-        // be written too, or an error returned.
-        let (mapped, mut done) = (how.contains(WriteFlags::FUSE_WRITE_CACHE), 0);
-        loop {
-            let at = FileOffset(offset + done as u64);
-            match self.volume.write(id(inode), at, &data[done..], strip) {
-                Ok(count) if mapped && done + count < data.len() => done += count,
-                Ok(count) => {
-                    // The kernel sends no fsync after an asynchronous direct write, even with
-                    // O_DSYNC, so sync here.
-                    let durable = libc::O_DIRECT | libc::O_DSYNC;
-                    return match (flags.0 & durable == durable).then(|| self.volume.sync()) {
-                        Some(Err(error)) => reply.error(errno(&error)),
-                        _ => reply.written((done + count) as u32),
-                    };
-                }
-                Err(error) => {
-                    if mapped {
-                        log::warn!(
-                            "a write through a mapping of inode {} failed: {error}",
-                            inode.0
-                        );
-                    }
-                    return reply.error(errno(&error));
-                }
-            }
-        }
+        let write = Write { caller: caller::of(request), inode, offset, how, flags };
+        self.begin_write(write, data, reply);
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        send_empty(reply, self.volume.sync());
+        self.may_wait(move |adapter| send_empty(reply, adapter.volume.sync()));
     }
 
     fn fsyncdir(
@@ -338,7 +317,7 @@ impl Filesystem for Adapter {
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        send_empty(reply, self.volume.sync());
+        self.may_wait(move |adapter| send_empty(reply, adapter.volume.sync()));
     }
 
     fn fallocate(
@@ -439,7 +418,9 @@ impl Filesystem for Adapter {
         offset: u64,
         reply: ReplyDirectory,
     ) {
-        self.list(inode, handle, Cookie(offset), reply);
+        self.may_wait(move |adapter| {
+            adapter.list(inode, handle, Cookie(offset), reply);
+        });
     }
 
     fn readdirplus(
@@ -450,7 +431,9 @@ impl Filesystem for Adapter {
         offset: u64,
         reply: ReplyDirectoryPlus,
     ) {
-        self.list_with_attributes(inode, handle, Cookie(offset), reply);
+        self.may_wait(move |adapter| {
+            adapter.list_with_attributes(inode, handle, Cookie(offset), reply);
+        });
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -473,7 +456,8 @@ impl Filesystem for Adapter {
             libc::XATTR_REPLACE => SetXattr::Replace,
             _ => SetXattr::Neither,
         };
-        let (name, in_group) = (name.as_bytes(), |gid| caller::is_in_group(request, gid));
+        let (name, in_group) =
+            (name.as_bytes(), |gid| caller::is_in_group(caller::of(request), gid));
         let set = self.volume.set_xattr(id(inode), name, value, how, &in_group);
         send_empty(reply, set);
     }
@@ -483,8 +467,9 @@ impl Filesystem for Adapter {
     }
 
     fn listxattr(&self, request: &Request, inode: INodeNo, size: u32, reply: ReplyXattr) {
-        let visible =
-            |name: &Vec<u8>| !name.starts_with(b"trusted.") || caller::is_trusted(request);
+        let visible = |name: &Vec<u8>| {
+            !name.starts_with(b"trusted.") || caller::is_trusted(caller::of(request))
+        };
         let list = |names: Vec<Vec<u8>>| {
             names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])).collect()
         };

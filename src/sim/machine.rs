@@ -338,6 +338,9 @@ impl Ranges for OpenFile {
             self.directory.world.hang.pass(self.directory.drive, Spot::ReadShard);
         }
         let (mut state, drive) = self.admit(Request::Read)?;
+        if let Some(reads) = &mut state.reads {
+            reads.push((drive, self.name.clone(), offset..offset + buffer.len() as u64));
+        }
         if state.drives[drive].starved && self.name.contains('/') {
             return Err(Errno::NOMEM.into());
         }

@@ -18,6 +18,7 @@ const SHREDS: usize = 2200;
 /// How many large attributes `crowd` sets. Three fill a leaf of the index, and thirty leaves a
 /// branch.
 const CROWD: usize = 130;
+const READS_IN_A_ROW: usize = 4;
 
 impl Run {
     pub(super) fn operate_at_random(&mut self) -> Step {
@@ -167,12 +168,15 @@ impl Run {
             let content = &tree.nodes[&id].content;
             let offset = self.random.usize(..=content.len());
             let length = skewed(&mut self.random, content.len() + 1);
-            let read = self.call(Phase::Request, |service| {
-                service.volume().read(id, FileOffset(offset as u64), length)
-            })?;
-            if let Some(bytes) = self.demand(read, "read") {
-                let right = &content[offset..content.len().min(offset + length)];
-                assert!(*bytes == *right, "{id:?} has wrong bytes after {offset}");
+            // Reads that follow each other make a stream, and then take what was read ahead.
+            for offset in (offset..=content.len()).step_by(length.max(1)).take(READS_IN_A_ROW) {
+                let read = self.call(Phase::Request, |service| {
+                    service.volume().read(id, FileOffset(offset as u64), length)
+                })?;
+                if let Some(bytes) = self.demand(read, "read") {
+                    let right = &content[offset..content.len().min(offset + length)];
+                    assert!(*bytes == *right, "{id:?} has wrong bytes after {offset}");
+                }
             }
         }
         Ok(())

@@ -118,6 +118,8 @@ pub(super) struct State {
     pub(super) tally: Tally,
     /// A hash of every request so far.
     pub(super) trail: u64,
+    /// If set, collects each read: its drive, its file's name, and the bytes asked for.
+    pub(super) reads: Option<Vec<(usize, String, std::ops::Range<u64>)>>,
     /// Nothing may be changed.
     pub(super) read_only: bool,
     /// Paths that are opened from now on get real threads, and so can time out.
@@ -154,6 +156,7 @@ impl World {
             call: Call::default(),
             tally: Tally::default(),
             trail: 0,
+            reads: None,
             read_only: false,
             threaded: false,
         })

@@ -12,7 +12,8 @@ use super::record::Stripe;
 use super::requests::Request;
 use super::shard::{Run, Shard};
 use super::store::Store;
-use crate::backend::{Pending, is_shortage};
+use crate::backend::{Pending, Shards, is_shortage};
+use crate::code::NodeSet;
 use crate::disk::{Disk, Sign};
 
 /// Part of a node's payload.
@@ -48,6 +49,11 @@ impl Store {
         self.open_shards.close_all();
     }
 
+    /// The nodes whose disks are not there to be read.
+    pub(crate) fn absent_nodes(&self, stripe: &Stripe) -> NodeSet {
+        stripe.nodes().filter(|&node| self.disks.get(stripe.record.disks[node]).is_none()).collect()
+    }
+
     pub(super) fn shard(&self, stripe: &Stripe, node: usize) -> Shard {
         Shard::new(self.disks.pool, stripe, node)
     }
@@ -58,6 +64,17 @@ impl Store {
         stripe: &Stripe,
         spans: &[Span],
         purpose: Purpose,
+    ) -> Vec<Result<Chunk, Miss>> {
+        self.fetch_and_wake(stripe, spans, purpose, false)
+    }
+
+    /// Like `fetch`. With `wake_all`, a read that is slow wakes the other disks too.
+    pub(super) fn fetch_and_wake(
+        &self,
+        stripe: &Stripe,
+        spans: &[Span],
+        purpose: Purpose,
+        wake_all: bool,
     ) -> Vec<Result<Chunk, Miss>> {
         let layout = stripe.layout();
         let mut wanted: BTreeMap<usize, Vec<Range<usize>>> = BTreeMap::new();
@@ -75,7 +92,7 @@ impl Store {
         let started: Vec<_> = wanted.into_iter().filter_map(start).collect();
         let mut runs: BTreeMap<usize, Vec<Run>> = BTreeMap::new();
         for (node, pending, disk) in started {
-            match pending.wait() {
+            match if wake_all { self.disks.wait_and_wake(pending) } else { pending.wait() } {
                 Ok((open, read)) => {
                     self.account(stripe, node, open, &read, purpose);
                     runs.insert(node, read);
@@ -108,36 +125,7 @@ impl Store {
         let kept =
             (purpose == Purpose::User).then(|| self.open_shards.get(shard.name, disk)).flatten();
         let owner = Arc::clone(disk);
-        disk.read_shards(move |shards| {
-            let met_shortage = Cell::new(false);
-            let failed = |error: &io::Error| {
-                met_shortage.set(met_shortage.get() || is_shortage(error));
-                owner.count_read_error(error)
-            };
-            let open = match kept {
-                Some(open) => open,
-                None => {
-                    let file = shards.open(&shard.name.key())?;
-                    let table = match purpose {
-                        Purpose::User => shard.read_table_cached(&failed, &*file),
-                        Purpose::Repair | Purpose::Move => shard.read_table(&failed, &*file, 0),
-                    };
-                    Arc::new(OpenShard {
-                        handle: owner.hold(file),
-                        disk: Arc::clone(&owner),
-                        table,
-                    })
-                }
-            };
-            let file = open.handle.file();
-            let mut read: Vec<Run> = runs
-                .into_iter()
-                .map(|blocks| shard.read_run(&failed, &*file, open.table.as_deref(), blocks))
-                .collect();
-            // A shortage while reading the table of checksums also makes good blocks look bad.
-            read.iter_mut().for_each(|run| run.met_shortage |= met_shortage.get());
-            Ok((open, read))
-        })
+        disk.read_shards(move |shards| read_runs(&owner, shards, shard, kept, runs, purpose))
     }
 
     /// Follows up a read of one shard: caches the good runs or counts them as repair traffic, and
@@ -183,6 +171,42 @@ impl Store {
             self.open_shards.keep(name, open);
         }
     }
+}
+
+/// Reads and verifies runs of blocks, inside a job of the shard's disk. Opens the shard unless it
+/// was `kept` open.
+pub(super) fn read_runs(
+    owner: &Arc<Disk>,
+    shards: &dyn Shards,
+    shard: Shard,
+    kept: Option<Arc<OpenShard>>,
+    runs: Vec<Range<usize>>,
+    purpose: Purpose,
+) -> io::Result<(Arc<OpenShard>, Vec<Run>)> {
+    let met_shortage = Cell::new(false);
+    let failed = |error: &io::Error| {
+        met_shortage.set(met_shortage.get() || is_shortage(error));
+        owner.count_read_error(error)
+    };
+    let open = match kept {
+        Some(open) => open,
+        None => {
+            let file = shards.open(&shard.name.key())?;
+            let table = match purpose {
+                Purpose::User => shard.read_table_cached(&failed, &*file),
+                Purpose::Repair | Purpose::Move => shard.read_table(&failed, &*file, 0),
+            };
+            Arc::new(OpenShard { handle: owner.hold(file), disk: Arc::clone(owner), table })
+        }
+    };
+    let file = open.handle.file();
+    let mut read: Vec<Run> = runs
+        .into_iter()
+        .map(|blocks| shard.read_run(&failed, &*file, open.table.as_deref(), blocks))
+        .collect();
+    // A shortage while reading the table of checksums also makes good blocks look bad.
+    read.iter_mut().for_each(|run| run.met_shortage |= met_shortage.get());
+    Ok((open, read))
 }
 
 /// Sorts ranges and joins those that touch.

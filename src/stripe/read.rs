@@ -2,15 +2,26 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::cache::Chunk;
 use super::fetch::{Miss, Purpose, Span};
+use super::prefetch::Prefetch;
 use super::record::{Stripe, StripeOffset};
 use super::shard_layout::BLOCK_BYTES;
 use super::store::Store;
 use crate::backend::Buffer;
 use crate::code::{Code, NodeSet, Slot};
 use crate::error::{Error, Result};
+
+/// What the caller knows that can make a read quicker.
+#[derive(Default)]
+pub(crate) struct ReadHints {
+    /// Reads that were started ahead, and may hold the bytes.
+    pub(crate) prefetches: Vec<Arc<Prefetch>>,
+    /// Whether more reads will probably follow, from other disks, which should then be awake.
+    pub(crate) wake_all: bool,
+}
 
 impl Store {
     /// The bytes in order, exactly as they were written, or an error.
@@ -20,30 +31,36 @@ impl Store {
         offset: StripeOffset,
         length: usize,
     ) -> Result<Vec<Chunk>> {
-        let (mut at, end) = (offset.index(), offset.index() + length);
+        self.read_with(stripe, offset, length, &ReadHints::default())
+    }
+
+    /// Like `read`, with hints.
+    pub(crate) fn read_with(
+        &self,
+        stripe: &Stripe,
+        offset: StripeOffset,
+        length: usize,
+        hints: &ReadHints,
+    ) -> Result<Vec<Chunk>> {
+        let end = offset.index() + length;
         if end > stripe.record.length as usize {
             return Err(Error::Unreadable(format!(
                 "an extent points past the end of stripe {}",
                 stripe.id
             )));
         }
-        let (code, size) = (Code::shared(stripe.record.geometry), stripe.layout().symbol_bytes);
-        let mut pieces = Vec::new();
-        while at < end {
-            let part = at % size..size.min(at % size + (end - at));
-            pieces.push((code.data_slot(at / size), part.clone()));
-            at += part.len();
-        }
+        let code = Code::shared(stripe.record.geometry);
+        let pieces = stripe.data_pieces(&code, offset.index()..end);
         let lost = self.absent_nodes(stripe).union(stripe.record.missing);
         let shortages = self.disks.shortages().mark();
-        let read = self.gather(stripe, &pieces, lost);
+        let read = self.gather(stripe, &pieces, lost, hints);
         let complete = |((slot, part), read): ((Slot, Range<usize>), Result<Chunk, Miss>)| {
             let lost = if matches!(read, Err(Miss::Shard)) {
                 lost.union([slot.node].into_iter().collect())
             } else {
                 lost
             };
-            read.or_else(|_| self.reconstruct(&code, stripe, slot, part, lost))
+            read.or_else(|_| self.reconstruct(&code, stripe, slot, part, lost, hints))
         };
         pieces.into_iter().zip(read).map(complete).collect::<Result<_>>().map_err(|loss| {
             let unread = |error| Error::io(format!("cannot read stripe {}", stripe.id), error);
@@ -51,24 +68,26 @@ impl Store {
         })
     }
 
-    /// The nodes whose disks are not there to be read.
-    pub(crate) fn absent_nodes(&self, stripe: &Stripe) -> NodeSet {
-        stripe.nodes().filter(|&node| self.disks.get(stripe.record.disks[node]).is_none()).collect()
-    }
-
-    /// Parts of symbols from the cache, or else from the disks of the nodes that are not `lost`.
+    /// Parts of symbols from the cache or the prefetches, or else from the disks of the nodes that
+    /// are not `lost`.
     fn gather(
         &self,
         stripe: &Stripe,
         pieces: &[(Slot, Range<usize>)],
         lost: NodeSet,
+        hints: &ReadHints,
     ) -> Vec<Result<Chunk, Miss>> {
         let mut wanted = Vec::new();
+        let at_hand = |shard, bytes: &Range<usize>| {
+            self.cache.prefix(shard, bytes).or_else(|| {
+                hints.prefetches.iter().find_map(|ahead| ahead.prefix(&self.disks, shard, bytes))
+            })
+        };
         let from_cache = |(slot, part): &(Slot, Range<usize>)| {
             let mut bytes = stripe.layout().in_symbol(slot.symbol, part.clone());
             let mut cached = Vec::new();
             while !bytes.is_empty()
-                && let Some(chunk) = self.cache.prefix(stripe.shard_name(slot.node), &bytes)
+                && let Some(chunk) = at_hand(stripe.shard_name(slot.node), &bytes)
             {
                 bytes.start += chunk.len();
                 cached.push(chunk);
@@ -83,7 +102,7 @@ impl Store {
             }
         };
         let begun: Vec<_> = pieces.iter().map(from_cache).collect();
-        let fetched = self.fetch(stripe, &wanted, Purpose::User);
+        let fetched = self.fetch_and_wake(stripe, &wanted, Purpose::User, hints.wake_all);
         let finish = |begun: Result<(Vec<Chunk>, Option<usize>), Miss>| {
             let (mut chunks, rest) = begun?;
             chunks.extend(rest.map(|rest| fetched[rest].clone()).transpose()?);
@@ -100,8 +119,9 @@ impl Store {
         slot: Slot,
         part: Range<usize>,
         lost: NodeSet,
+        hints: &ReadHints,
     ) -> Result<Chunk> {
-        match self.decode(code, stripe, slot, &part, lost) {
+        match self.decode(code, stripe, slot, &part, lost, hints) {
             Some(chunk) => Ok(chunk),
             None => self.salvage(code, stripe, slot, part),
         }
@@ -117,10 +137,12 @@ impl Store {
         slot: Slot,
         part: Range<usize>,
     ) -> Result<Chunk> {
-        let absent = self.absent_nodes(stripe);
+        let (absent, hints) = (self.absent_nodes(stripe), &ReadHints::default());
         let stored =
-            self.gather(stripe, &[(slot, part.clone())], absent).pop().and_then(Result::ok);
-        if let Some(chunk) = stored.or_else(|| self.decode(code, stripe, slot, &part, absent)) {
+            self.gather(stripe, &[(slot, part.clone())], absent, hints).pop().and_then(Result::ok);
+        if let Some(chunk) =
+            stored.or_else(|| self.decode(code, stripe, slot, &part, absent, hints))
+        {
             return Ok(chunk);
         }
         let blocks = part.start / BLOCK_BYTES..part.end.div_ceil(BLOCK_BYTES);
@@ -147,6 +169,7 @@ impl Store {
         wanted: Slot,
         part: &Range<usize>,
         lost_nodes: NodeSet,
+        hints: &ReadHints,
     ) -> Option<Chunk> {
         let slots_of =
             |node| (0..stripe.record.geometry.alpha()).map(move |symbol| Slot { node, symbol });
@@ -155,7 +178,7 @@ impl Store {
         loop {
             let recipe = code.recipe(wanted, &lost)?;
             let pieces: Vec<_> = recipe.inputs().iter().map(|&slot| (slot, part.clone())).collect();
-            let read = self.gather(stripe, &pieces, lost_nodes);
+            let read = self.gather(stripe, &pieces, lost_nodes, hints);
             let mut inputs: Vec<&[u8]> = Vec::new();
             for (&slot, read) in recipe.inputs().iter().zip(&read) {
                 match read {
@@ -168,11 +191,14 @@ impl Store {
                 let mut output = Buffer::scratch(part.len());
                 recipe.apply(&inputs, &mut output);
                 let chunk = Chunk::from(output);
-                self.cache.insert(
-                    stripe.shard_name(wanted.node),
-                    stripe.layout().in_symbol(wanted.symbol, part.clone()).start,
-                    chunk.clone(),
-                );
+                // What a stream decodes is not read again, and would push all else out of the cache.
+                if hints.prefetches.is_empty() {
+                    self.cache.insert(
+                        stripe.shard_name(wanted.node),
+                        stripe.layout().in_symbol(wanted.symbol, part.clone()).start,
+                        chunk.clone(),
+                    );
+                }
                 return Some(chunk);
             }
         }

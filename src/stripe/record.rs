@@ -1,11 +1,12 @@
 //! What the metadata knows of a sealed stripe: all that is needed to find and decode it.
 
 use std::fmt;
+use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
 use super::shard_layout::ShardLayout;
-use crate::code::{Geometry, NodeSet};
+use crate::code::{Code, Geometry, NodeSet, Slot};
 use crate::disk::{DiskId, Generation};
 use crate::encoding;
 
@@ -97,12 +98,27 @@ pub(crate) struct Stripe {
 }
 
 impl Stripe {
-    pub(crate) fn nodes(&self) -> std::ops::Range<usize> {
+    pub(crate) fn nodes(&self) -> Range<usize> {
         0..self.record.geometry.n()
     }
 
     pub(super) fn layout(&self) -> ShardLayout {
         ShardLayout::new(self.record.geometry, self.record.symbol_bytes as usize)
+    }
+
+    /// The parts of symbols that hold a range of the user data, in order.
+    pub(super) fn data_pieces(
+        &self,
+        code: &Code,
+        bytes: Range<usize>,
+    ) -> Vec<(Slot, Range<usize>)> {
+        let (mut pieces, mut at, size) = (Vec::new(), bytes.start, self.layout().symbol_bytes);
+        while at < bytes.end {
+            let part = at % size..size.min(at % size + (bytes.end - at));
+            pieces.push((code.data_slot(at / size), part.clone()));
+            at += part.len();
+        }
+        pieces
     }
 }
 

@@ -16,8 +16,13 @@ pub(super) enum Growth {
 }
 
 impl Volume {
-    /// Lets a change begin. A caller that outruns the disks waits here.
+    /// Lets a user's change begin. It will wake the drives, so the access times go along.
     pub(super) fn admit(&self, growth: Growth) -> Result<()> {
+        self.await_room(growth).map(|()| self.save_access_times())
+    }
+
+    /// A caller that outruns the disks waits here.
+    fn await_room(&self, growth: Growth) -> Result<()> {
         self.require_writable()?;
         if growth == Growth::Grows {
             self.require_index_room()?;
@@ -54,7 +59,7 @@ impl Volume {
         &self,
         change: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
-        self.admit(Growth::Neutral)?;
+        self.await_room(Growth::Neutral)?;
         self.update(change)
     }
 }

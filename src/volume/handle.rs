@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use super::data::Appender;
-use super::fs::Holds;
+use super::data::{Appender, Streams};
+use super::fs::{Holds, UnsavedAccesses};
 use super::settings::{AccessTimes, Settings};
 use super::space::{ReaderPins, Reclaimer, SpaceGauge};
 use crate::backend::Space;
@@ -23,6 +23,8 @@ pub(crate) struct Volume {
     pub(super) meta: Arc<Meta>,
     pub(crate) settings: Settings,
     pub(crate) access_times: Mutex<AccessTimes>,
+    pub(super) unsaved_accesses: UnsavedAccesses,
+    pub(super) streams: Mutex<Streams>,
     pub(super) appender: Appender,
     pub(super) gauge: Arc<SpaceGauge>,
     pub(super) reclaimer: Reclaimer,
@@ -65,6 +67,8 @@ impl Volume {
             gauge,
             settings,
             access_times: Mutex::default(),
+            unsaved_accesses: UnsavedAccesses::default(),
+            streams: Mutex::new(Streams::new(limits.stripe_bytes, cache_bytes)),
             reclaimer: Reclaimer::default(),
             pins: ReaderPins::default(),
             holds: Holds::default(),

@@ -186,9 +186,11 @@ impl Volume {
 
     /// Makes everything durable and releases the disks. They are released even if the flush fails.
     pub(crate) fn close(&self) -> Result<()> {
+        self.save_access_times();
         if self.closed.swap(true, SeqCst) {
             return Ok(());
         }
+        self.streams.lock().clear();
         let flushed = if self.disks.is_writable() { self.flush_for_good() } else { Ok(()) };
         let mut log = self.meta.log();
         log.release();

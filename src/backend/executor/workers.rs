@@ -9,7 +9,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::clock::{Deadline, TICK, Ticker};
 
@@ -33,6 +33,8 @@ struct Queue {
     jobs: VecDeque<Job>,
     /// For each worker, its present job.
     running: Vec<Option<Running>>,
+    /// While a job of `start_in_turn` is in `jobs` or running: the others that wait behind it.
+    turns: Option<VecDeque<Job>>,
     closed: bool,
 }
 
@@ -100,6 +102,28 @@ impl Executor {
         &self,
         job: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
+        self.start_with(enqueue, job)
+    }
+
+    /// Like `start`, but such jobs run one at a time and in order. Long reads that ran side by side
+    /// would make a drive seek between them, and leave no worker for other jobs.
+    pub(crate) fn start_in_turn<T: Send + 'static>(
+        &self,
+        job: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        self.start_with(enqueue_in_turn, job)
+    }
+
+    /// Whether a job of `start_in_turn` is queued or running.
+    pub(crate) fn is_taking_turns(&self) -> bool {
+        self.shared.as_ref().is_some_and(|shared| shared.queue.lock().turns.is_some())
+    }
+
+    fn start_with<T: Send + 'static>(
+        &self,
+        enqueue: fn(&Arc<Shared>, Job) -> io::Result<()>,
+        job: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
         let Some(shared) = &self.shared else {
             return Pending::ready(job());
         };
@@ -137,6 +161,43 @@ impl Drop for Executor {
 
 fn enqueue(shared: &Arc<Shared>, job: Job) -> io::Result<()> {
     let mut queue = shared.queue.lock();
+    provide_worker(shared, &mut queue)?;
+    push(shared, queue, job);
+    Ok(())
+}
+
+fn enqueue_in_turn(shared: &Arc<Shared>, job: Job) -> io::Result<()> {
+    let mut queue = shared.queue.lock();
+    if let Some(turns) = &mut queue.turns {
+        turns.push_back(job);
+    } else {
+        provide_worker(shared, &mut queue)?;
+        queue.turns = Some(VecDeque::new());
+        push(shared, queue, passing_the_turn(Arc::clone(shared), job));
+    }
+    Ok(())
+}
+
+/// Makes a job queue the next in turn when it ends. Its worker is then free, so none is woken.
+fn passing_the_turn(shared: Arc<Shared>, job: Job) -> Job {
+    Box::new(move |deadline| {
+        job(deadline);
+        let mut queue = shared.queue.lock();
+        match queue.turns.as_mut().and_then(VecDeque::pop_front) {
+            Some(next) => queue.jobs.push_back(passing_the_turn(Arc::clone(&shared), next)),
+            None => queue.turns = None,
+        }
+    })
+}
+
+fn push(shared: &Shared, mut queue: MutexGuard<'_, Queue>, job: Job) {
+    queue.jobs.push_back(job);
+    drop(queue);
+    shared.work.notify_one();
+}
+
+/// Starts a worker for one more job, unless one is idle or there are enough.
+fn provide_worker(shared: &Arc<Shared>, queue: &mut Queue) -> io::Result<()> {
     let workers = queue.running.len();
     let idle = queue.running.iter().filter(|job| job.is_none()).count();
     if idle <= queue.jobs.len() && workers < WORKERS_MAX {
@@ -150,9 +211,6 @@ fn enqueue(shared: &Arc<Shared>, job: Job) -> io::Result<()> {
             Err(error) => log::debug!("going on with {workers} threads for a disk: {error}"),
         }
     }
-    queue.jobs.push_back(job);
-    drop(queue);
-    shared.work.notify_one();
     Ok(())
 }
 
@@ -265,6 +323,36 @@ mod tests {
         while executor.start(|| Ok(7)).wait().ok() != Some(7) {
             std::thread::yield_now();
         }
+    }
+
+    #[test]
+    fn jobs_in_turn_run_in_order_and_let_others_pass() {
+        let executor = Executor::new(true, Duration::from_secs(3600));
+        let (release, hang) = std::sync::mpsc::channel::<()>();
+        let first = executor.start_in_turn(move || Ok(hang.recv().is_ok()));
+        let order = Arc::new(Mutex::new(Vec::new()));
+        let note = |number| {
+            let order = Arc::clone(&order);
+            move || {
+                order.lock().push(number);
+                Ok(())
+            }
+        };
+        let later: Vec<_> = (1..20).map(|number| executor.start_in_turn(note(number))).collect();
+        executor.start(note(0)).wait().unwrap();
+        release.send(()).unwrap();
+        assert!(first.wait().unwrap());
+        later.into_iter().for_each(|job| job.wait().unwrap());
+        assert_eq!(*order.lock(), Vec::from_iter(0..20));
+    }
+
+    #[test]
+    fn a_job_whose_turn_comes_after_a_hung_one_times_out() {
+        let executor = Executor::new(true, Duration::from_millis(20));
+        let (_release, hang) = std::sync::mpsc::channel::<()>();
+        let _hung = executor.start_in_turn(move || Ok(hang.recv().is_ok()));
+        let behind = executor.start_in_turn(|| Ok(()));
+        assert_eq!(behind.wait().unwrap_err().kind(), io::ErrorKind::TimedOut);
     }
 
     #[test]

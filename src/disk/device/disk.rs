@@ -141,12 +141,24 @@ impl Disk {
         job: impl FnOnce(&dyn Directory) -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
         let disk = Arc::clone(self);
-        self.at.executor.start(move || {
-            job(&*disk.at.directory).inspect_err(|error| {
-                if error.kind() != io::ErrorKind::NotFound {
-                    disk.count_read_error(error);
-                }
-            })
+        self.at.executor.start(move || disk.counting_failure(job(&*disk.at.directory)))
+    }
+
+    /// Like `read`, for jobs that nobody waits for yet. They run one at a time and in order.
+    pub(crate) fn read_in_turn<T: Send + 'static>(
+        self: &Arc<Self>,
+        job: impl FnOnce(&dyn Directory, &dyn Shards) -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        let disk = Arc::clone(self);
+        let run = move || disk.counting_failure(job(&*disk.at.directory, &*disk.at.shards));
+        self.at.executor.start_in_turn(run)
+    }
+
+    fn counting_failure<T>(&self, read: io::Result<T>) -> io::Result<T> {
+        read.inspect_err(|error| {
+            if error.kind() != io::ErrorKind::NotFound {
+                self.count_read_error(error);
+            }
         })
     }
 

@@ -41,6 +41,8 @@ pub(crate) struct Disks {
     /// membership.
     pub(in crate::disk) slots: Mutex<Vec<DiskSlot>, rank::DiskSlots>,
     pub(in crate::disk) reports: Arc<Reports>,
+    /// The machine's uptime when all drives were last woken.
+    pub(super) woken_at: Mutex<Option<Duration>>,
 }
 
 impl Disks {
@@ -70,6 +72,7 @@ impl Disks {
             timeout: options.timeout,
             state: RwLock::new(state),
             slots: Mutex::default(),
+            woken_at: Mutex::default(),
             reports: Arc::new(Reports {
                 changes: 0.into(),
                 shortages: Shortages::default(),

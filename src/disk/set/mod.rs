@@ -8,6 +8,7 @@ mod quorum;
 mod sharing;
 mod slot;
 mod status;
+mod waking;
 
 pub(crate) use disks::Disks;
 pub(in crate::disk) use disks::State;

@@ -36,7 +36,7 @@ impl Mirror {
     }
 
     /// Reads a page without verifying it. If the file is too short, the rest of the page is zeros.
-    fn read(self: &Arc<Self>, pointer: Pointer) -> io::Result<Vec<u8>> {
+    fn read(self: &Arc<Self>, disks: &Disks, pointer: Pointer) -> io::Result<Vec<u8>> {
         let mirror = Arc::clone(self);
         let read = self.disk.read(move |directory| {
             let kept = mirror.handle.lock().as_ref().map(Handle::file);
@@ -45,7 +45,7 @@ impl Mirror {
             let mut bytes = vec![0; INDEX_PAGE_BYTES];
             file.read_at(&mut bytes, pointer.page.offset()).map(|_| bytes)
         });
-        read.wait()
+        disks.wait_and_wake(read)
     }
 }
 
@@ -92,7 +92,7 @@ impl Mirrors {
         mirrors.sort_by_key(|mirror| (!mirror.is_complete(), !mirror.disk.is_in_service()));
         let mut shortage = None;
         for mirror in mirrors {
-            match mirror.read(pointer) {
+            match mirror.read(&self.disks, pointer) {
                 Ok(bytes) if self.is_right(pointer, &bytes) => return Ok(bytes),
                 // A disk that is out of service misses checkpoints, so it is not blamed for a stale
                 // page.

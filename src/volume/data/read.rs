@@ -5,9 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use rustix::io::Errno;
 
 use super::extents::{BATCH, overlapping};
-use crate::error::{Error, Result};
-use crate::meta::{Extent, FileOffset, InodeId, View};
-use crate::stripe::{Chunk, Stripe};
+use super::source::Source;
+use crate::error::Result;
+use crate::meta::{FileOffset, InodeId};
+use crate::stripe::{Chunk, ReadHints};
 use crate::volume::fs::inode;
 use crate::volume::handle::Volume;
 
@@ -17,41 +18,16 @@ pub(crate) enum Seek {
     Hole,
 }
 
-/// Where an extent's bytes are to be had once the metadata's lock is let go.
-pub(in crate::volume) enum Source {
-    Memory(Chunk),
-    Sealed(Stripe, Extent),
-}
+/// The reader of a file this large will probably need most of the disks, so they are woken together.
+/// A smaller file wakes only those that it is on.
+const WAKES_ALL_BYTES: u64 = 2 << 20;
 
 impl Volume {
-    /// Finds an extent's bytes, in memory or in a sealed stripe. A stripe gets its record before it
-    /// leaves memory, so within one view it is always found in one of the two.
-    pub(in crate::volume) fn locate(&self, view: &View<'_>, extent: Extent) -> Result<Source> {
-        if let Some(chunk) =
-            self.appender.staging.read(extent.stripe, extent.offset, extent.length as usize)
-        {
-            return Ok(Source::Memory(chunk));
-        }
-        let record = view
-            .get(&extent.stripe)?
-            .ok_or_else(|| Error::Unreadable(format!("stripe {} has no record", extent.stripe)))?;
-        Ok(Source::Sealed(Stripe { id: extent.stripe, record }, extent))
-    }
-
-    pub(in crate::volume) fn load(&self, source: Source) -> Result<Vec<Chunk>> {
-        match source {
-            Source::Memory(chunk) => Ok(vec![chunk]),
-            Source::Sealed(stripe, extent) => {
-                self.store.read(&stripe, extent.offset, extent.length as usize)
-            }
-        }
-    }
-
     /// Up to `length` bytes; fewer only at the end of the file.
     pub(crate) fn read(&self, id: InodeId, offset: FileOffset, length: usize) -> Result<Chunk> {
         self.counters.reads.fetch_add(1, Relaxed);
         let pin = self.pins.pin();
-        let (inode, sources) = self.meta.read(|view| {
+        let (inode, range, sources) = self.meta.read(|view| {
             let inode = inode(view, id)?.require_file()?;
             let range = offset.0..offset.0.saturating_add(length as u64).min(inode.size);
             let (mut sources, mut at) = (Vec::new(), range.start);
@@ -67,10 +43,19 @@ impl Volume {
                 at = mapped.end();
             }
             sources.extend(hole(at, range.end));
-            Ok((inode, sources))
+            Ok((inode, range, sources))
         })?;
-        let chunks =
-            sources.into_iter().map(|source| self.load(source)).collect::<Result<Vec<_>>>()?;
+        let hints = ReadHints {
+            prefetches: self.read_ahead(id, &range, inode.size),
+            wake_all: inode.size >= WAKES_ALL_BYTES,
+        };
+        let load = |source| match source {
+            Source::Sealed(stripe, extent) => {
+                self.store.read_with(&stripe, extent.offset, extent.length as usize, &hints)
+            }
+            in_memory => self.load(in_memory),
+        };
+        let chunks = sources.into_iter().map(load).collect::<Result<Vec<_>>>()?;
         drop(pin);
         self.note_access(id, &inode);
         Ok(Chunk::join(&chunks.concat()))

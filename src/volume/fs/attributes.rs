@@ -9,11 +9,8 @@ use crate::meta::{FILE_MAX_BYTES, Inode, InodeId, Time, Transaction};
 use crate::volume::admission::Growth;
 use crate::volume::data::resize;
 use crate::volume::handle::Volume;
-use crate::volume::settings::{AccessTimes, Atime};
 
 const PERMISSIONS: u32 = 0o7777;
-/// An access time this old is updated even if the file has not changed since.
-const ATIME_STALE_SECONDS: i64 = 24 * 60 * 60;
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Changes<'a> {
@@ -47,7 +44,9 @@ pub(in crate::volume) fn strip_privileges(
 
 impl Volume {
     pub(crate) fn attributes(&self, id: InodeId) -> Result<Attributes> {
-        self.meta.read(|view| Ok(Attributes { id, inode: inode(view, id)? }))
+        self.meta.read(|view| {
+            Ok(Attributes { id, inode: self.unsaved_accesses.apply(id, inode(view, id)?) })
+        })
     }
 
     pub(crate) fn set_attributes(&self, id: InodeId, changes: Changes<'_>) -> Result<Attributes> {
@@ -90,29 +89,5 @@ impl Volume {
             }
         }
         Ok(Attributes { id, inode })
-    }
-
-    /// Updates an access time as the mount options say. A read does not fail over it.
-    pub(in crate::volume) fn note_access(&self, id: InodeId, seen: &Inode) {
-        let now = self.now();
-        let stale = seen.accessed <= seen.modified.max(seen.changed)
-            || now.seconds.saturating_sub(seen.accessed.seconds) >= ATIME_STALE_SECONDS;
-        let AccessTimes { update, skip_directories } = *self.access_times.lock();
-        let due = match update {
-            _ if skip_directories && Kind::of(seen.mode) == Kind::Directory => false,
-            Atime::Never => false,
-            Atime::WhenStale => stale,
-            Atime::Always => true,
-        };
-        if !due || !self.settings.atime || self.require_writable().is_err() {
-            return;
-        }
-        let noted = self.maintain(|transaction| {
-            inode(&transaction.view(), id)
-                .map(|inode| transaction.put(&id, &Inode { accessed: now, ..inode }))
-        });
-        if let Err(error) = noted {
-            log::debug!("cannot update an access time: {error}");
-        }
     }
 }

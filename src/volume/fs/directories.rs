@@ -140,7 +140,7 @@ impl Volume {
                 .filter(|inode| inode.links > 0 || self.holds.is_held(id))
                 .ok_or(Errno::STALE)?;
             self.holds.take(id);
-            Ok(Attributes { id, inode })
+            Ok(Attributes { id, inode: self.unsaved_accesses.apply(id, inode) })
         })
     }
 

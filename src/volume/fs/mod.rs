@@ -1,5 +1,6 @@
 //! Directories, inodes and their attributes.
 
+mod access_times;
 mod acl;
 mod attributes;
 mod create;
@@ -10,6 +11,7 @@ mod rename;
 mod xattr;
 pub(crate) mod xattr_parts;
 
+pub(in crate::volume) use access_times::UnsavedAccesses;
 pub(crate) use attributes::Changes;
 pub(in crate::volume) use attributes::strip_privileges;
 pub(crate) use create::NewFile;

@@ -1,0 +1,101 @@
+//! Access times, which wait in memory so that reading what is cached wakes no drive.
+//!
+//! They are saved with a user's next change, when the pool is closed, or when too many have
+//! gathered. A crash loses those that wait, as it does with Linux's `lazytime`.
+
+use std::collections::BTreeMap;
+
+use super::inode::Kind;
+use crate::error::Result;
+use crate::lock::Mutex;
+use crate::meta::{Inode, InodeId, Time, Transaction};
+use crate::volume::handle::Volume;
+use crate::volume::settings::{AccessTimes, Atime};
+
+/// An access time this old is updated even if the file has not changed since.
+const STALE_SECONDS: i64 = 24 * 60 * 60;
+/// They take about 5 MiB.
+const UNSAVED_MAX: usize = 65_536;
+/// How many one transaction saves.
+const BATCH: usize = 1024;
+
+#[derive(Clone, Copy, PartialEq)]
+struct Access {
+    at: Time,
+    /// The time in the inode's record. If that has been set since, it is the newer one and stands.
+    replaces: Time,
+}
+
+#[derive(Default)]
+pub(in crate::volume) struct UnsavedAccesses(Mutex<BTreeMap<InodeId, Access>>);
+
+impl UnsavedAccesses {
+    /// An inode as users see it, given its record.
+    pub(super) fn apply(&self, id: InodeId, stored: Inode) -> Inode {
+        match self.0.lock().get(&id) {
+            Some(access) if access.replaces == stored.accessed => {
+                Inode { accessed: access.at, ..stored }
+            }
+            _ => stored,
+        }
+    }
+}
+
+fn save(transaction: &mut Transaction<'_>, accesses: &[(InodeId, Access)]) -> Result<()> {
+    for (id, access) in accesses {
+        let stored = transaction.view().get::<Inode>(id)?;
+        if let Some(inode) = stored.filter(|inode| inode.accessed == access.replaces) {
+            transaction.put(id, &Inode { accessed: access.at, ..inode });
+        }
+    }
+    Ok(())
+}
+
+impl Volume {
+    /// Updates an access time as the mount options say, given the inode's record.
+    pub(in crate::volume) fn note_access(&self, id: InodeId, stored: &Inode) {
+        let (now, seen) = (self.now(), self.unsaved_accesses.apply(id, stored.clone()));
+        let stale = seen.accessed <= seen.modified.max(seen.changed)
+            || now.seconds.saturating_sub(seen.accessed.seconds) >= STALE_SECONDS;
+        let AccessTimes { update, skip_directories } = *self.access_times.lock();
+        let due = match update {
+            _ if skip_directories && seen.kind() == Kind::Directory => false,
+            Atime::Never => false,
+            Atime::WhenStale => stale,
+            Atime::Always => true,
+        };
+        if !due || !self.settings.atime || self.require_writable().is_err() {
+            return;
+        }
+        let mut unsaved = self.unsaved_accesses.0.lock();
+        unsaved.insert(id, Access { at: now, replaces: stored.accessed });
+        if unsaved.len() >= UNSAVED_MAX {
+            drop(unsaved);
+            self.save_access_times();
+        }
+    }
+
+    /// Puts the access times that wait into the records. No request fails over an access time, so
+    /// those that cannot be saved are given up.
+    pub(in crate::volume) fn save_access_times(&self) {
+        // Those that come meanwhile may stay, or readers could keep a writer here for ever.
+        let batches = self.unsaved_accesses.0.lock().len().div_ceil(BATCH);
+        for _ in 0..batches {
+            let batch: Vec<_> = (self.unsaved_accesses.0.lock().iter().take(BATCH))
+                .map(|(id, access)| (*id, *access))
+                .collect();
+            if let Err(error) = self.maintain(|transaction| save(transaction, &batch)) {
+                log::debug!("cannot save access times: {error}");
+            }
+            let mut unsaved = self.unsaved_accesses.0.lock();
+            for (id, saved) in batch {
+                match unsaved.get_mut(&id) {
+                    Some(access) if *access == saved => drop(unsaved.remove(&id)),
+                    // The file was read again meanwhile.
+                    Some(access) if access.replaces == saved.replaces => access.replaces = saved.at,
+                    _ => {}
+                }
+            }
+        }
+    }
+}
