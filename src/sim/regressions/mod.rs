@@ -4,6 +4,7 @@ mod changes;
 mod counts;
 mod creation;
 mod hangs;
+mod read_ahead;
 mod repair;
 mod room;
 mod shortage;
