@@ -3,7 +3,7 @@
 mod common;
 
 use std::fs::{self, File};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::thread;
 
 use common::*;
@@ -17,12 +17,13 @@ fn figure(path: String, key: &str) -> usize {
 #[test]
 fn touching_a_little_of_a_mapping_reads_little() {
     let rig = Rig::on_tmpfs(&[DISK_MIB; 6]).with_mounted_pool("");
-    write_noise(&rig.path("file"), 1, 32 * MIB);
+    let expected = noise(1, 32 * MIB);
+    fs::write(rig.path("file"), &expected).unwrap();
     rig.remount("");
     rig.wait_state("healthy");
     let read_so_far = || figure(format!("/proc/{}/io", rig.pid()), "rchar:");
     let file = File::options().read(true).write(true).open(rig.path("file")).unwrap();
-    let (mut mapping, expected) = (Mapping::new(&file, 32 * MIB), noise(1, 32 * MIB));
+    let mut mapping = Mapping::new(&file, 32 * MIB);
     let before = read_so_far();
     for start in [0, 20 * MIB] {
         let touched = start..start + 16 * KIB;
@@ -45,10 +46,8 @@ fn many_readers_that_wait_for_a_disk_hold_up_neither_ls_nor_df() {
     rig.remount("cache_size=0,disk_timeout=10min");
     rig.wait_state("healthy");
     let list = || fs::read_dir(&rig.mnt).unwrap().count();
-    // This brings the index into the cache, and leaves the kernel's cache without the files.
     let names = list();
     let direct = |number| {
-        use std::os::unix::fs::OpenOptionsExt;
         File::options().read(true).custom_flags(libc::O_DIRECT).open(file(&rig, number)).unwrap()
     };
     let read_all = || {
@@ -56,6 +55,7 @@ fn many_readers_that_wait_for_a_disk_hold_up_neither_ls_nor_df() {
             direct(number).read_exact_at(&mut vec![0; FILE_BYTES], 0).unwrap();
         }
     };
+    // This brings the index into the cache. Being direct, it leaves the files out of the kernel's.
     read_all();
     let device = rustix::fs::minor(rig.mnt.metadata().unwrap().dev());
     let connections = rig.top.join("connections");
