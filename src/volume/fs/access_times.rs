@@ -3,12 +3,10 @@
 //! They are saved with a user's next change, when the pool is closed, or when too many have
 //! gathered. A crash loses those that wait, as it does with Linux's `lazytime`.
 
-use std::collections::BTreeMap;
-
 use super::inode::Kind;
+use super::unsaved_accesses::Access;
 use crate::error::Result;
-use crate::lock::Mutex;
-use crate::meta::{Inode, InodeId, Time, Transaction};
+use crate::meta::{Inode, InodeId, Transaction};
 use crate::volume::handle::Volume;
 use crate::volume::settings::{AccessTimes, Atime};
 
@@ -18,28 +16,6 @@ const STALE_SECONDS: i64 = 24 * 60 * 60;
 const UNSAVED_MAX: usize = 65_536;
 /// How many one transaction saves.
 const BATCH: usize = 1024;
-
-#[derive(Clone, Copy, PartialEq)]
-struct Access {
-    at: Time,
-    /// The time in the inode's record. If that has been set since, it is the newer one and stands.
-    replaces: Time,
-}
-
-#[derive(Default)]
-pub(in crate::volume) struct UnsavedAccesses(Mutex<BTreeMap<InodeId, Access>>);
-
-impl UnsavedAccesses {
-    /// An inode as users see it, given its record.
-    pub(super) fn apply(&self, id: InodeId, stored: Inode) -> Inode {
-        match self.0.lock().get(&id) {
-            Some(access) if access.replaces == stored.accessed => {
-                Inode { accessed: access.at, ..stored }
-            }
-            _ => stored,
-        }
-    }
-}
 
 fn save(transaction: &mut Transaction<'_>, accesses: &[(InodeId, Access)]) -> Result<()> {
     for (id, access) in accesses {
@@ -67,10 +43,8 @@ impl Volume {
         if !due || !self.settings.atime || self.require_writable().is_err() {
             return;
         }
-        let mut unsaved = self.unsaved_accesses.0.lock();
-        unsaved.insert(id, Access { at: now, replaces: stored.accessed });
-        if unsaved.len() >= UNSAVED_MAX {
-            drop(unsaved);
+        let access = Access { at: now, replaces: stored.accessed };
+        if self.unsaved_accesses.insert(id, access) >= UNSAVED_MAX {
             self.save_access_times();
         }
     }
@@ -79,23 +53,12 @@ impl Volume {
     /// those that cannot be saved are given up.
     pub(in crate::volume) fn save_access_times(&self) {
         // Those that come meanwhile may stay, or readers could keep a writer here for ever.
-        let batches = self.unsaved_accesses.0.lock().len().div_ceil(BATCH);
-        for _ in 0..batches {
-            let batch: Vec<_> = (self.unsaved_accesses.0.lock().iter().take(BATCH))
-                .map(|(id, access)| (*id, *access))
-                .collect();
+        for _ in 0..self.unsaved_accesses.count().div_ceil(BATCH) {
+            let batch = self.unsaved_accesses.first(BATCH);
             if let Err(error) = self.maintain(|transaction| save(transaction, &batch)) {
                 log::debug!("cannot save access times: {error}");
             }
-            let mut unsaved = self.unsaved_accesses.0.lock();
-            for (id, saved) in batch {
-                match unsaved.get_mut(&id) {
-                    Some(access) if *access == saved => drop(unsaved.remove(&id)),
-                    // The file was read again meanwhile.
-                    Some(access) if access.replaces == saved.replaces => access.replaces = saved.at,
-                    _ => {}
-                }
-            }
+            self.unsaved_accesses.remove(batch);
         }
     }
 }

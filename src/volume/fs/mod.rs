@@ -8,10 +8,10 @@ mod directories;
 mod holds;
 mod inode;
 mod rename;
+mod unsaved_accesses;
 mod xattr;
 pub(crate) mod xattr_parts;
 
-pub(in crate::volume) use access_times::UnsavedAccesses;
 pub(crate) use attributes::Changes;
 pub(in crate::volume) use attributes::strip_privileges;
 pub(crate) use create::NewFile;
@@ -20,4 +20,5 @@ pub(in crate::volume) use holds::Holds;
 pub(in crate::volume) use inode::inode;
 pub(crate) use inode::{Attributes, InGroup, Kind};
 pub(crate) use rename::Replace;
+pub(in crate::volume) use unsaved_accesses::UnsavedAccesses;
 pub(crate) use xattr::SetXattr;
