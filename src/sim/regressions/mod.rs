@@ -5,6 +5,7 @@ mod counts;
 mod creation;
 mod hangs;
 mod order;
+mod read_ahead;
 mod repair;
 mod room;
 mod shortage;

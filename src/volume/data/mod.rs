@@ -4,8 +4,11 @@ mod appender;
 mod extents;
 mod pieces;
 mod read;
+mod read_ahead;
 pub(in crate::volume) mod scatter;
 mod sorting;
+mod source;
+mod streams;
 mod truncate;
 mod write;
 mod writers;
@@ -16,5 +19,6 @@ pub(in crate::volume) use extents::{
 };
 pub(in crate::volume) use pieces::{Batch, FIRST, Piece};
 pub(crate) use read::Seek;
+pub(in crate::volume) use streams::Streams;
 pub(in crate::volume) use truncate::{resize, trim};
 pub(crate) use write::Allocate;

@@ -1,5 +1,6 @@
 //! Directories, inodes and their attributes.
 
+mod access_times;
 mod acl;
 mod attributes;
 mod create;
@@ -7,6 +8,7 @@ mod directories;
 mod holds;
 mod inode;
 mod rename;
+mod unsaved_accesses;
 mod xattr;
 pub(crate) mod xattr_parts;
 
@@ -18,4 +20,5 @@ pub(in crate::volume) use holds::Holds;
 pub(in crate::volume) use inode::inode;
 pub(crate) use inode::{Attributes, InGroup, Kind};
 pub(crate) use rename::Replace;
+pub(in crate::volume) use unsaved_accesses::UnsavedAccesses;
 pub(crate) use xattr::SetXattr;

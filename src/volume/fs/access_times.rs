@@ -1,0 +1,64 @@
+//! Access times, which wait in memory so that reading what is cached wakes no drive.
+//!
+//! They are saved with a user's next change, when the pool is closed, or when too many have
+//! gathered. A crash loses those that wait, as it does with Linux's `lazytime`.
+
+use super::inode::Kind;
+use super::unsaved_accesses::Access;
+use crate::error::Result;
+use crate::meta::{Inode, InodeId, Transaction};
+use crate::volume::handle::Volume;
+use crate::volume::settings::{AccessTimes, Atime};
+
+/// An access time this old is updated even if the file has not changed since.
+const STALE_SECONDS: i64 = 24 * 60 * 60;
+/// They take about 5 MiB.
+const UNSAVED_MAX: usize = 65_536;
+/// How many one transaction saves.
+const BATCH: usize = 1024;
+
+fn save(transaction: &mut Transaction<'_>, accesses: &[(InodeId, Access)]) -> Result<()> {
+    for (id, access) in accesses {
+        let stored = transaction.view().get::<Inode>(id)?;
+        if let Some(inode) = stored.filter(|inode| inode.accessed == access.replaces) {
+            transaction.put(id, &Inode { accessed: access.at, ..inode });
+        }
+    }
+    Ok(())
+}
+
+impl Volume {
+    /// Updates an access time as the mount options say, given the inode's record.
+    pub(in crate::volume) fn note_access(&self, id: InodeId, stored: &Inode) {
+        let (now, seen) = (self.now(), self.unsaved_accesses.apply(id, stored.clone()));
+        let stale = seen.accessed <= seen.modified.max(seen.changed)
+            || now.seconds.saturating_sub(seen.accessed.seconds) >= STALE_SECONDS;
+        let AccessTimes { update, skip_directories } = *self.access_times.lock();
+        let due = match update {
+            _ if skip_directories && seen.kind() == Kind::Directory => false,
+            Atime::Never => false,
+            Atime::WhenStale => stale,
+            Atime::Always => true,
+        };
+        if !due || !self.settings.atime || self.require_writable().is_err() {
+            return;
+        }
+        let access = Access { at: now, replaces: stored.accessed };
+        if self.unsaved_accesses.insert(id, access) >= UNSAVED_MAX {
+            self.save_access_times();
+        }
+    }
+
+    /// Puts the access times that wait into the records. No request fails over an access time, so
+    /// those that cannot be saved are given up.
+    pub(in crate::volume) fn save_access_times(&self) {
+        // Those that come meanwhile may stay, or readers could keep a writer here for ever.
+        for _ in 0..self.unsaved_accesses.count().div_ceil(BATCH) {
+            let batch = self.unsaved_accesses.first(BATCH);
+            if let Err(error) = self.maintain(|transaction| save(transaction, &batch)) {
+                log::debug!("cannot save access times: {error}");
+            }
+            self.unsaved_accesses.remove(batch);
+        }
+    }
+}
