@@ -115,6 +115,11 @@ pub(crate) trait Directory: Send + Sync {
     fn sync_folder(&self, folder: &str) -> io::Result<()>;
     /// Succeeds if the file is gone already.
     fn remove_file(&self, name: &str) -> io::Result<()>;
+    /// Whether a file is there and has a second name.
+    fn is_hard_linked(&self, name: &str) -> io::Result<bool>;
+    /// Renames `successor` to `name` in one step, and gives it the owner of the file it replaces.
+    /// Needed only where files are hard linked.
+    fn replace_file(&self, name: &str, successor: &str) -> io::Result<()>;
     /// Succeeds if the folder is gone already; fails if it is not empty.
     fn remove_folder(&self, folder: &str) -> io::Result<()>;
     fn space(&self) -> io::Result<Space>;

@@ -178,7 +178,8 @@ pub(super) struct OpenArgs {
     /// Write without a majority of the disks; the others must never be written on their own
     #[arg(long)]
     pub(super) accept_minority: bool,
-    /// Go on although more disks than the parity are gone for good; what only they held is lost
+    /// Go on although more disks than the parity are gone for good; what only they held is lost.
+    /// Implies --accept-minority: if they were written without these, the two cannot be merged
     #[arg(long)]
     pub(super) accept_loss: bool,
 }

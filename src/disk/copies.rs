@@ -140,29 +140,27 @@ fn refuse_mixture(
     // no disk is at home and neither the old nor the newer disks are enough to mount alone.
     let larger_side = count(OldCopy).max(disks.len() - count(OldCopy));
     let is_needed = count(AtHome) + restored == 0 && larger_side + parity < members;
+    // The newest label is what marks a disk as the original's, so that disk is not on its side.
+    let (old, new) = sides(&[OldCopy, Restored, Originals]);
     let problem = if count(OldCopy) > 0 && !is_needed {
-        let (old, new) = sides(&[OldCopy, Restored]);
         format!(
             "the old copy on {old} and the newer one on {new}. Give the directories of one of them only, and an empty directory for any disk that it lacks"
         )
     } else if count(OldCopy) > 0 && !consent.accept_loss {
-        let (old, new) = sides(&[OldCopy]);
         format!(
             "the old copy on {old} and the newer one on {new}. Neither has enough disks alone. Give the rest of one of them; or, if they are one copy that was taken while the pool was in use, mount with --accept-loss to have the newer overwrite the old"
         )
     } else if restored > parity && !consent.accept_loss {
-        let (old, new) = sides(&[Restored]);
         format!(
             "the old copy on {old} and the newer one on {new}. Give the directories of one of them only; or, if the newer has no other disks left, mount with --accept-loss to have it overwrite the old"
         )
     } else if 2 * restored > disks.len() && !consent.accept_minority {
-        let (old, new) = sides(&[Restored]);
         format!(
             "the old copy on {old} and the newer one on {new}. Give the directories of one of them only, or --accept-minority to have the newer overwrite the old"
         )
     } else if count(Originals) > 0 || (count(Copy) > 0 && count(AtHome) + restored > 0) {
         let originals: &[Kind] =
-            if count(Originals) > 0 { &[Originals] } else { &[AtHome, Restored] };
+            if count(Originals) > 0 { &[Originals, OldCopy] } else { &[AtHome, Restored] };
         let (original, copy) = sides(originals);
         format!(
             "the copy on {copy} and the original on {original}. Give the directories of one of them only; for a copied disk to take its original's place, first unmount or rename that original"

@@ -68,7 +68,7 @@ impl Disks {
         let state = self.state.read();
         let member = disk.as_ref().and_then(|disk| state.roster.member(disk.id));
         let generation = member.map(|member| member.reached).unwrap_or_default();
-        let expected = Expected { pool: self.pool, generation, checkpoint: state.roster.floor };
+        let expected = Expected { pool: self.pool, generation };
         drop(state);
         slot.executor.start(move || look(&*machine, &path, disk.as_deref(), expected, retry))
     }

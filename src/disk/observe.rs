@@ -7,15 +7,15 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::device::{Disk, Sign};
-use super::format::{CheckpointId, Generation, Label, PoolId, names, roots};
+use super::format::{Generation, Label, PoolId, names};
 use super::probe::{Found, examine, examine_open};
 use crate::backend::{Machine, Open, Tampering, is_shortage};
 
 pub(super) enum Observation {
     /// The disk is where it was, with all its files of metadata.
     Unchanged,
-    /// The disk is where it was, but this file of it was deleted or replaced, so that writes
-    /// through the open file would be lost.
+    /// The disk is where it was, but this file of it was deleted, replaced or overwritten, so that
+    /// what was written to it may be lost.
     Tampered(String, Sign),
     Examined(Found),
 }
@@ -26,8 +26,6 @@ pub(super) struct Expected {
     pub(super) pool: PoolId,
     /// The generation that its label has reached.
     pub(super) generation: Generation,
-    /// The checkpoint that its root has reached.
-    pub(super) checkpoint: CheckpointId,
 }
 
 /// Looks at a path and the disk that was there. With `retry`, the disk is examined anew.
@@ -59,7 +57,7 @@ pub(super) fn look(
         Err(error) if refuses_only_writes(&error) => disk.fail(&error),
         other => drop(other?),
     }
-    if let Some(observation) = hear_of_tampering(disk, expected)? {
+    if let Some(observation) = hear_of_tampering(disk, in_service.then_some(expected))? {
         return Ok(observation);
     }
     if in_service {
@@ -78,24 +76,31 @@ fn refuses_only_writes(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::ReadOnlyFilesystem | io::ErrorKind::PermissionDenied)
 }
 
+/// Passes over the writes that inotify has reported so far, for a disk that is about to enter
+/// service. This process closed the index and the journals when the disk last left service, and
+/// that must not be taken for another program's write.
+pub(super) fn forget_writes(disk: &Disk) -> io::Result<()> {
+    hear_of_tampering(disk, None).map(drop)
+}
+
 /// Handles what inotify has reported, and puts the disk in doubt if another program deleted files
 /// of the pool. Returns `Tampered` if a file or folder at the top of the disk was deleted or
-/// replaced.
-fn hear_of_tampering(disk: &Disk, expected: Expected) -> io::Result<Option<Observation>> {
+/// replaced. Writes count only on a disk in service, which comes with what is `expected` of it.
+fn hear_of_tampering(disk: &Disk, expected: Option<Expected>) -> io::Result<Option<Observation>> {
     let mut observation = None;
     for tampering in disk.at.directory.take_tampering()? {
-        match tampering {
-            Tampering::Removed(name) if names::is_vital(&name) => {
+        match (tampering, expected) {
+            (Tampering::Removed(name), _) if names::is_vital(&name) => {
                 disk.doubt(Sign::Removed(name.clone()));
                 if !name.contains('/') {
                     observation = Some(Observation::Tampered(name.clone(), Sign::Removed(name)));
                 }
             }
-            Tampering::Unknown => disk.doubt(Sign::ShardsGone),
-            Tampering::Written(name) if disk.is_in_service() => {
-                match is_replaced(disk, &name, expected) {
-                    Ok(true) => observation = Some(Observation::Tampered(name, Sign::OldCopy)),
-                    Ok(false) => {}
+            (Tampering::Unknown, _) => disk.doubt(Sign::ShardsGone),
+            (Tampering::Written(name), Some(expected)) => {
+                match sign_of_overwrite(disk, &name, expected) {
+                    Ok(Some(sign)) => observation = Some(Observation::Tampered(name, sign)),
+                    Ok(None) => {}
                     Err(error) => disk.count_read_error(&error),
                 }
             }
@@ -105,19 +110,20 @@ fn hear_of_tampering(disk: &Disk, expected: Expected) -> io::Result<Option<Obser
     Ok(observation)
 }
 
-/// Whether a file that was written is now an old copy, or another disk's. Most often this process
-/// wrote it, and may still be writing, so content that does not parse is not taken as a sign.
-fn is_replaced(disk: &Disk, name: &str, expected: Expected) -> io::Result<bool> {
-    let directory = &*disk.at.directory;
-    if name == names::INDEX {
-        let newest = roots::newest(expected.pool, directory)?;
-        let is_empty = || directory.open(name, Open::Read)?.size().map(|size| size == 0);
-        return newest
-            .map_or_else(is_empty, |(_, checkpoint)| Ok(checkpoint < expected.checkpoint));
+/// The sign that it was another program which wrote and closed a file of a disk in service.
+///
+/// This process keeps the index and the journals open all that time, so for them the close is sign
+/// enough. A label it most often wrote itself, and may be writing again, so there only an old label
+/// or another disk's is a sign, and one that does not parse is not.
+fn sign_of_overwrite(disk: &Disk, name: &str, expected: Expected) -> io::Result<Option<Sign>> {
+    if name == names::INDEX || names::JOURNALS.contains(&name) {
+        return Ok(Some(Sign::Overwritten));
     }
     let is_other = |label: Label| {
         (label.roster.pool, label.disk) != (expected.pool, disk.id)
             || label.roster.generation() < expected.generation
     };
-    Ok(names::LABELS.contains(&name) && Label::read(directory, name)?.is_ok_and(is_other))
+    let is_replaced = names::LABELS.contains(&name)
+        && Label::read(&*disk.at.directory, name)?.is_ok_and(is_other);
+    Ok(is_replaced.then_some(Sign::OldCopy))
 }

@@ -296,7 +296,7 @@ fn choose_roster(probes: &[Probe], pool: PoolId) -> Result<Roster> {
             side.iter().map(|(probe, _)| probe.name()).collect::<Vec<_>>().join(", ")
         };
         return Err(Error::Refused(format!(
-            "the pool's history has diverged: {} and {} were written apart and cannot be merged. If these are two copies of the pool, correct the paths. If not, mount each side alone with -o ro,salvage to copy what you need, then empty the directories of the side you give up",
+            "the pool's history has diverged: {} and {} were written apart and cannot be merged. If these are two copies of the pool, correct the paths. If not, mount each side alone with -o ro,salvage to copy what you need, empty the directories of the side you give up, and mount all of them with --accept-minority (or --accept-loss, if you gave up more than the parity)",
             names(&ours),
             names(&theirs)
         )));
@@ -325,7 +325,7 @@ fn check_unlabelled(probes: &[Probe], roster: &Roster) -> Result<()> {
 /// The error for an index that was written apart from the pool. `index` names it in the message.
 pub(crate) fn written_apart(index: &str) -> Error {
     Error::Refused(format!(
-        "the pool's history has diverged: {index} was written apart from the other disks; mount with -o ro,salvage to see the newer side, and empty those directories to give theirs up"
+        "the pool's history has diverged: {index} was written apart from the other disks; mount with -o ro,salvage to see the newer side, and empty those directories to give theirs up; the next mount may then need --accept-minority"
     ))
 }
 

@@ -56,6 +56,8 @@ pub(super) struct Drive {
     pub(super) full_at_index_sync: bool,
     /// There is no memory to read or list its shards.
     pub(super) starved: bool,
+    /// The inodes of metadata that a copy shares by hard links.
+    linked: BTreeSet<usize>,
     names: BTreeMap<String, Entry>,
     durable_names: BTreeMap<String, Entry>,
     inodes: BTreeMap<usize, Inode>,
@@ -127,6 +129,30 @@ impl Drive {
             self.inode(number).deleted = true;
             self.used -= blocks(self.inode(number).size());
         }
+    }
+
+    /// Gives a file another's name. Both names change durably and at once.
+    pub(super) fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
+        let entry = self.names.remove(from).ok_or(Errno::NOENT)?;
+        self.remove(to);
+        self.names.insert(to.to_owned(), entry);
+        self.durable_names.remove(from);
+        self.durable_names.insert(to.to_owned(), entry);
+        Ok(())
+    }
+
+    /// What `cp -al` does to the labels, the journals and the index.
+    pub(super) fn link_metadata(&mut self) {
+        let files = names::LABELS.into_iter().chain(names::JOURNALS).chain([names::INDEX]);
+        for name in files {
+            if let Some(Entry::File(number)) = self.find(name) {
+                self.linked.insert(number);
+            }
+        }
+    }
+
+    pub(super) fn is_linked(&self, name: &str) -> bool {
+        matches!(self.find(name), Some(Entry::File(number)) if self.linked.contains(&number))
     }
 
     /// Like `remove`, when another program does it.

@@ -181,6 +181,8 @@ hits! {
     BothEndsDied,
     SmallDiskRefused,
     LossPastParity,
+    /// `--accept-loss` was given while disks were away that later came back.
+    WrittenOffTooSoon,
     /// No more than half of the disks acknowledged a write, and the others were mounted alone.
     OtherHalfMounted,
 

@@ -183,6 +183,7 @@ impl Directory for Opened {
                 if drive.shut_down { Err(Errno::IO.into()) } else { Ok(drive.find(name)) }
             })?,
             Open::Write => self.with(Request::Change, name, |drive| {
+                assert!(!drive.is_linked(name), "{name} is written through a hard link");
                 self.listener(drive).into_iter().for_each(|listener| listener.hear_of_write(name));
                 drive.create(name, false).map(Some)
             })?,
@@ -236,6 +237,14 @@ impl Directory for Opened {
             drive.remove(name);
             Ok(())
         }))
+    }
+
+    fn is_hard_linked(&self, name: &str) -> io::Result<bool> {
+        unless_gone(self.with(Request::Look, name, |drive| Ok(drive.is_linked(name))))
+    }
+
+    fn replace_file(&self, name: &str, successor: &str) -> io::Result<()> {
+        self.with(Request::Change, name, |drive| drive.rename(successor, name))
     }
 
     fn remove_folder(&self, folder: &str) -> io::Result<()> {

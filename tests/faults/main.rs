@@ -14,5 +14,6 @@ mod identity;
 mod lockouts;
 mod past_the_limit;
 mod shortage;
+mod slips;
 mod tampering;
 mod unplugging;

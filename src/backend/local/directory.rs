@@ -107,6 +107,21 @@ impl Directory for LocalDirectory {
         self.remove(name, AtFlags::empty())
     }
 
+    fn is_hard_linked(&self, name: &str) -> io::Result<bool> {
+        let found = unless(fs::statat(&self.top, name, AtFlags::SYMLINK_NOFOLLOW), &[Errno::NOENT]);
+        Ok(found?.is_some_and(|found| found.st_nlink > 1))
+    }
+
+    fn replace_file(&self, name: &str, successor: &str) -> io::Result<()> {
+        let old = fs::statat(&self.top, name, AtFlags::SYMLINK_NOFOLLOW)?;
+        let (user, group) = (fs::Uid::from_raw(old.st_uid), fs::Gid::from_raw(old.st_gid));
+        let given =
+            fs::chownat(&self.top, successor, Some(user), Some(group), AtFlags::SYMLINK_NOFOLLOW);
+        // Only root may give a file away, and only to a user that its namespace knows.
+        unless(given, &[Errno::PERM, Errno::INVAL, Errno::NOTSUP])?;
+        self.notices.removing(name, || Ok(fs::renameat(&self.top, successor, &self.top, name)?))
+    }
+
     fn remove_folder(&self, folder: &str) -> io::Result<()> {
         self.remove(folder, AtFlags::REMOVEDIR)
     }

@@ -19,6 +19,8 @@ pub(crate) enum Sign {
     /// Another program deleted, moved or replaced this.
     Removed(String),
     ShardsGone,
+    /// Another program wrote to the index or a journal while the disk was in service.
+    Overwritten,
     /// This part of it, such as "a label", is wrong, cut short or gone.
     Damaged(&'static str),
     /// More of its shards are suspect than can be followed up one by one.
@@ -32,7 +34,7 @@ pub(crate) enum Sign {
 impl Sign {
     /// Whether another program may still be at work on the disk.
     fn may_go_on(&self) -> bool {
-        matches!(self, Self::Removed(_) | Self::ShardsGone)
+        matches!(self, Self::Removed(_) | Self::ShardsGone | Self::Overwritten)
     }
 
     /// Whether this sign restarts a check that is under way. Damage does not, or the check of a
@@ -47,6 +49,7 @@ impl fmt::Display for Sign {
         match self {
             Self::Removed(_) => write!(to, "another program deleted or replaced files on it"),
             Self::ShardsGone => write!(to, "shards are gone from it"),
+            Self::Overwritten => write!(to, "another program wrote over it, perhaps an old copy"),
             Self::Damaged(what) => write!(to, "{what} on it was damaged"),
             Self::ManySuspects => write!(to, "many of its shards may be bad"),
             Self::OldCopy => write!(to, "it was restored from an old copy"),

@@ -8,9 +8,11 @@ pub(crate) const INDEX: &str = "detfs.index";
 /// Holds space in reserve. It is shrunk when another program fills the disk, so that deletions can
 /// still be recorded.
 pub(crate) const BALLAST: &str = "detfs.ballast";
+/// The unfinished copy of a file that is shared by a hard link, before it takes that file's name.
+pub(in crate::disk) const UNSHARED: &str = "detfs.unshared";
 
-pub(in crate::disk) const FILES: [&str; 6] =
-    [BALLAST, INDEX, JOURNALS[0], JOURNALS[1], LABELS[0], LABELS[1]];
+pub(in crate::disk) const FILES: [&str; 7] =
+    [BALLAST, UNSHARED, INDEX, JOURNALS[0], JOURNALS[1], LABELS[0], LABELS[1]];
 
 const SHARDS: &str = "detfs.shards.";
 
@@ -35,5 +37,5 @@ pub(in crate::disk) fn is_harmless(name: &str) -> bool {
 
 /// Whether the file or folder at this path within a disk holds data or metadata of the pool.
 pub(in crate::disk) fn is_vital(path: &str) -> bool {
-    (path != BALLAST && FILES.contains(&path)) || path.starts_with(SHARDS)
+    (![BALLAST, UNSHARED].contains(&path) && FILES.contains(&path)) || path.starts_with(SHARDS)
 }

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use super::hard_links::unshare;
 use super::options::OpenOptions;
 use super::slot::DiskSlot;
 use super::status::{Absence, MemberStatus};
@@ -79,7 +80,8 @@ impl Disks {
     }
 
     /// Makes a directory, which the caller has locked, the present disk of member `id`. In a
-    /// writable pool it starts as a candidate for service.
+    /// writable pool it starts as a candidate for service, unless it shares files with a copy and
+    /// cannot be given its own.
     pub(in crate::disk) fn attach(
         &self,
         id: DiskId,
@@ -87,6 +89,7 @@ impl Disks {
         directory: Arc<dyn Directory>,
         found: &Found,
     ) -> Arc<Disk> {
+        let unshared = if self.writable { unshare(&slot.executor, &directory) } else { Ok(()) };
         let mut state = self.state.write();
         let was_blank = matches!(found.content, Content::Blank);
         if was_blank {
@@ -107,6 +110,13 @@ impl Disks {
         *disk.space.lock() = found.space;
         if self.writable {
             disk.set_state(ServiceState::Candidate);
+        }
+        if let Err(error) = unshared {
+            log::warn!(
+                "{} is not written while it may share files with a copy by hard links: delete that copy, or make room for a second index",
+                disk.name()
+            );
+            disk.drop_out(&error);
         }
         if let Some(member) = state.roster.member_mut(id).filter(|_| was_blank) {
             member.born = None;

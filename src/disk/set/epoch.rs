@@ -17,6 +17,7 @@ use crate::disk::device::Disk;
 use crate::disk::format::{
     CheckpointId, DiskId, Epoch, Generation, HISTORY_MAX, Label, Member, MemberState, Roster, names,
 };
+use crate::disk::observe::forget_writes;
 use crate::error::{Error, Result};
 
 impl Disks {
@@ -150,6 +151,7 @@ impl Disks {
             let (shards, entering) = (disk.at.shards_folder.clone(), disk.is_candidate());
             let (machine, path, site) =
                 (Arc::clone(&self.machine), disk.at.path.clone(), disk.at.site);
+            let owner = Arc::clone(disk);
             disk.write_vital(move |directory| {
                 label.write(directory)?;
                 if !entering {
@@ -163,6 +165,7 @@ impl Disks {
                 directory.create_folder(&shards)?;
                 directory.sync_folder("")?;
                 set_hint(&*machine, &path, Some((label.roster.pool, site)));
+                forget_writes(&owner)?;
                 Ok(directory.identity(&shards)?.born)
             })
         };

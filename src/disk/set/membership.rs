@@ -8,7 +8,7 @@ use super::status::{Absence, MemberStatus};
 use crate::backend::{Executor, Machine, Space, printable};
 use crate::code::Geometry;
 use crate::disk::bare::{refuse_bare, set_hint};
-use crate::disk::blank::{claim, examine_or_fail, require_blank, require_size, space_at};
+use crate::disk::blank::{claim, examine_or_fail, require_blank, require_size, space_at, unusable};
 use crate::disk::device::{Disk, ServiceState};
 use crate::disk::format::{DiskId, MEMBERS_MAX, Member, MemberState, names};
 use crate::disk::probe::{Content, Found, check_distinct};
@@ -42,7 +42,7 @@ impl Disks {
     fn at<T: Send + 'static>(
         &self,
         path: &Path,
-        job: fn(&dyn Machine, &Path) -> Result<T>,
+        job: impl FnOnce(&dyn Machine, &Path) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (machine, owned) = (Arc::clone(&self.machine), path.to_owned());
         let executor = Executor::new(machine.threaded(), self.timeout);
@@ -80,15 +80,30 @@ impl Disks {
     }
 
     /// A directory is unused if it is blank, or holds only the label of an `add` that was cut off.
+    /// Another copy of the pool gives its next disk the same id. That disk is told apart by its
+    /// shards, or by an epoch that this copy never had.
     fn require_unused(&self, path: &Path, found: &Found) -> Result<()> {
-        match found.content {
-            Content::Disk { pool, id, .. }
-                if pool == self.pool && id == self.state.read().roster.next_disk =>
+        let next = self.state.read().roster.next_disk;
+        let (written, directory) = match (&found.content, &found.directory) {
+            (&Content::Disk { pool, id, written, .. }, Some(directory))
+                if (pool, id) == (self.pool, next) =>
             {
-                Ok(())
+                (written, Arc::clone(directory))
             }
-            _ => require_blank(path, found),
+            _ => return require_blank(path, found),
+        };
+        let folder = names::shards(self.pool, next);
+        let has_shards = self.at(path, move |machine, path| {
+            let folders = machine.open_shards(directory, folder).list("");
+            folders.map(|folders| !folders.is_empty()).map_err(|error| unusable(path, error))
+        })?;
+        if has_shards || written.is_some_and(|epoch| !self.descends_from(next, epoch)) {
+            return Err(Error::Refused(format!(
+                "{} holds a disk of another copy of this pool, perhaps with newer data: give an empty directory",
+                printable(path)
+            )));
         }
+        Ok(())
     }
 
     /// Makes a directory a new member, and a candidate for service. The pool counts on it only once

@@ -2,6 +2,7 @@
 
 mod disks;
 mod epoch;
+mod hard_links;
 mod membership;
 mod options;
 mod quorum;

@@ -6,6 +6,7 @@ mod changes;
 mod copies;
 mod halves;
 mod paths;
+mod write_off;
 
 use super::drive::Drive;
 use super::run::{Run, Step};
@@ -13,13 +14,22 @@ use super::run::{Run, Step};
 impl Run {
     /// One story, which begins with a pool that was closed in good health.
     pub(super) fn play_owner(&mut self) -> Step {
-        match self.random.u8(..12) {
+        if self.random.u8(..4) == 0 {
+            log::info!("the pool is copied with hard links");
+            self.give_room();
+            self.world.state().drives.iter_mut().for_each(Drive::link_metadata);
+            self.mount()?;
+            self.heal()?;
+            self.close()?;
+        }
+        match self.random.u8(..14) {
             0..3 => self.copy_pool(),
             3..5 => self.mount_halves(),
             5 => self.give_wrong_path(),
             6..8 => self.lose_replacement(),
             8 => self.add_small_disk(),
             9 => self.use_bare_mountpoints(),
+            10..12 => self.write_off_too_soon(),
             _ => self.lose_disks_during_changes(),
         }
     }

@@ -120,7 +120,10 @@ impl Volume {
         if pending.is_empty() {
             return Ok(false);
         }
-        if let Err(error) = self.commit(Commit::Sync) {
+        // Every disk must have the records, not just enough to bear the parity. If the others were
+        // written off, the rest would go on from records that name these shards, and would take the
+        // shards that superseded them for strays.
+        if let Err(error) = self.commit(Commit::Periodic) {
             self.reclaimer.queue_deletes(pending);
             return Err(error);
         }

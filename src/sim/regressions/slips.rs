@@ -1,0 +1,39 @@
+//! Slips of a hurried owner: a write-off that came too soon, and copies made with hard links.
+
+use super::{at_every_request, pool};
+use crate::service::Shape;
+use crate::sim::fault::{Phase, Stop};
+use crate::sim::run::Run;
+use crate::sim::world::Event;
+
+#[test]
+fn disks_that_were_written_off_during_a_conversion_bring_every_file_back() {
+    for steps in 0..12 {
+        for away in [[0, 1], [2, 3]] {
+            let mut run = pool((4, 3, 3), 4, steps as u64);
+            for file_part in 0..4 {
+                run.fill(file_part * 20_000, 20_000);
+                run.attempt(Run::close);
+            }
+            run.attempt(|run| run.idle(0));
+            run.service().convert(Shape { mode: Some(1), ..Shape::default() }).unwrap();
+            run.attempt(|run| run.steps(Phase::Upkeep, steps).map(drop));
+            run.attempt(|run| run.write_off_and_bring_back(&away.into()));
+        }
+    }
+}
+
+/// The simulated drives fail a test that writes to a file of metadata which has a second name.
+#[test]
+fn metadata_that_is_shared_by_hard_links_is_never_written() {
+    let setup = |seed| {
+        let mut run = pool((2, 1, 1), 2, seed);
+        run.fill(0, 5000);
+        run
+    };
+    at_every_request(setup, Event::Stop(Stop::PowerCut), |run| {
+        run.close()?;
+        run.world.state().drives.iter_mut().for_each(|drive| drive.link_metadata());
+        run.mount()
+    });
+}
