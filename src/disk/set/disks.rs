@@ -89,7 +89,7 @@ impl Disks {
         directory: Arc<dyn Directory>,
         found: &Found,
     ) -> Arc<Disk> {
-        let unshared = if self.writable { unshare(&slot.executor, &directory) } else { Ok(()) };
+        let unshared = if self.writable { unshare(slot, &directory) } else { Ok(()) };
         let mut state = self.state.write();
         let was_blank = matches!(found.content, Content::Blank);
         if was_blank {
@@ -112,10 +112,6 @@ impl Disks {
             disk.set_state(ServiceState::Candidate);
         }
         if let Err(error) = unshared {
-            log::warn!(
-                "{} is not written while it may share files with a copy by hard links: delete that copy, or make room for a second index",
-                disk.name()
-            );
             disk.drop_out(&error);
         }
         if let Some(member) = state.roster.member_mut(id).filter(|_| was_blank) {

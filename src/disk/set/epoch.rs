@@ -204,14 +204,19 @@ impl Disks {
 
     /// Reads every label of the disks in service, and returns how many copies were bad.
     pub(crate) fn verify_labels(&self) -> u64 {
-        let roster = self.state.read().roster.clone();
+        let state = self.state.read();
+        // If the last epoch was cut off, as by a shortage, a sound label may lack it.
+        let active = (!state.in_epoch.is_empty()).then_some(state.roster.active);
+        drop(state);
         let mut total = 0;
         for disk in self.present().into_iter().filter(|disk| disk.is_in_service()) {
-            let (id, active) = (disk.id, roster.active);
+            let id = disk.id;
             let count = disk.read(move |directory| {
                 let good = |name| {
-                    Ok(Label::read(directory, name)?
-                        .is_ok_and(|label| label.disk == id && label.roster.active == active))
+                    Ok(Label::read(directory, name)?.is_ok_and(|label| {
+                        label.disk == id
+                            && active.is_none_or(|active| label.roster.active == active)
+                    }))
                 };
                 names::LABELS
                     .into_iter()

@@ -7,7 +7,8 @@
 use std::io;
 use std::sync::Arc;
 
-use crate::backend::{Directory, Executor, Open};
+use super::slot::DiskSlot;
+use crate::backend::{Directory, Executor, Open, printable};
 use crate::disk::format::names;
 
 /// How much one job copies. A whole index might take longer than the disk timeout.
@@ -15,10 +16,14 @@ const STEP_BYTES: u64 = 8 << 20;
 
 /// Replaces each file of metadata that has a second name by a copy of it. Whether or not that is
 /// cut off, every file keeps its content. The caller holds the disk's lock.
-pub(super) fn unshare(executor: &Executor, directory: &Arc<dyn Directory>) -> io::Result<()> {
-    let disk = Jobs { executor, directory };
+pub(super) fn unshare(slot: &DiskSlot, directory: &Arc<dyn Directory>) -> io::Result<()> {
+    let disk = Jobs { executor: &slot.executor, directory };
     for name in disk.run(shared_files)? {
-        copy_over(&disk, name).inspect_err(|_| {
+        copy_over(&disk, name).inspect_err(|error| {
+            log::warn!(
+                "{} shares {name} with a copy by a hard link, and cannot get its own ({error}): make room, or delete that copy",
+                printable(&slot.path)
+            );
             if let Err(error) = disk.run(|directory| directory.remove_file(names::UNSHARED)) {
                 log::warn!("cannot delete {}: {error}", names::UNSHARED);
             }
