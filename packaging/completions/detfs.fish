@@ -58,7 +58,7 @@ complete -c detfs -n "__fish_detfs_using_subcommand mount" -s c -l config -d 'Ta
 complete -c detfs -n "__fish_detfs_using_subcommand mount" -s f -l foreground -d 'Stay in the foreground and log to standard error'
 complete -c detfs -n "__fish_detfs_using_subcommand mount" -l create -d 'First make the pool, if the directories hold none, and the mountpoint'
 complete -c detfs -n "__fish_detfs_using_subcommand mount" -l accept-minority -d 'Write without a majority of the disks; the others must never be written on their own'
-complete -c detfs -n "__fish_detfs_using_subcommand mount" -l accept-loss -d 'Go on although more disks than the parity are gone for good; what only they held is lost'
+complete -c detfs -n "__fish_detfs_using_subcommand mount" -l accept-loss -d 'Go on although more disks than the parity are gone for good; what only they held is lost. Implies --accept-minority: if they were written without these, the two cannot be merged'
 complete -c detfs -n "__fish_detfs_using_subcommand mount" -s h -l help -d 'Print help'
 complete -c detfs -n "__fish_detfs_using_subcommand unmount" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
 complete -c detfs -n "__fish_detfs_using_subcommand unmount" -s h -l help -d 'Print help'
@@ -67,19 +67,19 @@ complete -c detfs -n "__fish_detfs_using_subcommand status" -s c -l config -d 'T
 complete -c detfs -n "__fish_detfs_using_subcommand status" -l prometheus -d 'Print metrics for node_exporter\'s textfile collector'
 complete -c detfs -n "__fish_detfs_using_subcommand status" -l json -d 'Print JSON'
 complete -c detfs -n "__fish_detfs_using_subcommand status" -l accept-minority -d 'Write without a majority of the disks; the others must never be written on their own'
-complete -c detfs -n "__fish_detfs_using_subcommand status" -l accept-loss -d 'Go on although more disks than the parity are gone for good; what only they held is lost'
+complete -c detfs -n "__fish_detfs_using_subcommand status" -l accept-loss -d 'Go on although more disks than the parity are gone for good; what only they held is lost. Implies --accept-minority: if they were written without these, the two cannot be merged'
 complete -c detfs -n "__fish_detfs_using_subcommand status" -s h -l help -d 'Print help'
 complete -c detfs -n "__fish_detfs_using_subcommand repair" -s o -l options -d 'Mount options, separated by commas; they override the config file' -r
 complete -c detfs -n "__fish_detfs_using_subcommand repair" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
 complete -c detfs -n "__fish_detfs_using_subcommand repair" -l json -d 'Print JSON'
 complete -c detfs -n "__fish_detfs_using_subcommand repair" -l accept-minority -d 'Write without a majority of the disks; the others must never be written on their own'
-complete -c detfs -n "__fish_detfs_using_subcommand repair" -l accept-loss -d 'Go on although more disks than the parity are gone for good; what only they held is lost'
+complete -c detfs -n "__fish_detfs_using_subcommand repair" -l accept-loss -d 'Go on although more disks than the parity are gone for good; what only they held is lost. Implies --accept-minority: if they were written without these, the two cannot be merged'
 complete -c detfs -n "__fish_detfs_using_subcommand repair" -s h -l help -d 'Print help'
 complete -c detfs -n "__fish_detfs_using_subcommand scrub" -s o -l options -d 'Mount options, separated by commas; they override the config file' -r
 complete -c detfs -n "__fish_detfs_using_subcommand scrub" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
 complete -c detfs -n "__fish_detfs_using_subcommand scrub" -l json -d 'Print JSON'
 complete -c detfs -n "__fish_detfs_using_subcommand scrub" -l accept-minority -d 'Write without a majority of the disks; the others must never be written on their own'
-complete -c detfs -n "__fish_detfs_using_subcommand scrub" -l accept-loss -d 'Go on although more disks than the parity are gone for good; what only they held is lost'
+complete -c detfs -n "__fish_detfs_using_subcommand scrub" -l accept-loss -d 'Go on although more disks than the parity are gone for good; what only they held is lost. Implies --accept-minority: if they were written without these, the two cannot be merged'
 complete -c detfs -n "__fish_detfs_using_subcommand scrub" -s h -l help -d 'Print help'
 complete -c detfs -n "__fish_detfs_using_subcommand add" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
 complete -c detfs -n "__fish_detfs_using_subcommand add" -l no-wait -d 'Return once the change is recorded; the work goes on in the daemon either way'
