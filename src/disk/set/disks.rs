@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use super::hard_links::unshare;
 use super::options::OpenOptions;
 use super::slot::DiskSlot;
 use super::status::{Absence, MemberStatus};
@@ -82,7 +83,8 @@ impl Disks {
     }
 
     /// Makes a directory, which the caller has locked, the present disk of member `id`. In a
-    /// writable pool it starts as a candidate for service.
+    /// writable pool it starts as a candidate for service, unless it shares files with a copy and
+    /// cannot be given its own.
     pub(in crate::disk) fn attach(
         &self,
         id: DiskId,
@@ -90,6 +92,7 @@ impl Disks {
         directory: Arc<dyn Directory>,
         found: &Found,
     ) -> Arc<Disk> {
+        let unshared = if self.writable { unshare(slot, &directory) } else { Ok(()) };
         let mut state = self.state.write();
         let was_blank = matches!(found.content, Content::Blank);
         if was_blank {
@@ -110,6 +113,9 @@ impl Disks {
         *disk.space.lock() = found.space;
         if self.writable {
             disk.set_state(ServiceState::Candidate);
+        }
+        if let Err(error) = unshared {
+            disk.drop_out(&error);
         }
         if let Some(member) = state.roster.member_mut(id).filter(|_| was_blank) {
             member.born = None;

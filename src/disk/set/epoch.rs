@@ -17,6 +17,7 @@ use crate::disk::device::Disk;
 use crate::disk::format::{
     CheckpointId, DiskId, Epoch, Generation, HISTORY_MAX, Label, Member, MemberState, Roster, names,
 };
+use crate::disk::observe::forget_writes;
 use crate::error::{Error, Result};
 
 impl Disks {
@@ -150,6 +151,7 @@ impl Disks {
             let (shards, entering) = (disk.at.shards_folder.clone(), disk.is_candidate());
             let (machine, path, site) =
                 (Arc::clone(&self.machine), disk.at.path.clone(), disk.at.site);
+            let owner = Arc::clone(disk);
             disk.write_vital(move |directory| {
                 label.write(directory)?;
                 if !entering {
@@ -163,6 +165,7 @@ impl Disks {
                 directory.create_folder(&shards)?;
                 directory.sync_folder("")?;
                 set_hint(&*machine, &path, Some((label.roster.pool, site)));
+                forget_writes(&owner)?;
                 Ok(directory.identity(&shards)?.born)
             })
         };
@@ -201,14 +204,19 @@ impl Disks {
 
     /// Reads every label of the disks in service, and returns how many copies were bad.
     pub(crate) fn verify_labels(&self) -> u64 {
-        let roster = self.state.read().roster.clone();
+        let state = self.state.read();
+        // If the last epoch was cut off, as by a shortage, a sound label may lack it.
+        let active = (!state.in_epoch.is_empty()).then_some(state.roster.active);
+        drop(state);
         let mut total = 0;
         for disk in self.present().into_iter().filter(|disk| disk.is_in_service()) {
-            let (id, active) = (disk.id, roster.active);
+            let id = disk.id;
             let count = disk.read(move |directory| {
                 let good = |name| {
-                    Ok(Label::read(directory, name)?
-                        .is_ok_and(|label| label.disk == id && label.roster.active == active))
+                    Ok(Label::read(directory, name)?.is_ok_and(|label| {
+                        label.disk == id
+                            && active.is_none_or(|active| label.roster.active == active)
+                    }))
                 };
                 names::LABELS
                     .into_iter()

@@ -9,6 +9,7 @@ mod read_ahead;
 mod repair;
 mod room;
 mod shortage;
+mod slips;
 mod unreadable;
 
 use crate::meta::InodeId;
