@@ -1,8 +1,9 @@
 //! Tells a pool's disks from copies of them, so that the two are never used as one pool.
 //!
 //! A copy has its original's pool id and history. What gives it away is a label that is older than
-//! the others know it to have been, or the original still lying where the disk was last seen. Only
-//! an old copy at the disk's own path is taken for the disk, restored from a backup.
+//! the others know it to have been, a root or journal that is, or the original still lying where the
+//! disk was last seen. Only an old copy at the disk's own path is taken for the disk, restored from
+//! a backup.
 
 use std::path::{Path, PathBuf};
 

@@ -15,6 +15,18 @@ use crate::stripe::{StripeId, StripeOffset};
 
 const HEADER_BYTES: usize = 24;
 const PAYLOAD_BYTES: usize = PAGE_BYTES - HEADER_BYTES;
+/// The flags in a page's header.
+const ENDS_FRAME: u32 = 1;
+const DURABLE_ON_ALL: u32 = 2;
+
+/// How much of a journal is durable.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Durable {
+    pub(super) pages: usize,
+    /// Every disk of the epoch has those pages, and not just enough disks. One that turns up
+    /// without them is an old copy.
+    pub(super) on_all: bool,
+}
 
 /// Starts an item. It is followed by as many raw bytes as its lengths say.
 #[derive(Serialize, Deserialize)]
@@ -65,21 +77,23 @@ impl Frame {
     }
 
     /// Encodes the frame as one page or more, to be written from page `start` on. `durable` is how
-    /// many pages of the journal are durable already.
+    /// much of the journal is durable already.
     pub(super) fn to_pages(
         &self,
         pool: PoolId,
         journal: CheckpointId,
         start: usize,
-        durable: usize,
+        durable: Durable,
     ) -> Vec<u8> {
         let count = self.0.len().div_ceil(PAYLOAD_BYTES).max(1);
         let mut pages = vec![0; count * PAGE_BYTES];
         let mut payloads = self.0.chunks(PAYLOAD_BYTES);
         for (at, page) in pages.chunks_exact_mut(PAGE_BYTES).enumerate() {
             let payload = payloads.next().unwrap_or_default();
-            let length_and_last = payload.len() as u32 | u32::from(at + 1 == count) << 16;
-            let fields = [journal.mount.0, journal.count, durable as u32, length_and_last]
+            let flags = (ENDS_FRAME * u32::from(at + 1 == count))
+                | (DURABLE_ON_ALL * u32::from(durable.on_all));
+            let length_and_flags = payload.len() as u32 | flags << 16;
+            let fields = [journal.mount.0, journal.count, durable.pages as u32, length_and_flags]
                 .map(u32::to_le_bytes);
             page[8..HEADER_BYTES].copy_from_slice(fields.as_flattened());
             page[HEADER_BYTES..][..payload.len()].copy_from_slice(payload);
@@ -92,9 +106,9 @@ impl Frame {
 /// A page that passed its checksum.
 pub(super) struct JournalPage<'a> {
     pub(super) journal: CheckpointId,
-    /// How many pages were durable when this one was made. If one of those is bad it was damaged
-    /// later, and is not just a write that a crash cut off.
-    pub(super) durable: usize,
+    /// What was durable when this page was made. If one of those pages is bad it was damaged later,
+    /// and is not just a write that a crash cut off.
+    pub(super) durable: Durable,
     pub(super) ends_frame: bool,
     pub(super) payload: &'a [u8],
 }
@@ -104,13 +118,20 @@ impl<'a> JournalPage<'a> {
         let (header, rest) =
             place(pool, number).verify(bytes)?.split_first_chunk::<{ HEADER_BYTES - 8 }>()?;
         let field = |at: usize| u32::from_le_bytes(header.as_chunks().0[at]);
+        let flags = field(3) >> 16;
         Some(Self {
             journal: CheckpointId { mount: Generation(field(0)), count: field(1) },
-            durable: field(2) as usize,
-            ends_frame: field(3) >> 16 != 0,
+            durable: Durable { pages: field(2) as usize, on_all: flags & DURABLE_ON_ALL != 0 },
+            ends_frame: flags & ENDS_FRAME != 0,
             payload: rest.get(..(field(3) & 0xffff) as usize)?,
         })
     }
+}
+
+/// Whether the headers of two pages name the same journal. The pages may be damaged otherwise.
+pub(super) fn is_same_journal(one: &[u8], other: &[u8]) -> bool {
+    const JOURNAL_ID: std::ops::Range<usize> = 8..16;
+    one.get(JOURNAL_ID) == other.get(JOURNAL_ID)
 }
 
 /// The next item of a frame's payload, or `None` if it makes no sense.

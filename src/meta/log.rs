@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::handle::Meta;
 use super::index::{Allocator, INDEX_PAGE_BYTES, PageNumber, Pointer, Update, page_place};
-use super::journal::Frame;
+use super::journal::{Durable, Frame};
 use super::log_state::LogState;
 use super::overlay::Changes;
 use super::replica::{Pages, Replica};
@@ -79,16 +79,26 @@ impl Log<'_> {
         self.state.replicas.iter().any(|replica| replica.frames < self.state.frames.len())
     }
 
-    /// Whether a checkpoint is worth making even with no new changes: to empty the journal, to
-    /// shrink the index, or to record a change in whether a mirror is complete.
+    /// Whether a checkpoint is worth making even with no new changes: to empty the journal, or
+    /// because the index needs one.
     pub(crate) fn is_untidy(&self) -> bool {
-        self.state.frames.len() > 1
-            || self.vacate_from().is_some()
-            || self
-                .state
-                .replicas
-                .iter()
-                .any(|replica| replica.recorded_complete != replica.mirror.is_complete())
+        self.state.frames.len() > 1 || self.is_index_untidy()
+    }
+
+    /// Whether a checkpoint would shrink the index, cut a disk's files to size, or record a change
+    /// in whether a mirror is complete.
+    pub(crate) fn is_index_untidy(&self) -> bool {
+        let is_untidy = |replica: &Replica| {
+            !replica.is_trimmed || replica.recorded_complete != replica.mirror.is_complete()
+        };
+        self.vacate_from().is_some() || self.state.replicas.iter().any(is_untidy)
+    }
+
+    /// Whether a disk's root was written in an earlier epoch. Until the next checkpoint, recovery
+    /// cannot tell an old copy of that disk from one that dropped out.
+    pub(crate) fn has_root_of_earlier_epoch(&self) -> bool {
+        let epoch = Some(self.meta.disks.epoch());
+        self.state.replicas.iter().any(|replica| replica.root_epoch != epoch)
     }
 
     /// If much of the index file is free, the page from which to move pages down to shrink it.
@@ -109,13 +119,15 @@ impl Log<'_> {
         drop(state);
         self.state.last_id = CheckpointId { mount, count: 0 };
         (self.state.checkpoint.id, self.state.checkpoint.clean) = (self.state.last_id, false);
-        self.start_journal(staged.to_pages(self.meta.disks.pool, self.state.last_id, 0, 0).into());
+        let first =
+            staged.to_pages(self.meta.disks.pool, self.state.last_id, 0, Durable::default());
+        self.start_journal(first.into());
         self.admit_candidates();
         self.flush(Reach::All).map(|()| mount)
     }
 
     fn start_journal(&mut self, first: Pages) {
-        (self.state.pages, self.state.durable_pages) = (first.len() / PAGE_BYTES, 0);
+        (self.state.pages, self.state.durable) = (first.len() / PAGE_BYTES, Durable::default());
         self.state.frames = vec![first];
     }
 
@@ -135,7 +147,7 @@ impl Log<'_> {
 
     /// Gives the journal and the root to each candidate of this epoch, and puts it into service.
     fn admit_candidates(&mut self) {
-        let disks = &self.meta.disks;
+        let (disks, end) = (&self.meta.disks, self.state.checkpoint.end);
         let mirrors = self
             .meta
             .mirrors
@@ -143,7 +155,7 @@ impl Log<'_> {
             .into_iter()
             .filter(|mirror| disks.is_in_epoch(&mirror.disk) && mirror.disk.is_candidate());
         let opened: Vec<_> =
-            mirrors.map(|mirror| (Replica::open(disks.pool, &mirror), mirror)).collect();
+            mirrors.map(|mirror| (Replica::open(disks.pool, &mirror, end), mirror)).collect();
         let opened = opened.into_iter().filter_map(|(pending, mirror)| {
             pending.wait().inspect_err(|error| mirror.disk.drop_out(error)).ok()
         });
@@ -174,7 +186,7 @@ impl Log<'_> {
                 self.meta.disks.pool,
                 self.state.checkpoint.id,
                 self.state.pages,
-                self.state.durable_pages,
+                self.state.durable,
             );
             self.state.pages += pages.len() / PAGE_BYTES;
             self.state.frames.push(pages.into());
@@ -213,11 +225,7 @@ impl Log<'_> {
                 self.meta.disks.confirm_epoch()?;
                 break;
             }
-            let start = |replica: &Replica| {
-                let (held, lacking) = frames.split_at(replica.frames);
-                replica.append(lacking.to_vec(), held.iter().map(|frame| frame.len() as u64).sum())
-            };
-            let started: Vec<_> = behind.iter().map(|replica| start(replica)).collect();
+            let started: Vec<_> = behind.iter().map(|replica| replica.append(frames)).collect();
             let mut shortage = None;
             for (replica, pending) in behind.into_iter().zip(started) {
                 match replica.disk().settle(pending) {
@@ -231,8 +239,12 @@ impl Log<'_> {
                 return Err(Error::io("cannot write the journal", error));
             }
         }
-        (self.state.durable_pages, self.state.durable_sequence) =
-            (self.state.pages, self.state.cut_sequence);
+        let disks = &self.meta.disks;
+        let has_all =
+            |replica: &&Replica| replica.frames == count && disks.is_in_epoch(replica.disk());
+        let on_all = self.state.replicas.iter().filter(has_all).count() == disks.count_in_epoch();
+        self.state.durable = Durable { pages: self.state.pages, on_all };
+        self.state.durable_sequence = self.state.cut_sequence;
         self.meta.disks.raise_floor(self.state.checkpoint.id);
         Ok(())
     }
@@ -267,6 +279,7 @@ impl Log<'_> {
         keep_if_done(&mut self.state.replicas, |replica| replica.publish(disks, &checkpoint, 1));
         (self.state.checkpoint, self.state.allocator) = (checkpoint, allocator);
         self.start_journal(first);
+        self.state.replicas.iter_mut().for_each(|replica| replica.is_trimmed = false);
         self.flush(Reach::All)?;
         if tidy {
             self.trim();
@@ -348,7 +361,7 @@ impl Log<'_> {
             update.apply(checkpoint.tree, &checkpoint.bitmaps, &changes)?;
         let pages = Arc::new(batch);
         on_all(&|replica| replica.write_pages(&pages))?;
-        let first = [Arc::new(staged.to_pages(meta.disks.pool, *last_id, 0, 0))];
+        let first = [Arc::new(staged.to_pages(meta.disks.pool, *last_id, 0, Durable::default()))];
         on_all(&|replica| replica.prepare(&first))?;
 
         // Disks that were full lack pages of this checkpoint. They leave service, and catch up once

@@ -1,6 +1,7 @@
 //! What the writer of the journal and the index remembers from one commit to the next.
 
 use super::index::Allocator;
+use super::journal::Durable;
 use super::replica::{Pages, Replica};
 use super::root::Checkpoint;
 use crate::disk::CheckpointId;
@@ -14,7 +15,7 @@ pub(super) struct LogState {
     /// The whole current journal, frame by frame.
     pub(super) frames: Vec<Pages>,
     pub(super) pages: usize,
-    pub(super) durable_pages: usize,
+    pub(super) durable: Durable,
     /// The last transaction that is in a frame, and the last that is durable.
     pub(super) cut_sequence: u64,
     pub(super) durable_sequence: u64,

@@ -34,6 +34,8 @@ struct Gathered {
     pages: BTreeMap<usize, (Vec<u8>, bool)>,
     /// How many pages are known to have been durable.
     durable: usize,
+    /// How many pages are known to have been on every disk in service.
+    durable_on_all: usize,
     /// Whether a later journal was in use, so that its root must have been lost.
     superseded: bool,
 }
@@ -50,6 +52,18 @@ struct Held {
     unreadable: BTreeSet<usize>,
     /// It has pages of a later journal.
     later: bool,
+    /// The number after that of its last page of the journal.
+    end: usize,
+    /// Past `end` it has a page that is bad or cut short, and so may have been of the journal.
+    ends_in_damage: bool,
+}
+
+impl Held {
+    /// Whether the journal here stops before it has this many pages, with no sign that it ever went
+    /// further.
+    fn stops_before(&self, pages: usize) -> bool {
+        self.first_page && self.end < pages && !self.ends_in_damage
+    }
 }
 
 /// Whether a disk is a *witness*: one whose two journal files can be trusted to show that the
@@ -213,6 +227,14 @@ impl Meta {
             {
                 stale.push(mirror.disk.id);
             }
+            // So is a disk that has been in service since it got the current root, and lacks pages
+            // that all such disks had. One that drops out is left behind by a new epoch.
+            if root.is_some_and(|root| {
+                (root.epoch, root.checkpoint.id) == (self.disks.epoch(), id)
+                    && files[usize::from(root.second_journal)].stops_before(gathered.durable_on_all)
+            }) {
+                stale.push(mirror.disk.id);
+            }
             if is_witness(&files, root, id, end) {
                 witnesses.push(mirror.disk.id);
             }
@@ -318,7 +340,8 @@ fn read_journal(
     };
     let (mut held, mut in_a_row) = (Held::default(), 0);
     let mut buffer = vec![0; READ_BYTES];
-    for start in (0..file.size()?.min(JOURNAL_MAX_BYTES)).step_by(READ_BYTES) {
+    let size = file.size()?;
+    for start in (0..size.min(JOURNAL_MAX_BYTES)).step_by(READ_BYTES) {
         let whole = file.read_at(&mut buffer, start);
         let pages = buffer[..*whole.as_ref().unwrap_or(&READ_BYTES)].chunks_exact_mut(PAGE_BYTES);
         for (number, bytes) in (start as usize / PAGE_BYTES..).zip(pages) {
@@ -328,21 +351,28 @@ fn read_journal(
             {
                 disk.count_read_error(&error);
                 held.unreadable.insert(number);
+                held.ends_in_damage = true;
                 continue;
             }
-            held.written = held.written || bytes.iter().any(|&byte| byte != 0);
+            let is_written = bytes.iter().any(|&byte| byte != 0);
+            held.written |= is_written;
             let Some(page) = JournalPage::parse(pool, number, bytes) else {
+                held.ends_in_damage |= is_written;
                 continue;
             };
             let mut gathered = gathered.lock();
             held.later |= page.journal > id;
-            gathered.superseded |= page.journal > id && page.durable > 0;
+            gathered.superseded |= page.journal > id && page.durable.pages > 0;
             if page.journal == id {
                 in_a_row += usize::from(number == in_a_row);
                 held.has_pages = true;
                 held.first_page |= number == 0;
-                held.damaged |= in_a_row < page.durable.min(number);
-                gathered.durable = gathered.durable.max(page.durable);
+                held.damaged |= in_a_row < page.durable.pages.min(number);
+                (held.end, held.ends_in_damage) = (number + 1, false);
+                gathered.durable = gathered.durable.max(page.durable.pages);
+                if page.durable.on_all {
+                    gathered.durable_on_all = gathered.durable_on_all.max(page.durable.pages);
+                }
                 gathered
                     .pages
                     .entry(number)
@@ -350,5 +380,6 @@ fn read_journal(
             }
         }
     }
+    held.ends_in_damage |= !size.is_multiple_of(PAGE_BYTES as u64);
     Ok(held)
 }

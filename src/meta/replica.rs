@@ -7,9 +7,10 @@ use std::io;
 use std::sync::Arc;
 
 use super::index::{Mirror, PageNumber};
+use super::journal::is_same_journal;
 use super::root::{Checkpoint, Root};
 use crate::backend::{File, Handle, Open, PAGE_BYTES, Pending, is_full, is_shortage};
-use crate::disk::{CheckpointId, Disk, Disks, PoolId, Sign, names};
+use crate::disk::{CheckpointId, Disk, Disks, Epoch, PoolId, Sign, names};
 
 /// The journal file grows ahead in steps of at most this size, because a sync that must record a
 /// new length takes about twice as long.
@@ -29,6 +30,11 @@ pub(super) struct Replica {
     pub(super) frames: usize,
     /// Whether the root on this disk says that its copy of the index is complete.
     pub(super) recorded_complete: bool,
+    /// The files hold nothing past what the newest root needs. Only a checkpoint at rest cuts them,
+    /// since a busy pool would soon grow them again.
+    pub(super) is_trimmed: bool,
+    /// The epoch in which a root was last written here, once one was.
+    pub(super) root_epoch: Option<Epoch>,
     /// The id of the root that was last written here, once one was.
     published: Option<CheckpointId>,
 }
@@ -44,6 +50,17 @@ fn write_frames(journal: &dyn File, frames: &[Pages], offset: u64) -> io::Result
         }
     }
     journal.sync()
+}
+
+/// Puts the disk in doubt if its journal no longer has `last`, the frame that was written to end at
+/// `offset`. An old copy with the current root, written over the disk, shows in nothing else.
+fn check_last_frame(disk: &Disk, journal: &dyn File, last: &[u8], offset: u64) {
+    let mut stored = [0; PAGE_BYTES];
+    match journal.read_at(&mut stored, offset.saturating_sub(PAGE_BYTES as u64)) {
+        Ok(_) if is_same_journal(&stored, last) => {}
+        Ok(_) => disk.doubt(Sign::Damaged("the journal")),
+        Err(error) => disk.count_read_error(&error),
+    }
 }
 
 /// Syncs the index. After a failed sync the kernel may drop the unwritten pages, and the next sync
@@ -63,8 +80,8 @@ impl Replica {
         &self.mirror.disk
     }
 
-    /// Opens the files of a disk that is entering service.
-    pub(super) fn open(pool: PoolId, mirror: &Arc<Mirror>) -> Pending<Self> {
+    /// Opens the files of a disk that is entering service. The current index stops at `end`.
+    pub(super) fn open(pool: PoolId, mirror: &Arc<Mirror>, end: PageNumber) -> Pending<Self> {
         let (disk, mirror) = (Arc::clone(&mirror.disk), Arc::clone(mirror));
         disk.write_vital(move |directory| {
             let open = |name| directory.open(name, Open::Write);
@@ -76,6 +93,8 @@ impl Replica {
             directory.sync_folder("")?;
             let second_journal = Root::newest(Root::read_both(pool, &*index)?)
                 .is_none_or(|root| root.second_journal);
+            // The first page holds the roots, and is there even while `end` is still zero.
+            let is_trimmed = index.size()? <= end.max(PageNumber(1)).offset();
             let hold = |file| mirror.disk.hold(file);
             Ok(Self {
                 mirror: Arc::clone(&mirror),
@@ -84,15 +103,24 @@ impl Replica {
                 second_journal,
                 frames: 0,
                 recorded_complete: false,
+                is_trimmed,
+                root_epoch: None,
                 published: None,
             })
         })
     }
 
-    /// Starts to add frames to the current journal, from byte `offset` on, and to sync them.
-    pub(super) fn append(&self, frames: Vec<Pages>, offset: u64) -> Pending<()> {
+    /// Starts to add those of the current journal's frames that this disk lacks, and to sync them.
+    pub(super) fn append(&self, frames: &[Pages]) -> Pending<()> {
+        let (held, lacking) = frames.split_at(self.frames);
+        let offset = held.iter().map(|frame| frame.len() as u64).sum();
+        let (last, lacking) = (held.last().cloned(), lacking.to_vec());
         let journal = self.journals[usize::from(self.second_journal)].file();
-        self.disk().write_vital(move |_| write_frames(&*journal, &frames, offset))
+        let disk = Arc::clone(self.disk());
+        self.disk().write_vital(move |_| {
+            last.iter().for_each(|last| check_last_frame(&disk, &*journal, last, offset));
+            write_frames(&*journal, &lacking, offset)
+        })
     }
 
     /// Starts to write pages of the index, without a sync.
@@ -144,6 +172,7 @@ impl Replica {
             second_journal: self.second_journal,
             complete: self.recorded_complete,
         };
+        self.root_epoch = Some(root.epoch);
         let (pool, index) = (disks.pool, self.index.file());
         let (disk, last) = (Arc::clone(self.disk()), self.published.replace(checkpoint.id));
         self.disk().write_vital(move |_| {
@@ -158,8 +187,10 @@ impl Replica {
         })
     }
 
-    /// Starts to cut off what the published root does not need.
-    pub(super) fn trim(&self, end: PageNumber, journal_bytes: u64) -> Pending<()> {
+    /// Starts to cut off what the published root does not need. If that fails the replica must be
+    /// dropped.
+    pub(super) fn trim(&mut self, end: PageNumber, journal_bytes: u64) -> Pending<()> {
+        self.is_trimmed = true;
         let [current, old] = [self.second_journal, !self.second_journal]
             .map(|second| self.journals[usize::from(second)].file());
         let cuts = [(self.index.file(), end.offset()), (current, journal_bytes), (old, 0)];

@@ -34,7 +34,7 @@ impl Run {
     }
 
     pub(super) fn wait(&mut self) -> Step {
-        (0..[1, 8, 21][self.random.usize(..3)]).try_for_each(|_| self.tick(TICK))
+        (0..[1, 8, 21, 36][self.random.usize(..4)]).try_for_each(|_| self.tick(TICK))
     }
 
     pub(super) fn watch(&mut self) -> Step {

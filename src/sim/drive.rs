@@ -30,6 +30,9 @@ pub(super) struct Drive {
     pub(super) made_at: u64,
     /// Counts the requests that changed it, or tried to.
     pub(super) changes: u64,
+    /// Counts the syncs that it was asked for, and the bytes that it was asked to write.
+    pub(super) syncs_asked: u64,
+    pub(super) bytes_asked: u64,
     /// It was restored from a copy or has lost writes, so its label may have gone back in time.
     pub(super) may_be_old: bool,
     /// Its filesystem is still mounted, and answers only what the kernel has cached.

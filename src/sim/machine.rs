@@ -367,6 +367,7 @@ impl File for OpenFile {
         log::trace!("  {} bytes at {offset}", bytes.len());
         state.note(offset as u64 ^ (bytes.len() as u64) << 32);
         state.call.wrote_index |= self.name == names::INDEX;
+        state.drives[drive].bytes_asked += bytes.len() as u64;
         // A write that fails may have been done in part.
         let mut result = self.grow(state, offset + bytes.len());
         if result.is_ok() && state.ails(drive, Fault::WriteError) {

@@ -257,6 +257,7 @@ impl State {
         let changes = matches!(request, Request::Change | Request::Write);
         assert!(!(changes && self.read_only), "a pool that is only read is changed");
         self.drives[drive].changes += u64::from(changes);
+        self.drives[drive].syncs_asked += u64::from(request == Request::Sync);
         if is_starved {
             log::debug!("drive {drive}: a shortage in a {request:?}");
             self.call.struck = true;

@@ -6,14 +6,20 @@
 use std::time::Duration;
 
 use super::handle::Volume;
+use super::pauses::Pauses;
 use crate::error::{Error, Result};
 use crate::meta::{Frame, Reach, SealedShort};
 use crate::stripe::{StripeId, StripeRecord};
 
 /// The oldest a change gets before a commit of it begins.
 const COMMIT_AFTER: Duration = Duration::from_secs(4);
-/// After this long without a change, a `Commit::Rest` seals all data and writes a checkpoint.
+/// After this long without a change, a `Commit::Rest` seals all data and writes a checkpoint,
+/// unless there is little for it to do.
 const REST_AFTER: Duration = Duration::from_secs(3);
+/// A rest costs each disk about ten times as much as a small commit. While the journal, the changes
+/// in memory and the unsealed data are less than this together, it waits until the writer seems to
+/// have finished, so that a slow trickle does not pay for a rest after each drop.
+const LITTLE_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Commit {
@@ -34,6 +40,7 @@ pub(crate) enum Commit {
 pub(crate) struct Ticker {
     sequence: u64,
     changed_at: Duration,
+    pauses: Pauses,
     uncommitted_since: Option<Duration>,
     /// After a failure, nothing is tried before this.
     retry_at: Duration,
@@ -148,10 +155,27 @@ impl Volume {
             || self.meta.log().is_untidy()
     }
 
+    /// Whether to rest, now that nothing has changed for as long as `quiet`.
+    fn is_rest_due(&self, quiet: Duration, pauses: &Pauses) -> bool {
+        if quiet < REST_AFTER || !self.is_untidy() {
+            return false;
+        }
+        let in_memory = self.meta.backlog().overlay_bytes + self.appender.staging.backlog().0;
+        let log = self.meta.log();
+        quiet >= pauses.patience()
+            || in_memory + log.journal_bytes() >= LITTLE_BYTES
+            || log.is_index_untidy()
+            || log.has_root_of_earlier_epoch()
+    }
+
     /// Does whatever commit is due. To be called a few times a second; does no I/O when idle.
     pub(crate) fn tick(&self, ticker: &mut Ticker) -> Result<()> {
         let (now, backlog) = (self.disks.machine.uptime(), self.meta.backlog());
         if backlog.sequence != ticker.sequence {
+            // The first change of a mount ends no pause.
+            if ticker.sequence > 0 {
+                ticker.pauses.note(now - ticker.changed_at);
+            }
             (ticker.sequence, ticker.changed_at) = (backlog.sequence, now);
         }
         let uncommitted = backlog.uncommitted || self.meta.log().is_behind();
@@ -164,7 +188,7 @@ impl Volume {
             Commit::Periodic
         } else if now < ticker.retry_at {
             return Ok(());
-        } else if now - ticker.changed_at >= REST_AFTER && self.is_untidy() {
+        } else if self.is_rest_due(now - ticker.changed_at, &ticker.pauses) {
             Commit::Rest
         } else if backlog.overlay_bytes > self.gauge.overlay_limit() / 2 {
             Commit::Relieve
@@ -177,6 +201,11 @@ impl Volume {
         }
         if how == Commit::Rest {
             self.appender.staging.trim();
+            // Sealing has changed records, which must not pass for the end of a writer's pause.
+            let backlog = self.meta.backlog();
+            if backlog.overlay_bytes == 0 {
+                ticker.sequence = backlog.sequence;
+            }
         }
         done
     }

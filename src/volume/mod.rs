@@ -11,6 +11,7 @@ mod data;
 mod fs;
 mod handle;
 mod lifecycle;
+mod pauses;
 mod settings;
 mod space;
 mod upkeep;

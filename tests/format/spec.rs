@@ -207,12 +207,12 @@ impl Reading {
             let Some(mut page) = unstamp(&[self.pool, b'J'.into(), number], page) else {
                 break;
             };
-            let [mount, count, durable, length, last] =
+            let [mount, count, durable, length, flags] =
                 [4, 4, 4, 2, 2].map(|width| fixed(&mut page, width));
-            assert!([mount, count] == id && durable <= number);
+            assert!([mount, count] == id && durable <= number && flags < 4);
             frame.extend(take(&mut page, length));
             assert_zeros(page);
-            let whole = if last == 1 { std::mem::take(&mut frame) } else { Vec::new() };
+            let whole = if flags & 1 == 1 { std::mem::take(&mut frame) } else { Vec::new() };
             let mut items = whole.as_slice();
             while !items.is_empty() {
                 let case = var(&mut items);

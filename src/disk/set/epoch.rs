@@ -138,6 +138,11 @@ impl Disks {
             .any(|other| std::ptr::eq(other.as_ptr(), Arc::as_ptr(disk)))
     }
 
+    /// How many disks were given the current epoch.
+    pub(crate) fn count_in_epoch(&self) -> usize {
+        self.state.read().in_epoch.len()
+    }
+
     /// Writes the roster to the labels of `disks`, and fails unless a quorum took it. Returns the
     /// disks that did; a candidate comes with the birth time of its folder of shards, if known.
     fn write_labels(
