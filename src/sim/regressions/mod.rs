@@ -10,6 +10,7 @@ mod repair;
 mod room;
 mod shortage;
 mod slips;
+mod trickle;
 mod unreadable;
 
 use crate::meta::InodeId;
