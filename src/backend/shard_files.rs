@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::sync_rounds::SyncRounds;
 use super::traits::{Directory, File, Open, Patch, Ranges, Shards};
 
 pub(crate) struct ShardFiles {
@@ -13,11 +14,12 @@ pub(crate) struct ShardFiles {
     top: String,
     /// The folder that was last made, so that it is not made again for each shard.
     last_folder: Mutex<String>,
+    rounds: SyncRounds,
 }
 
 impl ShardFiles {
     pub(crate) fn new(directory: Arc<dyn Directory>, top: String) -> Self {
-        Self { directory, top, last_folder: Mutex::default() }
+        Self { directory, top, last_folder: Mutex::default(), rounds: SyncRounds::default() }
     }
 
     fn path(&self, key: &str) -> String {
@@ -51,9 +53,7 @@ impl Shards for ShardFiles {
         if file.size()? != size {
             file.resize(size)?;
         }
-        file.sync()?;
-        file.drop_cache()?;
-        self.directory.sync_folder(&self.folder_of(key))
+        self.rounds.sync(file, self.folder_of(key), &|folder| self.directory.sync_folder(folder))
     }
 
     fn patch(&self, key: &str, patch: &Patch<'_>) -> io::Result<Vec<io::Error>> {
