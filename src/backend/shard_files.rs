@@ -28,32 +28,57 @@ impl ShardFiles {
         self.path(key.rsplit_once('/').map_or("", |(folder, _)| folder))
     }
 
-    /// Opens a shard for writing, in a folder that is durable.
-    fn create(&self, key: &str) -> io::Result<Arc<dyn File>> {
+    /// The path of a shard that is about to be written, in a folder that is durable.
+    fn prepare(&self, key: &str) -> io::Result<String> {
         let folder = self.folder_of(key);
         if *self.last_folder.lock() != folder {
             self.directory.create_folder(&folder)?;
             self.directory.sync_folder(&self.top)?;
             *self.last_folder.lock() = folder;
         }
-        self.directory.open(&self.path(key), Open::Write)
+        Ok(self.path(key))
     }
+}
+
+fn size_of_all(parts: &[&[u8]]) -> u64 {
+    parts.iter().map(|part| part.len() as u64).sum()
+}
+
+/// Makes `parts` the whole content of a file.
+fn fill(file: &dyn File, parts: &[&[u8]]) -> io::Result<()> {
+    file.write_at(parts, 0)?;
+    let size = size_of_all(parts);
+    if file.size()? == size { Ok(()) } else { file.resize(size) }
 }
 
 impl Shards for ShardFiles {
     fn reserve(&self, key: &str, size: u64) -> io::Result<()> {
-        self.create(key)?.allocate(size)
+        self.directory.open(&self.prepare(key)?, Open::Write)?.allocate(size)
     }
 
     fn put(&self, key: &str, parts: &[&[u8]]) -> io::Result<()> {
-        let (file, size) = (self.create(key)?, parts.iter().map(|part| part.len() as u64).sum());
-        file.write_at(parts, 0)?;
-        if file.size()? != size {
-            file.resize(size)?;
-        }
-        file.sync()?;
-        file.drop_cache()?;
+        let file = self.directory.open(&self.prepare(key)?, Open::Write)?;
+        fill(&*file, parts)?;
+        self.finish_put(&*file)?;
         self.directory.sync_folder(&self.folder_of(key))
+    }
+
+    /// Bypasses the cache, so that the drive writes at once and in this order, and the kernel holds
+    /// no backlog for a sync to wait for.
+    fn start_put(&self, key: &str, parts: &[&[u8]]) -> io::Result<Arc<dyn File>> {
+        let file = self.directory.create_bulk(&self.prepare(key)?)?;
+        // A file that grows by being written gets spare room after it, and the next lies apart.
+        file.allocate(size_of_all(parts))?;
+        fill(&*file, parts).map(|()| file)
+    }
+
+    fn finish_put(&self, shard: &dyn File) -> io::Result<()> {
+        shard.sync()?;
+        shard.drop_cache()
+    }
+
+    fn sync_names(&self, folder: &str) -> io::Result<()> {
+        self.directory.sync_folder(&self.path(folder))
     }
 
     fn patch(&self, key: &str, patch: &Patch<'_>) -> io::Result<Vec<io::Error>> {
@@ -75,6 +100,10 @@ impl Shards for ShardFiles {
 
     fn open(&self, key: &str) -> io::Result<Arc<dyn Ranges>> {
         Ok(self.directory.open_bulk(&self.path(key))?)
+    }
+
+    fn claims_to_spin(&self) -> io::Result<bool> {
+        self.directory.claims_to_spin()
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {

@@ -105,6 +105,11 @@ pub(crate) trait Directory: Send + Sync {
     fn open(&self, name: &str, how: Open) -> io::Result<Arc<dyn File>>;
     /// Opens a file for reads that bypass the kernel's cache and its readahead.
     fn open_bulk(&self, name: &str) -> io::Result<Arc<dyn File>>;
+    /// Opens a file as `Open::Write` does, for writes that bypass the kernel's cache if they can.
+    fn create_bulk(&self, name: &str) -> io::Result<Arc<dyn File>>;
+    /// Whether the kernel says that its drive spins, as it also does of most virtual disks. Sends
+    /// the drive no request.
+    fn claims_to_spin(&self) -> io::Result<bool>;
     fn exists(&self, name: &str) -> io::Result<bool>;
     fn list(&self, folder: &str) -> io::Result<Vec<String>>;
     /// Succeeds if the folder is there already.
@@ -166,11 +171,18 @@ pub(crate) trait Shards: Send + Sync {
     fn reserve(&self, key: &str, size: u64) -> io::Result<()>;
     /// Stores `parts`, one after another, as the whole shard. It is durable once this returns.
     fn put(&self, key: &str, parts: &[&[u8]]) -> io::Result<()>;
+    /// Like `put`, for one of many shards, which are cheaper to make durable together. The shard is
+    /// durable only after `finish_put` with what this returns, and then `sync_names` of its folder.
+    fn start_put(&self, key: &str, parts: &[&[u8]]) -> io::Result<Arc<dyn File>>;
+    fn finish_put(&self, shard: &dyn File) -> io::Result<()>;
+    fn sync_names(&self, folder: &str) -> io::Result<()>;
     /// Durably changes parts of a shard and keeps the rest. A store that cannot write in place gets
     /// the shard and puts it again. Returns the errors of the writes that failed.
     fn patch(&self, key: &str, patch: &Patch<'_>) -> io::Result<Vec<io::Error>>;
     /// Opens a shard for reads that bypass any cache and readahead.
     fn open(&self, key: &str) -> io::Result<Arc<dyn Ranges>>;
+    /// Whether the shards may lie on a drive that seeks. Only timing it can tell for sure.
+    fn claims_to_spin(&self) -> io::Result<bool>;
     /// The names of the shards in a folder, or with `""` of the folders. Empty if the folder is not
     /// there.
     fn list(&self, folder: &str) -> io::Result<Vec<String>>;

@@ -19,7 +19,7 @@ mod set;
 
 pub(crate) use copies::Origins;
 pub(crate) use create::holds_pool;
-pub(crate) use device::{Disk, Doubt, Errors, Round, Sign};
+pub(crate) use device::{Disk, Doubt, Errors, Round, ShortageMark, Sign};
 pub(crate) use format::{
     CheckedTo, CheckpointId, DiskId, Epoch, Generation, MEMBERS_MAX, MemberState, PoolId, names,
     read_roots, root_place,

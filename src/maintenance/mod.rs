@@ -6,8 +6,8 @@
 
 mod agenda;
 mod census;
-mod parallel;
 mod pass;
+mod pipeline;
 mod planner;
 mod progress;
 mod quiet;

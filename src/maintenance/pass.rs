@@ -7,15 +7,14 @@ use std::sync::Arc;
 
 use super::agenda::PassKind;
 use super::census::Census;
-use super::parallel::in_parallel;
 use super::planner::{Move, Planner};
 use super::progress::Activity;
 use super::situation::Situation;
-use super::stripe_work::write_targets;
+use super::stripe_work::write_stripes;
 use super::takers::Takers;
 use super::task::{Context, Step, Task};
 use crate::error::Result;
-use crate::stripe::{AllocationClass, Stripe, StripeId, Target};
+use crate::stripe::{AllocationClass, Stripe, StripeId};
 
 /// How many records a step looks at in search of work.
 const SCAN_BATCH: usize = 1024;
@@ -143,10 +142,7 @@ fn advance<P: Pass>(
             Visit::Stop => return Ok(None),
         }
     }
-    let write = |(id, targets): &(StripeId, Vec<Target>)| {
-        if shared.is_stopping() { Ok(0) } else { write_targets(volume, *id, targets) }
-    };
-    let written: u64 = in_parallel(&jobs, context.effort.threads, write)?.iter().sum();
+    let written = write_stripes(volume, &jobs, || shared.is_stopping())?;
     walk.done += written;
     shared.meter.show(P::activity(census), walk.done, walk.total);
     if written > 0 {

@@ -1,10 +1,49 @@
-//! The work on one stripe: repairing it, moving its shards, or verifying it, and recording that.
+//! The work on stripes: repairing them, moving their shards, or verifying them, and recording that.
 
+use super::pipeline::started_ahead;
 use crate::code::NodeSet;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::meta::ScrubTally;
-use crate::stripe::{HealReport, Request, Stripe, StripeId, Target};
+use crate::stripe::{Batch, HealReport, Inspection, Request, Stripe, StripeId, Target};
 use crate::volume::{Commit, Volume};
+
+/// Like `write_targets` for each of several stripes, but reads the next ones while one is written,
+/// and makes the shards durable together. Returns the bytes written.
+pub(super) fn write_stripes(
+    volume: &Volume,
+    jobs: &[(StripeId, Vec<Target>)],
+    is_stopping: impl Fn() -> bool,
+) -> Result<u64> {
+    let (pin, store) = (volume.pins().pin(), volume.store());
+    let mut stripes = Vec::new();
+    for (id, targets) in jobs {
+        stripes.extend(volume.stripe(*id)?.map(|stripe| (stripe, targets)));
+    }
+    let starting = stripes.iter().take_while(|_| !is_stopping()).map(|(stripe, targets)| {
+        let is_wanted = targets.iter().all(|target| target.disk.is_in_service());
+        (stripe, targets, is_wanted.then(|| store.start_gathering(stripe, targets)).flatten())
+    });
+    let (mut batch, mut batched, mut troubled) = (Batch::new(store), Vec::new(), Vec::new());
+    for (stripe, targets, reads) in started_ahead(starting) {
+        match reads.and_then(|reads| store.finish_gathering(stripe, targets, reads)) {
+            Some(shards) => {
+                batch.add(stripe, targets, shards);
+                batched.push((stripe, targets));
+            }
+            None => troubled.push((stripe.id, targets)),
+        }
+    }
+    // Go on after an error, since `record` also has the files deleted that it could not record.
+    let recorded: Vec<Result<u64>> = (batched.into_iter().zip(batch.finish()))
+        .map(|((stripe, targets), written)| {
+            record(volume, stripe, targets, written, None)?;
+            Ok(written.count() as u64 * stripe.record.shard_bytes())
+        })
+        .collect();
+    drop(pin);
+    let troubled = troubled.into_iter().take_while(|_| !is_stopping());
+    recorded.into_iter().chain(troubled.map(|(id, to)| write_targets(volume, id, to))).sum()
+}
 
 /// Writes the targets' shards: copied if they are whole somewhere, else rebuilt. Returns the bytes
 /// written.
@@ -44,10 +83,43 @@ pub(super) fn verify_stripe(
     let Some(stripe) = volume.stripe(id)? else {
         return Ok(Default::default());
     };
-    let report = volume.store().heal(&stripe, &[])?;
+    finish_verifying(volume, &stripe, volume.store().inspect_all(&stripe))
+}
+
+/// Like `verify_stripe` for each of several stripes, but reads the next ones while one is checked.
+pub(super) fn verify_stripes(
+    volume: &Volume,
+    ids: impl Iterator<Item = StripeId>,
+    is_stopping: impl Fn() -> bool,
+) -> Result<ScrubTally> {
+    let start = |id| {
+        if is_stopping() {
+            return Err(Error::Closed);
+        }
+        let pin = volume.pins().pin();
+        Ok(volume.stripe(id)?.map(|stripe| (pin, volume.store().inspect_all(&stripe), stripe)))
+    };
+    let mut total = ScrubTally::default();
+    for started in started_ahead(ids.map(start)) {
+        if let Some((_pin, inspection, stripe)) = started? {
+            let (tally, _) = finish_verifying(volume, &stripe, inspection)?;
+            total.bytes_checked += tally.bytes_checked;
+            total.blocks_healed += tally.blocks_healed;
+        }
+    }
+    Ok(total)
+}
+
+/// The caller must hold a pin that is older than its copy of the stripe's record.
+fn finish_verifying(
+    volume: &Volume,
+    stripe: &Stripe,
+    inspection: Inspection<'_>,
+) -> Result<(ScrubTally, Option<HealReport>)> {
+    let report = volume.store().heal_inspected(stripe, &[], inspection)?;
     let tally = ScrubTally { bytes_checked: report.checked, blocks_healed: report.healed };
     if volume.disks().is_writable() {
-        record(volume, &stripe, &[], NodeSet::default(), Some(&report))?;
+        record(volume, stripe, &[], NodeSet::default(), Some(&report))?;
         return Ok((tally, None));
     }
     Ok((tally, Some(report).filter(|report| report.damaged || report.failed.count() > 0)))

@@ -9,12 +9,16 @@ use crate::volume::Volume;
 
 /// Users count as busy for this long after a request.
 const BUSY_FOR: Duration = Duration::from_secs(2);
+/// The stripes of a step while the disks are free. The disks pause between steps, and a step of
+/// repair keeps each shard that it writes open until its end.
+const STEP_STRIPES: usize = 32;
+/// The simulator's pools have few stripes, and it must get between the steps of a pass.
+const SIMULATED_STEP_STRIPES: usize = 4;
 
 /// How much one step takes on.
 #[derive(Clone, Copy)]
 pub(super) struct Effort {
     pub(super) stripes: usize,
-    pub(super) threads: usize,
     pub(super) users_are_writing: bool,
 }
 
@@ -49,10 +53,13 @@ impl Throttle {
             pace.last_request_at = Some(now);
         }
         let is_recent = |time: Option<Duration>| time.is_some_and(|time| now < time + BUSY_FOR);
-        let gentle =
-            is_recent(pace.last_request_at) || volume.settings.rate_limit.is_some() || !threaded;
-        let (stripes, threads) = if gentle { (1, 1) } else { (24, 3) };
-        Effort { stripes, threads, users_are_writing: is_recent(pace.last_write_at) }
+        let gentle = is_recent(pace.last_request_at) || volume.settings.rate_limit.is_some();
+        let stripes = match (gentle, threaded) {
+            (true, _) => 1,
+            (false, true) => STEP_STRIPES,
+            (false, false) => SIMULATED_STEP_STRIPES,
+        };
+        Effort { stripes, users_are_writing: is_recent(pace.last_write_at) }
     }
 
     /// Puts off the next step to make up for one that read `bytes` during `time`.

@@ -11,6 +11,7 @@ use rustix::io::Errno;
 use super::fault::Fault;
 use super::file::{Fate, Inode};
 use super::notices::Listener;
+use super::timing::Timing;
 use crate::backend::{PAGE_BYTES, Space};
 use crate::disk::names;
 
@@ -56,6 +57,8 @@ pub(super) struct Drive {
     pub(super) full_at_index_sync: bool,
     /// There is no memory to read or list its shards.
     pub(super) starved: bool,
+    /// If it has this, it claims to spin, and its reads take time.
+    pub(super) timing: Option<Timing>,
     names: BTreeMap<String, Entry>,
     durable_names: BTreeMap<String, Entry>,
     inodes: BTreeMap<usize, Inode>,

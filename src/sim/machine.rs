@@ -197,6 +197,14 @@ impl Directory for Opened {
         self.open(name, Open::Read)
     }
 
+    fn create_bulk(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        self.open(name, Open::Write)
+    }
+
+    fn claims_to_spin(&self) -> io::Result<bool> {
+        Ok(self.world.state().drives[self.drive].timing.is_some())
+    }
+
     fn exists(&self, name: &str) -> io::Result<bool> {
         unless_gone(self.with(Request::Look, name, |drive| Ok(drive.find(name).is_some())))
     }
@@ -228,7 +236,10 @@ impl Directory for Opened {
         if self.world.state().ails(self.drive, Fault::FailedSync) {
             return Err(Errno::IO.into());
         }
-        self.with(Request::Sync, folder, |drive| drive.sync_folder(folder))
+        self.with(Request::Sync, folder, |drive| {
+            drive.timing.iter_mut().for_each(|timing| timing.synced_folders.push(folder.into()));
+            drive.sync_folder(folder)
+        })
     }
 
     fn remove_file(&self, name: &str) -> io::Result<()> {
@@ -340,6 +351,10 @@ impl Ranges for OpenFile {
         let (mut state, drive) = self.admit(Request::Read)?;
         if state.drives[drive].starved && self.name.contains('/') {
             return Err(Errno::NOMEM.into());
+        }
+        if let Some(timing) = &mut state.drives[drive].timing {
+            let time = timing.read(&self.name, offset..offset + buffer.len() as u64);
+            state.clock += time;
         }
         let inode = state.drives[drive].inode(self.number);
         if !inode.can_read(offset as usize, buffer.len()) {

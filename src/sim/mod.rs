@@ -25,6 +25,7 @@ mod regressions;
 mod removal;
 mod run;
 mod shortage;
+mod timing;
 mod user;
 mod world;
 

@@ -17,7 +17,7 @@ use super::store::Store;
 use super::target::Target;
 use crate::backend::{Buffer, PAGE_BYTES, Patch, Pending};
 use crate::code::{Code, NodeSet, Slot};
-use crate::disk::{Disk, DiskId, Sign};
+use crate::disk::{Disk, DiskId, ShortageMark, Sign};
 use crate::error::{Error, Result};
 
 #[derive(Debug, Default)]
@@ -39,6 +39,22 @@ struct Inspected {
     bad_tables: u64,
 }
 
+/// The reads that are under way of every byte of some shards of a stripe.
+pub(crate) struct Inspection<'a> {
+    started: Vec<(usize, Pending<Inspected>, Arc<Disk>)>,
+    /// Taken before the first read.
+    shortages: ShortageMark<'a>,
+}
+
+impl Inspection<'_> {
+    /// Waits for the reads. Returns whether all the shards are as they were sealed.
+    pub(crate) fn finds_all_whole(self) -> bool {
+        let is_whole = |shard: Inspected| shard.bad_tables == 0 && shard.run.bad.is_empty();
+        let found: Vec<_> = self.started.into_iter().map(|(_, read, _)| read.wait()).collect();
+        found.into_iter().all(|shard| shard.is_ok_and(is_whole))
+    }
+}
+
 /// Blocks that were decoded, by node and block.
 type Decoded = BTreeMap<(usize, usize), Chunk>;
 
@@ -46,12 +62,33 @@ impl Store {
     /// Checks and heals the shards that are there, and writes those of `targets` afresh. If this
     /// machine runs short of descriptors or memory it fails, rather than call the stripe damaged.
     pub(crate) fn heal(&self, stripe: &Stripe, targets: &[Target]) -> Result<HealReport> {
-        let (mut report, shortages) = (HealReport::default(), self.disks.shortages().mark());
-        let present = stripe
-            .nodes()
-            .filter_map(|node| Some((node, self.disks.get(stripe.record.disks[node])?)));
-        let started: Vec<_> =
-            present.map(|(node, disk)| (node, self.inspect(stripe, node, &disk), disk)).collect();
+        self.heal_inspected(stripe, targets, self.inspect_all(stripe))
+    }
+
+    /// Starts to read every byte of the shards whose disks are present.
+    pub(crate) fn inspect_all(&self, stripe: &Stripe) -> Inspection<'_> {
+        let present =
+            |node| Some(Target { node, disk: self.disks.get(stripe.record.disks[node])? });
+        self.inspect_some(stripe, &stripe.nodes().filter_map(present).collect::<Vec<_>>())
+    }
+
+    /// Starts to read every byte of some shards.
+    pub(crate) fn inspect_some(&self, stripe: &Stripe, shards: &[Target]) -> Inspection<'_> {
+        let shortages = self.disks.shortages().mark();
+        let start = |Target { node, disk }: &Target| {
+            (*node, self.inspect(stripe, *node, disk), Arc::clone(disk))
+        };
+        Inspection { started: shards.iter().map(start).collect(), shortages }
+    }
+
+    /// Like `heal`, with the reads that `inspect_all` has started.
+    pub(crate) fn heal_inspected(
+        &self,
+        stripe: &Stripe,
+        targets: &[Target],
+        Inspection { started, shortages }: Inspection<'_>,
+    ) -> Result<HealReport> {
+        let mut report = HealReport::default();
         let inspected: Vec<_> =
             started.into_iter().map(|(node, pending, disk)| (node, pending.wait(), disk)).collect();
         let had_means = || {
@@ -181,18 +218,9 @@ impl Store {
         Ok(())
     }
 
-    /// Reads every byte of some shards of a stripe. Returns whether all are as they were sealed.
-    pub(crate) fn are_whole(&self, stripe: &Stripe, shards: &[Target]) -> bool {
-        let start = |shard: &Target| self.inspect(stripe, shard.node, &shard.disk);
-        let started: Vec<_> = shards.iter().map(start).collect();
-        let is_whole = |shard: Inspected| shard.bad_tables == 0 && shard.run.bad.is_empty();
-        let found: Vec<_> = started.into_iter().map(Pending::wait).collect();
-        found.into_iter().all(|shard| shard.is_ok_and(is_whole))
-    }
-
     fn inspect(&self, stripe: &Stripe, node: usize, disk: &Arc<Disk>) -> Pending<Inspected> {
         let (shard, owner) = (self.shard(stripe, node), Arc::clone(disk));
-        disk.read_shards(move |shards| {
+        self.lanes.read(disk, move |shards, _| {
             let file = shards.open(&shard.name.key())?;
             file.drop_cache()?;
             let failed = |error: &io::Error| owner.count_read_error(error);

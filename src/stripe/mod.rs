@@ -3,18 +3,22 @@
 //! A sealed stripe never changes, so the bytes that belong in a shard are known for good. That is
 //! why shards are healed in place: writing the right bytes can spoil no good ones.
 
+mod batch;
 mod cache;
 mod fetch;
 mod files;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
+mod gather;
 mod heal;
+mod lanes;
 mod open_shards;
 mod placement;
 mod read;
 mod record;
 mod repair;
 mod requests;
+mod seeks;
 mod shard;
 mod shard_layout;
 mod shard_names;
@@ -24,9 +28,10 @@ mod target;
 mod traffic;
 mod write;
 
+pub(crate) use batch::Batch;
 pub(crate) use cache::Chunk;
 pub(crate) use fetch::coalesce;
-pub(crate) use heal::HealReport;
+pub(crate) use heal::{HealReport, Inspection};
 pub(crate) use placement::{AllocationClass, stripe_capacity, stripe_level};
 pub(crate) use record::{STRIPE_MAX_BYTES, Stripe, StripeId, StripeOffset, StripeRecord};
 pub(crate) use requests::Request;

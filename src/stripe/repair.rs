@@ -5,10 +5,11 @@ use super::cache::Chunk;
 use super::fetch::{Miss, Purpose, Span};
 use super::record::Stripe;
 use super::shard::Image;
+use super::shard_layout::ShardLayout;
 use super::store::Store;
 use super::target::Target;
 use crate::backend::Buffer;
-use crate::code::{Code, Helper, NodeSet};
+use crate::code::{Code, Helper, NodeSet, RepairPlan};
 
 impl Store {
     /// Copies the targets' shards from where they are. Returns the nodes that are now durable.
@@ -26,22 +27,39 @@ impl Store {
     /// nodes that are now durable, or `None` if fewer than d helpers are whole or the
     /// result is wrong.
     pub(crate) fn repair(&self, stripe: &Stripe, targets: &[Target]) -> Option<NodeSet> {
-        let (code, layout) = (Code::shared(stripe.record.geometry), stripe.layout());
+        let code = Code::shared(stripe.record.geometry);
         let failed: Vec<usize> = targets.iter().map(|target| target.node).collect();
         let lost = self.absent_nodes(stripe).union(stripe.record.missing);
         let mut survivors: Vec<usize> =
             stripe.nodes().filter(|node| !lost.contains(*node) && !failed.contains(node)).collect();
-        let (plan, collected) = loop {
+        let (plan, symbols) = loop {
             let plan = code.repair_plan(&failed, &survivors, stripe.id.0 as usize)?;
-            match self.collect(stripe, plan.helpers()) {
-                Ok(collected) => break (plan, collected),
+            match self.read_helpers(stripe, plan.helpers()) {
+                Ok(symbols) => break (plan, symbols),
                 Err(unfit) => survivors.retain(|node| !unfit.contains(*node)),
             }
         };
+        let images = self.rebuild(stripe, targets, &plan, symbols)?;
+        let written = self.write_shards(stripe, targets.iter().zip(images));
+        self.traffic.lock().count_rebuilt(stripe, written.count());
+        Some(written)
+    }
+
+    /// Computes the targets' shards from the symbols that the plan's helpers read, in their order.
+    /// Returns `None` if the result is wrong.
+    pub(super) fn rebuild(
+        &self,
+        stripe: &Stripe,
+        targets: &[Target],
+        plan: &RepairPlan,
+        symbols: Vec<Chunk>,
+    ) -> Option<Vec<Image>> {
+        let layout = stripe.layout();
+        let collected = project(layout, plan.helpers(), symbols);
         self.traffic.lock().collected +=
             collected.iter().map(|symbol| symbol.len() as u64).sum::<u64>();
 
-        let mut rebuilt = Buffer::scratch(failed.len() * layout.payload_bytes());
+        let mut rebuilt = Buffer::scratch(targets.len() * layout.payload_bytes());
         let inputs: Vec<&[u8]> = collected.iter().map(|symbol| &**symbol).collect();
         plan.rebuild(
             &inputs,
@@ -50,17 +68,14 @@ impl Store {
         drop(collected);
 
         let (rebuilt, size) = (Chunk::from(rebuilt), layout.payload_bytes());
-        let image =
-            |(at, &node)| self.vouch(stripe, node, vec![rebuilt.part(at * size..(at + 1) * size)]);
-        let images: Vec<Image> = failed.iter().enumerate().map(image).collect::<Option<_>>()?;
-        let written = self.write_shards(stripe, targets.iter().zip(images));
-        self.traffic.lock().count_rebuilt(stripe, written.count());
-        Some(written)
+        let image = |(at, target): (usize, &Target)| {
+            self.vouch(stripe, target.node, vec![rebuilt.part(at * size..(at + 1) * size)])
+        };
+        targets.iter().enumerate().map(image).collect()
     }
 
-    /// The helpers' side: each reads what its projection needs, and projects. Fails with the
-    /// helpers that could not.
-    fn collect(&self, stripe: &Stripe, helpers: &[Helper]) -> Result<Vec<Chunk>, NodeSet> {
+    /// Reads the symbols that each helper's projection needs. Fails with the helpers that could not.
+    fn read_helpers(&self, stripe: &Stripe, helpers: &[Helper]) -> Result<Vec<Chunk>, NodeSet> {
         let layout = stripe.layout();
         let spans_of = |helper: &Helper| {
             helper
@@ -77,30 +92,27 @@ impl Store {
             .filter(|(_, read)| read.is_err())
             .map(|(span, _)| span.node)
             .collect();
-        let mut symbols = fetched
-            .into_iter()
-            .collect::<Result<Vec<Chunk>, Miss>>()
-            .map_err(|_| unfit)?
-            .into_iter();
-
-        let mut collected = Vec::new();
-        for helper in helpers {
-            let read: Vec<Chunk> = symbols.by_ref().take(helper.reads().len()).collect();
-            if helper.is_selection() {
-                collected.extend(read);
-                continue;
-            }
-            let mut sent = Buffer::scratch(helper.sends() * layout.symbol_bytes);
-            let inputs: Vec<&[u8]> = read.iter().map(|symbol| &**symbol).collect();
-            helper.project(
-                &inputs,
-                &mut sent.chunks_exact_mut(layout.symbol_bytes).collect::<Vec<_>>(),
-            );
-            let sent = Chunk::from(sent);
-            collected.extend((0..helper.sends()).map(|symbol| sent.part(layout.symbol(symbol))));
-        }
-        Ok(collected)
+        fetched.into_iter().collect::<Result<_, Miss>>().map_err(|_| unfit)
     }
+}
+
+/// The helpers' side: turns the symbols that they read into those that they send.
+fn project(layout: ShardLayout, helpers: &[Helper], symbols: Vec<Chunk>) -> Vec<Chunk> {
+    let (mut symbols, mut collected) = (symbols.into_iter(), Vec::new());
+    for helper in helpers {
+        let read: Vec<Chunk> = symbols.by_ref().take(helper.reads().len()).collect();
+        if helper.is_selection() {
+            collected.extend(read);
+            continue;
+        }
+        let mut sent = Buffer::scratch(helper.sends() * layout.symbol_bytes);
+        let inputs: Vec<&[u8]> = read.iter().map(|symbol| &**symbol).collect();
+        helper
+            .project(&inputs, &mut sent.chunks_exact_mut(layout.symbol_bytes).collect::<Vec<_>>());
+        let sent = Chunk::from(sent);
+        collected.extend((0..helper.sends()).map(|symbol| sent.part(layout.symbol(symbol))));
+    }
+    collected
 }
 
 #[cfg(test)]

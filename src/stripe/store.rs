@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::cache::Cache;
+use super::lanes::Lanes;
 use super::open_shards::OpenShards;
 use super::record::StripeId;
 use super::requests::{Request, Requests};
@@ -21,6 +22,9 @@ pub(crate) struct Store {
     pub(super) stripe_bytes: usize,
     /// The room that every disk keeps for the index to be rewritten.
     pub(super) index_headroom: AtomicU64,
+    /// How many shards a batch may keep open, out of the descriptors that `open_shards` has to spare.
+    pub(super) unsynced_max: usize,
+    pub(super) lanes: Lanes,
     pub(super) traffic: Mutex<Traffic>,
     pub(crate) requests: Requests,
 }
@@ -39,6 +43,8 @@ impl Store {
             open_shards: OpenShards::new(open_shards),
             stripe_bytes,
             index_headroom: AtomicU64::new(0),
+            unsynced_max: open_shards / 2,
+            lanes: Lanes::default(),
             traffic: Mutex::default(),
         }
     }

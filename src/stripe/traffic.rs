@@ -9,7 +9,7 @@ pub(crate) struct Traffic {
     pub(crate) rebuilt: u64,
     /// The bytes that helpers sent, after projecting what they read.
     pub(crate) collected: u64,
-    /// The bytes that helpers read from their disks.
+    /// The bytes that helpers read from their disks, with the gaps that they read through.
     pub(crate) read: u64,
     /// How many contiguous reads that took.
     pub(crate) runs: u64,

@@ -67,6 +67,14 @@ impl Directory for LocalDirectory {
         LocalFile::open(&self.top, name, Open::Read, true)
     }
 
+    fn create_bulk(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        LocalFile::open(&self.top, name, Open::Write, true)
+    }
+
+    fn claims_to_spin(&self) -> io::Result<bool> {
+        Ok(self.drive()?.is_some_and(|drive| drive.claims_to_spin))
+    }
+
     fn exists(&self, name: &str) -> io::Result<bool> {
         Ok(unless(fs::statat(&self.top, name, AtFlags::SYMLINK_NOFOLLOW), &[Errno::NOENT])?
             .is_some())

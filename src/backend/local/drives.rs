@@ -15,6 +15,7 @@ const LAYERS_MAX: usize = 8;
 
 pub(super) struct Drive {
     pub(super) number: u64,
+    pub(super) claims_to_spin: bool,
     /// Its folder in /sys.
     folder: PathBuf,
 }
@@ -39,7 +40,10 @@ impl Drive {
         let folder = if drives.len() == 1 { drives.pop_first()? } else { device };
         let number = fs::read_to_string(folder.join("dev")).ok()?;
         let (major, minor) = number.trim().split_once(':')?;
-        Some(Self { number: makedev(major.parse().ok()?, minor.parse().ok()?), folder })
+        let number = makedev(major.parse().ok()?, minor.parse().ok()?);
+        let claims_to_spin = fs::read_to_string(folder.join("queue/rotational"))
+            .is_ok_and(|flag| flag.trim() == "1");
+        Some(Self { number, claims_to_spin, folder })
     }
 
     /// Fails if the drive was pulled, or the kernel has given up on it.
@@ -90,6 +94,8 @@ mod tests {
             ("sda/size", "100\n"),
             ("sda/sda1/partition", "1"),
             ("sda/sda2/partition", "2"),
+            ("sda/queue/rotational", "1\n"),
+            ("sdb/queue/rotational", "0\n"),
             ("sdb/dev", "8:16\n"),
             ("dm-0/dev", "253:0\n"),
             ("md0/dev", "9:0\n"),
@@ -107,6 +113,9 @@ mod tests {
             ["sda/sda1", "dm-0", "sdb", "md0"].map(|name| drive(name).number),
             [makedev(8, 0), makedev(8, 0), makedev(8, 16), makedev(9, 0)]
         );
+
+        let spinning = ["sda/sda1", "dm-0", "sdb"].map(|name| drive(name).claims_to_spin);
+        assert_eq!(spinning, [true, true, false]);
 
         let sda = drive("dm-0");
         sda.check_attached().unwrap();

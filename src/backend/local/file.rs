@@ -11,7 +11,7 @@ use super::calls::unless;
 use crate::backend::buffer::PAGE_BYTES;
 use crate::backend::traits::{File, Open, Ranges};
 
-/// The errors with which a filesystem refuses `O_DIRECT`, at the open or at a read. ntfs3 gives
+/// The errors with which a filesystem refuses `O_DIRECT`, at the open or later. ntfs3 gives
 /// `NOTSUP` for a compressed file.
 const NO_DIRECT_IO: &[Errno] = &[Errno::INVAL, Errno::NOTSUP];
 
@@ -102,7 +102,11 @@ impl File for LocalFile {
         let mut rest = slices.as_mut_slice();
         while !rest.is_empty() {
             let batch = &rest[..rest.len().min(PARTS_PER_CALL)];
-            let count = retry_on_intr(|| rustix::io::pwritev(&self.cached, batch, offset))?;
+            let direct =
+                self.direct.as_ref().filter(|_| batch.iter().all(|part| is_aligned(part, offset)));
+            let write = |fd| retry_on_intr(|| rustix::io::pwritev(fd, batch, offset));
+            let count = direct.map_or(Ok(None), |direct| unless(write(direct), NO_DIRECT_IO))?;
+            let count = count.map_or_else(|| write(&self.cached), Ok)?;
             if count == 0 {
                 return Err(io::ErrorKind::WriteZero.into());
             }

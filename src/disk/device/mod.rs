@@ -11,5 +11,5 @@ pub(crate) use disk::Disk;
 pub(in crate::disk) use disk::{Location, Reports};
 pub(crate) use doubts::{Doubt, Doubts, Round, Sign};
 pub(crate) use errors::Errors;
-pub(crate) use shortages::Shortages;
+pub(crate) use shortages::{Mark as ShortageMark, Shortages};
 pub(in crate::disk) use state::{Cause, ServiceState};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::disk::{CheckedTo, Disk, Doubt, Round};
 use crate::error::{Error, Result};
 use crate::maintenance::census::Census;
-use crate::maintenance::parallel::in_parallel;
+use crate::maintenance::pipeline::started_ahead;
 use crate::maintenance::progress::Activity;
 use crate::maintenance::quiet::is_being_changed;
 use crate::maintenance::stripe_work::verify_stripe;
@@ -110,14 +110,19 @@ impl DiskCheck {
         let Some(last) = stripes.last() else {
             return self.finish(volume).map(|()| None);
         };
-        let shared = context.shared;
-        let work = |stripe: &Stripe| {
-            if shared.is_stopping() { Err(Error::Closed) } else { self.check(volume, stripe) }
-        };
+        let starting = stripes.iter().map(|stripe| {
+            let shards = self.unchecked_shards(stripe);
+            (stripe, shards.len(), volume.store().inspect_some(stripe, &shards))
+        });
         let mut tally = ScrubTally::default();
-        for one in in_parallel(&stripes, context.effort.threads, work)? {
-            tally.bytes_checked += one.bytes_checked;
-            tally.blocks_healed += one.blocks_healed;
+        for (stripe, shards, inspection) in started_ahead(starting) {
+            if context.shared.is_stopping() {
+                return Err(Error::Closed);
+            }
+            tally.bytes_checked += shards as u64 * stripe.record.shard_bytes();
+            if !inspection.finds_all_whole() {
+                tally.blocks_healed += verify_stripe(volume, stripe.id)?.0.blocks_healed;
+            }
         }
         self.bytes_checked += tally.bytes_checked;
         self.next = last.id.next();
@@ -127,22 +132,13 @@ impl DiskCheck {
         Ok(Some(tally))
     }
 
-    fn check(&self, volume: &Volume, stripe: &Stripe) -> Result<ScrubTally> {
+    fn unchecked_shards(&self, stripe: &Stripe) -> Vec<Target> {
         let unchecked = |(disk, doubt): &(Arc<Disk>, Doubt)| {
             let node = stripe.record.disks.iter().position(|id| *id == disk.id)?;
             (!stripe.record.missing.contains(node) && stripe.id.0 >= doubt.checked_to.0)
                 .then(|| Target { node, disk: Arc::clone(disk) })
         };
-        let shards: Vec<Target> = self.disks.iter().filter_map(unchecked).collect();
-        let is_whole = volume.store().are_whole(stripe, &shards);
-        Ok(ScrubTally {
-            bytes_checked: shards.len() as u64 * stripe.record.shard_bytes(),
-            blocks_healed: if is_whole {
-                0
-            } else {
-                verify_stripe(volume, stripe.id)?.0.blocks_healed
-            },
-        })
+        self.disks.iter().filter_map(unchecked).collect()
     }
 
     fn finish(&self, volume: &Volume) -> Result<()> {

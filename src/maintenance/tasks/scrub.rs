@@ -2,14 +2,13 @@
 
 use std::time::Duration;
 
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::maintenance::census::Census;
-use crate::maintenance::parallel::in_parallel;
 use crate::maintenance::progress::Activity;
-use crate::maintenance::stripe_work::verify_stripe;
+use crate::maintenance::stripe_work::verify_stripes;
 use crate::maintenance::task::{Context, Order, Scope, Step, Task};
 use crate::meta::{IndexCheck, ScrubTally, Upkeep};
-use crate::stripe::{Stripe, StripeId};
+use crate::stripe::StripeId;
 use crate::volume::Volume;
 
 /// How often a scrub records how far it has got, so that it can resume after a crash.
@@ -145,20 +144,15 @@ impl Scrubbing {
             );
             return Ok(None);
         };
-        let shared = context.shared;
-        let work = |stripe: &Stripe| {
-            if shared.is_stopping() { Err(Error::Closed) } else { verify_stripe(volume, stripe.id) }
-        };
-        let before = self.tally.bytes_checked;
-        for (tally, _) in in_parallel(&stripes, context.effort.threads, work)? {
-            self.tally.bytes_checked += tally.bytes_checked;
-            self.tally.blocks_healed += tally.blocks_healed;
-        }
+        let ids = stripes.iter().map(|stripe| stripe.id);
+        let tally = verify_stripes(volume, ids, || context.shared.is_stopping())?;
+        self.tally.bytes_checked += tally.bytes_checked;
+        self.tally.blocks_healed += tally.blocks_healed;
         self.next = last.id.next();
         if context.shared.uptime() >= self.saved_at + SAVE_EVERY {
             self.saved_at = context.shared.uptime();
             self.save(volume)?;
         }
-        Ok(Some(self.tally.bytes_checked - before))
+        Ok(Some(tally.bytes_checked))
     }
 }
