@@ -22,6 +22,6 @@ pub(crate) use paths::{printable, resolve};
 #[cfg(test)]
 pub(crate) use shard_files::ShardFiles;
 pub(crate) use traits::{
-    Directory, File, Hint, Identity, Machine, MountRoot, Open, Patch, Ranges, Shards, Site, Space,
-    Tampering,
+    Directory, File, Hint, Identity, Machine, MountRoot, Open, Patch, Position, Ranges, Shards,
+    Site, Space, Tampering,
 };

@@ -74,6 +74,10 @@ pub(crate) enum Open {
     Write,
 }
 
+/// A place on a drive. It means something only beside others of the same drive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Position(pub(crate) u64);
+
 /// The host: it opens disks, describes their paths, and supplies time and randomness.
 pub(crate) trait Machine: Send + Sync {
     fn open_directory(&self, path: &Path) -> io::Result<Arc<dyn Directory>>;
@@ -148,6 +152,10 @@ pub(crate) trait Ranges: Send + Sync {
         self.read_at(buffer, offset)
     }
     fn size(&self) -> io::Result<u64>;
+    /// Where it begins, if its filesystem can tell.
+    fn position(&self) -> io::Result<Option<Position>> {
+        Ok(None)
+    }
     /// Makes the next reads come from the medium.
     fn drop_cache(&self) -> io::Result<()>;
 }

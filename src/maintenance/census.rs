@@ -90,7 +90,8 @@ impl Census {
                 census.count(&stripe, &mut planner);
             }
         }
-        surveyed.iter().try_for_each(|disk| unfinished.look_into(volume, disk.id))?;
+        surveyed.iter().for_each(|disk| unfinished.look_into(volume, disk.id));
+        unfinished.check(volume)?;
         // Make the marks of missing shards durable before any repair starts. A survey sees only
         // file names, so after a crash a half-written file would otherwise pass for the shard.
         if census.lacking > 0 && (!surveyed.is_empty() || census.repairs) {

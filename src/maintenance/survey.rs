@@ -63,10 +63,10 @@ pub(super) fn survey(
             };
             match (names.remove(&stripe.shard_name(node)), stripe.record.missing.contains(node)) {
                 (true, true) => {}
-                (false, true) => unfinished.look_into(volume, disk.id)?,
-                (true, false) => unfinished.note_present(volume, disk.id, stripe.id)?,
+                (false, true) => unfinished.look_into(volume, disk.id),
+                (true, false) => unfinished.note_present(volume, disk.id, stripe.id),
                 (false, false) => {
-                    unfinished.look_into(volume, disk.id)?;
+                    unfinished.look_into(volume, disk.id);
                     stripe.record.missing.insert(node);
                     gone.push((stripe.id, node));
                 }

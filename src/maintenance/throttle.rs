@@ -9,8 +9,7 @@ use crate::volume::Volume;
 
 /// Users count as busy for this long after a request.
 const BUSY_FOR: Duration = Duration::from_secs(2);
-/// The stripes of a step while the disks are free. The disks pause between steps, and a step of
-/// repair keeps each shard that it writes open until its end.
+/// The stripes of a step while the disks are free. Many, since the disks pause between steps.
 const STEP_STRIPES: usize = 32;
 /// The simulator's pools have few stripes, and it must get between the steps of a pass.
 const SIMULATED_STEP_STRIPES: usize = 4;

@@ -8,12 +8,13 @@ use std::collections::{BTreeMap, VecDeque};
 
 use crate::disk::{DiskId, Sign};
 use crate::error::Result;
-use crate::stripe::StripeId;
+use crate::stripe::{BATCH_STRIPES, StripeId, TableCheck};
 use crate::volume::Volume;
 
-/// How many of a disk's latest shards are checked: more than are ever being filled, sealed or
-/// rebuilt at once.
+/// How many of a disk's latest shards are checked: no fewer than are ever being filled and
+/// sealed, or rebuilt, at once.
 const LATEST_MAX: usize = 8;
+const _: () = assert!(BATCH_STRIPES <= LATEST_MAX);
 /// The most shards that one census opens on a disk, since repair waits for the census. A disk that
 /// needs more is put in doubt instead, and is checked whole after the repair.
 const LOOKS_MAX: usize = 512;
@@ -26,38 +27,43 @@ pub(super) struct UnfinishedShards(BTreeMap<DiskId, Trail>);
 struct Trail {
     /// The last stripes whose shard was there, ascending.
     stripes: VecDeque<StripeId>,
-    /// How many of its shards have been picked for checking.
-    looks: usize,
+    /// The stripes whose shard is to be checked.
+    picked: VecDeque<StripeId>,
 }
 
 impl UnfinishedShards {
-    pub(super) fn note_present(
-        &mut self,
-        volume: &Volume,
-        disk: DiskId,
-        id: StripeId,
-    ) -> Result<()> {
+    pub(super) fn note_present(&mut self, volume: &Volume, disk: DiskId, id: StripeId) {
         // The disk's last shards from before this mount are suspect too, though newer ones follow.
         let last = self.0.get(&disk).and_then(|trail| trail.stripes.back());
         if last.is_some_and(|last| *last < volume.first_stripe() && id >= volume.first_stripe()) {
-            self.look_into(volume, disk)?;
+            self.look_into(volume, disk);
         }
         let latest = &mut self.0.entry(disk).or_default().stripes;
         latest.push_back(id);
         latest.drain(..latest.len().saturating_sub(LATEST_MAX));
-        Ok(())
     }
 
-    /// Checks the shards last noted for a disk, and requests healing for any that is unfinished.
-    pub(super) fn look_into(&mut self, volume: &Volume, disk: DiskId) -> Result<()> {
+    /// Picks the shards last noted for a disk, to be checked.
+    pub(super) fn look_into(&mut self, volume: &Volume, disk: DiskId) {
         let trail = self.0.entry(disk).or_default();
-        for id in trail.stripes.drain(..) {
-            trail.looks += 1;
-            if trail.looks > LOOKS_MAX {
-                volume.disks().get(disk).inspect(|disk| disk.doubt(Sign::ManySuspects));
-            } else if let Some(stripe) = volume.stripe(id)? {
-                volume.store().suspect_if_unfinished(&stripe, disk)?;
+        trail.picked.extend(trail.stripes.drain(..));
+        if trail.picked.len() > LOOKS_MAX {
+            trail.picked.truncate(LOOKS_MAX);
+            volume.disks().get(disk).inspect(|disk| disk.doubt(Sign::ManySuspects));
+        }
+    }
+
+    /// Checks the shards that were picked, on all disks at once, and requests healing for any that
+    /// is unfinished.
+    pub(super) fn check(mut self, volume: &Volume) -> Result<()> {
+        let store = volume.store();
+        while self.0.values().any(|trail| !trail.picked.is_empty()) {
+            let mut started: Vec<TableCheck<'_>> = Vec::new();
+            for (disk, trail) in &mut self.0 {
+                let stripe = trail.picked.pop_front().map(|id| volume.stripe(id)).transpose()?;
+                started.extend(stripe.flatten().and_then(|its| store.check_tables(&its, *disk)));
             }
+            started.into_iter().try_for_each(|check| store.suspect_if_unfinished(check))?;
         }
         Ok(())
     }

@@ -57,7 +57,7 @@ pub(super) struct Drive {
     pub(super) full_at_index_sync: bool,
     /// There is no memory to read or list its shards.
     pub(super) starved: bool,
-    /// If it has this, it claims to spin, and its reads take time.
+    /// Without this, its reads take no time.
     pub(super) timing: Option<Timing>,
     names: BTreeMap<String, Entry>,
     durable_names: BTreeMap<String, Entry>,

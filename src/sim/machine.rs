@@ -13,10 +13,11 @@ use super::fault::{Fault, Hit};
 use super::file::Fate;
 use super::hang::Spot;
 use super::notices::Listener;
+use super::timing::position_of;
 use super::world::{Request, State, World, drive_at};
 use crate::backend::{
-    Directory, File, Hint, Identity, Machine, MountRoot, Open, PAGE_BYTES, Ranges, ShardFiles,
-    Shards, Site, Space, Tampering, is_shortage,
+    Directory, File, Hint, Identity, Machine, MountRoot, Open, PAGE_BYTES, Position, Ranges,
+    ShardFiles, Shards, Site, Space, Tampering, is_shortage,
 };
 use crate::disk::names;
 
@@ -201,8 +202,9 @@ impl Directory for Opened {
         self.open(name, Open::Write)
     }
 
+    /// As a virtual disk does. It seeks only if its `Timing` says so.
     fn claims_to_spin(&self) -> io::Result<bool> {
-        Ok(self.world.state().drives[self.drive].timing.is_some())
+        Ok(true)
     }
 
     fn exists(&self, name: &str) -> io::Result<bool> {
@@ -366,6 +368,10 @@ impl Ranges for OpenFile {
     fn size(&self) -> io::Result<u64> {
         let (mut state, drive) = self.admit(Request::Look)?;
         Ok(state.drives[drive].inode(self.number).size() as u64)
+    }
+
+    fn position(&self) -> io::Result<Option<Position>> {
+        self.admit(Request::Look).map(|_| Some(position_of(self.number)))
     }
 
     fn drop_cache(&self) -> io::Result<()> {

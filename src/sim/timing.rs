@@ -4,6 +4,13 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use crate::backend::Position;
+
+/// Where the file with this inode number lies. Files go to two areas in turn, as on ext4.
+pub(super) fn position_of(inode: usize) -> Position {
+    Position((inode as u64).rotate_right(1))
+}
+
 #[derive(Clone, Default)]
 pub(super) struct Timing {
     /// What every read takes, apart from its bytes.

@@ -1,4 +1,4 @@
-//! Writes the shards of several stripes one after another, and makes them durable together.
+//! Writes the shards of a few stripes one after another, and makes them durable together.
 //!
 //! Syncing each by itself would send a drive's head to its filesystem's journal and back for every
 //! shard. No shard counts as written until `finish` says so.
@@ -15,6 +15,10 @@ use crate::backend::{Handle, Pending};
 use crate::code::NodeSet;
 use crate::disk::{Disk, DiskId};
 
+/// The most stripes of a batch. Their shards are kept open until it ends, and a snapshot of a disk
+/// may catch them all unfinished.
+pub(crate) const BATCH_STRIPES: usize = 8;
+
 /// One shard on its way to a disk.
 struct Put {
     /// Its stripe's place in the batch.
@@ -23,17 +27,10 @@ struct Put {
     disk: Arc<Disk>,
 }
 
-/// What a batch does for one stripe.
-struct Entry {
-    stripe: Stripe,
-    /// Its shards were rebuilt rather than copied.
-    is_rebuilt: bool,
-    durable: NodeSet,
-}
-
 pub(crate) struct Batch<'a> {
     store: &'a Store,
-    entries: Vec<Entry>,
+    /// Each stripe, and whether its shards were rebuilt rather than copied.
+    stripes: Vec<(&'a Stripe, bool)>,
     /// The shards of the latest stripe.
     writing: Vec<(Put, Pending<Handle>)>,
     /// For each earlier stripe, the shards that are written and not yet durable.
@@ -42,21 +39,26 @@ pub(crate) struct Batch<'a> {
 
 impl<'a> Batch<'a> {
     pub(crate) fn new(store: &'a Store) -> Self {
-        Self { store, entries: Vec::new(), writing: Vec::new(), unsynced: Vec::new() }
+        Self { store, stripes: Vec::new(), writing: Vec::new(), unsynced: Vec::new() }
+    }
+
+    /// Allocates a stripe's files ahead of `add`. Files that are allocated in the order of their
+    /// stripes come to lie as those on the other disks do, in whatever order they are written.
+    pub(crate) fn reserve(stripe: &Stripe, targets: &[Target]) {
+        for Target { node, disk } in targets.iter().filter(|to| to.disk.is_in_service()) {
+            let (key, size) = (stripe.shard_name(*node).key(), stripe.layout().file_bytes());
+            let reserved = disk.write_shards(move |shards| shards.reserve(&key, size));
+            if let Err(error) = disk.settle(reserved) {
+                log::debug!("{}: cannot set room aside for a shard: {error}", disk.name());
+            }
+        }
     }
 
     /// Waits for the writes of the last stripe, and starts those of this one.
-    pub(crate) fn add(&mut self, stripe: &Stripe, targets: &[Target], shards: Gathered) {
+    pub(crate) fn add(&mut self, stripe: &'a Stripe, targets: &[Target], shards: Gathered) {
         self.wait_for_writes();
-        if self.unsynced.iter().map(Vec::len).sum::<usize>() >= self.store.unsynced_max {
-            self.sync();
-        }
-        let (place, is_rebuilt) = (self.entries.len(), shards.is_rebuilt);
-        self.entries.push(Entry {
-            stripe: stripe.clone(),
-            is_rebuilt,
-            durable: NodeSet::default(),
-        });
+        let place = self.stripes.len();
+        self.stripes.push((stripe, shards.is_rebuilt));
         let serving = targets.iter().zip(shards.images).filter(|(to, _)| to.disk.is_in_service());
         for (target, image) in serving {
             let (name, owner) = (stripe.shard_name(target.node), Arc::clone(&target.disk));
@@ -77,22 +79,13 @@ impl<'a> Batch<'a> {
     /// order they were added.
     pub(crate) fn finish(mut self) -> Vec<NodeSet> {
         self.wait_for_writes();
-        self.sync();
-        for Entry { stripe, durable, .. } in self.entries.iter().filter(|entry| entry.is_rebuilt) {
-            self.store.traffic.lock().count_rebuilt(stripe, durable.count());
-        }
-        self.entries.iter().map(|entry| entry.durable).collect()
-    }
-
-    /// Syncs the shards that are written, and then each of their folders once.
-    fn sync(&mut self) {
         // Each sync is a job of its own, so that a slow disk has the whole timeout for each.
         let sync = |(put, handle): (Put, Handle)| {
             let pending = put.disk.write_shards(move |shards| shards.finish_put(&*handle.file()));
             (put, pending)
         };
         let mut synced = Vec::new();
-        for shards in std::mem::take(&mut self.unsynced) {
+        for shards in self.unsynced {
             let serving = shards.into_iter().filter(|(put, _)| put.disk.is_in_service());
             synced.extend(settle(serving.map(sync).collect()).into_iter().map(|(put, ())| put));
         }
@@ -109,12 +102,16 @@ impl<'a> Batch<'a> {
             .filter_map(|(put, pending)| put.disk.settle(pending).ok().map(|()| folder_of(put)))
             .collect();
 
-        // After a failed sync nothing is known of what a disk holds. Its later syncs may succeed
-        // only because the error was reported already.
+        let mut written = vec![NodeSet::default(); self.stripes.len()];
+        // After a failed write or sync nothing is known of what a disk holds.
         let is_durable = |put: &&Put| named.contains(&folder_of(put)) && put.disk.is_in_service();
-        for put in synced.iter().filter(is_durable) {
-            self.entries[put.place].durable.insert(put.name.node);
+        synced.iter().filter(is_durable).for_each(|put| written[put.place].insert(put.name.node));
+        for ((stripe, is_rebuilt), nodes) in self.stripes.iter().zip(&written) {
+            if *is_rebuilt {
+                self.store.traffic.lock().count_rebuilt(stripe, nodes.count());
+            }
         }
+        written
     }
 }
 

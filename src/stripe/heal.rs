@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use super::cache::Chunk;
 use super::fetch::coalesce;
-use super::record::Stripe;
+use super::record::{Stripe, StripeId};
 use super::shard::{Image, Run, Shard};
 use super::shard_layout::sum_offset;
 use super::store::Store;
@@ -53,6 +53,15 @@ impl Inspection<'_> {
         let found: Vec<_> = self.started.into_iter().map(|(_, read, _)| read.wait()).collect();
         found.into_iter().all(|shard| shard.is_ok_and(is_whole))
     }
+}
+
+/// The reads that are under way of the two tables of one shard.
+pub(crate) struct TableCheck<'a> {
+    stripe: StripeId,
+    disk: Arc<Disk>,
+    /// For each table, whether it matches the digest, if it could be read.
+    tables_are_right: Pending<[Option<bool>; 2]>,
+    shortages: ShortageMark<'a>,
 }
 
 /// Blocks that were decoded, by node and block.
@@ -185,15 +194,11 @@ impl Store {
         Ok(report)
     }
 
-    /// A quick check of the stripe's shard on one disk, for a file that was only partly copied.
-    /// Reads the tables at both its ends, and asks for the stripe to be healed unless they match
-    /// the digest.
-    pub(crate) fn suspect_if_unfinished(&self, stripe: &Stripe, disk: DiskId) -> Result<()> {
-        let node = stripe.record.disks.iter().position(|id| *id == disk);
-        let Some((node, disk)) = node.zip(self.disks.get(disk)).filter(|_| !stripe.record.damaged)
-        else {
-            return Ok(());
-        };
+    /// Starts a quick check of the stripe's shard on one disk, for a file that was only partly
+    /// copied. It reads the tables at both its ends. Returns `None` if there is nothing to check.
+    pub(crate) fn check_tables(&self, stripe: &Stripe, disk: DiskId) -> Option<TableCheck<'_>> {
+        let node = stripe.record.disks.iter().position(|id| *id == disk)?;
+        let disk = self.disks.get(disk).filter(|_| !stripe.record.damaged)?;
         let (shard, owner) = (self.shard(stripe, node), Arc::clone(&disk));
         let digest = stripe.record.digests[node];
         let shortages = self.disks.shortages().mark();
@@ -203,6 +208,12 @@ impl Store {
                 |copy| shard.read_table(&|error| owner.count_read_error(error), &*file, copy);
             Ok([0, 1].map(|copy| table(copy).map(|table| shard.digest(&table) == digest)))
         });
+        Some(TableCheck { stripe: stripe.id, disk, tables_are_right, shortages })
+    }
+
+    /// Waits for a check, and asks for the stripe to be healed unless the tables match the digest.
+    pub(crate) fn suspect_if_unfinished(&self, check: TableCheck<'_>) -> Result<()> {
+        let TableCheck { stripe, disk, tables_are_right, shortages } = check;
         let tables_are_right = tables_are_right.wait();
         shortages.check().map_err(|error| Error::io("cannot look into a shard", error))?;
         match tables_are_right {
@@ -212,7 +223,7 @@ impl Store {
                 if other.is_ok_and(|tables| tables.contains(&Some(false))) {
                     disk.doubt(Sign::Damaged("a shard"));
                 }
-                self.suspect(stripe.id, Some(&disk));
+                self.suspect(stripe, Some(&disk));
             }
         }
         Ok(())

@@ -53,3 +53,36 @@ impl Lanes {
         (running, lanes[at].latest.replace(ended), Arc::clone(&lanes[at].cost))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::backend::Local;
+    use crate::code::Geometry;
+    use crate::disk::Disks;
+
+    #[test]
+    fn a_lane_keeps_its_order_and_holds_up_no_other_read() {
+        let scratch = tempfile::tempdir().unwrap();
+        let paths = ["a", "b"].map(|name| scratch.path().join(name));
+        let (geometry, timeout) = (Geometry::new(2, 1, 1).unwrap(), Duration::from_secs(600));
+        let disks = Disks::create(Arc::new(Local), &paths, geometry, timeout).unwrap();
+        let (lanes, disks) = (Lanes::default(), disks.present());
+        let ((release, held), (note, noted)) = (mpsc::channel::<()>(), mpsc::channel());
+        let start = |disk: usize, number: u8| {
+            let note = note.clone();
+            lanes.read(&disks[disk], move |_, _| note.send(number).map_err(io::Error::other))
+        };
+
+        let failing = lanes.read(&disks[0], move |_, _| held.recv().map_err(io::Error::other));
+        let behind = [start(0, 2), start(0, 3)];
+        disks[0].read_shards(|_| Ok(())).wait().unwrap();
+        start(1, 1).wait().unwrap();
+        drop(release);
+        assert!(failing.wait().is_err());
+        behind.into_iter().for_each(|read| read.wait().unwrap());
+        assert_eq!(noted.try_iter().collect::<Vec<_>>(), [1, 2, 3]);
+    }
+}

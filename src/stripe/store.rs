@@ -22,8 +22,6 @@ pub(crate) struct Store {
     pub(super) stripe_bytes: usize,
     /// The room that every disk keeps for the index to be rewritten.
     pub(super) index_headroom: AtomicU64,
-    /// How many shards a batch may keep open, out of the descriptors that `open_shards` has to spare.
-    pub(super) unsynced_max: usize,
     pub(super) lanes: Lanes,
     pub(super) traffic: Mutex<Traffic>,
     pub(crate) requests: Requests,
@@ -43,7 +41,6 @@ impl Store {
             open_shards: OpenShards::new(open_shards),
             stripe_bytes,
             index_headroom: AtomicU64::new(0),
-            unsynced_max: open_shards / 2,
             lanes: Lanes::default(),
             traffic: Mutex::default(),
         }

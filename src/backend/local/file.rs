@@ -8,8 +8,9 @@ use rustix::fs::{self, Advice, AtFlags, FallocateFlags, Mode, OFlags, StatxFlags
 use rustix::io::{Errno, retry_on_intr};
 
 use super::calls::unless;
+use super::position::position_of;
 use crate::backend::buffer::PAGE_BYTES;
-use crate::backend::traits::{File, Open, Ranges};
+use crate::backend::traits::{File, Open, Position, Ranges};
 
 /// The errors with which a filesystem refuses `O_DIRECT`, at the open or later. ntfs3 gives
 /// `NOTSUP` for a compressed file.
@@ -87,6 +88,10 @@ impl Ranges for LocalFile {
 
     fn size(&self) -> io::Result<u64> {
         Ok(fs::fstat(&self.cached)?.st_size as u64)
+    }
+
+    fn position(&self) -> io::Result<Option<Position>> {
+        position_of(&self.cached)
     }
 
     fn drop_cache(&self) -> io::Result<()> {

@@ -8,5 +8,6 @@ mod hints;
 mod lock;
 mod machine;
 mod notices;
+mod position;
 
 pub(crate) use machine::Local;

@@ -9,7 +9,7 @@ use crate::maintenance::census::Census;
 use crate::maintenance::pipeline::started_ahead;
 use crate::maintenance::progress::Activity;
 use crate::maintenance::quiet::is_being_changed;
-use crate::maintenance::stripe_work::verify_stripe;
+use crate::maintenance::stripe_work::{in_disk_order, verify_stripe};
 use crate::maintenance::task::{Context, Scope, Step, Task};
 use crate::meta::{IndexCheck, ScrubTally};
 use crate::stripe::{Request, Stripe, StripeId, Target};
@@ -110,7 +110,7 @@ impl DiskCheck {
         let Some(last) = stripes.last() else {
             return self.finish(volume).map(|()| None);
         };
-        let starting = stripes.iter().map(|stripe| {
+        let starting = in_disk_order(volume, &stripes).into_iter().map(|stripe| {
             let shards = self.unchecked_shards(stripe);
             (stripe, shards.len(), volume.store().inspect_some(stripe, &shards))
         });

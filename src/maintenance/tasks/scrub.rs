@@ -144,8 +144,7 @@ impl Scrubbing {
             );
             return Ok(None);
         };
-        let ids = stripes.iter().map(|stripe| stripe.id);
-        let tally = verify_stripes(volume, ids, || context.shared.is_stopping())?;
+        let tally = verify_stripes(volume, &stripes, || context.shared.is_stopping())?;
         self.tally.bytes_checked += tally.bytes_checked;
         self.tally.blocks_healed += tally.blocks_healed;
         self.next = last.id.next();

@@ -7,6 +7,7 @@ mod hangs;
 mod repair;
 mod room;
 mod shortage;
+mod streaming;
 mod unreadable;
 
 use crate::meta::InodeId;
