@@ -16,7 +16,7 @@ use super::shard::{Image, Run};
 use super::shard_layout::{BLOCK_BYTES, ShardLayout};
 use super::store::Store;
 use super::target::Target;
-use crate::backend::{Buffer, Pending};
+use crate::backend::{Buffer, Pending, is_shortage};
 use crate::code::{Code, RepairPlan};
 use crate::disk::Disk;
 
@@ -67,8 +67,12 @@ impl Store {
         let wait = |(disk, pending): (Arc<Disk>, Pending<Vec<Run>>)| match pending.wait() {
             Ok(runs) => self.judge(stripe, &disk, runs, plan.is_some()),
             Err(error) => {
-                if error.kind() == io::ErrorKind::TimedOut {
-                    disk.fail(&error);
+                match error.kind() {
+                    io::ErrorKind::TimedOut => disk.fail(&error),
+                    // The second attempt meets this too, and asks for a survey.
+                    io::ErrorKind::NotFound => {}
+                    _ if stripe.record.damaged => {}
+                    _ => self.suspect(stripe.id, (!is_shortage(&error)).then_some(&disk)),
                 }
                 None
             }

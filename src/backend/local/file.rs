@@ -122,7 +122,8 @@ impl File for LocalFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        fs::fdatasync(&self.cached)?;
+        // SSHFS and others wait for a write, and report its error, only where it was made.
+        self.direct.iter().chain([&self.cached]).try_for_each(fs::fdatasync)?;
         if self.is_deleted()? {
             return Err(io::Error::new(io::ErrorKind::NotFound, "a file was deleted while in use"));
         }

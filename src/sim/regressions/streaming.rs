@@ -40,7 +40,8 @@ fn stocked(geometry: (usize, usize, usize), stripe_bytes: usize, seed: u64) -> R
         run.service().volume().appender().seal_all().unwrap();
     }
     run.attempt(|run| run.commit(Commit::Rest));
-    run.attempt(|run| run.idle(0));
+    // Users count as busy for a while, and a step then takes only one stripe.
+    run.attempt(|run| run.idle(3));
     run
 }
 
@@ -117,13 +118,16 @@ fn an_unreadable_sector_in_a_gap_costs_the_repair_nothing_and_is_healed() {
     };
     let (drive, name, offset) = (1..6).find_map(gap_on).unwrap();
 
-    let mut run = timed(Some(hard_drive()));
-    run.spoil(drive, &name, offset as usize / 4096);
-    rebuild_first_drive(&mut run);
-    let mut state = run.world.state();
-    let (_, number) =
-        state.drives[drive].files().into_iter().find(|(file, _)| *file == name).unwrap();
-    assert_eq!(state.drives[drive].inode(number).bad_sector, None);
+    // The first of these sectors is also one that the timing of seeks reads.
+    for sector in [0, 1].map(|sector| offset as usize / 4096 + sector) {
+        let mut run = timed(Some(hard_drive()));
+        run.spoil(drive, &name, sector);
+        rebuild_first_drive(&mut run);
+        let mut state = run.world.state();
+        let (_, number) =
+            state.drives[drive].files().into_iter().find(|(file, _)| *file == name).unwrap();
+        assert_eq!(state.drives[drive].inode(number).bad_sector, None);
+    }
 }
 
 #[test]
