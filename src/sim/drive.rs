@@ -11,6 +11,7 @@ use rustix::io::Errno;
 use super::fault::Fault;
 use super::file::{Fate, Inode};
 use super::notices::Listener;
+use super::timing::Timing;
 use crate::backend::{PAGE_BYTES, Space};
 use crate::disk::names;
 
@@ -61,6 +62,8 @@ pub(super) struct Drive {
     pub(super) starved: bool,
     /// The inodes of metadata that a copy shares by hard links.
     linked: BTreeSet<usize>,
+    /// Without this, its reads take no time.
+    pub(super) timing: Option<Timing>,
     names: BTreeMap<String, Entry>,
     durable_names: BTreeMap<String, Entry>,
     inodes: BTreeMap<usize, Inode>,

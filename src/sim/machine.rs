@@ -13,10 +13,11 @@ use super::fault::{Fault, Hit};
 use super::file::Fate;
 use super::hang::Spot;
 use super::notices::Listener;
+use super::timing::position_of;
 use super::world::{Request, State, World, drive_at};
 use crate::backend::{
-    Directory, File, Hint, Identity, Machine, MountRoot, Open, PAGE_BYTES, Ranges, ShardFiles,
-    Shards, Site, Space, Tampering, is_shortage,
+    Directory, File, Hint, Identity, Machine, MountRoot, Open, PAGE_BYTES, Position, Ranges,
+    ShardFiles, Shards, Site, Space, Tampering, is_shortage,
 };
 use crate::disk::names;
 
@@ -198,6 +199,15 @@ impl Directory for Opened {
         self.open(name, Open::Read)
     }
 
+    fn create_bulk(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        self.open(name, Open::Write)
+    }
+
+    /// As a virtual disk does. It seeks only if its `Timing` says so.
+    fn claims_to_spin(&self) -> io::Result<bool> {
+        Ok(true)
+    }
+
     fn exists(&self, name: &str) -> io::Result<bool> {
         unless_gone(self.with(Request::Look, name, |drive| Ok(drive.find(name).is_some())))
     }
@@ -229,7 +239,10 @@ impl Directory for Opened {
         if self.world.state().ails(self.drive, Fault::FailedSync) {
             return Err(Errno::IO.into());
         }
-        self.with(Request::Sync, folder, |drive| drive.sync_folder(folder))
+        self.with(Request::Sync, folder, |drive| {
+            drive.timing.iter_mut().for_each(|timing| timing.synced_folders.push(folder.into()));
+            drive.sync_folder(folder)
+        })
     }
 
     fn remove_file(&self, name: &str) -> io::Result<()> {
@@ -353,6 +366,10 @@ impl Ranges for OpenFile {
         if state.drives[drive].starved && self.name.contains('/') {
             return Err(Errno::NOMEM.into());
         }
+        if let Some(timing) = &mut state.drives[drive].timing {
+            let time = timing.read(&self.name, offset..offset + buffer.len() as u64);
+            state.clock += time;
+        }
         let inode = state.drives[drive].inode(self.number);
         if !inode.can_read(offset as usize, buffer.len()) {
             return Err(Errno::IO.into());
@@ -363,6 +380,10 @@ impl Ranges for OpenFile {
     fn size(&self) -> io::Result<u64> {
         let (mut state, drive) = self.admit(Request::Look)?;
         Ok(state.drives[drive].inode(self.number).size() as u64)
+    }
+
+    fn position(&self) -> io::Result<Option<Position>> {
+        self.admit(Request::Look).map(|_| Some(position_of(self.number)))
     }
 
     fn drop_cache(&self) -> io::Result<()> {

@@ -26,6 +26,7 @@ mod removal;
 mod run;
 mod scatter;
 mod shortage;
+mod timing;
 mod user;
 mod world;
 

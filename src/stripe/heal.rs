@@ -10,14 +10,14 @@ use std::sync::Arc;
 
 use super::cache::Chunk;
 use super::fetch::coalesce;
-use super::record::Stripe;
+use super::record::{Stripe, StripeId};
 use super::shard::{Image, Run, Shard};
 use super::shard_layout::sum_offset;
 use super::store::Store;
 use super::target::Target;
 use crate::backend::{Buffer, PAGE_BYTES, Patch, Pending};
 use crate::code::{Code, NodeSet, Slot};
-use crate::disk::{Disk, DiskId, Sign};
+use crate::disk::{Disk, DiskId, ShortageMark, Sign};
 use crate::error::{Error, Result};
 
 #[derive(Debug, Default)]
@@ -39,6 +39,31 @@ struct Inspected {
     bad_tables: u64,
 }
 
+/// The reads that are under way of every byte of some shards of a stripe.
+pub(crate) struct Inspection<'a> {
+    started: Vec<(usize, Pending<Inspected>, Arc<Disk>)>,
+    /// Taken before the first read.
+    shortages: ShortageMark<'a>,
+}
+
+impl Inspection<'_> {
+    /// Waits for the reads. Returns whether all the shards are as they were sealed.
+    pub(crate) fn finds_all_whole(self) -> bool {
+        let is_whole = |shard: Inspected| shard.bad_tables == 0 && shard.run.bad.is_empty();
+        let found: Vec<_> = self.started.into_iter().map(|(_, read, _)| read.wait()).collect();
+        found.into_iter().all(|shard| shard.is_ok_and(is_whole))
+    }
+}
+
+/// The reads that are under way of the two tables of one shard.
+pub(crate) struct TableCheck<'a> {
+    stripe: StripeId,
+    disk: Arc<Disk>,
+    /// For each table, whether it matches the digest, if it could be read.
+    tables_are_right: Pending<[Option<bool>; 2]>,
+    shortages: ShortageMark<'a>,
+}
+
 /// Blocks that were decoded, by node and block.
 type Decoded = BTreeMap<(usize, usize), Chunk>;
 
@@ -46,12 +71,33 @@ impl Store {
     /// Checks and heals the shards that are there, and writes those of `targets` afresh. If this
     /// machine runs short of descriptors or memory it fails, rather than call the stripe damaged.
     pub(crate) fn heal(&self, stripe: &Stripe, targets: &[Target]) -> Result<HealReport> {
-        let (mut report, shortages) = (HealReport::default(), self.disks.shortages().mark());
-        let present = stripe
-            .nodes()
-            .filter_map(|node| Some((node, self.disks.get(stripe.record.disks[node])?)));
-        let started: Vec<_> =
-            present.map(|(node, disk)| (node, self.inspect(stripe, node, &disk), disk)).collect();
+        self.heal_inspected(stripe, targets, self.inspect_all(stripe))
+    }
+
+    /// Starts to read every byte of the shards whose disks are present.
+    pub(crate) fn inspect_all(&self, stripe: &Stripe) -> Inspection<'_> {
+        let present =
+            |node| Some(Target { node, disk: self.disks.get(stripe.record.disks[node])? });
+        self.inspect_some(stripe, &stripe.nodes().filter_map(present).collect::<Vec<_>>())
+    }
+
+    /// Starts to read every byte of some shards.
+    pub(crate) fn inspect_some(&self, stripe: &Stripe, shards: &[Target]) -> Inspection<'_> {
+        let shortages = self.disks.shortages().mark();
+        let start = |Target { node, disk }: &Target| {
+            (*node, self.inspect(stripe, *node, disk), Arc::clone(disk))
+        };
+        Inspection { started: shards.iter().map(start).collect(), shortages }
+    }
+
+    /// Like `heal`, with the reads that `inspect_all` has started.
+    pub(crate) fn heal_inspected(
+        &self,
+        stripe: &Stripe,
+        targets: &[Target],
+        Inspection { started, shortages }: Inspection<'_>,
+    ) -> Result<HealReport> {
+        let mut report = HealReport::default();
         let inspected: Vec<_> =
             started.into_iter().map(|(node, pending, disk)| (node, pending.wait(), disk)).collect();
         let had_means = || {
@@ -148,15 +194,11 @@ impl Store {
         Ok(report)
     }
 
-    /// A quick check of the stripe's shard on one disk, for a file that was only partly copied.
-    /// Reads the tables at both its ends, and asks for the stripe to be healed unless they match
-    /// the digest.
-    pub(crate) fn suspect_if_unfinished(&self, stripe: &Stripe, disk: DiskId) -> Result<()> {
-        let node = stripe.record.disks.iter().position(|id| *id == disk);
-        let Some((node, disk)) = node.zip(self.disks.get(disk)).filter(|_| !stripe.record.damaged)
-        else {
-            return Ok(());
-        };
+    /// Starts a quick check of the stripe's shard on one disk, for a file that was only partly
+    /// copied. It reads the tables at both its ends. Returns `None` if there is nothing to check.
+    pub(crate) fn check_tables(&self, stripe: &Stripe, disk: DiskId) -> Option<TableCheck<'_>> {
+        let node = stripe.record.disks.iter().position(|id| *id == disk)?;
+        let disk = self.disks.get(disk).filter(|_| !stripe.record.damaged)?;
         let (shard, owner) = (self.shard(stripe, node), Arc::clone(&disk));
         let digest = stripe.record.digests[node];
         let shortages = self.disks.shortages().mark();
@@ -166,6 +208,12 @@ impl Store {
                 |copy| shard.read_table(&|error| owner.count_read_error(error), &*file, copy);
             Ok([0, 1].map(|copy| table(copy).map(|table| shard.digest(&table) == digest)))
         });
+        Some(TableCheck { stripe: stripe.id, disk, tables_are_right, shortages })
+    }
+
+    /// Waits for a check, and asks for the stripe to be healed unless the tables match the digest.
+    pub(crate) fn suspect_if_unfinished(&self, check: TableCheck<'_>) -> Result<()> {
+        let TableCheck { stripe, disk, tables_are_right, shortages } = check;
         let tables_are_right = tables_are_right.wait();
         shortages.check().map_err(|error| Error::io("cannot look into a shard", error))?;
         match tables_are_right {
@@ -175,24 +223,15 @@ impl Store {
                 if other.is_ok_and(|tables| tables.contains(&Some(false))) {
                     disk.doubt(Sign::Damaged("a shard"));
                 }
-                self.suspect(stripe.id, Some(&disk));
+                self.suspect(stripe, Some(&disk));
             }
         }
         Ok(())
     }
 
-    /// Reads every byte of some shards of a stripe. Returns whether all are as they were sealed.
-    pub(crate) fn are_whole(&self, stripe: &Stripe, shards: &[Target]) -> bool {
-        let start = |shard: &Target| self.inspect(stripe, shard.node, &shard.disk);
-        let started: Vec<_> = shards.iter().map(start).collect();
-        let is_whole = |shard: Inspected| shard.bad_tables == 0 && shard.run.bad.is_empty();
-        let found: Vec<_> = started.into_iter().map(Pending::wait).collect();
-        found.into_iter().all(|shard| shard.is_ok_and(is_whole))
-    }
-
     fn inspect(&self, stripe: &Stripe, node: usize, disk: &Arc<Disk>) -> Pending<Inspected> {
         let (shard, owner) = (self.shard(stripe, node), Arc::clone(disk));
-        disk.read_shards(move |shards| {
+        self.lanes.read(disk, move |shards, _| {
             let file = shards.open(&shard.name.key())?;
             file.drop_cache()?;
             let failed = |error: &io::Error| owner.count_read_error(error);

@@ -3,20 +3,25 @@
 //! A sealed stripe never changes, so the bytes that belong in a shard are known for good. That is
 //! why shards are healed in place: writing the right bytes can spoil no good ones.
 
+mod batch;
 mod cache;
 mod fetch;
 mod files;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
+mod gather;
 mod heal;
 mod lane;
+mod lanes;
 mod open_shards;
 mod placement;
+mod positions;
 mod prefetch;
 mod read;
 mod record;
 mod repair;
 mod requests;
+mod seeks;
 mod shard;
 mod shard_layout;
 mod shard_names;
@@ -27,9 +32,10 @@ mod target;
 mod traffic;
 mod write;
 
+pub(crate) use batch::{BATCH_STRIPES, Batch};
 pub(crate) use cache::Chunk;
 pub(crate) use fetch::coalesce;
-pub(crate) use heal::HealReport;
+pub(crate) use heal::{HealReport, Inspection, TableCheck};
 pub(crate) use lane::{Lane, Origin};
 pub(crate) use placement::{AllocationClass, Capacity, stripe_capacity, stripe_level};
 pub(crate) use prefetch::{Prefetch, SharedFiles};

@@ -8,10 +8,11 @@ use rustix::fs::{self, Advice, AtFlags, FallocateFlags, Mode, OFlags, StatxFlags
 use rustix::io::{Errno, retry_on_intr};
 
 use super::calls::unless;
+use super::position::position_of;
 use crate::backend::buffer::PAGE_BYTES;
-use crate::backend::traits::{File, Open, Ranges};
+use crate::backend::traits::{File, Open, Position, Ranges};
 
-/// The errors with which a filesystem refuses `O_DIRECT`, at the open or at a read. ntfs3 gives
+/// The errors with which a filesystem refuses `O_DIRECT`, at the open or later. ntfs3 gives
 /// `NOTSUP` for a compressed file.
 const NO_DIRECT_IO: &[Errno] = &[Errno::INVAL, Errno::NOTSUP];
 
@@ -89,6 +90,10 @@ impl Ranges for LocalFile {
         Ok(fs::fstat(&self.cached)?.st_size as u64)
     }
 
+    fn position(&self) -> io::Result<Option<Position>> {
+        position_of(&self.cached)
+    }
+
     fn drop_cache(&self) -> io::Result<()> {
         Ok(fs::fadvise(&self.cached, 0, None, Advice::DontNeed)?)
     }
@@ -102,7 +107,11 @@ impl File for LocalFile {
         let mut rest = slices.as_mut_slice();
         while !rest.is_empty() {
             let batch = &rest[..rest.len().min(PARTS_PER_CALL)];
-            let count = retry_on_intr(|| rustix::io::pwritev(&self.cached, batch, offset))?;
+            let direct =
+                self.direct.as_ref().filter(|_| batch.iter().all(|part| is_aligned(part, offset)));
+            let write = |fd| retry_on_intr(|| rustix::io::pwritev(fd, batch, offset));
+            let count = direct.map_or(Ok(None), |direct| unless(write(direct), NO_DIRECT_IO))?;
+            let count = count.map_or_else(|| write(&self.cached), Ok)?;
             if count == 0 {
                 return Err(io::ErrorKind::WriteZero.into());
             }
@@ -113,7 +122,8 @@ impl File for LocalFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        fs::fdatasync(&self.cached)?;
+        // SSHFS and others wait for a write, and report its error, only where it was made.
+        self.direct.iter().chain([&self.cached]).try_for_each(fs::fdatasync)?;
         if self.is_deleted()? {
             return Err(io::Error::new(io::ErrorKind::NotFound, "a file was deleted while in use"));
         }
