@@ -131,7 +131,7 @@ impl Store {
         let blocks = symbols.iter().map(|&symbol| layout.blocks_of(&layout.symbol(symbol)));
         let wanted = join_across(blocks.collect(), 0);
         let (owner, machine) = (Arc::clone(&disk), Arc::clone(&self.disks.machine));
-        let pending = self.lanes.read(&disk, move |shards, cost| {
+        let pending = self.read_queues.read(&disk, move |shards, cost| {
             let file = shards.open(&shard.name.key())?;
             if wanted.len() > 1 && shards.claims_to_spin()? {
                 cost.refresh(&*machine, &*file, layout.file_bytes())?;

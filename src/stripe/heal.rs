@@ -231,7 +231,7 @@ impl Store {
 
     fn inspect(&self, stripe: &Stripe, node: usize, disk: &Arc<Disk>) -> Pending<Inspected> {
         let (shard, owner) = (self.shard(stripe, node), Arc::clone(disk));
-        self.lanes.read(disk, move |shards, _| {
+        self.read_queues.read(disk, move |shards, _| {
             let file = shards.open(&shard.name.key())?;
             file.drop_cache()?;
             let failed = |error: &io::Error| owner.count_read_error(error);

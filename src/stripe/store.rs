@@ -6,8 +6,8 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::cache::Cache;
-use super::lanes::Lanes;
 use super::open_shards::OpenShards;
+use super::read_queues::ReadQueues;
 use super::record::StripeId;
 use super::requests::{Request, Requests};
 use super::traffic::Traffic;
@@ -22,7 +22,7 @@ pub(crate) struct Store {
     pub(super) stripe_bytes: usize,
     /// The room that every disk keeps for the index to be rewritten.
     pub(super) index_headroom: AtomicU64,
-    pub(super) lanes: Lanes,
+    pub(super) read_queues: ReadQueues,
     pub(super) traffic: Mutex<Traffic>,
     pub(crate) requests: Requests,
 }
@@ -41,7 +41,7 @@ impl Store {
             open_shards: OpenShards::new(open_shards),
             stripe_bytes,
             index_headroom: AtomicU64::new(0),
-            lanes: Lanes::default(),
+            read_queues: ReadQueues::default(),
             traffic: Mutex::default(),
         }
     }

@@ -1,6 +1,6 @@
 //! Gives each disk the reads of repair and scrub one shard at a time, in the order they were
 //! started. Several stripes are in flight at once, and a drive that served them side by side would
-//! spend its time seeking between them. Users' reads do not wait in a lane.
+//! spend its time seeking between them. Users' reads do not wait in a queue.
 
 use std::io;
 use std::sync::mpsc::{self, Receiver, Sender};
@@ -11,8 +11,8 @@ use crate::backend::{Pending, Shards};
 use crate::disk::Disk;
 use crate::lock::Mutex;
 
-struct Lane {
-    /// A disk that is found again gets a new lane, since a job of the old one may still hang.
+struct Queue {
+    /// A disk that is found again gets a new queue, since a job of the old one may still hang.
     disk: Weak<Disk>,
     /// Disconnects once the latest job has ended, or was dropped without running.
     latest: Option<Receiver<()>>,
@@ -20,9 +20,9 @@ struct Lane {
 }
 
 #[derive(Default)]
-pub(super) struct Lanes(Mutex<Vec<Lane>>);
+pub(super) struct ReadQueues(Mutex<Vec<Queue>>);
 
-impl Lanes {
+impl ReadQueues {
     /// Starts a job that reads once the disk's earlier ones have ended. It waits on one of the
     /// disk's threads, so the disk timeout covers the wait.
     pub(super) fn read<T: Send + 'static>(
@@ -41,16 +41,17 @@ impl Lanes {
         })
     }
 
-    /// Takes the last place in a disk's lane. The next job waits until the sender is dropped.
+    /// Takes the last place in a disk's queue. The next job waits until the sender is dropped.
     fn join(&self, disk: &Arc<Disk>) -> (Sender<()>, Option<Receiver<()>>, Arc<Mutex<SeekCost>>) {
-        let (mut lanes, disk) = (self.0.lock(), Arc::downgrade(disk));
-        lanes.retain(|lane| lane.disk.strong_count() > 0);
-        let at = lanes.iter().position(|lane| lane.disk.ptr_eq(&disk)).unwrap_or_else(|| {
-            lanes.push(Lane { disk, latest: None, cost: Arc::default() });
-            lanes.len() - 1
-        });
+        let (mut read_queues, disk) = (self.0.lock(), Arc::downgrade(disk));
+        read_queues.retain(|queue| queue.disk.strong_count() > 0);
+        let at =
+            read_queues.iter().position(|queue| queue.disk.ptr_eq(&disk)).unwrap_or_else(|| {
+                read_queues.push(Queue { disk, latest: None, cost: Arc::default() });
+                read_queues.len() - 1
+            });
         let (running, ended) = mpsc::channel();
-        (running, lanes[at].latest.replace(ended), Arc::clone(&lanes[at].cost))
+        (running, read_queues[at].latest.replace(ended), Arc::clone(&read_queues[at].cost))
     }
 }
 
@@ -69,14 +70,15 @@ mod tests {
         let paths = ["a", "b"].map(|name| scratch.path().join(name));
         let (geometry, timeout) = (Geometry::new(2, 1, 1).unwrap(), Duration::from_secs(600));
         let disks = Disks::create(Arc::new(Local), &paths, geometry, timeout).unwrap();
-        let (lanes, disks) = (Lanes::default(), disks.present());
+        let (read_queues, disks) = (ReadQueues::default(), disks.present());
         let ((release, held), (note, noted)) = (mpsc::channel::<()>(), mpsc::channel());
         let start = |disk: usize, number: u8| {
             let note = note.clone();
-            lanes.read(&disks[disk], move |_, _| note.send(number).map_err(io::Error::other))
+            read_queues.read(&disks[disk], move |_, _| note.send(number).map_err(io::Error::other))
         };
 
-        let failing = lanes.read(&disks[0], move |_, _| held.recv().map_err(io::Error::other));
+        let failing =
+            read_queues.read(&disks[0], move |_, _| held.recv().map_err(io::Error::other));
         let behind = [start(0, 2), start(0, 3)];
         disks[0].read_shards(|_| Ok(())).wait().unwrap();
         start(1, 1).wait().unwrap();
