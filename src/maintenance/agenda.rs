@@ -1,7 +1,7 @@
 //! The last census, and the passes over the stripes that it calls for. The tasks share it.
 
 use std::collections::{BTreeSet, VecDeque};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::census::Census;
@@ -41,6 +41,8 @@ pub(super) struct Agenda {
     pub(super) retry: Option<Retry>,
     /// Disks have come or gone, so the next salvage pass should try again to heal damaged stripes.
     pub(super) heal_damaged: bool,
+    /// The disks that have been surveyed since they came.
+    known: Vec<Weak<Disk>>,
     /// The disks to survey again once their stray files may be deleted.
     with_strays: BTreeSet<DiskId>,
     /// Blocks that other tasks have healed since the scrub task last looked. A scrub under way adds
@@ -90,12 +92,18 @@ impl Agenda {
             wanted || !disks.is_writable()
         });
         drop(findings);
-        let census = Census::take(volume, situation, &surveyed, || shared.is_stopping());
+        let is_known =
+            |disk: &Arc<Disk>| self.known.iter().any(|known| known.as_ptr() == Arc::as_ptr(disk));
+        let newcomers: Vec<_> = surveyed.iter().filter(|disk| !is_known(disk)).collect();
+        let ids: Vec<DiskId> = newcomers.iter().map(|disk| disk.id).collect();
+        let census = Census::take(volume, situation, &surveyed, &ids, || shared.is_stopping());
         let census = Arc::new(census.inspect_err(|_| {
             requests.ask(Request::Census);
             surveyed.iter().for_each(|disk| requests.ask(Request::Survey(disk.id)));
         })?);
 
+        self.known.retain(|disk| disk.strong_count() > 0);
+        self.known.extend(newcomers.into_iter().map(Arc::downgrade));
         self.with_strays.extend(&census.with_strays);
         if writable && census.lacking == 0 && disks.has_majority(Disk::is_in_service) {
             let with_strays = std::mem::take(&mut self.with_strays).into_iter();

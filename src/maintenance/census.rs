@@ -50,6 +50,7 @@ impl Census {
         volume: &Volume,
         situation: Situation,
         surveyed: &[Arc<Disk>],
+        newcomers: &[DiskId],
         is_stopping: impl Fn() -> bool,
     ) -> Result<Self> {
         let mut census = Self {
@@ -69,7 +70,7 @@ impl Census {
             .into_iter()
             .flat_map(|(_, folders)| folders)
             .collect();
-        let (mut from, mut unfinished) = (Some(StripeId(0)), UnfinishedShards::default());
+        let (mut from, mut unfinished) = (Some(StripeId(0)), UnfinishedShards::new(newcomers));
         while let Some(start) = from {
             if is_stopping() {
                 return Err(Error::Closed);

@@ -11,15 +11,14 @@ use crate::error::Result;
 use crate::stripe::{BATCH_STRIPES, StripeId, TableCheck};
 use crate::volume::{OPEN_SPAN, Volume};
 
-/// How many of a disk's latest shards are checked: no fewer than are ever being filled and
-/// sealed, or rebuilt, at once.
-const LATEST_MAX: usize = OPEN_SPAN + 8;
+/// How many of a disk's latest shards are checked: no fewer than are ever being sealed, or
+/// rebuilt, at once.
+const LATEST_MAX: usize = 8;
 const _: () = assert!(BATCH_STRIPES <= LATEST_MAX);
 /// The most shards that one census opens on a disk, since repair waits for the census. A disk that
 /// needs more is put in doubt instead, and is checked whole after the repair.
 const LOOKS_MAX: usize = 512;
 
-#[derive(Default)]
 pub(super) struct UnfinishedShards(BTreeMap<DiskId, Trail>);
 
 /// What a survey has seen of one disk.
@@ -29,18 +28,27 @@ struct Trail {
     stripes: VecDeque<StripeId>,
     /// The stripes whose shard is to be checked.
     picked: VecDeque<StripeId>,
+    /// How many more than `LATEST_MAX` are checked.
+    extra: usize,
 }
 
 impl UnfinishedShards {
+    /// Only a disk that has just come may be a copy. On those, the check also goes as far back as a
+    /// stripe may have stayed open.
+    pub(super) fn new(newcomers: &[DiskId]) -> Self {
+        let trail = |disk: &DiskId| (*disk, Trail { extra: OPEN_SPAN, ..Trail::default() });
+        Self(newcomers.iter().map(trail).collect())
+    }
+
     pub(super) fn note_present(&mut self, volume: &Volume, disk: DiskId, id: StripeId) {
         // The disk's last shards from before this mount are suspect too, though newer ones follow.
         let last = self.0.get(&disk).and_then(|trail| trail.stripes.back());
         if last.is_some_and(|last| *last < volume.first_stripe() && id >= volume.first_stripe()) {
             self.look_into(volume, disk);
         }
-        let latest = &mut self.0.entry(disk).or_default().stripes;
+        let Trail { stripes: latest, extra, .. } = self.0.entry(disk).or_default();
         latest.push_back(id);
-        latest.drain(..latest.len().saturating_sub(LATEST_MAX));
+        latest.drain(..latest.len().saturating_sub(LATEST_MAX + *extra));
     }
 
     /// Picks the shards last noted for a disk, to be checked.

@@ -208,7 +208,12 @@ impl Run {
         for id in self.history.now().held.clone() {
             self.operate(Operation::Release(id))?;
         }
-        for _ in 0..2 {
+        // Defragmenting begins only after a pause, and may leave data unsealed.
+        for round in 0.. {
+            if round >= 2 && self.service().volume().appender().staged_bytes() == 0 {
+                break;
+            }
+            assert!(round < 8, "background work goes on writing");
             let rested =
                 self.call(Phase::Commit, |service| service.volume().commit(Commit::Rest))?;
             rested.expect("a healthy pool can commit");

@@ -15,7 +15,7 @@ pub(super) const SUM_BYTES: usize = 8;
 const SYMBOL_BYTES: usize = 1 << 20;
 /// Codes with few symbols get larger ones, up to this size and this much in a stripe.
 const LARGE_SYMBOL_BYTES: usize = 8 << 20;
-const LARGE_SYMBOL_STRIPE_BYTES: usize = 25 << 20;
+const LARGE_SYMBOL_STRIPE_BYTES: usize = 20 << 20;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct ShardLayout {

@@ -27,9 +27,11 @@ fn assert_at_rest(rig: &Rig, case: &str, user_bytes: usize, metadata_bytes_a_dis
         shards as f64 <= 1.1 * needed
             && metadata as usize <= 6 * (METADATA_BYTES + metadata_bytes_a_disk)
     };
-    wait_until(&format!("the space of {case} is within bounds"), || within_bounds(measure()));
-    // Until now some data may have been in memory, where it is not counted.
-    rig.remount("");
+    // Data that is still in memory is not counted, so the first wait may end too soon.
+    for _ in 0..2 {
+        wait_until(&format!("the space of {case} is within bounds"), || within_bounds(measure()));
+        rig.remount("");
+    }
     let (shards, metadata) = measure();
     println!(
         "{case}: {user_bytes} bytes, nα/F of that {needed:.0}, shards {shards}, metadata {metadata}"

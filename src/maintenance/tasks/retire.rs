@@ -41,7 +41,7 @@ impl Task for Retire {
             return Ok(Step::Idle);
         };
         volume.appender().seal_all()?;
-        if Census::take(volume, situation.clone(), &[], || context.shared.is_stopping())?
+        if Census::take(volume, situation.clone(), &[], &[], || context.shared.is_stopping())?
             .load(id)
             .bytes
             > 0
