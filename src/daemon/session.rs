@@ -17,7 +17,7 @@ use super::mountpoint;
 use super::timeout::Timeout;
 use crate::backend::printable;
 use crate::error::{Error, Result};
-use crate::fuse::Adapter;
+use crate::fuse::{Adapter, WriteBacks};
 use crate::service::Service;
 use crate::volume::{AccessTimes, Atime};
 
@@ -54,6 +54,7 @@ pub(super) struct Mounted {
     pub(super) device: u64,
     connection: OwnedFd,
     has_writers: Box<dyn Fn() -> bool + Send + Sync>,
+    write_backs: WriteBacks,
     /// Whether it was mounted with `dirsync`, which the kernel lets no remount change.
     dir_sync: bool,
     sync_directories: Arc<AtomicBool>,
@@ -78,6 +79,7 @@ impl Mounted {
         let sync_directories = Arc::<AtomicBool>::default();
         let adapter = Adapter::new(service.volume(), sync_directories.clone());
         let (notifier, has_writers) = (adapter.notifier_slot(), adapter.writer_check());
+        let write_backs = adapter.write_backs.clone();
         let session = attach(adapter, point, flags, service.read_only()).map_err(failed)?;
         notifier.get_or_init(|| session.notifier());
         let connection = session.as_fd().try_clone_to_owned().map_err(failed)?;
@@ -88,6 +90,7 @@ impl Mounted {
             device,
             connection,
             has_writers,
+            write_backs,
             dir_sync: flags.dir_sync,
             sync_directories,
             answering,
@@ -137,8 +140,21 @@ impl Mounted {
     }
 
     /// Has the kernel write back its dirty pages, and detaches the mount even if files are open.
-    /// Returns false if files are open for writing and the mount cannot be reached to do that.
+    /// Returns false if some of those pages may not have reached the pool.
     pub(super) fn withdraw(&self, timeout: Duration) -> Result<bool> {
+        let detached = self.flush_and_detach(timeout);
+        let mut waiting = Timeout::new(timeout);
+        while self.write_backs.are_under_way() {
+            if !waiting.sleep() {
+                log::warn!("writes through mappings still wait for the disks, and may be lost");
+                return detached.map(|_| false);
+            }
+        }
+        detached
+    }
+
+    /// Returns false if files are open for writing and the mount cannot be reached to flush them.
+    fn flush_and_detach(&self, timeout: Duration) -> Result<bool> {
         let mut mounts = mountpoint::table()?;
         mounts.retain(|entry| entry.device == self.device);
         for entry in mounts {

@@ -11,7 +11,10 @@ mod negotiation;
 mod requests;
 mod seek;
 mod waiters;
+mod write_backs;
 mod writing;
+
+pub(crate) use write_backs::WriteBacks;
 
 pub(crate) use waiters::REQUEST_THREADS;
 
@@ -28,6 +31,7 @@ pub(crate) struct Adapter {
     volume: Arc<Volume>,
     handles: Arc<handles::Handles>,
     waiters: Arc<waiters::Waiters>,
+    pub(crate) write_backs: WriteBacks,
     notifier: Arc<OnceLock<fuser::Notifier>>,
     /// Whether a change to a directory is durable before it is answered. FUSE leaves that to us.
     sync_directories: Arc<AtomicBool>,
@@ -35,8 +39,8 @@ pub(crate) struct Adapter {
 
 impl Adapter {
     pub(crate) fn new(volume: Arc<Volume>, sync_directories: Arc<AtomicBool>) -> Self {
-        let (handles, waiters, notifier) = Default::default();
-        Self { volume, handles, waiters, notifier, sync_directories }
+        let (handles, waiters, write_backs, notifier) = Default::default();
+        Self { volume, handles, waiters, write_backs, notifier, sync_directories }
     }
 
     /// Answers a request that may have to wait for a drive, without holding up those that need none.

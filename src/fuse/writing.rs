@@ -23,11 +23,16 @@ pub(super) struct Write {
 impl Adapter {
     /// Like `may_wait`, but copies the data only if the write leaves this thread.
     pub(super) fn begin_write(&self, write: Write, data: &[u8], reply: ReplyWrite) {
+        let is_mapped = write.how.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let unfinished = is_mapped.then(|| self.write_backs.begin());
         if let Some(_seat) = self.waiters.seat() {
             return self.answer_write(write, data, reply);
         }
         let data = data.to_vec();
-        self.hand_over(SPARE_THREADS_MAX, move |adapter| adapter.answer_write(write, &data, reply));
+        self.hand_over(SPARE_THREADS_MAX, move |adapter| {
+            adapter.answer_write(write, &data, reply);
+            drop(unfinished);
+        });
     }
 
     fn answer_write(&self, write: Write, data: &[u8], reply: ReplyWrite) {

@@ -55,6 +55,10 @@ impl UnfinishedShards {
     pub(super) fn look_into(&mut self, volume: &Volume, disk: DiskId) {
         let trail = self.0.entry(disk).or_default();
         trail.picked.extend(trail.stripes.drain(..));
+        // Many gaps come of a repair that was cut off, and not of a copy.
+        if trail.picked.len() > LOOKS_MAX / 4 {
+            trail.extra = 0;
+        }
         if trail.picked.len() > LOOKS_MAX {
             trail.picked.truncate(LOOKS_MAX);
             volume.disks().get(disk).inspect(|disk| disk.doubt(Sign::ManySuspects));
