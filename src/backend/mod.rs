@@ -11,7 +11,6 @@ mod local;
 mod mounts;
 mod paths;
 mod shard_files;
-mod sync_rounds;
 mod traits;
 
 pub(crate) use buffer::{Buffer, PAGE_BYTES};

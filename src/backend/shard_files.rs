@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::sync_rounds::SyncRounds;
 use super::traits::{Directory, File, Open, Patch, Ranges, Shards};
 
 pub(crate) struct ShardFiles {
@@ -14,12 +13,11 @@ pub(crate) struct ShardFiles {
     top: String,
     /// The folder that was last made, so that it is not made again for each shard.
     last_folder: Mutex<String>,
-    rounds: SyncRounds,
 }
 
 impl ShardFiles {
     pub(crate) fn new(directory: Arc<dyn Directory>, top: String) -> Self {
-        Self { directory, top, last_folder: Mutex::default(), rounds: SyncRounds::default() }
+        Self { directory, top, last_folder: Mutex::default() }
     }
 
     fn path(&self, key: &str) -> String {
@@ -61,7 +59,8 @@ impl Shards for ShardFiles {
     fn put(&self, key: &str, parts: &[&[u8]]) -> io::Result<()> {
         let file = self.directory.open(&self.prepare(key)?, Open::Write)?;
         fill(&*file, parts)?;
-        self.rounds.sync(file, self.folder_of(key), &|folder| self.directory.sync_folder(folder))
+        self.finish_put(&*file)?;
+        self.directory.sync_folder(&self.folder_of(key))
     }
 
     /// Bypasses the cache, so that the drive writes at once and in this order, and the kernel holds

@@ -268,14 +268,12 @@ impl Staging {
     }
 
     /// Waits until fewer than `limit` stripes are closed or being sealed, which gives `None`, or
-    /// until there is one for the caller to seal. It gets one only while nobody else is sealing: a
-    /// writer that sealed its own stripe would fill no other meanwhile, and the drives would idle.
+    /// until there is one for the caller to seal.
     pub(crate) fn claim_while_at_least(&self, limit: usize) -> Option<StripeId> {
         let mut state = self.state.lock();
         while state.stripes.values().filter(|staged| !staged.is_open()).count() >= limit {
-            if state.stripes.values().all(|staged| staged.phase != Phase::Sealing)
-                && let Some((id, staged)) =
-                    state.stripes.iter_mut().find(|(_, staged)| staged.phase == Phase::Closed)
+            if let Some((id, staged)) =
+                state.stripes.iter_mut().find(|(_, staged)| staged.phase == Phase::Closed)
             {
                 staged.phase = Phase::Sealing;
                 return Some(*id);

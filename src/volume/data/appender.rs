@@ -18,7 +18,7 @@ use crate::stripe::{
 use crate::volume::space::SpaceGauge;
 
 /// A writer waits while this many stripes are waiting for the disks.
-const CLOSED_MAX: usize = 4;
+const CLOSED_MAX: usize = 3;
 /// An open stripe is closed once this many later ones have been opened. So the shards that are not
 /// written yet are always among a disk's latest.
 pub(crate) const OPEN_SPAN: usize = 20;
