@@ -41,8 +41,8 @@ struct Staged {
     /// `None` for a stripe recovered from the journal, until it is placed anew.
     placement: Option<Placement>,
     phase: Phase,
-    /// An attempt to seal it has failed.
-    retried: bool,
+    /// An attempt to seal it has failed, or a survey has spared a file that may not be its own.
+    may_leave_strays: bool,
     sequence: Sequence,
     /// `None` seals the bytes as they were appended.
     order: Option<Order>,
@@ -91,7 +91,7 @@ impl Staging {
                 journalled: 0,
                 placement: Some(placement),
                 phase: Phase::Open(lane),
-                retried: false,
+                may_leave_strays: false,
                 sequence: Sequence::default(),
                 order: None,
             },
@@ -108,7 +108,7 @@ impl Staging {
             journalled: length,
             placement: None,
             phase: Phase::Closed,
-            retried: false,
+            may_leave_strays: false,
             sequence: Sequence::unknown(),
             order: None,
         };
@@ -220,13 +220,15 @@ impl Staging {
     /// Whether a shard file may belong to a staged stripe. While a recovered stripe is being placed
     /// its salt is not known here, so every file with its number counts.
     pub(crate) fn owns(&self, name: ShardName) -> bool {
-        let owns = |staged: &Staged| {
-            staged
-                .placement
-                .as_ref()
-                .map_or(staged.phase == Phase::Sealing, |placement| placement.salt == name.salt)
+        let owns = |staged: &mut Staged| match &staged.placement {
+            Some(placement) => placement.salt == name.salt,
+            None => {
+                // The file may as well be one from before the crash.
+                staged.may_leave_strays |= staged.phase == Phase::Sealing;
+                staged.phase == Phase::Sealing
+            }
         };
-        self.state.lock().stripes.get(&name.stripe).is_some_and(owns)
+        self.state.lock().stripes.get_mut(&name.stripe).is_some_and(owns)
     }
 
     /// How many bytes are staged, and how many of them the journal lacks.
@@ -388,13 +390,15 @@ impl Staging {
 
     /// Gives back a claimed stripe that could not be sealed.
     pub(crate) fn release(&self, id: StripeId) {
-        self.with_claimed(id, |staged| (staged.phase, staged.retried) = (Phase::Closed, true));
+        self.with_claimed(id, |staged| {
+            (staged.phase, staged.may_leave_strays) = (Phase::Closed, true)
+        });
         self.changed.notify_all();
     }
 
-    /// Whether a claimed stripe has been given back before.
-    pub(crate) fn is_retried(&self, id: StripeId) -> bool {
-        self.with_claimed(id, |staged| staged.retried)
+    /// Whether the disks need a survey once a claimed stripe is sealed.
+    pub(crate) fn may_leave_strays(&self, id: StripeId) -> bool {
+        self.with_claimed(id, |staged| staged.may_leave_strays)
     }
 
     /// Drops a claimed stripe that is recorded or not needed, and tells where it was placed.
@@ -409,5 +413,21 @@ impl Staging {
     /// Gives the spare buffers back to the system.
     pub(crate) fn trim(&self) {
         self.state.lock().spares = Spares::default();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_that_is_spared_while_a_recovered_stripe_is_placed_calls_for_another_survey() {
+        let (staging, stripe) = (Staging::default(), StripeId(7));
+        let old = ShardName { stripe, salt: 1, node: 0 };
+        staging.recover(stripe, vec![1; 10]);
+        assert!(!staging.owns(old));
+        assert_eq!(staging.claim(), Some(stripe));
+        assert!(!staging.may_leave_strays(stripe));
+        assert!(staging.owns(old) && staging.may_leave_strays(stripe));
     }
 }

@@ -193,13 +193,13 @@ impl Appender {
 
     fn seal(&self, id: StripeId) -> Result<()> {
         let sealed = self.seal_claimed(id).inspect_err(|_| self.staging.release(id))?;
-        let retried = self.staging.is_retried(id);
+        let has_strays = self.staging.may_leave_strays(id);
         if let Some(placement) = self.staging.remove(id).filter(|_| !sealed) {
             self.store.abandon(id, &placement);
         }
-        // An earlier, failed attempt may have left files on any disk. Surveys spare the files of a
+        // A failed attempt or a crash may have left files on any disk. Surveys spare the files of a
         // staged stripe, so ask for new ones now that it is not staged any more.
-        for disk in self.disks.present().iter().filter(|_| retried) {
+        for disk in self.disks.present().iter().filter(|_| has_strays) {
             self.store.requests.ask(Request::Survey(disk.id));
         }
         Ok(())
