@@ -61,15 +61,20 @@ impl Disks {
                 }
             }
         }
+        // The repair of a disk that has just been checked may have made its shards' folder anew.
+        // Its time of birth is then taken again, or the next mount would take it for a copy.
+        let mut checked = Vec::new();
         for member in &mut state.roster.members {
-            member.check = self.doubts().get(member.id).map(|doubt| doubt.checked_to);
+            let check = self.doubts().get(member.id).map(|doubt| doubt.checked_to);
+            checked.extend((member.check.is_some() && check.is_none()).then_some(member.id));
+            member.check = check;
         }
         state.roster.closed = closed;
         state.note_neighbours();
         let roster = state.roster.clone();
         drop(state);
 
-        let announced = self.write_labels(&disks, &roster)?;
+        let announced = self.write_labels(&disks, &roster, &checked)?;
         self.require_half_at_opening(|disk| announced.contains_key(&disk.id))?;
         let mut state = self.state.write();
         for (id, born) in announced {
@@ -80,7 +85,7 @@ impl Disks {
         state.roster.active = epoch;
         let roster = state.roster.clone();
         drop(state);
-        self.write_labels(&disks, &roster)?;
+        self.write_labels(&disks, &roster, &[])?;
         self.state.write().in_epoch = disks.iter().map(Arc::downgrade).collect();
         Ok(())
     }
@@ -145,11 +150,13 @@ impl Disks {
     }
 
     /// Writes the roster to the labels of `disks`, and fails unless a quorum took it. Returns the
-    /// disks that did; a candidate comes with the birth time of its folder of shards, if known.
+    /// disks that did. A candidate, or one that has just been `checked`, comes with the birth time
+    /// of its folder of shards, if known.
     fn write_labels(
         &self,
         disks: &[Arc<Disk>],
         roster: &Roster,
+        checked: &[DiskId],
     ) -> Result<BTreeMap<DiskId, Option<u64>>> {
         let start = |disk: &Arc<Disk>| {
             let label = Label { disk: disk.id, roster: roster.clone() };
@@ -157,10 +164,17 @@ impl Disks {
             let (machine, path, site) =
                 (Arc::clone(&self.machine), disk.at.path.clone(), disk.at.site);
             let owner = Arc::clone(disk);
+            let was_checked = checked.contains(&disk.id);
             disk.write_vital(move |directory| {
                 label.write(directory)?;
                 if !entering {
-                    return Ok(None);
+                    return match was_checked.then(|| directory.identity(&shards)) {
+                        Some(Err(error)) if error.kind() != std::io::ErrorKind::NotFound => {
+                            Err(error)
+                        }
+                        Some(Ok(identity)) => Ok(identity.born),
+                        _ => Ok(None),
+                    };
                 }
                 // Lock again: part of the lock is on the label, and a blank disk had none until
                 // now.

@@ -146,3 +146,28 @@ fn shards_that_are_deleted_while_inotify_overflows_are_rebuilt() {
     run.attempt(|run| run.idle(10));
     assert!(run.world.state().drives[0].find(&shard.0).is_some());
 }
+
+#[test]
+fn a_disk_whose_shard_folder_was_made_anew_is_not_taken_for_a_copy() {
+    let mut plan = crate::sim::plan::Plan::plain((3, 2, 2), 3);
+    (plan.features.births, plan.features.notices) = (true, false);
+    let mut run = super::with_file(plan, 0);
+    run.fill(0, 5000);
+    run.attempt(|run| run.commit(Commit::Rest));
+    run.attempt(|run| run.idle(1));
+    let mut state = run.world.state();
+    let drive = &mut state.drives[0];
+    let (shard, _) = drive.files().into_iter().find(|(name, _)| name.contains("shards")).unwrap();
+    let top = shard.split('/').next().unwrap();
+    drive.remove(&shard);
+    drive.remove(shard.rsplit_once('/').unwrap().0);
+    drive.remove(top);
+    drive.create(top, true).unwrap();
+    drop(state);
+    run.service().repair().unwrap();
+    run.attempt(|run| run.idle(10));
+    run.attempt(Run::close);
+    run.attempt(Run::mount);
+    let disks = std::sync::Arc::clone(run.service().volume().disks());
+    assert!(disks.members().iter().all(|member| disks.doubts().get(member.id).is_none()));
+}
