@@ -27,6 +27,9 @@ const READ_MAX_BYTES: usize = 4 << 20;
 /// says no, the step ends and the window is left for later.
 type MayGoOn<'a> = &'a dyn Fn(FileOffset, u64) -> bool;
 
+/// A piece, with its bytes.
+type Loaded = (Piece, Vec<u8>);
+
 /// The extents of a file from `start` on that are judged together, and where they end.
 fn window(
     view: &View<'_>,
@@ -166,7 +169,7 @@ impl Volume {
         sizes: Sizes,
         may_go_on: &dyn Fn() -> bool,
         bytes_read: &mut u64,
-    ) -> Result<Option<Vec<(Piece, Vec<u8>)>>> {
+    ) -> Result<Option<Vec<Loaded>>> {
         let is_short =
             |(_, mapped): &(InodeId, Mapped)| u64::from(mapped.extent.length) < sizes.long;
         extents.retain(|mapped| is_short(&(id, *mapped)));
@@ -203,7 +206,7 @@ impl Volume {
     }
 
     /// Appends pieces with their bytes, as many at a time as one transaction should take on.
-    fn append_in_order(&self, loaded: Vec<(Piece, Vec<u8>)>) -> Result<()> {
+    fn append_in_order(&self, loaded: Vec<Loaded>) -> Result<()> {
         let (mut parts, mut bytes, mut extents) = (Vec::new(), Vec::new(), 0);
         for (piece, data) in &loaded {
             parts.push(Part { bytes: piece.bytes.clone(), extents: &piece.extents });
