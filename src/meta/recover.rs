@@ -216,7 +216,13 @@ impl Meta {
         for ((mirror, root), files) in mirrors.iter().zip(roots).zip(read) {
             let Ok(files) = files else { continue };
             let root = root.as_ref();
-            let damaged = root.is_some() && files.iter().any(|file| file.damaged);
+            // A disk that came back into service has this journal in both files, and a checkpoint
+            // that failed has since written over the start of the one that its root does not name.
+            let damaged = root.is_some_and(|root| {
+                let [own, spare] = [root.second_journal, !root.second_journal]
+                    .map(|second| &files[usize::from(second)]);
+                own.damaged || (spare.damaged && !spare.later)
+            });
             let headless = root.is_some_and(|root| root.checkpoint.id == id)
                 && !files.iter().any(|file| file.first_page);
             mirror.disk.blame_and_doubt(u64::from(damaged || headless), "the journal");
