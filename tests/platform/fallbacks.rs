@@ -1,4 +1,4 @@
-//! What detfs does where `O_DIRECT` or `statx` is not to be had.
+//! What detfs does where `O_DIRECT`, `statx` or inotify is not to be had.
 
 use std::fs;
 
@@ -27,8 +27,8 @@ fn a_disk_that_refuses_direct_reads_is_read_through_the_cache() {
     }
 }
 
-/// Makes `statx` fail in this thread and in the programs that it starts.
-fn deny_statx(errno: i32) {
+/// Makes a system call fail in this thread and in the programs that it starts.
+fn deny(call: libc::c_long, errno: i32) {
     let step = |code: u32, skip_if_not: u8, k: u32| libc::sock_filter {
         code: code as u16,
         jt: 0,
@@ -38,7 +38,7 @@ fn deny_statx(errno: i32) {
     let mut steps = [
         // The number of the system call is at offset 0.
         step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
-        step(libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K, 1, libc::SYS_statx as u32),
+        step(libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K, 1, call as u32),
         step(libc::BPF_RET | libc::BPF_K, 0, libc::SECCOMP_RET_ERRNO | errno as u32),
         step(libc::BPF_RET | libc::BPF_K, 0, libc::SECCOMP_RET_ALLOW),
     ];
@@ -57,7 +57,8 @@ fn without_statx_writes_work_and_a_deleted_file_is_still_noticed() {
         rig.init(&[]);
         std::thread::scope(|scope| {
             scope.spawn(|| {
-                deny_statx(errno);
+                deny(libc::SYS_statx, errno);
+                deny(libc::SYS_inotify_init1, errno);
                 rig.mount(UNCACHED);
             });
         });
@@ -66,8 +67,11 @@ fn without_statx_writes_work_and_a_deleted_file_is_still_noticed() {
         assert_eq!(rig.status()["state"], "healthy");
         assert_eq!(errors(&rig), [0; 6]);
 
+        // With no inotify, and the names never missing, only a sync can notice this.
         for journal in ["detfs.journal.0", "detfs.journal.1"] {
-            fs::remove_file(rig.disks[0].join(journal)).unwrap();
+            let (journal, copy) = (rig.disks[0].join(journal), rig.disks[0].join("copy"));
+            fs::copy(&journal, &copy).unwrap();
+            fs::rename(&copy, &journal).unwrap();
         }
         write_file(&rig, 1);
         wait_until("the deletion is noticed", || rig.log().contains("deleted while in use"));

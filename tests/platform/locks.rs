@@ -41,6 +41,8 @@ fn assert_in_use(rig: &Rig) {
 /// `second` reaches the disks that `first` has mounted. `shared` gives the one path of a disk whose
 /// `flock` both of them see.
 fn assert_one_user_at_a_time([first, second]: &[Rig; 2], shared: fn(&Path) -> PathBuf) {
+    // The status says `repairing` until the mount's census is done.
+    first.wait_state("healthy");
     write_file(first, 0);
     assert_eq!(first.status()["state"], "healthy", "{}", first.log());
     assert_eq!(errors(first), [0; 6]);
