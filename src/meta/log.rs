@@ -371,6 +371,9 @@ impl Log<'_> {
         {
             disk.fail(error);
         }
+        // Leave behind all that dropped out. Beside a newer root of their own epoch, recovery would
+        // take them for old copies.
+        meta.disks.confirm_epoch()?;
         let checkpoint =
             Checkpoint { id: *last_id, tree, bitmaps, end: allocator.end(), clean: false };
         self.drop_failed();

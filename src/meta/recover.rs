@@ -227,8 +227,11 @@ impl Meta {
                 && !files.iter().any(|file| file.first_page);
             mirror.disk.blame_and_doubt(u64::from(damaged || headless), "the journal");
             // A checkpoint begins its journal on every disk in service before any gets its root. So
-            // a disk that was in service in the same epoch, and has neither, is an old copy.
-            if root.is_some_and(|root| Some(root.epoch) == epoch && root.checkpoint.id < id)
+            // a disk that was in service in the same epoch, and has neither, is an old copy. That
+            // holds only until the next epoch, whose mount may write its own journal over this one
+            // and stop before its root. From then on it is the labels that show an old copy.
+            if epoch == Some(self.disks.epoch())
+                && root.is_some_and(|root| Some(root.epoch) == epoch && root.checkpoint.id < id)
                 && files.iter().all(|file| !file.has_pages && file.unreadable.is_empty())
             {
                 stale.push(mirror.disk.id);

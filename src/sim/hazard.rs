@@ -37,10 +37,15 @@ impl Run {
 
     /// With a chance of one in `rarity`, schedules a crash or a fault for the work that comes next.
     pub(super) fn trouble(&mut self, rarity: u8) {
+        self.trouble_within(rarity, 48 * self.listed.len());
+    }
+
+    /// Like `trouble`, for work that makes no more than so many requests.
+    pub(super) fn trouble_within(&mut self, rarity: u8, requests: usize) {
         if !self.plan.faults.is_empty() && self.random.u8(..rarity) == 0 {
             let stop = Event::Stop(self.any_stop());
             let strike = self.random.bool().then(|| self.any_strike()).flatten();
-            self.light(strike.unwrap_or(stop), 48 * self.listed.len());
+            self.light(strike.unwrap_or(stop), requests);
         }
     }
 

@@ -9,7 +9,7 @@ use super::fault::{Fault, Harm, Hit, Phase};
 use super::history::Seen;
 use super::mount::open_on;
 use super::run::{Run, Step};
-use super::world::{World, drive_at};
+use super::world::{World, drive_at, path_of};
 use crate::error::{Error, Result};
 use crate::service::{PoolState, Service, Status};
 use crate::volume::{Access, Settings};
@@ -27,7 +27,18 @@ impl Run {
     ) -> Result<Arc<Service>> {
         world.state().read_only = access != Access::ReadWrite;
         let settings = Settings { access, accept_minority, ..self.plan.settings.clone() };
-        open_on(world, &self.paths(), settings)
+        // A disk that `add` brought in is found through the others' labels. With none of those
+        // left, the owner must name it.
+        let is_gone = |drive: &usize| {
+            let drive = &world.state().drives[*drive];
+            drive.is_away() || !drive.has_label()
+        };
+        let mut paths = self.paths();
+        if self.service.is_some() && self.listed.iter().all(is_gone) {
+            let added = self.members().into_iter().filter(|drive| !self.listed.contains(drive));
+            paths.extend(added.map(path_of));
+        }
+        open_on(world, &paths, settings)
     }
 
     /// A clone of the world in which these drives are deleted.

@@ -34,7 +34,7 @@ impl Run {
         }
         self.seal_and_count(&files)?;
 
-        self.trouble(3);
+        self.trouble_within(2, 40);
         for _ in 0..8 {
             let step = self.call_disturbed(Phase::Defragment, |service| {
                 service.volume().require_writable()?;

@@ -6,6 +6,7 @@ mod creation;
 mod hangs;
 mod order;
 mod read_ahead;
+mod recovery;
 mod repair;
 mod room;
 mod shortage;
