@@ -25,6 +25,9 @@ pub(super) enum Kind {
     Restored,
     /// An old copy at another path.
     OldCopy,
+    /// Out of date, and still where its own label puts it. The pool has since made the member anew
+    /// at another path, or was copied to other paths and has gone on there.
+    Displaced,
     /// At another path, while the original is still at the member's own.
     Copy,
     /// A disk of the pool that this one was copied from.
@@ -37,10 +40,13 @@ impl Kind {
     /// pool.
     pub(super) fn of(member: &Member, path: &Path, found: &Found, at_home: Option<&Found>) -> Self {
         let number = |found: &Found| found.identity.map(|identity| identity.number);
+        let own_path =
+            found.label().and_then(|label| label.roster.member(member.id)).map(Member::path);
         match (member.path() == path, is_rolled_back(member, found)) {
             (true, _) if member.path_is_originals => Self::Originals,
             (true, true) => Self::Restored,
             (true, false) => Self::AtHome,
+            (false, true) if own_path == Some(path) => Self::Displaced,
             (false, true) => Self::OldCopy,
             (false, false) => match at_home {
                 // One directory may have two paths.
@@ -61,7 +67,7 @@ impl Kind {
     }
 
     pub(super) fn is_old(self) -> bool {
-        matches!(self, Self::Restored | Self::OldCopy)
+        matches!(self, Self::Restored | Self::OldCopy | Self::Displaced)
     }
 }
 
@@ -138,18 +144,21 @@ fn refuse_mixture(
     };
     let restored = count(Restored);
     // An old disk elsewhere may be somebody's backup. It is overwritten, even with consent, only if
-    // no disk is at home and neither the old nor the newer disks are enough to mount alone.
-    let larger_side = count(OldCopy).max(disks.len() - count(OldCopy));
-    let is_needed = count(AtHome) + restored == 0 && larger_side + parity < members;
+    // neither the old nor the newer disks are enough to mount alone, and either no disk is at home
+    // or the old ones were the pool's own.
+    let elsewhere = count(OldCopy) + count(Displaced);
+    let larger_side = elsewhere.max(disks.len() - elsewhere);
+    let is_needed =
+        (count(AtHome) + restored == 0 || count(OldCopy) == 0) && larger_side + parity < members;
     // The newest label is what marks a disk as the original's, so that disk is not on its side.
-    let (old, new) = sides(&[OldCopy, Restored, Originals]);
-    let problem = if count(OldCopy) > 0 && !is_needed {
+    let (old, new) = sides(&[OldCopy, Displaced, Restored, Originals]);
+    let problem = if elsewhere > 0 && !is_needed {
         format!(
             "the old copy on {old} and the newer one on {new}. Give the directories of one of them only, and an empty directory for any disk that it lacks"
         )
-    } else if count(OldCopy) > 0 && !consent.accept_loss {
+    } else if elsewhere > 0 && !consent.accept_loss {
         format!(
-            "the old copy on {old} and the newer one on {new}. Neither has enough disks alone. Give the rest of one of them; or, if they are one copy that was taken while the pool was in use, mount with --accept-loss to have the newer overwrite the old"
+            "the old copy on {old} and the newer one on {new}. Neither has enough disks alone. Give the rest of one of them; or, if they are one copy that was taken while the pool was in use, or the old disks were given up too soon, mount with --accept-loss to have the newer overwrite the old"
         )
     } else if restored > parity && !consent.accept_loss {
         format!(
@@ -160,8 +169,11 @@ fn refuse_mixture(
             "the old copy on {old} and the newer one on {new}. Give the directories of one of them only, or --accept-minority to have the newer overwrite the old"
         )
     } else if count(Originals) > 0 || (count(Copy) > 0 && count(AtHome) + restored > 0) {
-        let originals: &[Kind] =
-            if count(Originals) > 0 { &[Originals, OldCopy] } else { &[AtHome, Restored] };
+        let originals: &[Kind] = if count(Originals) > 0 {
+            &[Originals, OldCopy, Displaced]
+        } else {
+            &[AtHome, Restored]
+        };
         let (original, copy) = sides(originals);
         format!(
             "the copy on {copy} and the original on {original}. Give the directories of one of them only; for a copied disk to take its original's place, first unmount or rename that original"
@@ -213,6 +225,9 @@ mod tests {
         for (kinds, passes) in [
             (&[Restored, Restored, AtHome, AtHome], true),
             (&[OldCopy, OldCopy, Copy, Moved], true),
+            (&[Displaced, Displaced, AtHome, AtHome], true),
+            (&[Displaced, AtHome, AtHome, AtHome], false),
+            (&[Displaced, OldCopy, AtHome, AtHome], false),
             (&[OldCopy, OldCopy, OldCopy, Moved], false),
             (&[OldCopy, Copy, Copy, Copy], false),
             (&[OldCopy, OldCopy, AtHome, AtHome], false),

@@ -154,7 +154,9 @@ impl Disks {
             return Err(Foreign::Diverged);
         }
         match Kind::of(member, path, found, None) {
-            Kind::OldCopy if !self.salvage => other(format!("holds an old copy of disk {id}")),
+            Kind::OldCopy | Kind::Displaced if !self.salvage => {
+                other(format!("holds an old copy of disk {id}"))
+            }
             Kind::Originals if !self.salvage => {
                 other("holds a disk of the pool that this one was copied from".into())
             }

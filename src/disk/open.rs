@@ -10,7 +10,7 @@ use super::bare::refuse_by_hint;
 use super::copies::{Kind, Origins};
 use super::format::{DiskId, Label, Member, PoolId, Roster, names};
 use super::probe::{Content, Found, check_distinct, examine, examine_open, in_use};
-use super::set::{DiskSlot, Disks, OpenOptions};
+use super::set::{DiskSlot, Disks, Finding, OpenOptions};
 use crate::backend::{Machine, Pending, is_shortage, printable};
 use crate::error::{Error, Result};
 
@@ -18,6 +18,9 @@ use crate::error::{Error, Result};
 /// about to release them.
 const LOCK_TRIES: usize = 20;
 const LOCK_POLL: Duration = Duration::from_millis(50);
+
+/// How to make a disk forget its history.
+const GIVE_UP: &str = "delete detfs.index, detfs.journal.* and detfs.label.* in each of its directories, but do not empty them, since the other side may need their shards";
 
 /// One path that the pool is being opened with, and what was found there.
 struct Probe {
@@ -94,6 +97,10 @@ impl Disks {
             check_unlabelled(&probes, &roster)?;
             origins.refuse_mixture(&[])?;
             check_bare_mountpoints(&*machine, &probes, pool)?;
+            take_back_old_disks(&mut roster, &origins);
+        }
+        if options.accept_loss && seeks {
+            check_left_out(&machine, &probes, &roster, options.timeout)?;
         }
         for member in &mut roster.members {
             let is_here = |probe: &Probe| probe.disk_of(pool) == Some(member.id);
@@ -136,8 +143,11 @@ impl Disks {
             let (name, finding) = (printable(&slot.path), slot.finding.describe());
             match slot.member {
                 Some(id) => log::warn!("disk {id} is away: {name} {finding}"),
-                None => log::warn!(
+                None if matches!(slot.finding, Finding::Blank(_)) => log::warn!(
                     "{name} {finding}, and the pool lacks no disk: drop it from the list, or use `detfs add`"
+                ),
+                None => log::warn!(
+                    "{name} {finding}, and the pool lacks no disk: drop it from the list"
                 ),
             }
         }
@@ -296,7 +306,7 @@ fn choose_roster(probes: &[Probe], pool: PoolId) -> Result<Roster> {
             side.iter().map(|(probe, _)| probe.name()).collect::<Vec<_>>().join(", ")
         };
         return Err(Error::Refused(format!(
-            "the pool's history has diverged: {} and {} were written apart and cannot be merged. If these are two copies of the pool, correct the paths. If not, mount each side alone with -o ro,salvage to copy what you need, empty the directories of the side you give up, and mount all of them with --accept-minority (or --accept-loss, if you gave up more than the parity)",
+            "the pool's history has diverged: {} and {} were written apart and cannot be merged. If these are two copies of the pool, correct the paths. If not, mount each side alone with -o ro,salvage to copy what you need, then give up one side: {GIVE_UP}. Then mount all of them with --accept-minority",
             names(&ours),
             names(&theirs)
         )));
@@ -325,7 +335,7 @@ fn check_unlabelled(probes: &[Probe], roster: &Roster) -> Result<()> {
 /// The error for an index that was written apart from the pool. `index` names it in the message.
 pub(crate) fn written_apart(index: &str) -> Error {
     Error::Refused(format!(
-        "the pool's history has diverged: {index} was written apart from the other disks; mount with -o ro,salvage to see the newer side, and empty those directories to give theirs up; the next mount may then need --accept-minority"
+        "the pool's history has diverged: {index} was written apart from the other disks; mount with -o ro,salvage to see the newer side. To give up those directories' side, {GIVE_UP}; the next mount may then need --accept-minority"
     ))
 }
 
@@ -358,9 +368,49 @@ fn classify(
     members().map(kind).collect()
 }
 
-/// Whether at least half of the pool's disks lie at paths that its labels name.
+/// Makes the old disks that the owner has agreed to overwrite members at their present paths.
+fn take_back_old_disks(roster: &mut Roster, origins: &Origins) {
+    for (id, path, _) in origins.disks.iter().filter(|(.., kind)| kind.is_old()) {
+        roster.member_mut(*id).into_iter().for_each(|member| member.move_to(path));
+    }
+}
+
+/// Refuses to write off disks that are only missing from the list, and still lie where they were
+/// last seen.
+fn check_left_out(
+    machine: &Arc<dyn Machine>,
+    probes: &[Probe],
+    roster: &Roster,
+    timeout: Duration,
+) -> Result<()> {
+    let is_found = |id| probes.iter().any(|probe| probe.disk_of(roster.pool) == Some(id));
+    let absent: Vec<&Member> = roster.voters().filter(|member| !is_found(member.id)).collect();
+    if absent.len() <= roster.losses_allowed() {
+        return Ok(());
+    }
+    let paths: Vec<PathBuf> = absent.iter().map(|member| member.path().to_owned()).collect();
+    let homes = probe(machine, &paths, timeout);
+    let is_there = |(member, home): &(&&Member, &Probe)| {
+        let label = home.label_of(roster.pool).filter(|label| label.disk == member.id);
+        !member.path_is_originals
+            && label.is_some_and(|label| label.roster.generation() >= member.reached)
+    };
+    let there: Vec<_> =
+        absent.iter().zip(&homes).filter(is_there).map(|(_, home)| home.name()).collect();
+    if there.is_empty() {
+        return Ok(());
+    }
+    Err(Error::Refused(format!(
+        "the list leaves out disks of the pool that are not lost: name {} too, and drop --accept-loss; to write them off all the same, unmount or rename them first",
+        there.join(", ")
+    )))
+}
+
+/// Whether at least half of the members that were found lie at paths that the labels name.
 fn is_at_home(probes: &[Probe], roster: &Roster) -> bool {
-    let disks = || probes.iter().filter(|probe| probe.disk_of(roster.pool).is_some());
+    let is_member =
+        |probe: &&Probe| probe.disk_of(roster.pool).and_then(|id| roster.member(id)).is_some();
+    let disks = || probes.iter().filter(is_member);
     let is_named =
         |probe: &&Probe| roster.members.iter().any(|member| member.path() == probe.slot.path);
     2 * disks().filter(is_named).count() >= disks().count()

@@ -24,3 +24,8 @@ pub(crate) fn rot(shard: &Path, block: usize) {
 pub(crate) fn empty(disk: &Path) {
     sh(disk, "until find . -mindepth 1 -delete; do :; done");
 }
+
+/// Deletes a disk's labels, index and journals, and leaves its shards.
+pub(crate) fn forget_history(disk: &Path) {
+    super::process::sh(disk, "rm detfs.index detfs.journal.* detfs.label.*");
+}

@@ -31,7 +31,7 @@ pub(crate) use self::{
         shards_of,
     },
     calls::{errno, open},
-    damage::{BLOCK, empty, flip, rot},
+    damage::{BLOCK, empty, flip, forget_history, rot},
     descriptors::{mounted_on_tmpfs, mounted_with},
     faulty_disk::{Fault, FaultyDisk, ServerLocks},
     mapping::Mapping,

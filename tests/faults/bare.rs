@@ -26,7 +26,8 @@ fn a_bind_mount_of_a_bare_mountpoint_is_not_written() {
     wait_disk(&rig, 2, "unplugged");
     assert_eq!(fs::read_dir(&host).unwrap().count(), 0);
 
-    sh(&rig.top, "umount c2");
+    // Each look of the daemon's at the path keeps the mount busy for a moment.
+    detach(&rig.top.join("c2"));
     mount_tmpfs(&host, DISK_MIB);
     sh(&rig.top, "mount --bind d2 c2");
     rig.wait_state("healthy");
@@ -83,4 +84,18 @@ fn a_mountpoint_of_fstab_that_is_not_mounted_becomes_no_disk() {
         mount -t tmpfs tmpfs d1; {DETFS} init d0/tank d1/tank d2/tank"
     );
     succeed(command("unshare").args(["--mount", "bash", "-ec", &script]).current_dir(&rig.top));
+}
+
+#[test]
+fn another_folder_on_an_unplugged_disks_mountpoint_becomes_no_disk() {
+    let rig = in_folders().with_mounted_pool("");
+    let point = rig.disks[0].parent().unwrap();
+    let other = point.join("other");
+    unplug(point);
+    wait_disk(&rig, 0, "unplugged");
+    for (word, disks) in [("add", vec![&*other]), ("replace", vec![&*rig.disks[0], &*other])] {
+        let (code, said) = rig.change(&[word], &disks);
+        assert!(code == 1 && said.contains("nothing is mounted"), "{said}");
+    }
+    assert_eq!(fs::read_dir(point).unwrap().count(), 0);
 }

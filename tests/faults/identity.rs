@@ -195,7 +195,7 @@ fn assert_side(rig: &Rig, side: &str) {
 fn halves_that_were_written_apart_are_refused_and_the_way_out_works() {
     let rig = split_pool();
     let said = refusal(&rig, &rig.disks);
-    for part in ["/d0", "/d1", "/d2", "/d3", "diverged", "ro,salvage", "empty"] {
+    for part in ["/d0", "/d1", "/d2", "/d3", "diverged", "ro,salvage", "delete detfs.index"] {
         assert!(said.contains(part), "{said}");
     }
     for (half, side) in rig.disks.chunks(2).zip(["left", "right"]) {
@@ -203,7 +203,7 @@ fn halves_that_were_written_apart_are_refused_and_the_way_out_works() {
         assert_side(&rig, side);
         rig.unmount();
     }
-    rig.disks[2..].iter().for_each(|disk| empty(disk));
+    rig.disks[2..].iter().for_each(|disk| forget_history(disk));
     rig.try_mount(&rig.disks, &["--accept-minority"], "").unwrap();
     rig.wait_state("healthy");
     rig.unmount();
@@ -237,7 +237,7 @@ fn a_half_that_has_lost_its_labels_does_not_replace_the_other() {
     rig.unmount();
     sh(&rig.top, "rm d2/detfs.label.? d3/detfs.label.?");
     let said = refusal(&rig, &rig.disks);
-    for part in ["/d2", "/d3", "diverged", "ro,salvage", "empty"] {
+    for part in ["/d2", "/d3", "diverged", "ro,salvage", "delete detfs.index"] {
         assert!(said.contains(part), "{said}");
     }
     rig.mount("ro,salvage");
@@ -265,7 +265,7 @@ fn the_other_halfs_index_is_refused_under_this_halfs_labels() {
     rig.unmount();
     sh(&rig.top, "cp d2.kept/detfs.index d2.kept/detfs.journal.? d2/");
     let said = refusal(&rig, &rig.disks);
-    for part in ["/d2", "diverged", "ro,salvage", "empty"] {
+    for part in ["/d2", "diverged", "ro,salvage", "delete detfs.index"] {
         assert!(said.contains(part), "{said}");
     }
     empty(&rig.disks[2]);

@@ -177,3 +177,87 @@ fn damage_is_reported_before_all_of_it_has_been_looked_at() {
     rig.mount(&format!("grace=1h,{ONE_STRIPE_ONLY}"));
     assert_eq!(rig.wait_state("damaged")["damaged_file_count"], 1);
 }
+
+#[test]
+fn halves_that_each_wrote_off_the_other_still_hold_everything_together() {
+    let rig = pool(6, &[], "");
+    rig.unmount();
+    for half in rig.disks.chunks(3) {
+        half.iter().for_each(|disk| unplug(disk));
+        rig.try_mount(&rig.disks, &["--accept-loss"], "").unwrap();
+        rig.wait_state("damaged");
+        rig.unmount();
+        half.iter().for_each(|disk| plug(disk));
+    }
+    assert!(refusal(&rig, &rig.disks).contains("do not empty them"));
+    rig.disks[3..].iter().for_each(|disk| forget_history(disk));
+    rig.try_mount(&rig.disks, &["--accept-minority"], "").unwrap();
+    rig.wait_state("healthy");
+    assert_files(&rig, 0..3);
+}
+
+#[test]
+fn the_original_disks_are_taken_back_after_blanks_stood_in_at_other_paths() {
+    let rig = pool(6, &[], "");
+    rig.unmount();
+    let mut list = rig.disks.clone();
+    for (disk, name) in list.iter_mut().zip(["new0", "new1", "new2"]) {
+        unplug(disk);
+        *disk = new_disk(&rig, name, DISK_MIB);
+    }
+    rig.try_mount(&list, &["--accept-loss"], "").unwrap();
+    assert_eq!(rig.json("repair").0, 4);
+    rig.unmount();
+    rig.disks[..3].iter().for_each(|disk| plug(disk));
+    assert!(refusal(&rig, &rig.disks).contains("--accept-loss"));
+    rig.try_mount(&rig.disks, &["--accept-loss"], "").unwrap();
+    rig.wait_state("healthy");
+    assert_files(&rig, 0..3);
+}
+
+/// Unplugs each of the first disks, and replaces it. Returns their successors.
+fn replace_while_away(rig: &Rig, count: usize) -> Vec<PathBuf> {
+    let replace = |number: usize| {
+        let new = new_disk(rig, &format!("new{number}"), DISK_MIB);
+        unplug(&rig.disks[number]);
+        wait_disk(rig, number, "unplugged");
+        assert_eq!(rig.change(&["replace"], &[&rig.disks[number], &new]).0, 0);
+        new
+    };
+    (0..count).map(replace).collect()
+}
+
+#[test]
+fn an_old_list_leads_to_the_disks_that_replaced_those_on_it() {
+    let rig = pool(3, &[], "");
+    let mut list = replace_while_away(&rig, 2);
+    rig.unmount();
+    rig.disks[..2].iter().for_each(|disk| plug(disk));
+    rig.mount("");
+    rig.wait_state("healthy");
+    assert_files(&rig, 0..3);
+    rig.unmount();
+
+    // Once the new disks have been named, they are no longer looked for.
+    list.push(rig.disks[2].clone());
+    rig.try_mount(&list, &[], "").unwrap();
+    rig.unmount();
+    for flags in [&[][..], &["--accept-loss"]] {
+        let said = rig.try_mount(&rig.disks, flags, "").unwrap_err();
+        let error = said.lines().last().unwrap();
+        assert!(error.contains("/new0") && error.contains("/new1"), "{said}");
+    }
+}
+
+#[test]
+fn a_disk_that_was_replaced_can_stand_in_for_its_successor() {
+    let rig = pool(3, &[], "");
+    replace_while_away(&rig, 1);
+    rig.unmount();
+    plug(&rig.disks[0]);
+    forget_history(&rig.disks[0]);
+    sh(&rig.disks[0], "folder=$(echo detfs.shards.*); mv $folder ${folder%.*}.3");
+    rig.try_mount(&[rig.disks[0].clone(), rig.disks[2].clone()], &[], "ro,salvage").unwrap();
+    assert_eq!(disk_state(&rig.status(), &rig.top.join("new0")), None);
+    assert_files(&rig, 0..3);
+}

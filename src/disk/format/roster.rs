@@ -81,15 +81,32 @@ impl Member {
     }
 
     pub(in crate::disk) fn seen_at(&mut self, path: &Path, site: Site) {
-        self.path = path.as_os_str().as_bytes().to_vec();
+        self.move_to(path);
         self.mount_depth = site.own_mount.then_some(site.depth);
         self.mount_root = site.root;
         self.path_is_originals = false;
     }
 
+    pub(in crate::disk) fn move_to(&mut self, path: &Path) {
+        self.path = path.as_os_str().as_bytes().to_vec();
+    }
+
     /// Where it was last seen.
     pub(crate) fn path(&self) -> &Path {
         Path::new(OsStr::from_bytes(&self.path))
+    }
+
+    /// The mountpoint of this member's filesystem, if `path`, which is at `site`, lies below it
+    /// while nothing is mounted there. `own` is the member's path with its links followed.
+    pub(in crate::disk) fn bare_mountpoint_of<'a>(
+        &self,
+        own: &'a Path,
+        path: &Path,
+        site: Site,
+    ) -> Option<&'a Path> {
+        let point = own.ancestors().nth(self.mount_depth?.into())?;
+        let depth = path.strip_prefix(point).ok()?.components().count();
+        is_bare(site, u16::try_from(depth).ok()?, self.mount_root).then_some(point)
     }
 
     /// Whether an empty directory at `site` means that this member's filesystem is not mounted.

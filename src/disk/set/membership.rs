@@ -33,6 +33,22 @@ impl Disks {
         let found = self.at(path, examine_or_fail)?;
         self.require_unused(path, &found)?;
         self.at(path, refuse_bare)?;
+        if let Some((new, old)) = resolved.split_last() {
+            let away = members.iter().zip(old).filter(|(member, _)| member.disk.is_none());
+            let state = self.state.read();
+            let bare = away.into_iter().find_map(|(member, own)| {
+                let known =
+                    state.roster.member(member.id).filter(|known| known.path() == member.path)?;
+                known.bare_mountpoint_of(own, new, found.site)
+            });
+            if let Some(point) = bare {
+                return Err(Error::Refused(format!(
+                    "nothing is mounted at {}, where a disk of this pool was, so {} would be made on the filesystem beneath: mount a disk there first",
+                    printable(point),
+                    printable(path)
+                )));
+            }
+        }
         let space = self.at(path, space_at)?;
         require_size(path, space).map(|()| space)
     }

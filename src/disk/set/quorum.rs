@@ -93,8 +93,11 @@ impl Disks {
         if state.failing(&test).count() <= allowed {
             return Ok(());
         }
-        let name = |member: &Member| {
-            printable(state.away.get(&member.id).map_or(member.path(), |(path, _)| path))
+        let name = |member: &Member| match state.away.get(&member.id) {
+            Some((path, _)) if path != member.path() => {
+                format!("{} (last seen at {})", printable(path), printable(member.path()))
+            }
+            _ => printable(member.path()),
         };
         let is_full = |member: &&Member| {
             state.present.get(&member.id).is_some_and(|disk| disk.is_set_aside_for(Cause::Full))
