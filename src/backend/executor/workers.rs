@@ -35,12 +35,15 @@ struct Queue {
     running: Vec<Option<Running>>,
     /// While a job of `start_in_turn` is in `jobs` or running: the others that wait behind it.
     turns: Option<VecDeque<Job>>,
+    /// How many values of `discard` are yet to be dropped.
+    discards: usize,
     closed: bool,
 }
 
 struct Shared {
     queue: Mutex<Queue>,
     work: Condvar,
+    discarded: Condvar,
     timeout: Duration,
 }
 
@@ -89,7 +92,12 @@ impl Executor {
     pub(crate) fn new(threaded: bool, timeout: Duration) -> Self {
         Self {
             shared: threaded.then(|| {
-                Arc::new(Shared { queue: Mutex::default(), work: Condvar::new(), timeout })
+                Arc::new(Shared {
+                    queue: Mutex::default(),
+                    work: Condvar::new(),
+                    discarded: Condvar::new(),
+                    timeout,
+                })
             }),
         }
     }
@@ -142,11 +150,36 @@ impl Executor {
 
     /// Drops a value on a worker, without waiting.
     pub(crate) fn discard(&self, value: impl Send + 'static) {
-        if let Some(shared) = &self.shared
-            && let Err(error) = enqueue(shared, Box::new(move |_| drop(value)))
-        {
+        let Some(shared) = &self.shared else { return };
+        let discard = (value, Discard::begin(shared));
+        if let Err(error) = enqueue(shared, Box::new(move |_| drop(discard))) {
             log::warn!("cannot start a thread for disk I/O: {error}");
         }
+    }
+
+    /// Waits until all that was discarded is dropped, or for the timeout if the disk hangs.
+    pub(crate) fn await_discards(&self) {
+        if let Some(shared) = self.shared.as_ref().filter(|shared| !shared.is_stuck()) {
+            let is_pending = |queue: &mut Queue| queue.discards > 0;
+            shared.discarded.wait_while_for(&mut shared.queue.lock(), is_pending, shared.timeout);
+        }
+    }
+}
+
+/// Counts as a pending discard until it is dropped.
+struct Discard(Arc<Shared>);
+
+impl Discard {
+    fn begin(shared: &Arc<Shared>) -> Self {
+        shared.queue.lock().discards += 1;
+        Self(Arc::clone(shared))
+    }
+}
+
+impl Drop for Discard {
+    fn drop(&mut self) {
+        self.0.queue.lock().discards -= 1;
+        self.0.discarded.notify_all();
     }
 }
 

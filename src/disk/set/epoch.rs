@@ -164,6 +164,10 @@ impl Disks {
             let (machine, path, site) =
                 (Arc::clone(&self.machine), disk.at.path.clone(), disk.at.site);
             let owner = Arc::clone(disk);
+            if entering {
+                // `forget_writes` must see the closing of the files that were open in service.
+                disk.at.executor.await_discards();
+            }
             let was_checked = checked.contains(&disk.id);
             disk.write_vital(move |directory| {
                 label.write(directory)?;
