@@ -45,7 +45,8 @@ run sync mnt/files/large
 show_status
 
 say "Delete two disks while the pool is mounted."
-run rm -rf disk2 disk5
+# The daemon may write a label into a directory that is being emptied.
+until run rm -rf disk2 disk5; do sleep 0.1; done
 show_status
 
 say "What they held is decoded from the other four."

@@ -289,7 +289,9 @@ fn mount_8_and_fstab_reach_the_helper() {
         cat other/file
         umount other
         '{DETFS}' mount --foreground d0 d1 d2 mnt 2>log &
-        until test -e mnt/file; do sleep 0.05; done
+        # Until it logs this, the daemon's own probe may keep the mount busy.
+        until grep -qs 'mounted at' log; do sleep 0.05; done
+        test -e mnt/file
         head -c 15M /dev/urandom >mnt/unsynced
         # As systemd calls it at shutdown.
         umount $PWD/mnt -c

@@ -19,10 +19,13 @@ fn repair(disks: usize, file_bytes: usize, lost: &[usize]) -> Value {
     rig.init(&[]);
     rig.mount("");
     write_stripes(&rig, 0..STRIPES, file_bytes);
-    rig.remount("grace=1h");
-    rig.wait_state("healthy");
+    rig.unmount();
     let shards = shard_prints(&rig);
+    // A daemon that saw one disk half emptied would write new labels to the other. That one would
+    // then be in doubt rather than blank, and its check would add to the bytes read.
     lost.iter().for_each(|disk| empty(&rig.disks[*disk]));
+    rig.mount("grace=1h");
+    rig.wait_state("degraded");
     let before = bytes_read_by(&rig);
     let (code, report) = rig.json("repair");
     let by_kernel = bytes_read_by(&rig) - before;

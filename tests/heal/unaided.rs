@@ -31,6 +31,8 @@ fn a_deleted_and_an_emptied_disk_are_rebuilt_with_nobody_reading() {
 fn the_mount_stays_in_use_during_a_rebuild() {
     let rig = stocked(4);
     rig.remount(&format!("{UNCACHED},{ONE_STRIPE_ONLY}"));
+    // If shards vanished under the mount's census, healing would use up the one stripe.
+    rig.wait_state("healthy");
     empty(&rig.disks[0]);
     empty(&rig.disks[1]);
     write_file(&rig, 4);
@@ -150,6 +152,8 @@ fn repair_and_scrub_obey_the_rate_limit() {
         [("repair", "bytes_read", 4), ("scrub", "bytes_checked", 12)]
     {
         rig.remount(&format!("grace=1h,rate_limit={rate_mib}MiB"));
+        // If shards vanished under the mount's census, their repair could begin before the command.
+        rig.wait_state("healthy");
         if command == "repair" {
             empty(&rig.disks[0]);
         }

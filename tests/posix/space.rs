@@ -27,16 +27,26 @@ fn assert_at_rest(rig: &Rig, case: &str, user_bytes: usize, metadata_bytes_a_dis
         shards as f64 <= 1.1 * needed
             && metadata as usize <= 6 * (METADATA_BYTES + metadata_bytes_a_disk)
     };
+    let what = format!("the space of {case} is within bounds");
     // Data that is still in memory is not counted, so the first wait may end too soon.
-    for _ in 0..2 {
-        wait_until(&format!("the space of {case} is within bounds"), || within_bounds(measure()));
-        rig.remount("");
-    }
-    let (shards, metadata) = measure();
+    wait_until(&what, || within_bounds(measure()));
+    rig.remount("");
+    // Compaction and defragmenting take room before they give it back, and may begin at any moment.
+    // So the figures that count are taken with no daemon running.
+    let mut unmounted = None;
+    wait_until(&what, || {
+        if within_bounds(measure()) {
+            rig.unmount();
+            unmounted = Some(measure());
+            rig.mount("");
+        }
+        unmounted.is_some_and(within_bounds)
+    });
+    let (shards, metadata) = unmounted.unwrap();
     println!(
         "{case}: {user_bytes} bytes, nα/F of that {needed:.0}, shards {shards}, metadata {metadata}"
     );
-    assert!(shards as f64 >= needed && within_bounds((shards, metadata)));
+    assert!(shards as f64 >= needed);
 }
 
 #[test]

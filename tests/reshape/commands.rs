@@ -157,7 +157,9 @@ fn remove_waits_for_room_that_was_taken_meanwhile_and_says_so() {
 fn replace_copies_what_the_old_disk_can_give_and_repairs_the_rest() {
     let mut pool = Pool::new(&[48; 7], 6, &[], "");
     pool.store(24 * MIB);
-    pool.remount("");
+    // The deletion below has the disk checked, which would heal the other two shards in place. This
+    // puts that off for as long as it can be, so that `replace` comes first.
+    pool.remount("grace=1h");
     pool.wait_state("healthy");
     let shards = shards_of(&pool.disk(5));
     let spoilt: u64 = shards[..3].iter().map(|shard| shard.metadata().unwrap().len()).sum();
