@@ -12,6 +12,7 @@ mod mounts;
 mod paths;
 mod shard_files;
 mod traits;
+mod write_turns;
 
 pub(crate) use buffer::{Buffer, PAGE_BYTES};
 pub(crate) use errors::{is_full, is_shortage};

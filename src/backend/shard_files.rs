@@ -1,11 +1,12 @@
 //! Keeps shards as files in a directory, two folders deep.
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
 use super::traits::{Directory, File, Open, Patch, Ranges, Shards};
+use super::write_turns::WriteTurns;
 
 pub(crate) struct ShardFiles {
     directory: Arc<dyn Directory>,
@@ -13,11 +14,24 @@ pub(crate) struct ShardFiles {
     top: String,
     /// The folder that was last made, so that it is not made again for each shard.
     last_folder: Mutex<String>,
+    turns: OnceLock<Option<WriteTurns>>,
 }
 
 impl ShardFiles {
     pub(crate) fn new(directory: Arc<dyn Directory>, top: String) -> Self {
-        Self { directory, top, last_folder: Mutex::default() }
+        Self { directory, top, last_folder: Mutex::default(), turns: OnceLock::new() }
+    }
+
+    /// Only a drive that spins takes shards in turn. An SSD or a network gains by overlapping them.
+    fn turns(&self) -> Option<&WriteTurns> {
+        let choose = || match self.directory.claims_to_spin() {
+            Ok(spins) => spins.then(WriteTurns::default),
+            Err(error) => {
+                log::debug!("cannot tell whether a drive spins: {error}");
+                None
+            }
+        };
+        self.turns.get_or_init(choose).as_ref()
     }
 
     fn path(&self, key: &str) -> String {
@@ -57,10 +71,15 @@ impl Shards for ShardFiles {
     }
 
     fn put(&self, key: &str, parts: &[&[u8]]) -> io::Result<()> {
-        let file = self.directory.open(&self.prepare(key)?, Open::Write)?;
-        fill(&*file, parts)?;
-        self.finish_put(&*file)?;
-        self.directory.sync_folder(&self.folder_of(key))
+        let write = || self.start_put(key, parts);
+        let sync = |file: Arc<dyn File>| {
+            self.finish_put(&*file)?;
+            self.directory.sync_folder(&self.folder_of(key))
+        };
+        match self.turns() {
+            Some(turns) => turns.write_and_sync(write, sync),
+            None => write().and_then(sync),
+        }
     }
 
     /// Bypasses the cache, so that the drive writes at once and in this order, and the kernel holds

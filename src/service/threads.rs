@@ -19,8 +19,8 @@ const SEAL_PATIENCE: Duration = Duration::from_millis(100);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 /// How long closing goes on healing and freeing space.
 const CHORES_MAX: Duration = Duration::from_secs(2);
-/// How many threads seal stripes: one encodes while another writes and a third waits for its syncs.
-const SEALERS: usize = 3;
+/// How many threads seal stripes: two encode while the disks write and sync for two others.
+const SEALERS: usize = 4;
 
 impl Service {
     pub(crate) fn start(self: &Arc<Self>, listener: Listener) -> Result<()> {

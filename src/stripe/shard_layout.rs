@@ -15,7 +15,7 @@ pub(super) const SUM_BYTES: usize = 8;
 const SYMBOL_BYTES: usize = 1 << 20;
 /// Codes with few symbols get larger ones, up to this size and this much in a stripe.
 const LARGE_SYMBOL_BYTES: usize = 8 << 20;
-const LARGE_SYMBOL_STRIPE_BYTES: usize = 20 << 20;
+const LARGE_SYMBOL_STRIPE_BYTES: usize = 26 << 20;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct ShardLayout {
@@ -136,7 +136,7 @@ mod tests {
             |n, d, m| full_symbol_bytes(Geometry::new(n, d, m).unwrap(), 32 << 20, usize::MAX);
         assert_eq!(
             [size(6, 4, 2), size(12, 10, 3), size(6, 4, 4), size(2, 1, 1)],
-            [1 << 20, 32 << 10, 5 << 20, 8 << 20]
+            [1328 << 10, 32 << 10, 6656 << 10, 8 << 20]
         );
     }
 }

@@ -67,6 +67,15 @@ impl State {
             .find(|(_, staged)| staged.phase == Phase::Open(lane))
             .map(|(id, staged)| (*id, staged))
     }
+
+    /// Claims the oldest closed stripe. Those that have no place yet come last: there may be no
+    /// room for them, which must not hold up the stripes whose room is reserved.
+    fn claim(&mut self) -> Option<StripeId> {
+        let closed = self.stripes.iter_mut().filter(|(_, staged)| staged.phase == Phase::Closed);
+        let (id, staged) = closed.min_by_key(|(_, staged)| staged.placement.is_none())?;
+        staged.phase = Phase::Sealing;
+        Some(*id)
+    }
 }
 
 #[derive(Default)]
@@ -260,13 +269,9 @@ impl Staging {
         }
     }
 
-    /// Claims the oldest closed stripe for the caller to seal. `release` or `remove` must follow.
+    /// Claims a closed stripe for the caller to seal. `release` or `remove` must follow.
     pub(crate) fn claim(&self) -> Option<StripeId> {
-        let mut state = self.state.lock();
-        let (id, staged) =
-            state.stripes.iter_mut().find(|(_, staged)| staged.phase == Phase::Closed)?;
-        staged.phase = Phase::Sealing;
-        Some(*id)
+        self.state.lock().claim()
     }
 
     /// Waits until fewer than `limit` stripes are closed or being sealed, which gives `None`, or
@@ -274,11 +279,11 @@ impl Staging {
     pub(crate) fn claim_while_at_least(&self, limit: usize) -> Option<StripeId> {
         let mut state = self.state.lock();
         while state.stripes.values().filter(|staged| !staged.is_open()).count() >= limit {
-            if let Some((id, staged)) =
-                state.stripes.iter_mut().find(|(_, staged)| staged.phase == Phase::Closed)
-            {
-                staged.phase = Phase::Sealing;
-                return Some(*id);
+            // A writer that sealed beside the others would come back late to fill the next stripe.
+            let is_helped =
+                limit > 1 && state.stripes.values().any(|staged| staged.phase == Phase::Sealing);
+            if !is_helped && let Some(id) = state.claim() {
+                return Some(id);
             }
             self.changed.wait(state.raw());
         }

@@ -8,8 +8,8 @@ use crate::common::*;
 /// Rebuilds one of six remote disks. Returns the bytes that the servers sent: for each byte that
 /// was lost, and for each byte of the user's.
 fn rebuild_traffic(mode: &str) -> (f64, f64) {
-    // Six whole stripes in either mode, so that the lost disk had each role once.
-    const STORED_BYTES: usize = 120 * MIB;
+    // Six stripes in either mode, so that the lost disk had each role once.
+    const STORED_BYTES: usize = 6 * 20 * (1328 << 10);
     let rig = Rig::blank(6);
     let mut links: Vec<_> = rig.disks.iter().map(|disk| Counted::mount(disk)).collect();
     rig.init(&["--mode", mode]);

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::{FILE, at_every_request, pool};
+use super::{FILE, at_every_request, pool, with_file};
 use crate::error::Error;
 use crate::meta::{FileOffset, InodeId};
 use crate::service::{DiskState, PoolState};
-use crate::sim::fault::{Fault, Phase};
+use crate::sim::fault::{Fault, Phase, Stop};
 use crate::sim::operation::Operation;
 use crate::sim::plan::Plan;
 use crate::sim::run::Run;
@@ -101,6 +101,24 @@ fn no_room_at_a_sync_of_the_index_takes_the_disk_out_of_service() {
     run.world.state().drives[0].full_at_index_sync = true;
     run.attempt(|run| run.commit(Commit::Rest));
     assert_eq!(run.disk_states()[0], DiskState::Faulted);
+    run.attempt(Run::heal);
+}
+
+#[test]
+fn a_recovered_stripe_that_finds_no_room_does_not_hold_up_commits() {
+    let mut plan = Plan::plain((3, 2, 2), 3);
+    plan.settings.limits.journal_bytes = 64 << 10;
+    let mut run = with_file(plan, 0);
+    run.fill(0, 100);
+    run.attempt(|run| run.commit(Commit::Sync).and_then(|()| Err(run.stop(Stop::Kill))));
+    // More than a journal takes, so that a commit has to seal it.
+    let length = run.plan.settings.limits.journal_bytes / 8 + 1;
+    run.fill(100, length);
+    assert_eq!(run.service().volume().appender().staged_bytes(), 100 + length);
+    run.harm(2, Fault::Filled);
+    let volume = run.service().volume();
+    volume.commit(Commit::Sync).unwrap();
+    assert_eq!(volume.appender().staged_bytes(), 100);
     run.attempt(Run::heal);
 }
 

@@ -18,7 +18,7 @@ use crate::stripe::{
 use crate::volume::space::SpaceGauge;
 
 /// A writer waits while this many stripes are waiting for the disks.
-const CLOSED_MAX: usize = 3;
+const CLOSED_MAX: usize = 4;
 /// An open stripe is closed once this many later ones have been opened. So the shards that are not
 /// written yet are always among a disk's latest.
 pub(crate) const OPEN_SPAN: usize = 20;
@@ -186,7 +186,7 @@ impl Appender {
         self.seal_while_at_least(1)
     }
 
-    /// Seals the oldest closed stripe that nobody else is sealing, if there is one.
+    /// Seals a closed stripe that nobody else is sealing, if there is one.
     pub(in crate::volume) fn seal_one(&self) -> Result<()> {
         self.staging.claim().map_or(Ok(()), |id| self.seal(id))
     }

@@ -75,9 +75,9 @@ pub(in crate::volume) struct Pace {
 }
 
 impl Pace {
-    /// With stripes of 20 MiB, 80 KiB a second is fast: as slow as a recording is likely to be.
+    /// With stripes of 26 MiB, about 80 KiB a second is fast: as slow as a recording is likely to be.
     pub(in crate::volume) fn new(uptime: Duration, stripe_bytes: u64) -> Self {
-        Self { period: uptime.as_secs() / PERIOD.as_secs(), fast: (stripe_bytes / 16).max(1) }
+        Self { period: uptime.as_secs() / PERIOD.as_secs(), fast: (stripe_bytes / 20).max(1) }
     }
 }
 
