@@ -3,6 +3,7 @@
 //! Every argument is checked here before the routines that the filesystem uses see it, so no
 //! argument can cause a panic.
 
+use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 use super::centre::Procedure;
@@ -10,10 +11,34 @@ use super::sets::NodeSet;
 use super::{Code, Content, Error, Helper, RepairPlan, Slot};
 
 impl Code {
+    /// `data` followed by the fewest zeros that make its length a multiple of F, as
+    /// [`encode`](Self::encode) needs. Data that needs none is not copied.
+    ///
+    /// The shards do not record the first length. Keep it, and cut what is recovered back to it:
+    ///
+    /// ```
+    /// use detfs::code::{Code, Geometry};
+    ///
+    /// let code = Code::new(Geometry::from_width_and_parity(6, 2)?);
+    /// let data = b"of any length";
+    /// let shards = code.encode(&code.pad(data))?;
+    ///
+    /// let mut recovered = code.recover(&[0, 2, 4, 5].map(|node| (node, &shards[node])))?;
+    /// recovered.truncate(data.len());
+    /// assert_eq!(recovered, data);
+    /// # Ok::<(), detfs::code::Error>(())
+    /// ```
+    pub fn pad<'a>(&self, data: &'a [u8]) -> Cow<'a, [u8]> {
+        match data.len().next_multiple_of(self.geometry().data_symbols()) - data.len() {
+            0 => Cow::Borrowed(data),
+            zeros => Cow::Owned([data, &vec![0; zeros]].concat()),
+        }
+    }
+
     /// Encodes F symbols of `data` into n shards of α symbols.
     ///
     /// # Errors
-    /// If the length of `data` is not a multiple of F.
+    /// If the length of `data` is not a multiple of F. [`pad`](Self::pad) makes it one.
     pub fn encode(&self, data: &[u8]) -> Result<Vec<Vec<u8>>, Error> {
         let geometry = self.geometry();
         let length = symbol_length(data, geometry.data_symbols())?;

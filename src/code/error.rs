@@ -96,4 +96,14 @@ pub enum Error {
         /// The length that the first buffer implies.
         expected: usize,
     },
+    /// The parity is not in `1..width`.
+    #[error(
+        "parity {parity} is impossible at width {width}; choose at least 1 and less than the width"
+    )]
+    NoSuchParity {
+        /// The number of nodes asked for.
+        width: usize,
+        /// How many of them might be lost.
+        parity: usize,
+    },
 }

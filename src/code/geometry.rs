@@ -42,7 +42,38 @@ impl Geometry {
         Ok(Geometry { n, d, m })
     }
 
-    /// The number of nodes.
+    /// The geometry that spans `width` nodes and may lose any `parity` of them, in the mode that
+    /// `detfs init` chooses by default.
+    ///
+    /// ```
+    /// use detfs::code::Geometry;
+    ///
+    /// let usual = Geometry::from_width_and_parity(6, 2)?;
+    /// assert_eq!(usual, Geometry::new(6, 4, 2)?);
+    /// assert_eq!(usual.with_mode(4)?.space_factor(), 1.5);
+    /// # Ok::<(), detfs::code::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// Unless 1 ≤ `parity` < `width` ≤ 64.
+    pub fn from_width_and_parity(width: usize, parity: usize) -> Result<Geometry, Error> {
+        if parity == 0 || parity >= width {
+            return Err(Error::NoSuchParity { width, parity });
+        }
+        let lowest = Geometry::new(width, width - parity, 1)?;
+        let usual = if lowest.d() >= 5 { 3 } else { 2 };
+        Ok((2..=usual).rev().find_map(|mode| lowest.with_mode(mode).ok()).unwrap_or(lowest))
+    }
+
+    /// The same width and parity in another mode.
+    ///
+    /// # Errors
+    /// As for [`new`](Self::new).
+    pub fn with_mode(self, mode: usize) -> Result<Geometry, Error> {
+        Geometry::new(self.n(), self.d(), mode)
+    }
+
+    /// The number of nodes, which is a pool's width.
     pub fn n(self) -> usize {
         self.n.into()
     }

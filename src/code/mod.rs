@@ -4,6 +4,7 @@
 //! A stripe of F symbols becomes n shards of α symbols, one for each node, and any d shards hold
 //! everything. A symbol is a run of bytes of any length: the code acts on each byte position alone.
 //! Every buffer here is its symbols laid end to end. Nodes count from 0.
+//! [`Code::pad`] fits data of any length to a stripe.
 //!
 //! What sets the code apart is repair. A *helper* turns its own shard and the list of failed nodes
 //! into a projection that is smaller than the shard, and the *centre* rebuilds the lost shards from

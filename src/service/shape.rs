@@ -30,10 +30,8 @@ impl Shape {
                 "parity {parity} is impossible at width {width}: choose at least 1 and less than the width"
             )));
         }
-        let data = width - parity;
-        let usual = if data >= 5 { 3 } else { data.min(2) };
-        let fitting = (1..=usual).rfind(|&mode| Geometry::new(width, data, mode).is_ok());
-        Geometry::new(width, data, self.mode.or(fitting).unwrap_or(usual))
+        Geometry::from_width_and_parity(width, parity)
+            .and_then(|usual| usual.with_mode(self.mode.unwrap_or(usual.m())))
             .map_err(|error| Error::Invalid(error.to_string()))
     }
 
