@@ -23,7 +23,6 @@ mod throttle;
 mod unfinished_shards;
 
 pub(crate) use census::Census;
-#[cfg(test)]
 pub(crate) use progress::Activity;
 pub(crate) use progress::Progress;
 pub(crate) use quiet::is_being_changed;

@@ -20,6 +20,5 @@ pub(crate) use report::{
     DiskState, DiskStatus, Event, PoolState, RepairReport, RepairTraffic, ScrubReport,
     SharedDevice, Status,
 };
-#[cfg(test)]
 pub(crate) use report::{ErrorCounts, LastScrub};
 pub(crate) use shape::Shape;

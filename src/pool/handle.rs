@@ -1,4 +1,4 @@
-//! The public way to use a pool without mounting it.
+//! `Pool`: an open pool whose files are named by their paths.
 
 use std::ffi::OsString;
 use std::io;
@@ -8,12 +8,14 @@ use std::sync::Arc;
 
 use rustix::io::Errno;
 
+use super::metadata::Metadata;
+use super::status::{RepairReport, Status};
 use crate::backend::Local;
 use crate::code::Geometry;
 use crate::error::{Error, Result};
 use crate::meta::{Cookie, FileOffset, InodeId};
 use crate::service::Service;
-use crate::volume::{Attributes, NewFile, Settings, Volume};
+use crate::volume::{Attributes, Changes, NewFile, Replace, Settings, Volume};
 
 /// Reads and writes are cut into pieces of this size, as the kernel's are.
 const PIECE_BYTES: usize = 1 << 20;
@@ -27,7 +29,7 @@ const PIECE_BYTES: usize = 1 << 20;
 /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let scratch = tempfile::tempdir()?;
 /// let disks: Vec<_> = (0..6).map(|disk| scratch.path().join(disk.to_string())).collect();
-/// let pool = detfs::Pool::create(&disks, detfs::code::Geometry::new(6, 4, 2)?)?;
+/// let pool = detfs::Pool::create(&disks, detfs::code::Geometry::from_width_and_parity(6, 2)?)?;
 /// pool.create_directory("notes")?;
 /// pool.write_at("notes/today", b"two disks may go", 0)?;
 /// pool.close()?;
@@ -39,6 +41,7 @@ const PIECE_BYTES: usize = 1 << 20;
 /// let length = pool.read_at("notes/today", &mut text, 0)?;
 /// assert_eq!(&text[..length], b"two disks may go");
 /// assert_eq!(pool.list("notes")?, ["today"]);
+/// assert_eq!(pool.repair()?.state, detfs::status::PoolState::Healthy);
 /// pool.remove("notes/today")?;
 /// pool.sync()?;
 /// assert!(pool.list("notes")?.is_empty());
@@ -119,6 +122,12 @@ impl Pool {
         Ok(entries.into_iter().skip(2).map(|(_, entry)| OsString::from_vec(entry.name)).collect())
     }
 
+    /// What `lstat` shows of a file, a directory or a symbolic link.
+    pub fn metadata(&self, path: impl AsRef<Path>) -> io::Result<Metadata> {
+        let file = self.find(path.as_ref()).map_err(to_io)?;
+        self.volume.attributes(file.1).map(Metadata::new).map_err(to_io)
+    }
+
     /// Reads a file from `offset` on. Returns less than fills `buffer` only at the file's end.
     pub fn read_at(
         &self,
@@ -163,6 +172,23 @@ impl Pool {
         Ok(())
     }
 
+    /// Sets the length of a file that exists, by cutting it short or by adding zeros.
+    pub fn truncate(&self, path: impl AsRef<Path>, length: u64) -> io::Result<()> {
+        let file = self.find(path.as_ref()).map_err(to_io)?;
+        let changes = Changes { size: Some(length), ..Changes::default() };
+        self.volume.set_attributes(file.1, changes).map(drop).map_err(to_io)
+    }
+
+    /// Moves a file or a directory, as rename(2) does: a file takes the place of any file at `to`,
+    /// and a directory that of an empty one. A crash leaves all of the change or none.
+    pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<()> {
+        let (old_parent, old_name) = self.find_parent(from.as_ref()).map_err(to_io)?;
+        let (new_parent, new_name) = self.find_parent(to.as_ref()).map_err(to_io)?;
+        self.volume
+            .rename((old_parent.1, old_name), (new_parent.1, new_name), Replace::Yes)
+            .map_err(to_io)
+    }
+
     /// Removes a file or an empty directory.
     pub fn remove(&self, path: impl AsRef<Path>) -> io::Result<()> {
         let (parent, name) = self.find_parent(path.as_ref()).map_err(to_io)?;
@@ -176,6 +202,22 @@ impl Pool {
     /// Makes every change so far durable, as `fsync` does.
     pub fn sync(&self) -> io::Result<()> {
         self.volume.sync().map_err(to_io)
+    }
+
+    /// The state of the pool and its disks, as `detfs status` shows it.
+    ///
+    /// A pool counts its shards when it is opened. This waits up to two seconds for that, and says
+    /// [`Repairing`](super::status::PoolState::Repairing) if it takes longer.
+    pub fn status(&self) -> Status {
+        Status::new(self.service.status())
+    }
+
+    /// Rebuilds all that is missing and waits for it, as `detfs repair` does.
+    ///
+    /// `Ok` does not mean healthy: a disk may still be away, or a file damaged. The report's
+    /// [`state`](RepairReport::state) says so. A pool that is read-only gives an error.
+    pub fn repair(&self) -> io::Result<RepairReport> {
+        self.service.repair().map(RepairReport::new).map_err(to_io)
     }
 
     /// Makes every change durable, and releases the pool.
