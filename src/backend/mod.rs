@@ -17,7 +17,7 @@ pub(crate) use buffer::{Buffer, PAGE_BYTES};
 pub(crate) use errors::{is_full, is_shortage};
 pub(crate) use executor::{Executor, Handle, Pending};
 pub(crate) use local::Local;
-pub(crate) use mounts::{MountEntry, mount_table};
+pub(crate) use mounts::{MountEntry, mount_table, mount_table_of};
 pub(crate) use paths::{printable, resolve};
 #[cfg(test)]
 pub(crate) use shard_files::ShardFiles;

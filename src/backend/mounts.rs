@@ -20,7 +20,12 @@ pub(crate) struct MountEntry {
 
 /// The mounts this process sees, oldest first.
 pub(crate) fn mount_table() -> io::Result<Vec<MountEntry>> {
-    let table = std::fs::read("/proc/self/mountinfo")?;
+    mount_table_of(Path::new("/proc/self"))
+}
+
+/// The mounts that a process sees, given its folder in /proc.
+pub(crate) fn mount_table_of(process: &Path) -> io::Result<Vec<MountEntry>> {
+    let table = std::fs::read(process.join("mountinfo"))?;
     Ok(table.split(|&byte| byte == b'\n').filter_map(parse_mount).collect())
 }
 

@@ -8,6 +8,7 @@ mod background;
 pub(crate) mod control;
 mod flags;
 pub(crate) mod helper_process;
+mod holders;
 mod job;
 mod launcher;
 pub(crate) mod logging;

@@ -11,7 +11,7 @@ use crate::backend::{MountEntry, mount_table, printable};
 use crate::error::{Error, Result};
 use crate::service::Service;
 
-const KIND: &str = "fuse.detfs";
+pub(super) const KIND: &str = "fuse.detfs";
 const PROBE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) fn table() -> Result<Vec<MountEntry>> {
