@@ -223,10 +223,10 @@ impl Filesystem for Adapter {
         new_parent: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let replace = match flags.bits() {
+        let replace = match flags.bits() & !libc::RENAME_WHITEOUT {
             0 => Replace::Yes,
             libc::RENAME_NOREPLACE => Replace::No,
             libc::RENAME_EXCHANGE => Replace::Exchange,
@@ -234,10 +234,14 @@ impl Filesystem for Adapter {
         };
         let from = (id(parent), name.as_bytes());
         let to = (id(new_parent), new_name.as_bytes());
-        send_empty(
-            reply,
-            self.unnamed([parent, new_parent], self.volume.rename(from, to, replace)),
-        );
+        let renamed = match owner {
+            _ if flags.bits() & libc::RENAME_WHITEOUT == 0 => self.volume.rename(from, to, replace),
+            Some(Owner { uid, gid }) => {
+                self.volume.rename_with_whiteout(from, to, replace, (uid, gid)).map(drop)
+            }
+            None => return reply.error(Errno::EINVAL),
+        };
+        send_empty(reply, self.unnamed([parent, new_parent], renamed));
     }
 
     fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {

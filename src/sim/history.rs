@@ -60,6 +60,7 @@ impl Seen {
                     node.names = 1;
                 }
                 Kind::Symlink => node.content = Rc::new(volume.link_target(id)?),
+                Kind::CharacterDevice => assert_eq!(inode.device, 0, "it is not a whiteout"),
                 _ => match volume.read(id, FileOffset(0), inode.size as usize + 1) {
                     Ok(bytes) => node.content = Rc::new(bytes.to_vec()),
                     Err(error) => {

@@ -144,6 +144,13 @@ impl Tree {
                 tree.set_entry(place, None);
             }
             Operation::Rename(from, to, replace) => tree.rename(from, to, *replace)?,
+            Operation::Whiteout(from, to, replace) => {
+                tree.rename(from, to, *replace)?;
+                if tree.find(from).is_none() {
+                    let whiteout = Operation::Make(from.clone(), libc::S_IFCHR, Vec::new());
+                    return tree.after(&whiteout, answer);
+                }
+            }
             Operation::Write(id, offset, data) => {
                 tree.write(*id, *offset, &data.0[..count.min(data.0.len())])
             }

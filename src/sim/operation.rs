@@ -36,6 +36,8 @@ pub(super) enum Operation {
     /// With whether it is meant to be a directory.
     Remove(Place, bool),
     Rename(Place, Place, Replace),
+    /// A rename that leaves a whiteout under the old name.
+    Whiteout(Place, Place, Replace),
     Write(InodeId, usize, Data),
     Truncate(InodeId, usize),
     Punch(InodeId, usize, usize),
@@ -56,7 +58,10 @@ impl Operation {
     /// Whether it needs room, so that a full pool may refuse it.
     pub(super) fn grows(&self) -> bool {
         use Operation::*;
-        matches!(self, Make(..) | Link(..) | Write(..) | Share(..) | SetXattr(_, _, Some(_)))
+        matches!(
+            self,
+            Make(..) | Link(..) | Whiteout(..) | Write(..) | Share(..) | SetXattr(_, _, Some(_))
+        )
     }
 
     /// Returns what `Tree::after` takes as the answer.
@@ -73,6 +78,11 @@ impl Operation {
             Self::Link(id, (parent, name)) => volume.forget(volume.link(*id, *parent, name)?.id, 1),
             Self::Remove((parent, name), directory) => volume.remove(*parent, name, *directory)?,
             Self::Rename(from, to, how) => volume.rename((from.0, &from.1), (to.0, &to.1), *how)?,
+            Self::Whiteout(from, to, how) => {
+                let (from, to) = ((from.0, &*from.1), (to.0, &*to.1));
+                let whiteout = volume.rename_with_whiteout(from, to, *how, (0, 0))?;
+                return Ok(whiteout.map_or(u64::MAX, |id| id.0));
+            }
             Self::Write(id, offset, data) => {
                 return Ok(volume.write(*id, at(offset), &data.0, None)? as u64);
             }

@@ -33,9 +33,15 @@ impl Operation {
             17..20 => Self::Link(file, place(random, false)),
             20..27 => Self::Remove(place(random, true), random.u8(..5) == 0),
             27..33 => {
-                let (taken, how) = (random.bool(), random.usize(..4));
-                let how = [Replace::No, Replace::Exchange, Replace::Yes][how.min(2)];
-                Self::Rename(place(random, true), place(random, taken), how)
+                let (taken, how) = (random.bool(), random.usize(..8));
+                let (from, to) = (place(random, true), place(random, taken));
+                match how {
+                    0 => Self::Rename(from, to, Replace::No),
+                    1 => Self::Whiteout(from, to, Replace::No),
+                    2 | 3 => Self::Rename(from, to, Replace::Exchange),
+                    4 => Self::Whiteout(from, to, Replace::Yes),
+                    _ => Self::Rename(from, to, Replace::Yes),
+                }
             }
             33..37 => Self::Truncate(file, offset),
             37..42 => Self::Punch(file, offset, length),

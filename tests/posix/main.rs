@@ -7,6 +7,7 @@ mod content;
 mod ext4;
 mod full;
 mod names;
+mod overlay;
 mod programs;
 mod space;
 mod suites;

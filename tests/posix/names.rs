@@ -159,7 +159,8 @@ fn rename_can_refuse_to_replace_and_can_exchange() {
         |from, to, flags| errno(renameat_with(CWD, rig.path(from), CWD, rig.path(to), flags));
     assert_eq!(rename("b/file", "a/dir/inner", RenameFlags::NOREPLACE), Some(libc::EEXIST));
     assert_eq!(rename("b/file", "b/none", RenameFlags::EXCHANGE), Some(libc::ENOENT));
-    assert_eq!(rename("b/file", "b/other", RenameFlags::WHITEOUT), Some(libc::EINVAL));
+    let both = RenameFlags::WHITEOUT | RenameFlags::EXCHANGE;
+    assert_eq!(rename("b/file", "a/dir/inner", both), Some(libc::EINVAL));
     assert_eq!(rename("b/file", "b/other", RenameFlags::NOREPLACE), None);
     assert_eq!(rename("a/dir", "b/other", RenameFlags::EXCHANGE), None);
     rig.remount("");

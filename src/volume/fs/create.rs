@@ -6,7 +6,7 @@ use super::directories::{DOTS, add_entry, directory, find};
 use super::inode::{Attributes, Kind};
 use super::{acl, xattr_parts};
 use crate::error::Result;
-use crate::meta::{Inode, InodeId, Orphan, Totals};
+use crate::meta::{Inode, InodeId, Orphan, Totals, Transaction};
 use crate::volume::admission::Growth;
 use crate::volume::handle::Volume;
 
@@ -61,6 +61,35 @@ impl Volume {
         self.new_inode(NewFile::own(libc::S_IFDIR | 0o755))
     }
 
+    /// Numbers a new inode, and gives it what it inherits from its directory. The caller names and
+    /// stores it.
+    pub(super) fn new_child(
+        &self,
+        transaction: &mut Transaction<'_>,
+        parent: InodeId,
+        directory: &Inode,
+        new: NewFile<'_>,
+    ) -> Result<Attributes> {
+        let id = transaction.modify(&(), |totals: &mut Totals| {
+            totals.inodes += 1;
+            totals.last_inode.0 += 1;
+            totals.last_inode
+        })?;
+        let mut inode = self.new_inode(new);
+        if directory.mode & libc::S_ISGID != 0 {
+            inode.gid = directory.gid;
+            inode.mode |= if inode.kind() == Kind::Directory { libc::S_ISGID } else { 0 };
+        }
+        if inode.kind() == Kind::Symlink {
+            let target = Some(new.target);
+            xattr_parts::store(transaction, id, &mut inode, xattr_parts::LINK_TARGET, target)?;
+        } else {
+            let default = xattr_parts::load(&transaction.view(), parent, directory, acl::DEFAULT)?;
+            acl::inherit(transaction, id, &mut inode, default, new.umask)?;
+        }
+        Ok(Attributes { id, inode })
+    }
+
     /// Makes an inode in a directory, under a name or (as `O_TMPFILE`) none, and takes a hold on
     /// it.
     pub(crate) fn make(
@@ -79,30 +108,8 @@ impl Volume {
             {
                 return Err(Errno::EXIST.into());
             }
-            let id = transaction.modify(&(), |totals: &mut Totals| {
-                totals.inodes += 1;
-                totals.last_inode.0 += 1;
-                totals.last_inode
-            })?;
-            let mut inode = self.new_inode(new);
-            if directory.mode & libc::S_ISGID != 0 {
-                inode.gid = directory.gid;
-                inode.mode |= if inode.kind() == Kind::Directory { libc::S_ISGID } else { 0 };
-            }
-            if inode.kind() == Kind::Symlink {
-                xattr_parts::store(
-                    transaction,
-                    id,
-                    &mut inode,
-                    xattr_parts::LINK_TARGET,
-                    Some(new.target),
-                )?;
-            } else {
-                let default =
-                    xattr_parts::load(&transaction.view(), parent, &directory, acl::DEFAULT)?;
-                acl::inherit(transaction, id, &mut inode, default, new.umask)?;
-            }
-            let mut child = Attributes { id, inode };
+            let mut child = self.new_child(transaction, parent, &directory, new)?;
+            let id = child.id;
             if let Some(name) = name {
                 add_entry(transaction, parent, name, &child, None, child.inode.changed)?;
             } else {
