@@ -131,7 +131,7 @@ fn measure(geometry: Geometry, symbol_bytes: usize) {
 fn main() -> Result<(), Error> {
     println!("(n,d,m)    symbol KiB   data MiB detfs GB/s ISA-L GB/s  ratio");
     // The stripe that a pool with default settings writes.
-    measure(Geometry::new(6, 4, 2)?, 1 << 20);
+    measure(Geometry::new(6, 4, 2)?, 1328 << 10);
     for (n, d, m) in [(6, 4, 2), (8, 6, 3), (12, 10, 3)] {
         let geometry = Geometry::new(n, d, m)?;
         measure(geometry, DATA_BYTES / geometry.data_symbols() / PAGE_BYTES * PAGE_BYTES);
