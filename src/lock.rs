@@ -42,6 +42,8 @@ pub(crate) mod rank {
         Ticker,
         /// The events that were last reported. Held while new ones are worked out and reported.
         Events,
+        /// The right to store the entries that wait for the pool's history.
+        History,
         /// The right to compact.
         Compaction,
         /// The right to delete shards.

@@ -53,7 +53,7 @@ fn every_help_has_examples() {
     let rig = Rig::blank(0);
     for name in [
         "", "plan", "init", "mount", "unmount", "status", "repair", "scrub", "add", "remove",
-        "replace", "convert",
+        "replace", "convert", "move-in", "list", "history", "iostat", "clear", "set",
     ] {
         assert!(
             expect(&rig, &format!("{name} --help"), 0)

@@ -7,6 +7,7 @@
 mod buffer;
 mod errors;
 mod executor;
+mod io_counts;
 mod local;
 mod mounts;
 mod paths;
@@ -16,8 +17,9 @@ mod traits;
 pub(crate) use buffer::{Buffer, PAGE_BYTES};
 pub(crate) use errors::{is_full, is_shortage};
 pub(crate) use executor::{Executor, Handle, Pending};
+pub(crate) use io_counts::IoCounts;
 pub(crate) use local::Local;
-pub(crate) use mounts::{MountEntry, mount_table};
+pub(crate) use mounts::{MountEntry, mount_of, mount_table};
 pub(crate) use paths::{printable, resolve};
 #[cfg(test)]
 pub(crate) use shard_files::ShardFiles;

@@ -10,6 +10,8 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
+use super::io_counts::IoCounts;
+
 /// Describes the filesystem that holds a path, or would hold it if it were made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Site {
@@ -147,6 +149,10 @@ pub(crate) trait Directory: Send + Sync {
     /// call this again once it does.
     fn try_lock(&self, file: &str) -> io::Result<bool>;
     fn unlock(&self) -> io::Result<()>;
+    /// What its files were asked to do since it was opened. Does no I/O.
+    fn io_counts(&self) -> IoCounts {
+        IoCounts::default()
+    }
 }
 
 /// The reading half of an open file or shard.

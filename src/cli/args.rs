@@ -12,7 +12,7 @@ use crate::service::Shape;
 #[command(
     name = "detfs",
     version,
-    disable_help_subcommand = true,
+    max_term_width = 80,
     after_help = "\
 Examples:
   detfs plan --disks 6
@@ -21,7 +21,8 @@ Examples:
   detfs scrub --config /etc/detfs/tank.toml
 
 Exit codes:
-  0 done or healthy, 1 error, 2 usage, 3 degraded or repairing, 4 some data unreadable"
+  0 done or healthy, 1 error, 2 usage, 3 degraded or repairing,
+  4 some data unreadable"
 )]
 pub(super) struct Cli {
     /// Take the disks, the mountpoint and the options from a TOML file
@@ -33,21 +34,13 @@ pub(super) struct Cli {
 
 #[derive(Subcommand)]
 pub(super) enum Command {
-    /// Show each mode's space and rebuild cost beside Reed-Solomon
+    /// Show what disks can hold, and the best width for them
     #[command(after_help = "\
 Examples:
   detfs plan --disks 8 --parity 2
-  detfs plan --sizes 4TB,4TB,8TB,8TB,8TB,12TB,12TB --width 6")]
-    Plan {
-        /// Number of disks
-        #[arg(long, value_name = "N")]
-        disks: Option<usize>,
-        /// Size of each disk, to predict the usable space
-        #[arg(long, value_name = "SIZE", value_delimiter = ',', num_args = 1..)]
-        sizes: Vec<String>,
-        #[command(flatten)]
-        shape: ShapeArgs,
-    },
+  detfs plan --sizes 4TB,4TB,8TB,8TB,8TB,12TB,12TB
+  detfs plan /mnt/disk{1..6}/tank")]
+    Plan(PlanArgs),
     /// Make a pool in empty directories
     #[command(after_help = "\
 Examples:
@@ -60,15 +53,15 @@ Examples:
         #[arg(value_name = "DIR", value_hint = ValueHint::DirPath)]
         disks: Vec<PathBuf>,
     },
-    /// Mount a pool, and go into the background once the mount answers
+    /// Mount a pool, and go into the background
     #[command(
         override_usage = "detfs mount [OPTIONS] DIR... MOUNTPOINT\n       detfs mount [OPTIONS] --config FILE",
         after_help = "\
 Mount options:
-  ro, rw, salvage, accept_minority, allow_other, noatime, strictatime, nodiratime,
-  suid, dev, noexec, nosymfollow, sync, dirsync, context=LABEL,
-  cache_size=64M, grace=5s, spare_after=30min, disk_timeout=30s, scrub_every=monthly,
-  rate_limit=none, alert_command=COMMAND, fsname=NAME
+  ro, rw, salvage, accept_minority, allow_other, noatime, strictatime,
+  nodiratime, suid, dev, noexec, nosymfollow, sync, dirsync, context=LABEL,
+  cache_size=64M, grace=5s, spare_after=30min, disk_timeout=30s,
+  scrub_every=monthly, rate_limit=none, alert_command=COMMAND, fsname=NAME
 
 Examples:
   detfs mount --create /mnt/disk{1..6}/tank /srv/tank
@@ -90,17 +83,49 @@ Examples:
         #[arg(value_name = "DIR", value_hint = ValueHint::DirPath)]
         paths: Vec<PathBuf>,
     },
-    /// Unmount, and wait until everything is durable and the pool is released
+    /// Unmount, and wait until everything is durable
     #[command(alias = "umount", after_help = "Examples:\n  detfs unmount /srv/tank")]
     Unmount {
         /// Where the pool is mounted
         #[arg(value_hint = ValueHint::DirPath)]
         mountpoint: Option<PathBuf>,
     },
-    /// Show the state of the pool and its disks, and what to do next
-    #[command(after_help = "\
+    /// Move files into a pool, also from the disks that it is on
+    #[command(
+        override_usage = "detfs move-in [OPTIONS] MOUNTPOINT SOURCE...",
+        after_help = "\
+What is in each SOURCE goes to the same place below MOUNTPOINT, taken first from
+the disk with the least room. A file is deleted from its source only once its
+copy is durable, and has been read back from the disks and compared. Nothing in
+the pool is overwritten. Interrupt it at any time, and run it again to go on.
+
 Examples:
-  detfs status /srv/tank
+  detfs move-in --dry-run /srv/tank /mnt/disk{1..6}
+  detfs move-in /srv/tank /mnt/disk{1..6}"
+    )]
+    MoveIn {
+        /// Say what would be moved and whether it fits, and change nothing
+        #[arg(short = 'n', long)]
+        dry_run: bool,
+        /// The mountpoint or a directory in the pool, and then the directories to empty into it
+        #[arg(value_name = "PATH", value_hint = ValueHint::DirPath)]
+        paths: Vec<PathBuf>,
+    },
+    /// List the mounted pools
+    #[command(after_help = "Examples:\n  detfs list")]
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Show the state of a pool and its disks, and what to do next
+    #[command(after_help = "\
+TARGET may also be any path in a pool, or one of its disks. Without it, shows
+the pool of the current directory, or else every mounted pool. READ, WRITE and
+CKSUM count each disk's errors.
+
+Examples:
+  detfs status
   detfs status --json /mnt/disk*/tank
   detfs status --prometheus --config /etc/detfs/tank.toml")]
     Status {
@@ -110,16 +135,74 @@ Examples:
         #[command(flatten)]
         target: TargetArgs,
     },
+    /// Show what happened to a pool, and what was done to it
+    #[command(
+        after_help = "Examples:\n  detfs history /srv/tank\n  detfs history --json /mnt/disk*/tank"
+    )]
+    History(TargetArgs),
+    /// Show how much each disk reads and writes
+    #[command(after_help = "Examples:\n  detfs iostat /srv/tank\n  detfs iostat /srv/tank 5")]
+    Iostat {
+        /// Print JSON, one line for each report
+        #[arg(long)]
+        json: bool,
+        /// Where the pool is mounted
+        #[arg(value_hint = ValueHint::DirPath)]
+        mountpoint: Option<PathBuf>,
+        /// Show the rates over each interval this long, and not the totals
+        #[arg(value_hint = ValueHint::Other)]
+        seconds: Option<PathBuf>,
+    },
     /// Rebuild all that is missing, and wait
     #[command(
         after_help = "Examples:\n  detfs repair /srv/tank\n  detfs repair --json /mnt/disk{1..6}/tank"
     )]
-    Repair(TargetArgs),
+    Repair {
+        /// Return once the repair has begun; the daemon does the work
+        #[arg(long, conflicts_with = "json")]
+        no_wait: bool,
+        #[command(flatten)]
+        target: TargetArgs,
+    },
     /// Verify every byte, heal what is wrong, and wait
+    #[command(after_help = "\
+Examples:
+  detfs scrub /srv/tank
+  detfs scrub --pause /srv/tank
+  detfs scrub -o rate_limit=50M /mnt/disk{1..6}/tank")]
+    Scrub {
+        #[command(flatten)]
+        how: ScrubArgs,
+        #[command(flatten)]
+        target: TargetArgs,
+    },
+    /// Forget the error counts of one disk, or of all
     #[command(
-        after_help = "Examples:\n  detfs scrub /srv/tank\n  detfs scrub -o rate_limit=50M /mnt/disk{1..6}/tank"
+        after_help = "Examples:\n  detfs clear /srv/tank\n  detfs clear /srv/tank /mnt/disk3/tank"
     )]
-    Scrub(TargetArgs),
+    Clear {
+        /// Where the pool is mounted
+        #[arg(value_hint = ValueHint::DirPath)]
+        mountpoint: Option<PathBuf>,
+        /// Only this disk
+        #[arg(value_name = "DIR", value_hint = ValueHint::DirPath)]
+        disk: Option<PathBuf>,
+    },
+    /// Change a setting until the next mount
+    #[command(
+        override_usage = "detfs set [OPTIONS] MOUNTPOINT KEY=VALUE...",
+        after_help = "\
+The keys are grace, spare_after, scrub_every, rate_limit and alert_command.
+
+Examples:
+  detfs set /srv/tank rate_limit=50M
+  detfs set /srv/tank rate_limit=none scrub_every=weekly"
+    )]
+    Set {
+        /// As in the usage line; --config stands for MOUNTPOINT
+        #[arg(value_name = "WORD", value_hint = ValueHint::DirPath)]
+        words: Vec<OsString>,
+    },
     /// Add a disk, and spread the data over it
     #[command(
         override_usage = "detfs add [OPTIONS] MOUNTPOINT DIR",
@@ -138,7 +221,7 @@ Examples:
         after_help = "Examples:\n  detfs replace /srv/tank /mnt/disk3/tank /mnt/disk7/tank"
     )]
     Replace(ChangeArgs),
-    /// Change parity, mode or width, for new data at once and for old data in the background
+    /// Change parity, mode or width, for new and old data
     #[command(
         override_usage = "detfs convert [OPTIONS] MOUNTPOINT",
         after_help = "Examples:\n  detfs convert --parity 3 /srv/tank\n  detfs convert --no-wait --width 8 --mode 3 /srv/tank"
@@ -149,6 +232,48 @@ Examples:
         #[command(flatten)]
         change: ChangeArgs,
     },
+}
+
+impl Command {
+    pub(super) fn open_arguments(&self) -> Option<&OpenArgs> {
+        match self {
+            Self::Mount { open, .. } => Some(open),
+            Self::Status { target, .. }
+            | Self::History(target)
+            | Self::Repair { target, .. }
+            | Self::Scrub { target, .. } => Some(&target.open),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Args)]
+pub(super) struct PlanArgs {
+    /// Number of disks
+    #[arg(long, value_name = "N")]
+    pub(super) disks: Option<usize>,
+    /// Size of each disk, to predict the usable space
+    #[arg(long, value_name = "SIZE", value_delimiter = ',', num_args = 1..)]
+    pub(super) sizes: Vec<String>,
+    #[command(flatten)]
+    pub(super) shape: ShapeArgs,
+    /// One directory on each disk, to be measured; it need not exist yet
+    #[arg(value_name = "DIR", value_hint = ValueHint::DirPath, conflicts_with_all = ["disks", "sizes"])]
+    pub(super) paths: Vec<PathBuf>,
+}
+
+#[derive(Args)]
+#[group(multiple = false)]
+pub(super) struct ScrubArgs {
+    /// Return once the scrub has begun; the daemon does the work
+    #[arg(long, conflicts_with = "json")]
+    pub(super) no_wait: bool,
+    /// Stop the scrub where it is, until the next `detfs scrub`
+    #[arg(long, conflicts_with = "json")]
+    pub(super) pause: bool,
+    /// Give the scrub up
+    #[arg(long, conflicts_with = "json")]
+    pub(super) cancel: bool,
 }
 
 #[derive(Args, Clone, Copy, Default, PartialEq)]

@@ -1,18 +1,15 @@
-//! Each command, from its arguments to its exit code.
+//! Hands each command's arguments to the code that carries it out.
 
-use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
-use super::args::{ChangeArgs, Command, ShapeArgs, TargetArgs};
+use super::args::{Command, ShapeArgs};
+use super::change::change;
+use super::exit::DONE;
 use super::options::Options;
-use super::output::{json, print};
-use super::status::{describe_repair, describe_scrub, describe_status};
-use super::target::Target;
-use super::{DONE, config, exit_code, metrics, plan};
-use crate::backend::{printable, resolve};
-use crate::daemon::{self, Change, Job, Outcome, Started, word};
+use super::{config, create, history, iostat, list, move_in, plan, set, upkeep};
+use crate::backend::resolve;
+use crate::daemon::{self, Change, Started};
 use crate::error::{Error, Result};
-use crate::service::{Service, Shape, Status};
 
 pub(super) fn run(command: Command, config_file: Option<&Path>) -> Result<u8> {
     // Leave the config file to the background daemon: it may be a pipe, readable only once.
@@ -20,54 +17,78 @@ pub(super) fn run(command: Command, config_file: Option<&Path>) -> Result<u8> {
         return mount_in_background();
     }
     let mut options = config_file.map(config::load).transpose()?.unwrap_or_default();
+    if let Some(open) = command.open_arguments() {
+        options.apply_arguments(open)?;
+    }
     match command {
-        Command::Plan { disks, sizes, shape } => {
-            let configured = config_file.filter(|_| sizes.is_empty()).map(|_| options.disks.len());
-            print(&plan::describe(disks.or(configured), &sizes, shape.into())?).map(|()| DONE)
+        Command::Plan(arguments) => plan::plan(&arguments, config_file, options),
+        Command::Init { shape, disks } => {
+            let disks = given_or(&disks, options.disks);
+            create::init(shape.into(), &disks, options.mountpoint.as_deref())
         }
-        Command::Init { shape, disks } => init(shape.into(), &disks, options),
-        Command::Mount { create, shape, open, paths, .. } => {
+        Command::Mount { create, shape, paths, .. } => {
             if !create && shape != ShapeArgs::default() {
                 return Err(usage(
                     "--parity, --mode and --width go with --create; `detfs convert` changes a pool",
                 ));
             }
-            options.apply_arguments(&open)?;
             if let Some((mountpoint, disks)) = paths.split_last() {
                 options.mountpoint = Some(resolve(mountpoint));
                 options.disks = given_or(disks, options.disks);
             }
-            daemon::serve(&options.into_request(create.then_some(shape.into()))?).map(|()| DONE)
+            let request = options.into_request(create.then_some(shape.into()))?;
+            daemon::serve(&request, |geometry| create::announce(&request, geometry)).map(|()| DONE)
         }
         Command::Unmount { mountpoint } => {
             let (point, []) =
                 split_mountpoint(mountpoint.as_slice(), &options, "unmount MOUNTPOINT")?;
             daemon::unmount(&point).map(|()| DONE)
         }
-        Command::Status { prometheus, target } => report(Job::Status, &target, prometheus, options),
-        Command::Repair(target) => report(Job::Repair, &target, false, options),
-        Command::Scrub(target) => report(Job::Scrub, &target, false, options),
+        Command::MoveIn { dry_run, paths } => {
+            move_in::run(&given_or(&paths, Vec::new()), options.mountpoint.as_deref(), dry_run)
+        }
+        Command::List { json } => list::list(json),
+        Command::Status { prometheus, target } => list::status(&target, prometheus, options),
+        Command::History(target) => history::history(&target, options),
+        Command::Iostat { json, mountpoint, seconds } => {
+            let words: Vec<PathBuf> = mountpoint.into_iter().chain(seconds).collect();
+            iostat::iostat(&words, json, options)
+        }
+        Command::Repair { no_wait, target } => upkeep::repair(&target, no_wait, options),
+        Command::Scrub { how, target } => upkeep::scrub(&target, &how, options),
+        Command::Clear { mountpoint, disk } => {
+            let paths = given_or(&Vec::from_iter(mountpoint.into_iter().chain(disk)), Vec::new());
+            match (&paths[..], &options.mountpoint) {
+                ([point, disk], _) => upkeep::clear(point, Some(disk)),
+                ([disk], Some(point)) if daemon::mount_at(disk)?.is_none() => {
+                    upkeep::clear(point, Some(disk))
+                }
+                ([point], _) | ([], Some(point)) => upkeep::clear(point, None),
+                _ => Err(usage("usage: detfs clear MOUNTPOINT [DIR]")),
+            }
+        }
+        Command::Set { words } => set::set(&words, &options),
         Command::Add(arguments) => {
             let (point, [disk]) =
                 split_mountpoint(&arguments.paths, &options, "add MOUNTPOINT DIR")?;
-            change(&point, Change::Add(disk.into()), &arguments)
+            change(&point, Change::Add(disk.into()), arguments.no_wait)
         }
         Command::Remove(arguments) => {
             let (point, [disk]) =
                 split_mountpoint(&arguments.paths, &options, "remove MOUNTPOINT DIR")?;
-            change(&point, Change::Remove(disk.into()), &arguments)
+            change(&point, Change::Remove(disk.into()), arguments.no_wait)
         }
         Command::Replace(arguments) => {
             let (point, [old, new]) =
                 split_mountpoint(&arguments.paths, &options, "replace MOUNTPOINT OLD NEW")?;
-            change(&point, Change::Replace { old: old.into(), new: new.into() }, &arguments)
+            change(&point, Change::Replace { old: old.into(), new: new.into() }, arguments.no_wait)
         }
         Command::Convert { shape, change: arguments } => {
             if shape == ShapeArgs::default() {
                 return Err(usage("say what to change: --parity, --mode or --width"));
             }
             let (point, []) = split_mountpoint(&arguments.paths, &options, "convert MOUNTPOINT")?;
-            change(&point, Change::Convert(shape.into()), &arguments)
+            change(&point, Change::Convert(shape.into()), arguments.no_wait)
         }
     }
 }
@@ -93,106 +114,9 @@ fn split_mountpoint<const N: usize>(
     })
 }
 
-fn init(shape: Shape, disks: &[PathBuf], options: Options) -> Result<u8> {
-    let disks = given_or(disks, options.disks);
-    if disks.is_empty() {
-        return Err(usage("give the pool's directories, or --config FILE"));
-    }
-    if let Some(point) = &options.mountpoint {
-        daemon::check_apart(&disks, point)?;
-    }
-    let geometry = Service::init(&disks, shape)?;
-    print(&[format!(
-        "Made a pool of {} disks: width {}, parity {}, mode {}. Each byte takes {:.2} on disk.",
-        disks.len(),
-        geometry.n(),
-        geometry.parity(),
-        geometry.m(),
-        geometry.space_factor()
-    )])?;
-    Ok(DONE)
-}
-
 pub(super) fn mount_in_background() -> Result<u8> {
     Ok(match daemon::start_in_background()? {
         Started::Serving => DONE,
         Started::Failed(code) => code,
     })
-}
-
-#[derive(serde::Serialize)]
-struct PlacedStatus<'a> {
-    mountpoint: Option<&'a str>,
-    #[serde(flatten)]
-    status: &'a Status,
-}
-
-fn report(job: Job, arguments: &TargetArgs, prometheus: bool, mut options: Options) -> Result<u8> {
-    options.apply_arguments(&arguments.open)?;
-    let target = Target::find(&arguments.paths, options)?;
-    let mountpoint = target.mountpoint();
-    let mountpoint = mountpoint.as_deref();
-    if mountpoint.is_some()
-        && (arguments.open.accept_minority
-            || arguments.open.accept_loss
-            || !arguments.open.options.is_empty())
-    {
-        return Err(usage(
-            "a mounted pool keeps the options it was mounted with: leave out -o, --accept-minority and --accept-loss",
-        ));
-    }
-    let (state, lines) = match target.run(job)? {
-        Outcome::Status(status) if arguments.json => {
-            (status.state, json(&PlacedStatus { mountpoint, status: &status })?)
-        }
-        Outcome::Status(status) if prometheus => {
-            (status.state, metrics::describe(&status, mountpoint))
-        }
-        Outcome::Status(status) => (status.state, describe_status(&status, mountpoint)),
-        Outcome::Repaired(report) => {
-            (report.state, if arguments.json { json(&report)? } else { describe_repair(&report) })
-        }
-        Outcome::Scrubbed(report) => {
-            (report.state, if arguments.json { json(&report)? } else { describe_scrub(&report) })
-        }
-        Outcome::Changed | Outcome::Settled(_) => return Err(wrong_answer()),
-    };
-    print(&lines).map(|()| exit_code(state))
-}
-
-fn change(point: &Path, change: Change, arguments: &ChangeArgs) -> Result<u8> {
-    let name = |disk: &OsStr| printable(disk.as_ref());
-    let list = "the pool's disks in your config file, fstab or mount command";
-    let recorded = match &change {
-        Change::Add(disk) => format!("Added {}. Add it to {list}.", name(disk)),
-        Change::Remove(disk) => format!(
-            "Removing {}. Once it is gone from `detfs status`, take it out of {list}.",
-            name(disk)
-        ),
-        Change::Replace { old, new } if old == new => format!("Rebuilding {}.", name(new)),
-        Change::Replace { old, new } => {
-            let (old, new) = (name(old), name(new));
-            format!(
-                "Replacing {old}. Add {new} to {list}; take {old} out once it is gone from `detfs status`."
-            )
-        }
-        Change::Convert(_) => {
-            "New data now gets the new geometry; old data is being converted.".into()
-        }
-    };
-    let target = Target::mounted(point)?;
-    target.run(Job::Change(change))?;
-    // Said before the wait, since the user may interrupt that.
-    print(&[recorded])?;
-    if arguments.no_wait {
-        return Ok(DONE);
-    }
-    let Outcome::Settled(state) = target.run(Job::Settle)? else {
-        return Err(wrong_answer());
-    };
-    print(&[format!("Done. The pool is {}.", word(state))]).map(|()| exit_code(state))
-}
-
-pub(super) fn wrong_answer() -> Error {
-    Error::Refused("the daemon answered another question: is it another version of detfs?".into())
 }

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use super::foreign;
 use super::options::{Options, SETTINGS, nearest};
 use crate::backend::{printable, resolve};
 use crate::error::{Error, Result};
@@ -95,9 +96,10 @@ fn parse(text: &str, folder: &Path) -> Result<Options, Fault> {
         let name: &str = key.get_ref();
         let known = KEYS.into_iter().chain(SETTINGS);
         if !known.clone().any(|known| known == name) {
-            let hint = match nearest(name, known.clone()) {
-                Some(near) => format!("did you mean `{near}`?"),
-                None => format!("the keys are {}", known.collect::<Vec<_>>().join(", ")),
+            let hint = match (foreign::explain(name), nearest(name, known.clone())) {
+                (Some(reason), _) => reason,
+                (_, Some(near)) => format!("did you mean `{near}`?"),
+                _ => format!("the keys are {}", known.collect::<Vec<_>>().join(", ")),
             };
             return Err((line_of(text, key.span().start), format!("unknown key `{name}`: {hint}")));
         }
@@ -156,6 +158,12 @@ fn path(name: &str, value: &str, folder: &Path) -> Result<PathBuf, String> {
     } else if value.starts_with(['~', '$']) || value.contains('*') {
         "is not expanded here: write the path in full"
     } else {
+        let braced = value.split_once('{').and_then(|(_, rest)| rest.split_once('}'));
+        if braced.is_some_and(|(inside, _)| inside.contains(',') || inside.contains("..")) {
+            log::warn!(
+                "{name}: braces are not expanded in a config file, so `{value}` is one directory with that very name: write each path in full"
+            );
+        }
         return Ok(resolve(&folder.join(value)));
     };
     Err(format!("{name}: `{value}` {problem}"))

@@ -9,7 +9,8 @@ use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use super::{DONE, config};
+use super::config;
+use super::exit::DONE;
 use crate::backend::printable;
 use crate::error::{Error, Result};
 

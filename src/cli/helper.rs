@@ -5,8 +5,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::args::MountHelper;
+use super::exit::DONE;
 use super::options::{Applied, Options, split_list, split_option};
-use super::{DONE, commands, config};
+use super::{commands, config};
 use crate::backend::resolve;
 use crate::daemon::{self, MountRequest};
 use crate::error::{Error, Result};
@@ -52,7 +53,7 @@ fn mount(helper: &MountHelper, mut given: Vec<&str>) -> Result<()> {
     // `mount -a` knows a mounted entry by its source.
     options.flags.source.get_or_insert_with(|| helper.source.to_string_lossy().into_owned());
     options.mountpoint = Some(resolve(&helper.mountpoint));
-    if helper.fake { Ok(()) } else { daemon::serve(&options.into_request(None)?) }
+    if helper.fake { Ok(()) } else { daemon::serve(&options.into_request(None)?, drop) }
 }
 
 /// The source comes from fstab or from the mount table, where it may be any name.

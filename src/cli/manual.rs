@@ -21,7 +21,7 @@ fn generated() -> BTreeMap<String, Vec<u8>> {
             files.entry(format!("completions/{name}")).or_default(),
         );
     }
-    let mut top = Cli::command();
+    let mut top = Cli::command().disable_help_subcommand(true);
     top.build();
     for command in top.get_subcommands().chain([&top]) {
         let page = clap_mangen::Man::new(command.clone()).source("detfs");

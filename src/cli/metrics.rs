@@ -130,8 +130,26 @@ pub(super) fn describe(status: &Status, mountpoint: Option<&str>) -> Vec<String>
         ]
         .map(|(kind, count)| (disk_labels(disk) + &label("kind", kind), count))
     });
-    metrics.family("disk_errors_total", "Errors since the disk was last blank.", errors);
+    metrics.family(
+        "disk_errors_total",
+        "Errors since the disk was last blank, or they were cleared.",
+        errors,
+    );
     metrics.lines
+}
+
+/// Joins the metrics of several pools. The format wants all samples of a metric under one heading.
+pub(super) fn merge(pools: impl IntoIterator<Item = Vec<String>>) -> Vec<String> {
+    let mut families: Vec<Vec<String>> = Vec::new();
+    for lines in pools {
+        for family in lines.chunk_by(|_, next| !next.starts_with("# HELP")) {
+            match families.iter_mut().find(|known| known[0] == family[0]) {
+                Some(known) => known.extend_from_slice(&family[2..]),
+                None => families.push(family.to_vec()),
+            }
+        }
+    }
+    families.concat()
 }
 
 #[cfg(test)]

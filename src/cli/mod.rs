@@ -2,42 +2,43 @@
 //!
 //! Results go to standard output and everything else to standard error. A failure is one line.
 mod args;
+mod change;
 mod commands;
 mod config;
+mod create;
+mod exit;
+mod foreign;
 mod generator;
 mod helper;
+mod history;
+mod interrupt;
+mod iostat;
+mod list;
 #[cfg(test)]
 mod manual;
 mod metrics;
+mod move_in;
 mod options;
 mod output;
+mod page;
 mod plan;
+mod set;
 mod status;
 mod target;
 mod textfile;
 mod units;
+mod upkeep;
+mod widths;
 
-use crate::service::PoolState;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::Parser;
 
 use self::args::{Cli, Command, MountHelper};
+use self::exit::{FAILED, USAGE};
 use crate::daemon::{helper_process, logging};
 use crate::error::Error;
-
-const DONE: u8 = 0;
-const FAILED: u8 = 1;
-const USAGE: u8 = 2;
-
-fn exit_code(state: PoolState) -> u8 {
-    match state {
-        PoolState::Healthy => DONE,
-        PoolState::Repairing | PoolState::Degraded => 3,
-        PoolState::Damaged => 4,
-    }
-}
 
 /// The whole `detfs` command. It takes over the process, and is not meant for other programs.
 pub fn run() -> ExitCode {

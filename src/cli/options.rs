@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use super::args::OpenArgs;
+use super::foreign;
 use super::units::{parse_schedule, parse_size, parse_time};
 use crate::daemon::{MountFlags, MountRequest};
 use crate::error::{Error, Result};
@@ -157,6 +158,11 @@ impl Options {
                 "cannot use the mount option {name}: {reason}"
             )));
         }
+        if let Some(reason) = foreign::explain(name) {
+            return Ok(Applied::Unsupported(format!(
+                "cannot use the mount option {name}: {reason}"
+            )));
+        }
         let valued = SETTINGS.into_iter().chain(LABELS).chain(["fsname"]);
         match (SWITCHES.iter().find(|(known, _)| *known == name), value) {
             (Some((_, switch)), None) => switch(self),
@@ -203,7 +209,15 @@ impl Options {
                     .filter(|time| !time.is_zero())
                     .ok_or("it must be more than 0")?;
             }
-            "scrub_every" => settings.scrub_every = parse_schedule(value)?,
+            "scrub_every" => {
+                settings.scrub_every = parse_schedule(value)?;
+                let number = value.trim().strip_suffix('m').map(str::trim_end);
+                if let Some(number) = number.filter(|number| number.parse::<f64>().is_ok()) {
+                    log::warn!(
+                        "scrub_every: in `{value}`, m stands for minutes, so the disks will hardly rest: for months write `{number}months` or `monthly`; if you mean it, `{number}min`"
+                    );
+                }
+            }
             "rate_limit" => {
                 settings.rate_limit = match value.trim().to_lowercase().as_str() {
                     "none" | "off" | "unlimited" | "false" => None,

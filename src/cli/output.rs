@@ -1,51 +1,57 @@
-//! Writing to the user: text, JSON, tables and the progress bar.
+//! Writing to the user: pages, JSON, remarks and the progress bar.
 
 use std::io::{ErrorKind, Write};
 
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::page::Page;
 use super::units;
 use crate::daemon::logging::one_line;
 use crate::daemon::word;
+use crate::daemon::wrap::{columns, wrap};
 use crate::error::{Error, Result};
 use crate::maintenance::Progress;
 use crate::size::size;
 
-/// Prints each entry as one line, whatever it holds. A reader that has left is no error.
-pub(super) fn print(lines: &[String]) -> Result<()> {
-    let text: String = lines.iter().map(|line| one_line(line) + "\n").collect();
+/// Writes to standard output, and returns whether anybody still reads it.
+pub(super) fn write_out(text: &str) -> Result<bool> {
     match std::io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
-            Err(Error::io("cannot write the output", error))
-        }
-        _ => Ok(()),
+        Ok(()) => Ok(true),
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(false),
+        Err(error) => Err(Error::io("cannot write the output", error)),
     }
 }
 
-pub(super) fn json(value: &impl serde::Serialize) -> Result<Vec<String>> {
-    let text = serde_json::to_string_pretty(value)
-        .map_err(|error| Error::io("cannot make JSON", error.into()))?;
-    Ok(text.lines().map(str::to_owned).collect())
+/// Prints each entry as one line, whatever it holds. A reader that has left is no error.
+pub(super) fn print(lines: &[String]) -> Result<()> {
+    write_out(&lines.iter().map(|line| one_line(line) + "\n").collect::<String>()).map(drop)
 }
 
-/// Lines up columns. `layout` has `<` or `>` for each: flush left or flush right.
-pub(super) fn table(layout: &str, rows: &[Vec<String>]) -> Vec<String> {
-    let width = |column: usize| {
-        rows.iter()
-            .filter_map(|row| row.get(column))
-            .map(|cell| cell.chars().count())
-            .max()
-            .unwrap_or(0)
-    };
-    let line = |row: &Vec<String>| {
-        let cells =
-            row.iter().zip(layout.chars()).enumerate().map(|(column, (cell, side))| match side {
-                '>' => format!("  {cell:>0$}", width(column)),
-                _ => format!("  {cell:<0$}", width(column)),
-            });
-        cells.collect::<String>().trim_end().to_owned()
-    };
-    rows.iter().map(line).collect()
+/// Prints what `fill` puts on a page.
+pub(super) fn print_page(fill: impl FnOnce(&mut Page)) -> Result<()> {
+    let mut page = Page::new();
+    fill(&mut page);
+    write_out(page.text()).map(drop)
+}
+
+pub(super) fn say(text: &str) -> Result<()> {
+    print_page(|page| page.paragraph(text))
+}
+
+/// Says on standard error what is neither a result nor a warning.
+pub(super) fn remark(text: &str) {
+    let lines = wrap("", &one_line(text), columns(&console::Term::stderr()));
+    // There is nowhere left to tell of a failure.
+    drop(writeln!(std::io::stderr(), "{}", lines.join("\n")));
+}
+
+pub(super) fn print_json(value: &impl serde::Serialize) -> Result<()> {
+    let text = serde_json::to_string_pretty(value).map_err(no_json)?;
+    print(&text.lines().map(str::to_owned).collect::<Vec<_>>())
+}
+
+pub(super) fn no_json(error: serde_json::Error) -> Error {
+    Error::io("cannot make JSON", error.into())
 }
 
 pub(super) fn describe_progress(progress: &Progress) -> String {
@@ -78,6 +84,14 @@ impl ProgressLine {
             self.0.set_position(progress.bytes_done);
             self.0.set_message(describe_progress(&progress));
         }
+    }
+
+    /// Shows work that this process does itself.
+    pub(super) fn show_own(&self, task: &'static str, done: u64, total: u64) {
+        self.0.set_prefix(task);
+        self.0.set_length(total);
+        self.0.set_position(done);
+        self.0.set_message(format!("{} of {}", size(done), size(total)));
     }
 }
 

@@ -1,22 +1,41 @@
 //! The pool's reports, worded for people.
 
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::SystemTime;
 
-use super::output::{describe_progress, table};
+use super::output::describe_progress;
+use super::page::{Cell, Page, Tone, plain};
+use super::units::{age, count, date};
 use crate::daemon::word;
-use crate::service::{DiskStatus, RepairReport, RepairTraffic, ScrubReport, SharedDevice, Status};
+use crate::service::{
+    DiskState, DiskStatus, PoolState, RepairReport, RepairTraffic, ScrubReport, SharedDevice,
+    Status, listed,
+};
 use crate::size::size;
 
 const FILES_SHOWN: usize = 20;
-/// The last second of the year 9999, past which a date cannot be written.
-const LAST_SECOND: u64 = 253_402_300_799;
+/// From this percentage on, a disk's share in use is coloured.
+const NEARLY_FULL: u128 = 90;
 
-fn field(name: &str, value: impl std::fmt::Display) -> String {
-    format!("{name:>8}: {value}")
+/// A status as JSON has it.
+#[derive(serde::Serialize)]
+pub(super) struct PlacedStatus {
+    pub(super) mountpoint: Option<String>,
+    #[serde(flatten)]
+    pub(super) status: Status,
 }
 
-pub(super) fn describe_status(status: &Status, mountpoint: Option<&str>) -> Vec<String> {
-    let place = match mountpoint {
+pub(super) fn state_cell(state: PoolState) -> Cell {
+    let tone = match state {
+        PoolState::Healthy => Tone::Good,
+        PoolState::Repairing | PoolState::Degraded => Tone::Warning,
+        PoolState::Damaged => Tone::Bad,
+    };
+    Cell(word(state), tone)
+}
+
+pub(super) fn describe_status(page: &mut Page, placed: &PlacedStatus, now: SystemTime) {
+    let status = &placed.status;
+    let place = match &placed.mountpoint {
         Some(point) if status.read_only => format!("mounted read-only at {point}"),
         Some(point) => format!("mounted at {point}"),
         None => "not mounted".into(),
@@ -30,54 +49,52 @@ pub(super) fn describe_status(status: &Status, mountpoint: Option<&str>) -> Vec<
     let counts_devices =
         !status.shared_devices.is_empty() && status.device_tolerance == Some(status.tolerance);
     let margin = if counts_devices { margin.replace("disk", "device") } else { margin };
-    let mut lines = vec![
-        field("pool", format!("{}, {place}", status.pool)),
-        field("state", format!("{}, {margin}", word(status.state))),
-        field(
-            "code",
-            format!("width {}, parity {}, mode {}", status.width, status.parity, status.mode),
-        ),
-        field(
-            "space",
-            format!(
-                "{} stored, {} free of {}",
-                size(status.bytes_stored),
-                size(status.bytes_free),
-                size(status.bytes_total)
-            ),
-        ),
-    ];
-    lines.extend(status.shared_devices.iter().map(|shared| field("device", share(status, shared))));
-    lines.extend(status.progress.iter().map(|progress| {
-        field("work", format!("{} {}", word(progress.task), describe_progress(progress)))
-    }));
-    lines.extend(traffic(&status.repaired));
-    lines.push(match &status.last_scrub {
-        Some(scrub) => {
-            let time = humantime::format_rfc3339_seconds(
-                UNIX_EPOCH + Duration::from_secs(scrub.finished_at.min(LAST_SECOND)),
-            );
-            field(
-                "scrub",
-                format!(
-                    "{time}, {} checked, {} blocks healed",
-                    size(scrub.bytes_checked),
-                    scrub.blocks_healed
-                ),
-            )
-        }
-        None => field("scrub", "none yet"),
-    });
-    lines.extend(status.advice.iter().map(|advice| field("action", advice)));
+    let Status { width, parity, mode, .. } = status;
+    page.field("pool", &format!("{}, {place}", status.pool));
+    page.field_of_state("state", state_cell(status.state), &format!(", {margin}"));
+    page.field("code", &format!("width {width}, parity {parity}, mode {mode}"));
+    page.field("space", &space(status));
+    status.shared_devices.iter().for_each(|shared| page.field("device", &share(status, shared)));
+    if let Some(progress) = &status.progress {
+        page.field("work", &format!("{} {}", word(progress.task), describe_progress(progress)));
+    }
+    traffic(page, &status.repaired);
+    page.field("scrub", &scrub(status, now));
+    actions(page, &status.advice);
 
-    let mut rows = vec![
-        ["DISK", "STATE", "SIZE", "FREE", "READ", "WRITE", "CKSUM"].map(String::from).to_vec(),
-    ];
+    let mut rows = vec![plain(["DISK", "STATE", "SIZE", "FREE", "USED", "READ", "WRITE", "CKSUM"])];
     rows.extend(status.disks.iter().map(disk_row));
-    lines.push(String::new());
-    lines.extend(table("<<>>>>><", &rows));
-    lines.extend(damaged(status.damaged_file_count, &status.damaged_files, FILES_SHOWN));
-    lines
+    page.line("");
+    page.table("<<>>>>>>", &rows);
+    damaged(page, status.damaged_file_count, &status.damaged_files, FILES_SHOWN);
+}
+
+fn space(status: &Status) -> String {
+    let [stored, free, total] =
+        [status.bytes_stored, status.bytes_free, status.bytes_total].map(size);
+    let limiting = status.disks.iter().filter(|disk| status.limiting_disks.contains(&disk.id));
+    let limiting: Vec<&str> = limiting.map(|disk| disk.path.as_str()).collect();
+    let limit = if limiting.is_empty() { "" } else { ", limited by " };
+    format!("{stored} stored, {free} free of {total}{limit}{}", listed(&limiting))
+}
+
+fn scrub(status: &Status, now: SystemTime) -> String {
+    let now = now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs();
+    let last = status.last_scrub.as_ref().map(|scrub| {
+        // A time that lies ahead has no age.
+        let when = now.checked_sub(scrub.finished_at).map_or_else(|| date(scrub.finished_at), age);
+        let (checked, healed) = (size(scrub.bytes_checked), count(scrub.blocks_healed, "block"));
+        format!("{when}, {checked} checked, {healed} healed")
+    });
+    match (status.scrub_paused, last) {
+        (false, last) => last.unwrap_or("none yet".into()),
+        (true, None) => "paused; `detfs scrub` resumes it".into(),
+        (true, Some(last)) => format!("paused; `detfs scrub` resumes it. The last ended {last}"),
+    }
+}
+
+fn actions(page: &mut Page, advice: &[String]) {
+    advice.iter().for_each(|piece| page.field("action", piece));
 }
 
 /// Which disks share a device, and what its failure would cost.
@@ -93,72 +110,78 @@ fn share(status: &Status, shared: &SharedDevice) -> String {
     format!("{} are on one device; its failure costs {count} disks, {outcome}", paths.join(", "))
 }
 
-fn disk_row(disk: &DiskStatus) -> Vec<String> {
-    let space = |bytes| {
-        if disk.bytes_total == 0 { "-".into() } else { size(bytes) }
+fn disk_row(disk: &DiskStatus) -> Vec<Cell> {
+    let tone = match disk.state {
+        DiskState::Online => Tone::Good,
+        DiskState::Rebuilding | DiskState::Draining => Tone::Warning,
+        _ => Tone::Bad,
     };
-    let mut row =
-        vec![disk.path.clone(), word(disk.state), space(disk.bytes_total), space(disk.bytes_free)];
-    row.extend(
-        [disk.errors.read, disk.errors.write, disk.errors.checksum].map(|count| count.to_string()),
-    );
-    row.extend(disk.detail.clone());
+    let warn_if = |is_notable| if is_notable { Tone::Warning } else { Tone::Plain };
+    let mut row = vec![disk.path.as_str().into(), Cell(word(disk.state), tone)];
+    if disk.bytes_total == 0 {
+        row.extend(plain(["-"; 3]));
+    } else {
+        // Rounded up, as `df` does.
+        let used = u128::from(disk.bytes_total.saturating_sub(disk.bytes_free));
+        let percent = (used * 100).div_ceil(disk.bytes_total.into());
+        row.extend(plain([disk.bytes_total, disk.bytes_free].map(size)));
+        row.push(Cell(format!("{percent}%"), warn_if(percent >= NEARLY_FULL)));
+    }
+    let errors = [disk.errors.read, disk.errors.write, disk.errors.checksum];
+    row.extend(errors.map(|count| Cell(count.to_string(), warn_if(count > 0))));
+    row.extend(plain(&disk.detail));
     row
 }
 
-pub(super) fn describe_repair(report: &RepairReport) -> Vec<String> {
-    let mut lines = vec![field("state", word(report.state))];
-    lines.push(traffic(&report.traffic).unwrap_or_else(|| field("rebuilt", "nothing")));
-    lines.extend(damaged(
-        report.unrecoverable_files.len() as u64,
-        &report.unrecoverable_files,
-        usize::MAX,
-    ));
-    lines
+pub(super) fn describe_repair(page: &mut Page, report: &RepairReport) {
+    page.field_of_state("state", state_cell(report.state), "");
+    traffic(page, &report.traffic);
+    if report.traffic.bytes_rebuilt == 0 {
+        let reason = report.reason.as_ref().map(|reason| format!(", since {reason}"));
+        page.field("rebuilt", &format!("nothing{}", reason.unwrap_or_default()));
+    }
+    actions(page, &report.advice);
+    damaged(page, report.unrecoverable_files.len() as u64, &report.unrecoverable_files, usize::MAX);
 }
 
-pub(super) fn describe_scrub(report: &ScrubReport) -> Vec<String> {
-    let mut lines = vec![
-        field("state", word(report.state)),
-        field("checked", size(report.bytes_checked)),
-        field("healed", format!("{} blocks", report.blocks_healed)),
-    ];
-    lines.extend(traffic(&report.traffic));
-    lines.extend(damaged(
-        report.unrecoverable_files.len() as u64,
-        &report.unrecoverable_files,
-        usize::MAX,
-    ));
-    lines
+pub(super) fn describe_scrub(page: &mut Page, report: &ScrubReport) {
+    page.field_of_state("state", state_cell(report.state), "");
+    page.field("checked", &size(report.bytes_checked));
+    page.field("healed", &count(report.blocks_healed, "block"));
+    traffic(page, &report.traffic);
+    actions(page, &report.advice);
+    damaged(page, report.unrecoverable_files.len() as u64, &report.unrecoverable_files, usize::MAX);
 }
 
-fn traffic(traffic: &RepairTraffic) -> Option<String> {
-    (traffic.bytes_rebuilt > 0).then(|| {
-        let [rebuilt, collected, read, reed_solomon] =
-            [traffic.bytes_rebuilt, traffic.bytes_collected, traffic.bytes_read, traffic.bytes_read_reed_solomon].map(size);
-        field("rebuilt", format!("{rebuilt} from {collected} collected and {read} read (Reed-Solomon would read {reed_solomon})"))
-    })
+fn traffic(page: &mut Page, traffic: &RepairTraffic) {
+    if traffic.bytes_rebuilt > 0 {
+        let (rebuilt, collected) = (size(traffic.bytes_rebuilt), size(traffic.bytes_collected));
+        let (read, reed_solomon) =
+            (size(traffic.bytes_read), size(traffic.bytes_read_reed_solomon));
+        page.field("rebuilt", &format!("{rebuilt} from {collected} collected"));
+        page.field("read", &format!("{read}, where Reed-Solomon would read {reed_solomon}"));
+    }
 }
 
-fn damaged(count: u64, files: &[String], most: usize) -> Vec<String> {
+fn damaged(page: &mut Page, count: u64, files: &[String], most: usize) {
     if count == 0 {
-        return Vec::new();
+        return;
     }
-    let mut lines = vec![String::new(), format!("Damaged files ({count}):")];
-    lines.extend(files.iter().take(most).map(|file| format!("  {file}")));
+    page.line("");
+    page.line(&format!("Damaged files ({count}):"));
+    files.iter().take(most).for_each(|file| page.line(&format!("  {file}")));
     if files.is_empty() {
-        lines.push("  (only the pool's owner and root see their names)".into());
+        page.line("  (only the pool's owner and root see their names)");
     } else if files.len() > most {
-        lines.push(format!("  and {} more; --json lists them", count.saturating_sub(most as u64)));
+        page.line(&format!("  and {} more; --json lists them", count.saturating_sub(most as u64)));
     }
-    lines
 }
 
 #[cfg(test)]
 pub(super) mod tests {
     use super::*;
     use crate::maintenance::{Activity, Progress};
-    use crate::service::{DiskState, ErrorCounts, LastScrub, PoolState};
+    use crate::service::{ErrorCounts, LastScrub};
 
     pub(in crate::cli) fn troubled_pool() -> Status {
         let errors = ErrorCounts { read: 1, write: 0, checksum: 12 };
@@ -195,6 +218,7 @@ pub(super) mod tests {
             bytes_stored: 1 << 39,
             bytes_dead: 0,
             disks: vec![online, away],
+            limiting_disks: Vec::new(),
             progress: Some(Progress {
                 task: Activity::Repair,
                 bytes_done: 1 << 30,
@@ -208,6 +232,7 @@ pub(super) mod tests {
                 bytes_checked: 2048,
                 blocks_healed: 3,
             }),
+            scrub_paused: false,
             damaged_file_count: 1,
             damaged_files: vec!["/secret.txt".into()],
             advice: vec!["Plug the disk in.".into()],
@@ -221,15 +246,20 @@ pub(super) mod tests {
     code: width 2, parity 1, mode 1
    space: 512.0 GiB stored, 1.0 GiB free of 1.0 TiB
     work: repair 25%, 1.0 GiB of 4.0 GiB at 1.0 MiB/s, 51 min 12 s left
-   scrub: 1970-01-02T00:00:00Z, 2.0 KiB checked, 3 blocks healed
+   scrub: 3 days ago, 2.0 KiB checked, 3 blocks healed
   action: Plug the disk in.
 
-  DISK   STATE         SIZE     FREE  READ  WRITE  CKSUM
-  /a     online     1.0 TiB  1.0 GiB     1      0     12
-  /b"\n  unplugged        -        -     0      0      0  not mounted
+  DISK   STATE         SIZE     FREE  USED  READ  WRITE  CKSUM
+  /a     online     1.0 TiB  1.0 GiB  100%     1      0     12
+  /b"\n  unplugged        -        -     -     0      0      0  not mounted
 
 Damaged files (1):
-  /secret.txt"#;
-        assert_eq!(describe_status(&troubled_pool(), Some("/m")).join("\n"), expected);
+  /secret.txt
+"#;
+        let placed = PlacedStatus { mountpoint: Some("/m".into()), status: troubled_pool() };
+        let now = SystemTime::UNIX_EPOCH + std::time::Duration::from_hours(4 * 24);
+        let mut page = Page::default();
+        describe_status(&mut page, &placed, now);
+        assert_eq!(page.text(), expected);
     }
 }

@@ -7,9 +7,11 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::time::SystemTime;
 
-use super::{DONE, config, metrics};
+use super::exit::DONE;
+use super::target::Target;
+use super::{config, metrics};
 use crate::backend::printable;
-use crate::daemon::{Client, Job, Outcome, mount_at};
+use crate::daemon::mount_at;
 use crate::error::{Error, Result};
 
 pub(super) const FLAG: &str = "--write-metrics";
@@ -49,8 +51,5 @@ fn ask_daemon(config_file: &Path) -> Result<Option<Vec<String>>> {
     let Some(mount) = mount_at(&point)? else {
         return Ok(None);
     };
-    match Client::connect(&mount)?.run(Job::Status, drop)? {
-        Outcome::Status(status) => Ok(Some(metrics::describe(&status, Some(&printable(&point))))),
-        _ => Err(super::commands::wrong_answer()),
-    }
+    Ok(Some(metrics::describe(&Target::Mounted(mount).status()?, Some(&printable(&point)))))
 }

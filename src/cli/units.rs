@@ -1,6 +1,6 @@
 //! Sizes and times, as people write and read them.
 
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 /// Small enough that the sizes of all disks add up within 64 bits.
 const LARGEST_SIZE: f64 = (1_u64 << 56) as f64;
@@ -82,6 +82,28 @@ pub(super) fn time(seconds: u64) -> String {
         3600..DAY => format!("{} h {} min", seconds / 3600, seconds % 3600 / 60),
         _ => format!("{} d {} h", seconds / DAY, seconds % DAY / 3600),
     }
+}
+
+/// In the largest unit that gives at least two of it.
+pub(super) fn age(seconds: u64) -> String {
+    let units = [(DAY, "days"), (3600, "hours"), (60, "minutes")];
+    match units.into_iter().find(|(length, _)| seconds >= 2 * length) {
+        Some((length, name)) => format!("{} {name} ago", seconds / length),
+        None => "moments ago".into(),
+    }
+}
+
+/// Seconds since 1970, as a date and time in UTC.
+pub(super) fn date(seconds: u64) -> String {
+    /// The last second of the year 9999, past which a date cannot be written.
+    const LAST_SECOND: u64 = 253_402_300_799;
+    let time = UNIX_EPOCH + Duration::from_secs(seconds.min(LAST_SECOND));
+    humantime::format_rfc3339_seconds(time).to_string()
+}
+
+/// A number and its noun, in the singular or the plural.
+pub(super) fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
 #[cfg(test)]

@@ -9,6 +9,8 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
 use super::timeout::Timeout;
 use super::{helper_process, launcher, spawn, word};
 use crate::backend::printable;
@@ -22,6 +24,9 @@ const FINISH_TIMEOUT: Duration = Duration::from_secs(10);
 /// The kernel refuses a variable of 128 KiB.
 const FILE_LIST_BYTES: usize = 32 << 10;
 
+/// The command to run, if there is one. `detfs set` may change it.
+pub(super) type AlertCommand = Arc<Mutex<Option<String>>>;
+
 pub(super) struct Alerts {
     /// `None` ends the queue.
     queue: SyncSender<Option<Event>>,
@@ -29,13 +34,18 @@ pub(super) struct Alerts {
 }
 
 impl Alerts {
-    pub(super) fn start(command: String, mountpoint: &Path, service: Arc<Service>) -> Result<Self> {
+    pub(super) fn start(
+        command: AlertCommand,
+        mountpoint: &Path,
+        service: Arc<Service>,
+    ) -> Result<Self> {
         let (queue, events) = mpsc::sync_channel(QUEUE_LENGTH);
         let (running, finished) = mpsc::channel();
         let mountpoint = printable(mountpoint);
         spawn("alerts", move || {
             let _running = running;
             while let Ok(Some(event)) = events.recv() {
+                let Some(command) = command.lock().clone() else { continue };
                 let status = service.status();
                 let mut shell = helper_process::command("/bin/sh");
                 // So that what the shell starts can be killed with it.
@@ -80,17 +90,15 @@ impl Alerts {
 }
 
 fn variables(event: &Event) -> Vec<(&'static str, String)> {
-    let (name, message, mut variables) = match event {
+    let (message, mut variables) = match event {
         Event::DiskLost { path, state } => (
-            "disk_lost",
             format!("disk {path} is {}", word(state)),
             vec![("DETFS_DISK", path.clone()), ("DETFS_DISK_STATE", word(state))],
         ),
         Event::DiskReturned { path } => {
-            ("disk_returned", format!("disk {path} is back"), vec![("DETFS_DISK", path.clone())])
+            (format!("disk {path} is back"), vec![("DETFS_DISK", path.clone())])
         }
         Event::RepairFinished { traffic } => (
-            "repair_finished",
             format!("a repair has rebuilt {} bytes", traffic.bytes_rebuilt),
             vec![
                 ("DETFS_BYTES_REBUILT", traffic.bytes_rebuilt.to_string()),
@@ -104,7 +112,6 @@ fn variables(event: &Event) -> Vec<(&'static str, String)> {
                 length <= FILE_LIST_BYTES
             });
             (
-                "data_damaged",
                 format!("files that cannot be read in full: {}", files.len()),
                 vec![
                     ("DETFS_FILES", listed.collect::<Vec<_>>().join("\n")),
@@ -113,7 +120,7 @@ fn variables(event: &Event) -> Vec<(&'static str, String)> {
             )
         }
     };
-    variables.extend([("DETFS_EVENT", name.to_owned()), ("DETFS_MESSAGE", message)]);
+    variables.extend([("DETFS_EVENT", event.name().to_owned()), ("DETFS_MESSAGE", message)]);
     variables
 }
 

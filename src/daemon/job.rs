@@ -9,7 +9,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
 use crate::maintenance::Progress;
-use crate::service::{PoolState, RepairReport, ScrubReport, Service, Shape, Status};
+use crate::service::{
+    DiskIo, HistoryLine, PoolState, RepairReport, Rooms, ScrubReport, Service, Setting, Shape,
+    Status,
+};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -21,6 +24,27 @@ pub(crate) enum Job {
     Change(Change),
     /// Waits for the work that changes have left to do.
     Settle,
+    BeginRepair,
+    BeginScrub,
+    PauseScrub,
+    CancelScrub,
+    /// Forgets the error counts of this disk, or of all.
+    Clear(Option<OsString>),
+    Set(NewSettings),
+    History,
+    IoCounts,
+    Rooms,
+    /// Puts all that was written into shards, so that it can be read back from the disks.
+    Seal,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct NewSettings {
+    pub(crate) settings: Vec<Setting>,
+    /// Empty for none. It is the daemon's own, and no setting of the pool.
+    pub(crate) alert_command: Option<String>,
+    /// The change as the history is to tell it.
+    pub(crate) described: String,
 }
 
 /// Paths are resolved, and are `OsString` because serde refuses a `PathBuf` that is not UTF-8.
@@ -32,27 +56,36 @@ pub(crate) enum Change {
     Convert(Shape),
 }
 
-impl Change {
-    pub(super) fn disks(&self) -> Vec<PathBuf> {
-        match self {
-            Self::Add(disk) | Self::Remove(disk) => vec![disk.into()],
-            Self::Replace { old, new } => vec![old.into(), new.into()],
-            Self::Convert(_) => Vec::new(),
-        }
-    }
-}
-
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Outcome {
     Status(Box<Status>),
     Repaired(RepairReport),
     Scrubbed(ScrubReport),
-    /// The change is recorded, and its work goes on in the background.
+    /// The change is recorded, and any work that it makes goes on in the background.
     Changed,
     Settled(PoolState),
+    History(Vec<HistoryLine>),
+    IoCounts(Vec<DiskIo>),
+    Rooms(Rooms),
 }
 
 impl Job {
+    /// Whether it changes nothing, so that the pool may be opened read-only for it.
+    pub(crate) fn only_looks(&self) -> bool {
+        matches!(self, Self::Status | Self::History | Self::IoCounts | Self::Rooms)
+    }
+
+    /// The paths that it names as disks.
+    pub(super) fn disks(&self) -> Vec<PathBuf> {
+        match self {
+            Self::Change(Change::Add(disk) | Change::Remove(disk)) | Self::Clear(Some(disk)) => {
+                vec![disk.into()]
+            }
+            Self::Change(Change::Replace { old, new }) => vec![old.into(), new.into()],
+            _ => Vec::new(),
+        }
+    }
+
     /// Runs the job, and calls `on_progress` a few times a second until it is done.
     pub(crate) fn run(
         &self,
@@ -76,6 +109,7 @@ impl Job {
     }
 
     fn perform(&self, service: &Service) -> Result<Outcome> {
+        let changed = |result: Result<()>| result.map(|()| Outcome::Changed);
         match self {
             Self::Status => Ok(Outcome::Status(Box::new(service.status()))),
             Self::Repair => service.repair().map(Outcome::Repaired),
@@ -88,6 +122,20 @@ impl Job {
             }
             .map(|()| Outcome::Changed),
             Self::Settle => service.settle().map(Outcome::Settled),
+            Self::BeginRepair => changed(service.begin_repair()),
+            Self::BeginScrub => changed(service.begin_scrub()),
+            Self::PauseScrub => changed(service.pause_scrub()),
+            Self::CancelScrub => changed(service.cancel_scrub()),
+            Self::Clear(disk) => changed(service.clear_errors(disk.as_ref().map(Path::new))),
+            Self::Set(new) => {
+                service.note("set", format!("set {}", new.described));
+                new.settings.iter().for_each(|setting| service.set(*setting));
+                Ok(Outcome::Changed)
+            }
+            Self::History => service.history().map(Outcome::History),
+            Self::IoCounts => Ok(Outcome::IoCounts(service.io_counts())),
+            Self::Rooms => Ok(Outcome::Rooms(service.rooms())),
+            Self::Seal => changed(service.seal()),
         }
     }
 }

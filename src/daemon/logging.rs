@@ -1,10 +1,13 @@
-//! Where log lines go, and what a panic does. A record is always exactly one line.
+//! Where log lines go, and what a panic does. A record is exactly one line, except that a
+//! terminal gets warnings and errors broken between words.
 
 use std::ffi::CString;
 use std::io::Write;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use log::Level;
+
+use super::wrap::{columns, wrap};
 
 static TO_SYSLOG: AtomicBool = AtomicBool::new(false);
 
@@ -13,6 +16,7 @@ static TO_SYSLOG: AtomicBool = AtomicBool::new(false);
 pub(crate) fn init(daemon: bool) {
     let filter = if daemon { "error,detfs=info" } else { "error,detfs=warn" };
     let journal = stderr_is_journal();
+    let columns = columns(&console::Term::stderr());
     let background = super::is_background();
     env_logger::Builder::from_env(env_logger::Env::new().filter_or("DETFS_LOG", filter))
         .format(move |out, record| {
@@ -34,7 +38,7 @@ pub(crate) fn init(daemon: bool) {
             } else if daemon && record.level() >= Level::Info {
                 writeln!(out, "detfs: {} {label}{text}", out.timestamp_seconds())
             } else {
-                writeln!(out, "detfs: {label}{text}")
+                writeln!(out, "{}", wrap("detfs: ", &format!("{label}{text}"), columns).join("\n"))
             }
         })
         .init();

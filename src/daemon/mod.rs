@@ -22,12 +22,13 @@ mod serve;
 mod session;
 mod timeout;
 mod unmount;
+pub(crate) mod wrap;
 
 pub(crate) use background::{Started, is_background, start_in_background};
 pub(crate) use control::Client;
 pub(crate) use flags::MountFlags;
-pub(crate) use job::{Change, Job, Outcome};
-pub(crate) use mountpoint::{automount_at, check_apart, mount_at};
+pub(crate) use job::{Change, Job, NewSettings, Outcome};
+pub(crate) use mountpoint::{automount_at, check_apart, mount_around, mount_at, pool_mounts};
 pub(crate) use namespace::enter_namespace;
 pub(crate) use open::open_pool;
 pub(crate) use remount::remount;

@@ -1,5 +1,6 @@
 //! Finding, checking and clearing mountpoints. All paths here are already resolved.
 
+use std::collections::BTreeSet;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -7,7 +8,7 @@ use std::time::Duration;
 use rustix::mount::UnmountFlags;
 
 use super::helper_process::{self, HelperProcess};
-use crate::backend::{MountEntry, mount_table, printable};
+use crate::backend::{MountEntry, mount_of, mount_table, printable};
 use crate::error::{Error, Result};
 use crate::service::Service;
 
@@ -21,6 +22,19 @@ pub(super) fn table() -> Result<Vec<MountEntry>> {
 /// The detfs mount that is uppermost at `point`, dead or alive.
 pub(crate) fn mount_at(point: &Path) -> Result<Option<MountEntry>> {
     Ok(table()?.into_iter().rfind(|entry| entry.point == point).filter(|entry| entry.kind == KIND))
+}
+
+/// The detfs mount that a path is in, dead or alive.
+pub(crate) fn mount_around(path: &Path) -> Result<Option<MountEntry>> {
+    Ok(mount_of(&table()?, path).filter(|entry| entry.kind == KIND).cloned())
+}
+
+/// One mount of each pool that is mounted: the oldest, since later ones are binds of it.
+pub(crate) fn pool_mounts() -> Result<Vec<MountEntry>> {
+    let (mut mounts, mut seen) = (table()?, BTreeSet::new());
+    mounts.retain(|entry| entry.kind == KIND && seen.insert(entry.device));
+    mounts.sort_by(|one, other| one.point.cmp(&other.point));
+    Ok(mounts)
 }
 
 /// Like [`mount_at`], but first has an automounter that waits at `point` mount the pool.
@@ -76,6 +90,13 @@ pub(super) enum Preparation {
     Nothing,
     Create,
     ClearDead,
+    /// It holds files, which the mount will hide.
+    Warn,
+}
+
+/// A directory that cannot be listed can be mounted on all the same.
+fn holds_files(point: &Path) -> bool {
+    std::fs::read_dir(point).is_ok_and(|mut entries| entries.next().is_some())
 }
 
 /// Refuses a mountpoint that cannot work, and changes nothing.
@@ -96,6 +117,7 @@ pub(super) fn inspect(point: &Path, may_create: bool) -> Result<Preparation> {
         Ok(_) if matches!(Service::holds_pool(&[point.to_owned()]), Ok(true)) => {
             refuse(format!("{name} is a disk of a pool: give the mountpoint after the disks"))
         }
+        Ok(_) if holds_files(point) => Ok(Preparation::Warn),
         Ok(_) => Ok(Preparation::Nothing),
         Err(error) if error.kind() != ErrorKind::NotFound => {
             Err(Error::io(format!("cannot use the mountpoint {name}"), error))

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::alerts::Alerts;
@@ -19,6 +20,7 @@ use super::session::{self, Mounted};
 use super::timeout::Timeout;
 use super::{background, launcher, notify, spawn};
 use crate::backend::printable;
+use crate::code::Geometry;
 use crate::error::{Error, Result};
 use crate::service::Service;
 
@@ -28,8 +30,9 @@ const TICK: Duration = Duration::from_millis(500);
 /// A reason to stop: an error if the FUSE session broke.
 type Stop = std::io::Result<()>;
 
-/// Serves the pool until it is unmounted or a signal arrives.
-pub(crate) fn serve(request: &MountRequest) -> Result<()> {
+/// Serves the pool until it is unmounted or a signal arrives. `on_created` is called if the pool
+/// had to be made first.
+pub(crate) fn serve(request: &MountRequest, on_created: impl FnOnce(Geometry)) -> Result<()> {
     launcher::start()?;
     let point = &request.mountpoint;
     mountpoint::check_apart(&request.disks, point)?;
@@ -40,7 +43,7 @@ pub(crate) fn serve(request: &MountRequest) -> Result<()> {
         _ => None,
     };
     if let Some(shape) = new_pool {
-        Service::init(&request.disks, shape)?;
+        on_created(Service::init(&request.disks, shape)?);
     }
     if preparation == Preparation::Create {
         std::fs::create_dir_all(point).map_err(|error| {
@@ -75,25 +78,32 @@ impl Daemon<'_> {
         let (stop, stops) = mpsc::channel();
         watch_signals(stop.clone())?;
 
-        if let Some(command) = &self.request.alert_command {
-            self.alerts = Some(Alerts::start(command.clone(), point, self.service.clone())?);
-        }
-        self.service
-            .start(self.alerts.as_ref().map_or_else(|| Box::new(drop) as _, Alerts::listener))?;
+        let alert_command = Arc::new(Mutex::new(self.request.alert_command.clone()));
+        let alerts = Alerts::start(alert_command.clone(), point, self.service.clone())?;
+        self.service.note_mounted(point);
+        self.service.start(self.alerts.insert(alerts).listener())?;
 
         // A dead mount is cleared only now, so that until the pool is open programs get errors from
         // it rather than see the bare directory.
         if preparation == Preparation::ClearDead {
             mountpoint::clear_dead(point)?;
+        } else if preparation == Preparation::Warn {
+            log::warn!(
+                "the mountpoint {} is not empty: its files are not in the pool, and are hidden until that is unmounted",
+                printable(point)
+            );
         }
         let ended = stop.clone();
         let (mounted, session) = Mounted::new(&self.service, point, flags)?;
         let mounted = self.mounted.insert(Arc::new(mounted));
         let fixed = self.request.fixed_options();
-        self.server =
-            Some(Server::start(self.service.clone(), mounted.clone(), fixed, move || {
-                drop(stop.send(Ok(())))
-            })?);
+        self.server = Some(Server::start(
+            self.service.clone(),
+            mounted.clone(),
+            fixed,
+            alert_command,
+            move || drop(stop.send(Ok(()))),
+        )?);
         // In this order, a mount that answers always has its control socket.
         let serving = mounted.clone();
         spawn("fuse", move || drop(ended.send(serving.serve(session))))?;

@@ -22,6 +22,12 @@ pub(super) fn examine_or_fail(machine: &dyn Machine, path: &Path) -> Result<Foun
 pub(super) fn require_blank(path: &Path, found: &Found) -> Result<()> {
     match &found.content {
         Content::Blank => Ok(()),
+        occupied @ Content::Occupied(_) => Err(Error::Refused(format!(
+            "{} {}: give an empty directory, such as the new subdirectory {}; `detfs move-in` can then move the files into the pool",
+            printable(path),
+            occupied.describe(),
+            printable(&path.join("detfs"))
+        ))),
         other => Err(Error::Refused(format!(
             "{} {}: give an empty directory",
             printable(path),

@@ -11,6 +11,7 @@ mod device;
 mod format;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
+mod inquire;
 mod monitor;
 mod observe;
 mod open;
@@ -24,5 +25,6 @@ pub(crate) use format::{
     CheckedTo, CheckpointId, DiskId, Epoch, Generation, MEMBERS_MAX, MemberState, PoolId, names,
     read_roots, root_place,
 };
+pub(crate) use inquire::{measure_paths, paths_in_label};
 pub(crate) use open::written_apart;
 pub(crate) use set::{Absence, Disks, Foreign, MemberStatus, OpenOptions};

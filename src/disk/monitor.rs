@@ -114,7 +114,7 @@ impl Disks {
             disk.set_state(ServiceState::Idle);
             return;
         }
-        log::warn!("disk {} at {} is lost", disk.id, disk.name());
+        log::warn!("disk {} is lost", disk.name());
         if let Err(error) = self.detach(disk).wait() {
             log::debug!("cannot unlock {}: {error}", disk.name());
         }
@@ -149,12 +149,14 @@ impl Disks {
             return other("holds a disk that is no longer in this pool".into());
         };
         if own != Some(id) && state.present.contains_key(&id) {
-            return other(format!("holds a second copy of disk {id}"));
+            return other(format!("holds a second copy of {}", printable(member.path())));
         } else if is_apart {
             return Err(Foreign::Diverged);
         }
         match Kind::of(member, path, found, None) {
-            Kind::OldCopy if !self.salvage => other(format!("holds an old copy of disk {id}")),
+            Kind::OldCopy if !self.salvage => {
+                other(format!("holds an old copy of {}", printable(member.path())))
+            }
             Kind::Originals if !self.salvage => {
                 other("holds a disk of the pool that this one was copied from".into())
             }
@@ -345,9 +347,9 @@ impl Disks {
             Err(error) => Err(error.to_string()),
         };
         match outcome {
-            Ok(()) => log::info!("rebuilding disk {id} at {}", printable(&slot.path)),
+            Ok(()) => log::info!("rebuilding {}", printable(&slot.path)),
             Err(why) => {
-                log::warn!("cannot rebuild disk {id} at {}: {why}", printable(&slot.path));
+                log::warn!("cannot rebuild {}: {why}", printable(&slot.path));
                 (slot.retries, slot.waiting_since) = ((slot.retries.0 + 1, now), None);
                 slot.rebuild_failure = Some(why);
             }

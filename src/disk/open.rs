@@ -135,7 +135,7 @@ impl Disks {
         for slot in slots.iter().filter(|slot| slot.disk.is_none()) {
             let (name, finding) = (printable(&slot.path), slot.finding.describe());
             match slot.member {
-                Some(id) => log::warn!("disk {id} is away: {name} {finding}"),
+                Some(_) => log::warn!("a disk is away: {name} {finding}"),
                 None => log::warn!(
                     "{name} {finding}, and the pool lacks no disk: drop it from the list, or use `detfs add`"
                 ),

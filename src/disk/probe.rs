@@ -62,7 +62,7 @@ pub(super) fn examine_open(
         let (content, space) = (Content::Blank, Space::default());
         return Ok(Found { content, site, space, directory, identity: None });
     };
-    let (content, space) = (content(&**open)?, open.space()?);
+    let (content, space) = (content(path, &**open)?, open.space()?);
     let identity = match content {
         Content::Disk { pool, id, .. } => match open.identity(&names::shards(pool, id)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
@@ -78,7 +78,7 @@ pub(super) fn examine_open(
     Ok(Found { content, site, space, directory, identity })
 }
 
-fn content(directory: &dyn Directory) -> io::Result<Content> {
+fn content(path: &Path, directory: &dyn Directory) -> io::Result<Content> {
     let mut labels = Vec::new();
     let mut failure = None;
     let mut reads = names::LABELS.map(|name| Label::read(directory, name));
@@ -115,7 +115,7 @@ fn content(directory: &dyn Directory) -> io::Result<Content> {
         // An unreadable index does not rule the disk out: its shards may still be needed, and
         // recovery checks the history of any root that it does read.
         let newest = roots::newest(pool, directory).unwrap_or_else(|error| {
-            log::warn!("disk {id} has no label, and its index cannot be read: {error}");
+            log::warn!("{} has no label, and its index cannot be read: {error}", printable(path));
             None
         });
         let written = newest.map(|(epoch, _)| epoch);
@@ -132,7 +132,7 @@ impl Content {
     pub(super) fn describe(&self) -> String {
         match self {
             Self::Blank => "is empty".into(),
-            Self::Disk { pool, id, .. } => format!("holds disk {id} of pool {pool}"),
+            Self::Disk { pool, .. } => format!("holds a disk of pool {pool}"),
             Self::Newer(Newer::Version(version)) => format!(
                 "holds a pool of format {version}, but this detfs knows only up to format {FORMAT_VERSION}"
             ),

@@ -6,6 +6,7 @@
 
 mod agenda;
 mod census;
+mod history;
 mod pass;
 mod pipeline;
 mod planner;
@@ -20,6 +21,7 @@ mod takers;
 mod task;
 mod tasks;
 mod throttle;
+mod timing;
 mod unfinished_shards;
 
 pub(crate) use census::Census;

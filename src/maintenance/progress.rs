@@ -66,6 +66,11 @@ impl Meter {
         *reading = Some(Reading { activity, done, total: total.max(done), start });
     }
 
+    /// Shows nothing, if this is the activity that is shown.
+    pub(super) fn end(&self, activity: Activity) {
+        self.reading.lock().take_if(|reading| reading.activity == activity);
+    }
+
     pub(super) fn show_nothing(&self) {
         *self.reading.lock() = None;
     }

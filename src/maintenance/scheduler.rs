@@ -151,7 +151,7 @@ impl Scheduler {
             shared,
             agenda: &mut self.agenda,
             scope,
-            effort: self.throttle.effort(volume, shared.uptime()),
+            effort: self.throttle.effort(shared, shared.uptime()),
             writable: volume.require_writable().is_ok(),
         };
         (&mut self.tasks, context)
@@ -168,7 +168,7 @@ impl Scheduler {
             self.shared.meter.show_nothing();
         }
         if let Step::Worked(bytes @ 1..) = step {
-            self.throttle.charge(&self.shared.volume, start..self.shared.uptime(), bytes);
+            self.throttle.charge(&self.shared, start..self.shared.uptime(), bytes);
         }
         Ok(step)
     }

@@ -1,5 +1,5 @@
-//! What the background tasks share with other threads: their findings, their progress, and the flag
-//! that tells them to stop.
+//! What the background tasks share with other threads: their findings, their progress, their
+//! timing, the history, and the flag that tells them to stop.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -8,8 +8,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::census::Census;
+use super::history::History;
 use super::progress::Meter;
 use super::situation::{MemberFacts, Situation};
+use super::timing::Timing;
 use crate::backend::printable;
 use crate::disk::{Disk, DiskId, MemberState, MemberStatus};
 use crate::error::{Error, Result};
@@ -44,6 +46,8 @@ pub(crate) struct SharedStatus {
     pub(super) volume: Arc<Volume>,
     pub(crate) findings: Mutex<Findings, rank::Findings>,
     pub(crate) meter: Meter,
+    pub(crate) history: History,
+    timing: Mutex<Timing>,
     /// For each member that is out of service, the uptime at which that was first noticed.
     away_since: Mutex<BTreeMap<DiskId, Duration>>,
     stopping: AtomicBool,
@@ -52,8 +56,22 @@ pub(crate) struct SharedStatus {
 impl SharedStatus {
     pub(crate) fn new(volume: Arc<Volume>) -> Self {
         let meter = Meter::new(Arc::clone(&volume.disks().machine));
-        let (findings, away_since, stopping) = Default::default();
-        Self { volume, findings, meter, away_since, stopping }
+        let timing = Mutex::new(Timing::from(&volume.settings));
+        let (findings, history, away_since, stopping) = Default::default();
+        Self { volume, findings, meter, history, timing, away_since, stopping }
+    }
+
+    pub(crate) fn timing(&self) -> Timing {
+        *self.timing.lock()
+    }
+
+    pub(crate) fn change_timing(&self, change: impl FnOnce(&mut Timing)) {
+        change(&mut self.timing.lock());
+    }
+
+    /// Adds an entry to the history.
+    pub(crate) fn note(&self, event: &str, message: impl Into<String>) {
+        self.history.note(&self.volume, event, message.into());
     }
 
     pub(crate) fn uptime(&self) -> Duration {
@@ -71,7 +89,7 @@ impl SharedStatus {
 
     /// The members and the geometry as they are now.
     pub(crate) fn situation(&self) -> Situation {
-        let (disks, now) = (self.volume.disks(), self.uptime());
+        let (disks, now, timing) = (self.volume.disks(), self.uptime(), self.timing());
         let members = disks.members();
         let mut since = self.away_since.lock();
         let away = members.iter().filter(|member| member.absence.is_some());
@@ -82,8 +100,7 @@ impl SharedStatus {
         let facts = |member: &MemberStatus| {
             let (state, serving) = (member.state, member.absence.is_none());
             let overdue = away_since.get(&member.id).is_some_and(|since| {
-                state == MemberState::Vacated
-                    || now.saturating_sub(*since) >= self.volume.settings.spare_after
+                state == MemberState::Vacated || now.saturating_sub(*since) >= timing.spare_after
             });
             let trusted = serving && disks.doubts().get(member.id).is_none();
             (

@@ -28,8 +28,12 @@ pub(crate) enum Scope {
 pub(crate) enum Order {
     /// Check the index on every disk, and not only on those that are behind.
     CheckIndexes,
-    /// Begin a scrub anew.
+    /// Go on with a scrub that is paused, or else begin one anew.
     Scrub,
+    /// Stop the scrub where it is, until the next `Scrub`.
+    PauseScrub,
+    /// Give the scrub up. The schedule counts from now.
+    CancelScrub,
     /// Record whatever is needed to go on at the next mount.
     Close,
 }

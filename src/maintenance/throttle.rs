@@ -4,8 +4,8 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use super::shared_status::SharedStatus;
 use crate::lock::Mutex;
-use crate::volume::Volume;
 
 /// Users count as busy for this long after a request.
 const BUSY_FOR: Duration = Duration::from_secs(2);
@@ -41,8 +41,14 @@ impl Throttle {
         self.0.lock().resume_at.checked_sub(now)
     }
 
+    /// Lets the next step begin at once, since what it was waiting for no longer holds.
+    pub(crate) fn end_wait(&self) {
+        self.0.lock().resume_at = Duration::ZERO;
+    }
+
     /// How much a step that begins now may take on.
-    pub(super) fn effort(&self, volume: &Volume, now: Duration) -> Effort {
+    pub(super) fn effort(&self, shared: &SharedStatus, now: Duration) -> Effort {
+        let (volume, rate_limit) = (&shared.volume, shared.timing().rate_limit);
         let (requests, threaded) = (volume.activity(), volume.disks().machine.threaded());
         let mut pace = self.0.lock();
         if requests.1 != pace.requests.1 {
@@ -52,7 +58,7 @@ impl Throttle {
             pace.last_request_at = Some(now);
         }
         let is_recent = |time: Option<Duration>| time.is_some_and(|time| now < time + BUSY_FOR);
-        let gentle = is_recent(pace.last_request_at) || volume.settings.rate_limit.is_some();
+        let gentle = is_recent(pace.last_request_at) || rate_limit.is_some();
         let stripes = match (gentle, threaded) {
             (true, _) => 1,
             (false, true) => STEP_STRIPES,
@@ -62,15 +68,14 @@ impl Throttle {
     }
 
     /// Puts off the next step to make up for one that read `bytes` during `time`.
-    pub(super) fn charge(&self, volume: &Volume, time: Range<Duration>, bytes: u64) {
+    pub(super) fn charge(&self, shared: &SharedStatus, time: Range<Duration>, bytes: u64) {
+        let (volume, rate_limit) = (&shared.volume, shared.timing().rate_limit);
         let mut pace = self.0.lock();
         // If users made requests during the step, rest for as long again as the step took.
         let yielded =
             (time.end - time.start) * if volume.activity() == pace.requests { 1 } else { 2 };
-        let limited = volume
-            .settings
-            .rate_limit
-            .map(|rate| Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64));
+        let limited =
+            rate_limit.map(|rate| Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64));
         pace.resume_at = time.start.max(pace.resume_at) + yielded.max(limited.unwrap_or_default());
     }
 }

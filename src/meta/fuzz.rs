@@ -68,6 +68,8 @@ pub(crate) fn record(bytes: &[u8]) -> bool {
         is::<SealedShort>,
         is::<Scattered>,
         is::<ScatterSearch>,
+        is::<HistoryEntry>,
+        is::<ScrubStop>,
     ];
     tables.iter().any(|is| is(key, value))
 }

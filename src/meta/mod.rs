@@ -29,5 +29,6 @@ pub(crate) use records::{
     Orphan, PART_BYTES, Part, Reference, ScatterSearch, Scattered, ScrubTally, SealedShort, Time,
     Totals, Upkeep, Usage,
 };
+pub(crate) use records::{HistoryEntry, ScrubStop};
 pub(crate) use verify::IndexCheck;
 pub(crate) use view::{Transaction, View};

@@ -269,6 +269,24 @@ pub(crate) struct ScatterSearch {
 }
 table!(17, ScatterSearch, ());
 
+/// One thing that happened to the pool, or was done to it. Entries are numbered in order.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct HistoryEntry {
+    pub(crate) time: Time,
+    /// Its kind, as a word for programs.
+    pub(crate) event: String,
+    pub(crate) message: String,
+}
+table!(18, HistoryEntry, u64);
+
+/// How the owner last stopped a scrub. Its empty key sorts before every entry of the history.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ScrubStop {
+    pub(crate) paused: bool,
+    pub(crate) cancelled_at: Option<Time>,
+}
+table!(18, ScrubStop, ());
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,10 +1,13 @@
-//! The commands that wait for background work: `repair`, `scrub`, and the end of a change to the
-//! pool.
+//! The commands that order background work or wait for it: `repair`, `scrub`, `clear`, and the end
+//! of a change to the pool.
 
+use std::path::Path;
 use std::time::Duration;
 
 use super::handle::Service;
-use super::report::{PoolState, RepairReport, RepairTraffic, ScrubReport};
+use super::prose::listed;
+use super::report::{DiskState, PoolState, RepairReport, RepairTraffic, ScrubReport, Status};
+use crate::backend::printable;
 use crate::error::{Error, Result};
 use crate::lock::{FairMutexGuard, rank};
 use crate::maintenance::{Order, Scheduler, Scope};
@@ -43,33 +46,51 @@ impl Service {
         Ok(scheduler)
     }
 
+    /// Has the background work look for all that is missing, without waiting out the grace period.
+    pub(crate) fn begin_repair(&self) -> Result<()> {
+        let mut scheduler = self.look_afresh()?;
+        self.volume.verify_small_files()?;
+        scheduler.order(Order::CheckIndexes)?;
+        self.note("repair_started", "began a repair");
+        Ok(())
+    }
+
     /// Rebuilds all that is missing.
     pub(crate) fn repair(&self) -> Result<RepairReport> {
         let volume = &self.volume;
         let before = volume.store().traffic();
-        let mut scheduler = self.look_afresh()?;
-        volume.verify_small_files()?;
-        scheduler.order(Order::CheckIndexes)?;
-        drop(scheduler);
+        self.begin_repair()?;
         self.finish(Scope::Repair)?;
         volume.commit(Commit::Periodic)?;
         let status = self.status();
+        let traffic = RepairTraffic::between(before, volume.store().traffic());
         Ok(RepairReport {
             state: status.state,
-            traffic: RepairTraffic::between(before, volume.store().traffic()),
+            traffic,
+            reason: (traffic.bytes_rebuilt == 0).then(|| why_nothing_was_rebuilt(&status)),
             unrecoverable_files: status.damaged_files,
+            advice: status.advice,
         })
+    }
+
+    /// Has the background work resume a scrub that is paused, or else begin one.
+    pub(crate) fn begin_scrub(&self) -> Result<()> {
+        self.look_afresh()?.order(Order::Scrub)
     }
 
     /// Verifies every byte, and heals what it can.
     pub(crate) fn scrub(&self) -> Result<ScrubReport> {
         let volume = &self.volume;
-        let before = volume.store().traffic();
-        let mut scheduler = self.look_afresh()?;
-        scheduler.order(Order::Scrub)?;
-        drop(scheduler);
+        let (before, cancelled_at) = (volume.store().traffic(), volume.scrub_stop()?.cancelled_at);
+        self.begin_scrub()?;
         self.finish(Scope::Scrub)?;
         volume.require_writable()?;
+        let stop = volume.scrub_stop()?;
+        if stop.paused {
+            return Err(Error::Refused("the scrub was paused: `detfs scrub` resumes it".into()));
+        } else if stop.cancelled_at != cancelled_at {
+            return Err(Error::Refused("the scrub was cancelled before its end".into()));
+        }
         volume.commit(Commit::Periodic)?;
         let (status, (_, tally)) = (self.status(), volume.upkeep()?.last_scrub.unwrap_or_default());
         Ok(ScrubReport {
@@ -78,7 +99,56 @@ impl Service {
             blocks_healed: tally.blocks_healed,
             traffic: RepairTraffic::between(before, volume.store().traffic()),
             unrecoverable_files: status.damaged_files,
+            advice: status.advice,
         })
+    }
+
+    pub(crate) fn pause_scrub(&self) -> Result<()> {
+        self.stop_scrub(Order::PauseScrub)
+    }
+
+    pub(crate) fn cancel_scrub(&self) -> Result<()> {
+        self.stop_scrub(Order::CancelScrub)
+    }
+
+    fn stop_scrub(&self, order: Order) -> Result<()> {
+        self.require_writable()?;
+        self.scheduler.lock().order(order)?;
+        // A command that waits for the scrub may be sitting out the rate limit.
+        self.throttle.end_wait();
+        self.wake();
+        self.commit_with_history()
+    }
+
+    /// Forgets the error counts of one disk, or of all.
+    pub(crate) fn clear_errors(&self, path: Option<&Path>) -> Result<()> {
+        self.require_writable()?;
+        let disks = self.volume.disks();
+        let members = match path {
+            Some(path) => vec![disks.member_at(path)?],
+            None => disks.members(),
+        };
+        // Keeps the task that saves the counts from storing the old ones afterwards.
+        let scheduler = self.scheduler.lock();
+        members.iter().for_each(|member| disks.clear_errors(member.id));
+        self.volume.save_errors()?;
+        drop(scheduler);
+        let whose = path.map_or("all disks".into(), printable);
+        self.note("cleared", format!("cleared the error counts of {whose}"));
+        self.commit_with_history()
+    }
+
+    fn commit_with_history(&self) -> Result<()> {
+        self.shared.history.store(&self.volume);
+        self.volume.commit(Commit::Sync)
+    }
+
+    /// Makes all that was written durable, and puts it into shards. Reading it then reads the
+    /// disks, since nothing enters the cache by being written.
+    pub(crate) fn seal(&self) -> Result<()> {
+        self.require_writable()?;
+        self.volume.appender().seal_all()?;
+        self.volume.sync()
     }
 
     /// Waits until the work of `add`, `remove`, `replace` and `convert` is done.
@@ -98,5 +168,19 @@ impl Service {
             return Err(Error::Refused("the change is held up by a disk that is away, damaged files or lack of room, and goes on by itself once that is put right: see `detfs status`".into()));
         }
         Ok(status.state)
+    }
+}
+
+fn why_nothing_was_rebuilt(status: &Status) -> String {
+    use DiskState::{Draining, Online, Rebuilding};
+    let away =
+        status.disks.iter().filter(|disk| ![Online, Rebuilding, Draining].contains(&disk.state));
+    let away: Vec<String> =
+        away.map(|disk| format!("{} is {}", disk.path, disk.state.word())).collect();
+    match status.state {
+        PoolState::Healthy => "no data was missing".into(),
+        PoolState::Damaged => "too little is left to rebuild the damaged data from".into(),
+        _ if away.is_empty() => "what is missing cannot be written at present".into(),
+        _ => format!("{}, and repair writes only to disks in service", listed(&away)),
     }
 }

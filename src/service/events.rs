@@ -1,4 +1,4 @@
-//! Turns changes of state into events, and reports each to the listener once.
+//! Turns changes of state into events, and reports each once, to the listener and the history.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Weak};
@@ -8,6 +8,7 @@ use crate::backend::printable;
 use crate::disk::{Disk, DiskId, Disks};
 use crate::maintenance::SharedStatus;
 use crate::meta::InodeId;
+use crate::size::size;
 use crate::stripe::Traffic;
 
 pub(super) type Listener = Box<dyn Fn(Event) + Send + Sync>;
@@ -35,13 +36,24 @@ impl RepairTraffic {
 }
 
 impl Events {
-    fn tell(&self, event: Event) {
+    fn tell(&self, shared: &SharedStatus, event: Event) {
+        let message = match &event {
+            Event::DiskLost { path, state } => format!("{path} is {}", state.word()),
+            Event::DiskReturned { path } => format!("{path} is back in service"),
+            Event::RepairFinished { traffic } => format!(
+                "a repair rebuilt {} and read {}",
+                size(traffic.bytes_rebuilt),
+                size(traffic.bytes_read)
+            ),
+            Event::DataDamaged { files } => format!("data is damaged, in {} files", files.len()),
+        };
+        shared.note(event.name(), message);
         if let Some(listener) = &self.listener {
             listener(event);
         }
     }
 
-    pub(super) fn note_disks(&mut self, disks: &Disks) {
+    pub(super) fn note_disks(&mut self, shared: &SharedStatus, disks: &Disks) {
         for member in disks.members() {
             let (id, path) = (member.id, printable(&member.path));
             let serving =
@@ -57,14 +69,20 @@ impl Events {
             let replaced =
                 matches!((&before, &serving), (Some(Some(old)), Some(new)) if !old.ptr_eq(new));
             if replaced || (serving.is_none() && !matches!(before, Some(None))) {
-                self.tell(Event::DiskLost {
-                    path: path.clone(),
-                    state: member.absence.as_ref().map_or(DiskState::Missing, DiskState::of_absent),
-                });
+                self.tell(
+                    shared,
+                    Event::DiskLost {
+                        path: path.clone(),
+                        state: member
+                            .absence
+                            .as_ref()
+                            .map_or(DiskState::Missing, DiskState::of_absent),
+                    },
+                );
             }
             if replaced || (serving.is_some() && matches!(before, Some(None))) {
-                log::info!("disk {id} at {path} is back in service");
-                self.tell(Event::DiskReturned { path });
+                log::info!("disk {path} is back in service");
+                self.tell(shared, Event::DiskReturned { path });
             }
         }
     }
@@ -87,13 +105,13 @@ impl Events {
         if !damaged.is_subset(&self.damaged) {
             let files = shared.damaged_files();
             log::error!("data is damaged, in {} files: `detfs status` names them", files.len());
-            self.tell(Event::DataDamaged { files });
+            self.tell(shared, Event::DataDamaged { files });
         }
         self.damaged = damaged;
     }
 
     /// To be called when no repair is under way. `caught_up` is whether an index was rebuilt.
-    pub(super) fn note_repair_end(&mut self, now: Traffic, caught_up: bool) {
+    pub(super) fn note_repair_end(&mut self, shared: &SharedStatus, now: Traffic, caught_up: bool) {
         let traffic = RepairTraffic::between(self.traffic, now);
         if caught_up || traffic.bytes_rebuilt > 0 {
             log::info!(
@@ -102,7 +120,7 @@ impl Events {
                 traffic.bytes_read
             );
             self.traffic = now;
-            self.tell(Event::RepairFinished { traffic });
+            self.tell(shared, Event::RepairFinished { traffic });
         }
     }
 }

@@ -1,10 +1,10 @@
 //! An open pool with its background work. Its commands, status and threads are in the files beside
 //! this.
 
-use std::path::PathBuf;
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -12,9 +12,9 @@ use parking_lot::Condvar;
 
 use super::events::Events;
 use super::shape::Shape;
-use crate::backend::{Local, Machine};
+use crate::backend::{Local, Machine, Space, printable};
 use crate::code::Geometry;
-use crate::disk::holds_pool;
+use crate::disk::{holds_pool, measure_paths, paths_in_label};
 use crate::error::{Error, Result};
 use crate::lock::{FairMutex, Mutex, rank};
 use crate::maintenance::{Progress, Scheduler, Scope, SharedStatus, Step, Throttle};
@@ -34,7 +34,9 @@ pub(crate) struct Service {
     pub(super) shared: Arc<SharedStatus>,
     /// Fair, so that a command gets its turn between two background steps.
     pub(super) scheduler: FairMutex<Scheduler, rank::Scheduler>,
-    throttle: Arc<Throttle>,
+    pub(super) throttle: Arc<Throttle>,
+    /// Where the daemon has mounted the pool, for the commands that advice gives.
+    pub(super) mountpoint: OnceLock<String>,
     pub(super) failures: Mutex<Failures>,
     pub(super) events: Mutex<Events, rank::Events>,
     ticker: Mutex<Ticker, rank::Ticker>,
@@ -57,8 +59,19 @@ impl Service {
         holds_pool(Arc::new(Local), dirs, Settings::default().disk_timeout)
     }
 
+    /// The space that each directory has, or would have, as a disk.
+    pub(crate) fn measure(dirs: &[PathBuf]) -> Result<Vec<Space>> {
+        measure_paths(Arc::new(Local), dirs, Settings::default().disk_timeout)
+    }
+
+    /// All the directories of the pool that `dir` is a disk of, if its label can tell.
+    pub(crate) fn disks_beside(dir: &Path) -> Result<Option<Vec<PathBuf>>> {
+        paths_in_label(Arc::new(Local), dir, Settings::default().disk_timeout)
+    }
+
     pub(crate) fn open(dirs: &[PathBuf], settings: Settings) -> Result<Arc<Self>> {
         Self::open_on(Arc::new(Local), dirs, settings)
+            .inspect(|service| service.shared.history.keep())
     }
 
     pub(crate) fn open_on(
@@ -77,6 +90,7 @@ impl Service {
             volume,
             shared,
             throttle,
+            mountpoint: OnceLock::new(),
             failures: Mutex::default(),
             events: Mutex::default(),
             ticker: Mutex::default(),
@@ -84,6 +98,11 @@ impl Service {
             threads: Mutex::default(),
             alarm: Default::default(),
         }))
+    }
+
+    pub(crate) fn note_mounted(&self, point: &Path) {
+        let point = self.mountpoint.get_or_init(|| printable(point));
+        self.shared.note("mounted", format!("mounted at {point}"));
     }
 
     pub(crate) fn volume(&self) -> Arc<Volume> {
@@ -105,6 +124,7 @@ impl Service {
 
     /// One round of the commit loop.
     pub(crate) fn tick(&self) -> Result<()> {
+        self.shared.history.store_if_awake(&self.volume, self.shared.uptime());
         let ticked = self.volume.tick(&mut self.ticker.lock());
         *self.heartbeat.lock() = self.shared.uptime();
         // A failure stands until the changes that it held up are durable.
@@ -121,7 +141,7 @@ impl Service {
         let disks = self.volume.disks();
         let changes = disks.changes();
         let watched = self.volume.watch(grace);
-        self.events.lock().note_disks(disks);
+        self.events.lock().note_disks(&self.shared, disks);
         if disks.changes() != changes {
             self.wake();
         }
@@ -147,7 +167,8 @@ impl Service {
         let counting = shared.is_counting();
         events.note_damage(shared, counting);
         if !repairing && !counting {
-            events.note_repair_end(self.volume.store().traffic(), scheduler.take_index_caught_up());
+            let caught_up = scheduler.take_index_caught_up();
+            events.note_repair_end(shared, self.volume.store().traffic(), caught_up);
         }
         stepped.map(|step| step != Step::Idle)
     }

@@ -6,20 +6,28 @@ mod advice;
 mod commands;
 mod events;
 mod handle;
+mod history;
+mod prose;
 mod report;
 mod reshape;
+mod room;
+mod settings;
 mod shape;
 mod status;
 mod threads;
 mod tolerance;
+mod wording;
 
 #[cfg(test)]
 pub(crate) use advice::Advice;
 pub(crate) use handle::Service;
+pub(crate) use prose::{listed, quoted};
 pub(crate) use report::{
-    DiskState, DiskStatus, Event, PoolState, RepairReport, RepairTraffic, ScrubReport,
-    SharedDevice, Status,
+    DiskIo, DiskState, DiskStatus, Event, HistoryLine, PoolState, RepairReport, RepairTraffic,
+    ScrubReport, SharedDevice, Status,
 };
 #[cfg(test)]
 pub(crate) use report::{ErrorCounts, LastScrub};
+pub(crate) use room::Rooms;
+pub(crate) use settings::Setting;
 pub(crate) use shape::Shape;

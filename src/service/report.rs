@@ -6,6 +6,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::backend::IoCounts;
 use crate::disk::Absence;
 use crate::maintenance::Progress;
 
@@ -45,6 +46,11 @@ pub(crate) enum DiskState {
 }
 
 impl DiskState {
+    /// The word that JSON has for it.
+    pub(super) fn word(self) -> String {
+        format!("{self:?}").to_lowercase()
+    }
+
     pub(super) fn of_absent(absence: &Absence) -> Self {
         match absence {
             Absence::Missing | Absence::Unlisted | Absence::Misplaced(_) => Self::Missing,
@@ -74,7 +80,7 @@ pub(crate) struct DiskStatus {
     /// Size and free space of the disk's share of its device; 0 while it is away.
     pub(crate) bytes_total: u64,
     pub(crate) bytes_free: u64,
-    /// Counts since the disk was last blank.
+    /// Counts since the disk was last blank, or they were cleared.
     pub(crate) errors: ErrorCounts,
 }
 
@@ -136,15 +142,20 @@ pub(crate) struct Status {
     /// User bytes in stripes that compaction can give back.
     pub(crate) bytes_dead: u64,
     pub(crate) disks: Vec<DiskStatus>,
+    /// The ids of the disks that will be full while the others still have much room.
+    #[serde(default)]
+    pub(crate) limiting_disks: Vec<u16>,
     pub(crate) progress: Option<Progress>,
     /// Since the pool was opened.
     pub(crate) repaired: RepairTraffic,
     pub(crate) last_scrub: Option<LastScrub>,
+    #[serde(default)]
+    pub(crate) scrub_paused: bool,
     /// How many files are known to be damaged.
     pub(crate) damaged_file_count: u64,
     /// Their paths from the pool's root, each starting with `/`.
     pub(crate) damaged_files: Vec<String>,
-    /// What to do next, one sentence each. Never holds a file's name.
+    /// What to do next, one piece for each problem. Never holds a file's name.
     pub(crate) advice: Vec<String>,
 }
 
@@ -155,6 +166,12 @@ pub(crate) struct RepairReport {
     #[serde(flatten)]
     pub(crate) traffic: RepairTraffic,
     pub(crate) unrecoverable_files: Vec<String>,
+    /// Why nothing was rebuilt, if nothing was.
+    #[serde(default)]
+    pub(crate) reason: Option<String>,
+    /// The advice of the status that the pool was left in.
+    #[serde(default)]
+    pub(crate) advice: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -167,6 +184,26 @@ pub(crate) struct ScrubReport {
     #[serde(flatten)]
     pub(crate) traffic: RepairTraffic,
     pub(crate) unrecoverable_files: Vec<String>,
+    #[serde(default)]
+    pub(crate) advice: Vec<String>,
+}
+
+/// One entry of the history.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct HistoryLine {
+    /// Seconds since 1970.
+    pub(crate) time: u64,
+    pub(crate) event: String,
+    pub(crate) message: String,
+}
+
+/// What was asked of a disk since it was last found; nothing while it is away.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct DiskIo {
+    pub(crate) id: u16,
+    pub(crate) path: String,
+    #[serde(flatten)]
+    pub(crate) counts: IoCounts,
 }
 
 /// Something an operator wants to hear of at once.
@@ -186,4 +223,16 @@ pub(crate) enum Event {
     DataDamaged {
         files: Vec<String>,
     },
+}
+
+impl Event {
+    /// The word for it in alerts and in the history.
+    pub(crate) fn name(&self) -> &'static str {
+        match self {
+            Self::DiskLost { .. } => "disk_lost",
+            Self::DiskReturned { .. } => "disk_returned",
+            Self::RepairFinished { .. } => "repair_finished",
+            Self::DataDamaged { .. } => "data_damaged",
+        }
+    }
 }

@@ -61,10 +61,14 @@ fn require_room_without(census: &Census, sizes: &[u64], name: &str) -> Result<()
 
 impl Service {
     /// Makes a change with background work paused. All stripes are sealed first, so that the census
-    /// given to `change` counts all the data.
-    fn reshape(&self, change: impl FnOnce(&Volume, &Census) -> Result<()>) -> Result<()> {
+    /// given to `change` counts all the data. `change` returns the message for the history.
+    fn reshape(
+        &self,
+        event: &str,
+        change: impl FnOnce(&Volume, &Census) -> Result<String>,
+    ) -> Result<()> {
         let volume = &*self.volume;
-        self.watch(volume.settings.grace)?;
+        self.watch(self.shared.timing().grace)?;
         self.require_writable()?;
         // Sealing may fail because disks are away. Go on then: the change may be what replaces
         // them.
@@ -75,7 +79,8 @@ impl Service {
         let mut scheduler = self.scheduler.lock();
         seal_all()?;
         while volume.free_stripes()? {}
-        change(volume, &*scheduler.take_census()?)?;
+        self.note(event, change(volume, &*scheduler.take_census()?)?);
+        self.shared.history.store(volume);
         // Stripes that were placed before the change must be among those the next census sees.
         seal_all()?;
         drop(scheduler);
@@ -84,31 +89,36 @@ impl Service {
     }
 
     pub(crate) fn add(&self, path: &Path) -> Result<()> {
-        self.reshape(|volume, _| {
+        self.reshape("add", |volume, _| {
             room_beside_index(volume, path)?;
             ask_for_rebalance(volume)?;
-            enlist(volume, path, None)
+            enlist(volume, path, None)?;
+            Ok(format!("added {}", printable(path)))
         })
     }
 
     pub(crate) fn remove(&self, path: &Path) -> Result<()> {
-        self.reshape(|volume, census| {
+        self.reshape("remove", |volume, census| {
             let member = volume.disks().member_at(path)?;
             if member.state != MemberState::Vacated {
                 let sizes = sizes_without(volume, census, Some(member.id));
                 require_room_without(census, &sizes, &printable(path))?;
             }
-            drain(volume, member.id, None)
+            drain(volume, member.id, None)?;
+            Ok(format!("began to remove {}", printable(path)))
         })
     }
 
     pub(crate) fn replace(&self, old: &Path, new: &Path) -> Result<()> {
-        self.reshape(|volume, census| {
+        let message = format!("began to replace {} with {}", printable(old), printable(new));
+        self.reshape("replace", |volume, census| {
             let member = volume.disks().member_at(old)?;
             if member.disk.is_none()
                 && volume.disks().member_at(new).is_ok_and(|other| other.id == member.id)
             {
-                return volume.reconfigure(|disks| disks.repair_at(member.id, new));
+                return volume
+                    .reconfigure(|disks| disks.repair_at(member.id, new))
+                    .map(|()| message);
             }
             let space = room_beside_index(volume, new)?;
             let (needed, room) = (census.load(member.id).bytes, volume.store().symbol_room(space));
@@ -127,12 +137,12 @@ impl Service {
             if space.total > member.space.total && sizes.len() > census.situation.geometry.n() {
                 ask_for_rebalance(volume)?;
             }
-            enlist(volume, new, Some(member.id))
+            enlist(volume, new, Some(member.id)).map(|()| message)
         })
     }
 
     pub(crate) fn convert(&self, shape: Shape) -> Result<()> {
-        self.reshape(|volume, census| {
+        self.reshape("convert", |volume, census| {
             if !census.situation.is_whole() {
                 return Err(Error::Refused("a disk is away, and converted stripes would be short of a shard: bring it back, replace it or remove it first".into()));
             }
@@ -148,7 +158,8 @@ impl Service {
             }
             volume.reconfigure(|disks| {
                 disks.set_geometry(geometry);
-                Ok(())
+                let (width, parity, mode) = (geometry.n(), geometry.parity(), geometry.m());
+                Ok(format!("began to convert to width {width}, parity {parity}, mode {mode}"))
             })
         })
     }

@@ -6,14 +6,15 @@ use std::time::Duration;
 use super::advice::{Advice, Facts, advise};
 use super::handle::{Failures, Service};
 use super::report::{
-    DiskState, DiskStatus, ErrorCounts, LastScrub, PoolState, RepairTraffic, Status,
+    DiskIo, DiskState, DiskStatus, ErrorCounts, LastScrub, PoolState, RepairTraffic, Status,
 };
 use super::tolerance::Tolerance;
+use super::wording::{Circumstances, put_into_words};
 use crate::backend::printable;
 use crate::disk::{Absence, Doubt, MemberState, MemberStatus};
 use crate::error::Error;
 use crate::maintenance::{Findings, Scope, is_being_changed};
-use crate::stripe::Traffic;
+use crate::stripe::{AllocationClass, Traffic};
 use crate::volume::Access;
 
 /// How long `status` waits for a census that is under way.
@@ -29,7 +30,7 @@ impl Service {
     pub(crate) fn assess(&self) -> (Status, Vec<Advice>) {
         let (shared, volume) = (&self.shared, &self.volume);
         if self.started.load(SeqCst) {
-            volume.disks().watch(volume.settings.grace.max(POLL));
+            volume.disks().watch(shared.timing().grace.max(POLL));
             self.wake();
             let deadline = shared.uptime() + PATIENCE;
             while shared.is_counting()
@@ -127,6 +128,7 @@ impl Service {
             bytes_stored: totals.live,
             bytes_dead: totals.filled.saturating_sub(totals.live),
             disks,
+            limiting_disks: self.limiting_disks(&members),
             progress: self.progress(),
             repaired: RepairTraffic::between(Traffic::default(), volume.store().traffic()),
             last_scrub: upkeep.last_scrub.map(|(time, tally)| LastScrub {
@@ -134,6 +136,8 @@ impl Service {
                 bytes_checked: tally.bytes_checked,
                 blocks_healed: tally.blocks_healed,
             }),
+            scrub_paused: upkeep.scrub.is_some()
+                && volume.scrub_stop().is_ok_and(|stop| stop.paused),
             damaged_file_count: damaged_files.len() as u64,
             damaged_files,
             advice: Vec::new(),
@@ -147,9 +151,12 @@ impl Service {
             metadata_damaged,
             lacking,
             fsync_fails: volume.shards_without_room().is_ok_and(|count| count > 0),
+            full: status.bytes_dead <= space.total / 100
+                && (space.free < space.total / 100
+                    || (writable && !volume.store().has_room_for(AllocationClass::User))),
         };
         let is_changing = |member: &MemberStatus| {
-            self.doubt(member).is_some_and(|doubt| is_being_changed(volume, &doubt))
+            self.doubt(member).is_some_and(|doubt| is_being_changed(&self.shared, &doubt))
         };
         let mut advice = advise(&status, &members, facts, is_changing);
         let changing = census.is_some_and(|census| census.unconverted > 0)
@@ -159,8 +166,41 @@ impl Service {
         }
         advice.extend(failure.map(Advice::HeldUp));
         advice.extend(commit_failure.map(Advice::NotOnDisk));
-        status.advice = advice.iter().map(Advice::to_string).collect();
+        status.advice = put_into_words(&advice, &self.circumstances(&status, &members, writable));
         (status, advice)
+    }
+
+    fn circumstances(
+        &self,
+        status: &Status,
+        members: &[MemberStatus],
+        writable: bool,
+    ) -> Circumstances {
+        let paths = |test: &dyn Fn(&MemberStatus) -> bool| -> Vec<String> {
+            let chosen = members.iter().filter(|member| test(member));
+            chosen.map(|member| printable(&member.path)).collect()
+        };
+        let is_away =
+            |member: &MemberStatus| member.disk.is_none() || member.absence == Some(Absence::Hung);
+        Circumstances {
+            mountpoint: self.mountpoint.get().cloned(),
+            writable,
+            grace: self.shared.timing().grace,
+            away: paths(&is_away),
+            vacated: paths(&|member| member.state == MemberState::Vacated),
+            leaving: paths(&|member| matches!(member.state, MemberState::Leaving { .. })),
+            limiting: paths(&|member| status.limiting_disks.contains(&member.id.0)),
+        }
+    }
+
+    /// What each disk was asked to do. Wakes none of them.
+    pub(crate) fn io_counts(&self) -> Vec<DiskIo> {
+        let count = |member: MemberStatus| DiskIo {
+            id: member.id.0,
+            path: printable(&member.path),
+            counts: member.disk.map(|disk| disk.io_counts()).unwrap_or_default(),
+        };
+        self.volume.disks().members().into_iter().map(count).collect()
     }
 
     fn doubt(&self, member: &MemberStatus) -> Option<Doubt> {

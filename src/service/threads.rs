@@ -26,12 +26,12 @@ impl Service {
     pub(crate) fn start(self: &Arc<Self>, listener: Listener) -> Result<()> {
         let mut events = self.events.lock();
         events.listener = Some(listener);
-        events.note_disks(self.volume.disks());
+        events.note_disks(&self.shared, self.volume.disks());
         drop(events);
         self.started.store(true, SeqCst);
         self.spawn("commit", |service| service.tick().map(|()| TICK_EVERY))?;
         self.spawn("watch", |service| {
-            service.watch(service.volume.settings.grace).map(|()| WATCH_EVERY)
+            service.watch(service.shared.timing().grace).map(|()| WATCH_EVERY)
         })?;
         self.spawn("maintain", |service| {
             service.step(Scope::All).map(|worked| if worked { Duration::ZERO } else { IDLE_POLL })
@@ -106,6 +106,10 @@ impl Service {
             if let Err(error) = chores().and(scheduler.order(Order::Close)) {
                 log::warn!("leaving some upkeep for the next mount: {error}");
             }
+            if let Some(point) = self.mountpoint.get() {
+                self.shared.note("unmounted", format!("unmounted {point}"));
+            }
+            self.shared.history.store(&self.volume);
         }
         self.volume.close()
     }

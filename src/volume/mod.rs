@@ -10,6 +10,7 @@ mod counts;
 mod data;
 mod fs;
 mod handle;
+mod history;
 mod lifecycle;
 mod pauses;
 mod settings;

@@ -15,7 +15,7 @@ const LABELS: [&str; 2] = [
 ];
 const ROOT: &str = "vv (vv) b [bv] v bbb";
 /// For each table, its key (`n` number, `s` name) and its record.
-const TABLES: [(&str, &str); 17] = [
+const TABLES: [(&str, &str); 18] = [
     ("", "vvvvv"),
     ("n", "vvvv vv v vv vv vv vvv b"),
     ("ns", "vv"),
@@ -33,7 +33,10 @@ const TABLES: [(&str, &str); 17] = [
     ("n", ""),
     ("nn", "v"),
     ("", "v"),
+    ("n", "vv [b] [b]"),
 ];
+/// The record of table 18 whose key has no number.
+const SCRUB_STOP: (&str, &str) = ("", "b (vv)");
 
 fn take<'a>(bytes: &mut &'a [u8], count: u64) -> &'a [u8] {
     bytes.split_off(..count as usize).unwrap()
@@ -153,7 +156,8 @@ impl Reading {
         );
         for (key, value) in reading.records.clone() {
             let (table, mut parts) = (key[0], &key[1..]);
-            let (key_schema, schema) = TABLES[usize::from(table) - 1];
+            let (key_schema, schema) =
+                if key == [18] { SCRUB_STOP } else { TABLES[usize::from(table) - 1] };
             let mut part = |kind| {
                 let length = if kind == 's' {
                     parts.iter().position(|&byte| byte == 0).unwrap() as u64 + 1

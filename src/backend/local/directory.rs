@@ -15,6 +15,7 @@ use super::drives::Drive;
 use super::file::LocalFile;
 use super::lock::Lock;
 use super::notices::Notices;
+use crate::backend::io_counts::{IoCounter, IoCounts};
 use crate::backend::traits::{Directory, File, Identity, Open, Space, Tampering};
 use crate::backend::{mounts, paths};
 
@@ -23,6 +24,7 @@ pub(super) struct LocalDirectory {
     top: OwnedFd,
     lock: Lock,
     notices: Notices,
+    counter: Arc<IoCounter>,
     /// Looked up when it is first needed.
     drive: OnceLock<Option<Drive>>,
 }
@@ -35,6 +37,7 @@ impl LocalDirectory {
             top,
             lock: Lock::default(),
             notices: Notices::default(),
+            counter: Arc::default(),
             drive: OnceLock::new(),
         })
     }
@@ -60,15 +63,15 @@ impl LocalDirectory {
 
 impl Directory for LocalDirectory {
     fn open(&self, name: &str, how: Open) -> io::Result<Arc<dyn File>> {
-        LocalFile::open(&self.top, name, how, false)
+        LocalFile::open(&self.top, name, how, false, &self.counter)
     }
 
     fn open_bulk(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        LocalFile::open(&self.top, name, Open::Read, true)
+        LocalFile::open(&self.top, name, Open::Read, true, &self.counter)
     }
 
     fn create_bulk(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        LocalFile::open(&self.top, name, Open::Write, true)
+        LocalFile::open(&self.top, name, Open::Write, true, &self.counter)
     }
 
     fn claims_to_spin(&self) -> io::Result<bool> {
@@ -108,7 +111,7 @@ impl Directory for LocalDirectory {
     }
 
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
-        sync_names(&self.folder(folder)?)
+        sync_names(&self.folder(folder)?).map(|()| self.counter.count_sync())
     }
 
     fn remove_file(&self, name: &str) -> io::Result<()> {
@@ -185,5 +188,9 @@ impl Directory for LocalDirectory {
     fn unlock(&self) -> io::Result<()> {
         self.notices.stop();
         self.lock.release(&self.top)
+    }
+
+    fn io_counts(&self) -> IoCounts {
+        self.counter.counts()
     }
 }

@@ -10,6 +10,7 @@ use rustix::io::{Errno, retry_on_intr};
 use super::calls::unless;
 use super::position::position_of;
 use crate::backend::buffer::PAGE_BYTES;
+use crate::backend::io_counts::IoCounter;
 use crate::backend::traits::{File, Open, Position, Ranges};
 
 /// The errors with which a filesystem refuses `O_DIRECT`, at the open or later. ntfs3 gives
@@ -19,6 +20,7 @@ const NO_DIRECT_IO: &[Errno] = &[Errno::INVAL, Errno::NOTSUP];
 pub(super) struct LocalFile {
     cached: OwnedFd,
     direct: Option<OwnedFd>,
+    counter: Arc<IoCounter>,
 }
 
 impl LocalFile {
@@ -27,6 +29,7 @@ impl LocalFile {
         name: &str,
         how: Open,
         bulk: bool,
+        counter: &Arc<IoCounter>,
     ) -> io::Result<Arc<dyn File>> {
         // Without NONBLOCK, a FIFO in a file's place would hang the open.
         let flags = OFlags::CLOEXEC
@@ -40,7 +43,7 @@ impl LocalFile {
             let flags = flags | OFlags::DIRECT;
             direct = unless(fs::openat(top, name, flags, Mode::empty()), NO_DIRECT_IO)?;
         }
-        Ok(Arc::new(Self { cached, direct }))
+        Ok(Arc::new(Self { cached, direct, counter: Arc::clone(counter) }))
     }
 
     /// Reads through `direct` if the request is aligned for that and the filesystem agrees, and
@@ -57,6 +60,7 @@ impl LocalFile {
                 count => done += count,
             }
         }
+        self.counter.count_read(done);
         Ok(done)
     }
 
@@ -115,6 +119,7 @@ impl File for LocalFile {
             if count == 0 {
                 return Err(io::ErrorKind::WriteZero.into());
             }
+            self.counter.count_write(count);
             offset += count as u64;
             IoSlice::advance_slices(&mut rest, count);
         }
@@ -124,6 +129,7 @@ impl File for LocalFile {
     fn sync(&self) -> io::Result<()> {
         // SSHFS and others wait for a write, and report its error, only where it was made.
         self.direct.iter().chain([&self.cached]).try_for_each(fs::fdatasync)?;
+        self.counter.count_sync();
         if self.is_deleted()? {
             return Err(io::Error::new(io::ErrorKind::NotFound, "a file was deleted while in use"));
         }

@@ -15,7 +15,7 @@ use super::errors::Errors;
 use super::shortages::Shortages;
 use super::state::{Cause, ServiceState};
 use crate::backend::{
-    Directory, Executor, Handle, Pending, Ranges, Shards, Site, Space, is_full, printable,
+    Directory, Executor, Handle, IoCounts, Pending, Ranges, Shards, Site, Space, is_full, printable,
 };
 use crate::disk::format::DiskId;
 use crate::lock::Mutex;
@@ -70,6 +70,10 @@ impl Disk {
 
     pub(crate) fn name(&self) -> String {
         printable(&self.at.path)
+    }
+
+    pub(crate) fn io_counts(&self) -> IoCounts {
+        self.at.directory.io_counts()
     }
 
     pub(in crate::disk) fn state(&self) -> ServiceState {

@@ -249,6 +249,12 @@ impl Disks {
         *checksum = checksum.saturating_add(earlier.checksum);
     }
 
+    pub(crate) fn clear_errors(&self, id: DiskId) {
+        if let Some(errors) = self.state.read().errors.get(&id) {
+            *errors.lock() = Errors::default();
+        }
+    }
+
     /// Asks the disks in service for their free space.
     pub(crate) fn measure(&self) {
         let serving = self.present().into_iter().filter(|disk| disk.is_in_service());

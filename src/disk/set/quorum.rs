@@ -55,7 +55,10 @@ impl State {
         for member in &mut self.roster.members {
             let passes = self.present.get(&member.id).is_some_and(|disk| test(disk));
             if passes && matches!(member.state, MemberState::Leaving { .. }) {
-                log::warn!("disk {} stays in the pool, since no other is left", member.id);
+                log::warn!(
+                    "{} stays in the pool, since no other is left",
+                    printable(member.path())
+                );
                 member.state = MemberState::Serving;
             }
         }
@@ -131,7 +134,7 @@ impl Disks {
             state.in_epoch.clear();
             for member in state.roster.members.iter_mut().filter(|member| lost.contains(&member.id))
             {
-                log::warn!("disk {} at {} is written off", member.id, printable(member.path()));
+                log::warn!("{} is written off", printable(member.path()));
                 member.written_off = true;
             }
         }

@@ -29,7 +29,7 @@ impl Task for CheckDisks {
             return Ok(Step::Idle);
         };
         let Some(check) = &mut self.running else {
-            self.running = DiskCheck::if_due(context.volume, context.scope == Scope::All);
+            self.running = DiskCheck::if_due(context, context.scope == Scope::All);
             return Ok(if self.running.is_some() { Step::Worked(0) } else { Step::Idle });
         };
         let tally = check.step(context, census)?;
@@ -61,10 +61,11 @@ struct DiskCheck {
 impl DiskCheck {
     /// Begins a check of the disks that are in service and in doubt, or returns `None` if there are
     /// none. With `patient`, a disk from which files are still being deleted is left for later.
-    fn if_due(volume: &Volume, patient: bool) -> Option<Self> {
+    fn if_due(context: &Context<'_>, patient: bool) -> Option<Self> {
+        let volume = context.volume;
         let due = |disk: Arc<Disk>| {
             let doubt = volume.disks().doubts().get(disk.id).filter(|_| disk.is_in_service())?;
-            (!patient || !is_being_changed(volume, &doubt)).then_some((disk, doubt))
+            (!patient || !is_being_changed(context.shared, &doubt)).then_some((disk, doubt))
         };
         let disks: Vec<_> = volume.disks().present().into_iter().filter_map(due).collect();
         let next = disks.iter().map(|(_, doubt)| StripeId(doubt.checked_to.0)).min()?;

@@ -2,6 +2,7 @@
 //! leaves the pool. One that has been away too long is marked vacated: it stays a member, but its
 //! absence no longer counts as a loss.
 
+use crate::backend::printable;
 use crate::disk::{DiskId, MemberState};
 use crate::error::Result;
 use crate::maintenance::census::Census;
@@ -50,16 +51,23 @@ impl Task for Retire {
             return Ok(Step::Idle);
         }
         volume.commit(Commit::Periodic)?;
-        if situation.is_leaving(id) {
+        let members = context.disks.members().into_iter();
+        let path: String = members
+            .filter(|member| member.id == id)
+            .map(|member| printable(&member.path))
+            .collect();
+        let (event, message) = if situation.is_leaving(id) {
             volume.dismiss(id)?;
-            log::info!("disk {id} has left the pool");
+            ("disk_left", format!("{path} has left the pool"))
         } else {
             volume.reconfigure(|disks| {
                 disks.set_state(id, MemberState::Vacated);
                 Ok(())
             })?;
-            log::info!("the shards of disk {id} are now on the other disks");
-        }
+            ("disk_vacated", format!("the shards of {path} are now on the other disks"))
+        };
+        log::info!("{message}");
+        context.shared.note(event, message);
         Ok(Step::Worked(0))
     }
 }

@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::maintenance::census::Census;
 use crate::maintenance::progress::Activity;
 use crate::maintenance::stripe_work::verify_stripes;
 use crate::maintenance::task::{Context, Order, Scope, Step, Task};
-use crate::meta::{IndexCheck, ScrubTally, Upkeep};
+use crate::meta::{IndexCheck, ScrubStop, ScrubTally, Upkeep};
+use crate::size::size;
 use crate::stripe::StripeId;
 use crate::volume::Volume;
 
@@ -38,10 +39,12 @@ impl Task for Scrub {
         self.take_credit(context);
         match order {
             Order::Scrub => {
-                self.running = Some(Scrubbing::begin(context)?);
+                self.running = Some(Scrubbing::as_ordered(context)?);
                 context.agenda.is_scrubbing = true;
                 Ok(())
             }
+            Order::PauseScrub => self.pause(context),
+            Order::CancelScrub => self.cancel(context),
             Order::Close => self.running.iter().try_for_each(|scrub| scrub.save(context.volume)),
             Order::CheckIndexes => Ok(()),
         }
@@ -49,11 +52,42 @@ impl Task for Scrub {
 }
 
 impl Scrub {
+    fn pause(&mut self, context: &mut Context<'_>) -> Result<()> {
+        let volume = context.volume;
+        require_scrub(volume, "pause")?;
+        self.running.iter().try_for_each(|scrub| scrub.save(volume))?;
+        volume.set_scrub_stop(ScrubStop { paused: true, ..volume.scrub_stop()? })?;
+        self.stop(context);
+        context.shared.note("scrub_paused", "paused the scrub");
+        Ok(())
+    }
+
+    fn cancel(&mut self, context: &mut Context<'_>) -> Result<()> {
+        let volume = context.volume;
+        require_scrub(volume, "cancel")?;
+        volume.update_upkeep(|upkeep| upkeep.scrub = None)?;
+        self.stop(context);
+        volume.set_scrub_stop(ScrubStop { paused: false, cancelled_at: Some(volume.now()) })?;
+        context.shared.note("scrub_cancelled", "cancelled the scrub");
+        Ok(())
+    }
+
+    fn stop(&mut self, context: &mut Context<'_>) {
+        (self.running, context.agenda.is_scrubbing) = (None, false);
+        context.shared.meter.end(Activity::Scrub);
+    }
+
     /// Adds the blocks that other tasks have healed to the tally of the scrub, if one is under way.
     fn take_credit(&mut self, context: &mut Context<'_>) {
         let healed = std::mem::take(&mut context.agenda.blocks_healed);
         self.running.iter_mut().for_each(|scrub| scrub.tally.blocks_healed += healed);
     }
+}
+
+/// Refuses unless a scrub has begun and not ended, in this mount or an earlier one.
+fn require_scrub(volume: &Volume, verb: &str) -> Result<()> {
+    let refusal = || Error::Refused(format!("no scrub is under way, so there is none to {verb}"));
+    volume.upkeep()?.scrub.map(drop).ok_or_else(refusal)
 }
 
 /// A scrub that is under way.
@@ -67,6 +101,20 @@ struct Scrubbing {
 }
 
 impl Scrubbing {
+    fn as_ordered(context: &Context<'_>) -> Result<Self> {
+        let (volume, stop) = (context.volume, context.volume.scrub_stop()?);
+        if stop.paused {
+            volume.set_scrub_stop(ScrubStop { paused: false, ..stop })?;
+            if let Some((next, tally)) = volume.upkeep()?.scrub
+                && next > StripeId(0)
+            {
+                context.shared.note("scrub_resumed", "resumed the scrub");
+                return Ok(Self::resume(context, next, tally));
+            }
+        }
+        Self::begin(context)
+    }
+
     fn begin(context: &Context<'_>) -> Result<Self> {
         let volume = context.volume;
         let tally = ScrubTally { bytes_checked: 0, blocks_healed: volume.verify_small_files()? };
@@ -77,7 +125,9 @@ impl Scrubbing {
             index: Some(volume.begin_index_check(|_| true)),
             ..Self::resume(context, StripeId(0), tally)
         };
-        scrub.save(volume).map(|()| scrub)
+        scrub.save(volume)?;
+        context.shared.note("scrub_started", "began a scrub");
+        Ok(scrub)
     }
 
     fn resume(context: &Context<'_>, next: StripeId, tally: ScrubTally) -> Self {
@@ -92,8 +142,14 @@ impl Scrubbing {
 
     /// Resumes a scrub that an unmount or crash interrupted, or begins one if the schedule says so.
     fn if_due(context: &Context<'_>, upkeep: &Upkeep) -> Result<Option<Self>> {
-        let volume = context.volume;
-        let last = upkeep.last_scrub.map_or(upkeep.created, |(time, _)| time);
+        let (stop, every) = (context.volume.scrub_stop()?, context.shared.timing().scrub_every);
+        if stop.paused {
+            return Ok(None);
+        }
+        let finished = upkeep.last_scrub.map_or(upkeep.created, |(time, _)| time);
+        // A cancellation that seems to lie ahead would make every scrub due at once, for good.
+        let cancelled = stop.cancelled_at.filter(|time| *time <= context.volume.now());
+        let last = cancelled.map_or(finished, |time| time.max(finished));
         // A clock that was far ahead at the last scrub must not put off the next for years.
         let since = context
             .disks
@@ -105,10 +161,7 @@ impl Scrubbing {
             Some((next, tally)) if next > StripeId(0) => {
                 Ok(Some(Self::resume(context, next, tally)))
             }
-            cut_off
-                if cut_off.is_some()
-                    || volume.settings.scrub_every.is_some_and(|every| since >= every) =>
-            {
+            cut_off if cut_off.is_some() || every.is_some_and(|every| since >= every) => {
                 Self::begin(context).map(Some)
             }
             _ => Ok(None),
@@ -142,6 +195,9 @@ impl Scrubbing {
                 self.tally.bytes_checked,
                 self.tally.blocks_healed
             );
+            let (checked, healed) = (size(self.tally.bytes_checked), self.tally.blocks_healed);
+            let message = format!("a scrub checked {checked} and healed {healed} blocks");
+            context.shared.note("scrub_finished", message);
             return Ok(None);
         };
         let tally = verify_stripes(volume, &stripes, || context.shared.is_stopping())?;

@@ -304,6 +304,7 @@ impl Run {
                 return Ok(false);
             }
             Advice::MoreDamaged
+            | Advice::Full
             | Advice::RebuiltShortly(_)
             | Advice::BeingChanged(_)
             | Advice::HadErrors(_)

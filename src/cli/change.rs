@@ -1,0 +1,120 @@
+//! `add`, `remove`, `replace` and `convert`: asks for the change, says what it does to the pool's
+//! space, and waits for its work.
+
+use std::ffi::OsStr;
+use std::path::Path;
+
+use super::exit::{DONE, exit_code};
+use super::interrupt::{how_to_hold_back, say_on_interrupt};
+use super::output::say;
+use super::target::{Target, wrong_answer};
+use super::widths::{better, convert_command};
+use crate::backend::printable;
+use crate::code::Geometry;
+use crate::daemon::{Change, Job, Outcome, word};
+use crate::error::Result;
+use crate::service::{DiskState, Shape, Status, quoted};
+use crate::size::size;
+
+pub(super) fn change(point: &Path, change: Change, no_wait: bool) -> Result<u8> {
+    let (target, point) = (Target::mounted(point)?, quoted(&printable(point)));
+    let tells_space = matches!(change, Change::Add(_) | Change::Convert(_));
+    let before = tells_space.then(|| target.status()).transpose()?;
+    target.run(Job::Change(change.clone()))?;
+    say_on_interrupt(format!(
+        "The change is made, and its work goes on in the background. {}",
+        how_to_hold_back(&point)
+    ))?;
+    // Said before the wait, since the user may interrupt that.
+    say(&describe(&change))?;
+    if let Some(before) = before {
+        let after = target.status()?;
+        say(&describe_space(&before, &after))?;
+        match change {
+            Change::Convert(shape) => warn_of_mode(&before, &after, shape, &point),
+            _ => warn_of_width(&after, &point),
+        }
+    }
+    if no_wait {
+        return Ok(DONE);
+    }
+    let Outcome::Settled(state) = target.run(Job::Settle)? else {
+        return Err(wrong_answer());
+    };
+    say(&format!("Done. The pool is {}.", word(state))).map(|()| exit_code(state))
+}
+
+fn describe(change: &Change) -> String {
+    let name = |disk: &OsStr| printable(disk.as_ref());
+    let list = "the pool's disks in your config file, fstab or mount command";
+    match change {
+        Change::Add(disk) => format!("Added {}. Add it to {list}.", name(disk)),
+        Change::Remove(disk) => format!(
+            "Removing {}. Once it is gone from `detfs status`, take it out of {list}.",
+            name(disk)
+        ),
+        Change::Replace { old, new } if old == new => format!("Rebuilding {}.", name(new)),
+        Change::Replace { old, new } => {
+            let (old, new) = (name(old), name(new));
+            format!(
+                "Replacing {old}. Add {new} to {list}; take {old} out once it is gone from `detfs status`."
+            )
+        }
+        Change::Convert(_) => {
+            "New data now gets the new geometry; old data is being converted.".into()
+        }
+    }
+}
+
+fn describe_space(before: &Status, after: &Status) -> String {
+    let Status { width, parity, mode, .. } = after;
+    format!(
+        "The pool has {} disks: width {width}, parity {parity}, mode {mode}. Usable space: {} before, {} after.",
+        after.disks.len(),
+        size(before.bytes_total),
+        size(after.bytes_total)
+    )
+}
+
+fn geometry(status: &Status) -> Option<Geometry> {
+    Geometry::new(status.width, status.width.checked_sub(status.parity)?, status.mode).ok()
+}
+
+fn warn_of_width(status: &Status, point: &str) {
+    let staying = status.disks.iter().filter(|disk| disk.state != DiskState::Draining);
+    let sizes: Vec<u64> = staying.map(|disk| disk.bytes_total).collect();
+    // A disk that is away has no size, and `convert` would be refused.
+    let present = geometry(status).filter(|_| !sizes.contains(&0));
+    if let Some((better, gain)) = present.and_then(|present| better(&sizes, present, None)) {
+        warn(status, better, gain, point);
+    }
+}
+
+/// Names the default mode if the mode that was kept holds less. If the pool has shrunk for no more
+/// parity, names the next mode up.
+fn warn_of_mode(before: &Status, after: &Status, asked: Shape, point: &str) {
+    let Some(present) = geometry(after) else { return };
+    let in_mode = |mode| {
+        Shape { width: Some(after.width), parity: Some(after.parity), mode }
+            .for_disks(after.width)
+            .ok()
+    };
+    let shrank = after.bytes_total < before.bytes_total / 100 * 99 && after.parity <= before.parity;
+    let usual =
+        in_mode(None).filter(|usual| usual.m() > present.m() && (shrank || asked.mode.is_none()));
+    let next = || in_mode(Some(present.m() + 1)).filter(|_| shrank && asked.mode.is_none());
+    if let Some(better) = usual.or_else(next) {
+        warn(after, better, present.space_factor() / better.space_factor(), point);
+    }
+}
+
+fn warn(status: &Status, better: Geometry, gain: f64, point: &str) {
+    log::warn!(
+        "at width {} and mode {} the pool would hold about {} instead of {}, and as many disks may fail: run `{}`",
+        better.n(),
+        better.m(),
+        size((status.bytes_total as f64 * gain) as u64),
+        size(status.bytes_total),
+        convert_command(better, point)
+    );
+}

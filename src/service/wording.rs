@@ -1,0 +1,313 @@
+//! Puts the advice into words: one piece for each problem, and none that contradicts another.
+//!
+//! Disks with the same problem share a sentence. What the pool knows is never left for the reader
+//! to work out, and commands are given with their paths, so that they can be pasted.
+
+use std::mem::discriminant;
+use std::time::Duration;
+
+use super::advice::Advice;
+use super::prose::{listed, quoted};
+
+/// What the wording depends on, beside the advice. Paths are in the form that `printable` gives.
+#[derive(Default)]
+pub(super) struct Circumstances {
+    /// `None` for a pool that a command has opened only for itself.
+    pub(super) mountpoint: Option<String>,
+    /// Whether changes could be made durable now, if the pool is mounted.
+    pub(super) writable: bool,
+    pub(super) grace: Duration,
+    /// The disks that are not there to be read.
+    pub(super) away: Vec<String>,
+    /// The disks that are away, and whose shards are all on the others now.
+    pub(super) vacated: Vec<String>,
+    /// The disks that are being removed or replaced.
+    pub(super) leaving: Vec<String>,
+    /// The disks that are full while the others are not.
+    pub(super) limiting: Vec<String>,
+}
+
+pub(super) fn put_into_words(advice: &[Advice], now: &Circumstances) -> Vec<String> {
+    let has = |test: fn(&Advice) -> bool| advice.iter().any(test);
+    let names_the_absent = has(|piece| {
+        use Advice::*;
+        matches!(piece, AcceptLoss | AcceptMinority | MetadataDamaged | Salvage | DeleteDamaged)
+    });
+    let is_said = |piece: &&Advice| match piece {
+        Advice::BringBack(_) => !names_the_absent && !advice.contains(&Advice::WritesFail),
+        Advice::WritesFail => !advice.contains(&Advice::AcceptLoss),
+        // Damaged metadata is the greater trouble, and has the same way out.
+        Advice::Salvage | Advice::DeleteDamaged => !advice.contains(&Advice::MetadataDamaged),
+        // The damage is cured by the disk's return, and not by a blank one in its place.
+        Advice::Unplugged(_) | Advice::Unlisted(_) | Advice::RebuiltShortly(_) => !names_the_absent,
+        Advice::MountToRebuild(_) => !names_the_absent,
+        Advice::ChangeUnfinished => !advice.contains(&Advice::Wait),
+        _ => true,
+    };
+    let mut said: Vec<&Advice> = advice.iter().filter(is_said).collect();
+    let most_urgent = said.iter().map(|piece| urgency(piece)).max();
+    said.retain(|piece| Some(urgency(piece)) == most_urgent);
+
+    let mut groups: Vec<(&Advice, Vec<&str>)> = Vec::new();
+    for piece in said {
+        let path = path_of(piece);
+        let is_alike = |(first, paths): &&mut (&Advice, Vec<&str>)| {
+            let is_vacated = |path: Option<&str>| now.vacated.iter().any(|it| Some(&**it) == path);
+            *first == piece
+                || (path.is_some()
+                    && discriminant(*first) == discriminant(piece)
+                    && is_vacated(paths.first().copied()) == is_vacated(path))
+        };
+        match groups.iter_mut().find(is_alike) {
+            Some((_, paths)) => paths.extend(path),
+            None => groups.push((piece, path.into_iter().collect())),
+        }
+    }
+    let stopped = advice.contains(&Advice::WritesFail);
+    groups.iter().map(|(piece, paths)| now.sentence(piece, paths, stopped)).collect()
+}
+
+/// A piece is given only while none is more urgent. That keeps "nothing needs doing" from standing
+/// beside something to do.
+fn urgency(piece: &Advice) -> u8 {
+    match piece {
+        Advice::HadErrors(_) => 0,
+        Advice::Wait => 1,
+        Advice::RebuiltShortly(_) | Advice::BeingChanged(_) => 2,
+        _ => 3,
+    }
+}
+
+/// The disk that a piece is about, if it can share its sentence with others of its kind.
+fn path_of(piece: &Advice) -> Option<&str> {
+    use Advice::*;
+    match piece {
+        BringBack(path) | RebuiltShortly(path) | MountToRebuild(path) | Unlisted(path)
+        | Unplugged(path) | Faulted(path) | Hung(path) | Diverged(path) | Foreign(path)
+        | BeingChanged(path) | HadErrors(path) => Some(path),
+        _ => None,
+    }
+}
+
+impl Circumstances {
+    /// A command on the mounted pool, in backquotes.
+    fn command(&self, verb: &str, rest: &[&str]) -> String {
+        let point = self.mountpoint.as_deref().unwrap_or("MOUNTPOINT");
+        let words: Vec<String> = [point].iter().chain(rest).map(|word| quoted(word)).collect();
+        format!("`detfs {verb} {}`", words.join(" "))
+    }
+
+    /// Tells the reader to run a command, and first to mount the pool if it is not mounted.
+    fn run(&self, verb: &str, rest: &[&str]) -> String {
+        let first = if self.mountpoint.is_some() { "" } else { "mount the pool and " };
+        format!("{first}run {}", self.command(verb, rest))
+    }
+
+    fn mount_with(&self, what: &str) -> String {
+        match self.mountpoint {
+            Some(_) => format!("unmount the pool and mount it again {what}"),
+            None => format!("mount the pool {what}"),
+        }
+    }
+
+    /// Advice to bring back the disks that are away, if any are, and otherwise to do `last_resort`.
+    fn bring_back_or(&self, last_resort: &str) -> String {
+        if self.away.is_empty() {
+            return format!("No disk is away that could help, so {last_resort}.");
+        }
+        format!("Bring back {}; failing that, {last_resort}.", listed(&self.away))
+    }
+
+    fn how_to_make_room(&self) -> String {
+        let add = self.run("add", &["NEW"]);
+        if self.limiting.is_empty() {
+            return format!("Delete files, free space on the disks, or {add}.");
+        }
+        format!("Free space on {}, or {add}.", listed(&self.limiting))
+    }
+
+    /// `paths` are the disks that the piece is about. `stopped` is whether writes fail.
+    fn sentence(&self, piece: &Advice, paths: &[&str], stopped: bool) -> String {
+        let (names, away) = (listed(paths), listed(&self.away));
+        let choose = |one, several| if paths.len() == 1 { one } else { several };
+        let (is, it, disk) = (choose("is", "are"), choose("it", "them"), choose("disk", "disks"));
+        let old = paths.first().filter(|_| paths.len() == 1).unwrap_or(&"OLD");
+        let replace = self.run("replace", &[old, "NEW"]);
+        // A disk can be replaced only in a pool that can be written.
+        let or_replace = if stopped { String::new() } else { format!(", or {replace}") };
+        let salvage =
+            format!("{} and copy out what is left", self.mount_with("with `-o ro,salvage`"));
+        let repair_offline = match self.mountpoint {
+            Some(_) => self.mount_with("for writing"),
+            None => "mount the pool, or run `detfs repair` on its directories".into(),
+        };
+        match piece {
+            Advice::WritesFail if self.away.is_empty() => {
+                "More disks are out of service than the pool can lose, so writes fail until some return.".into()
+            }
+            Advice::WritesFail => format!(
+                "More disks are out of service than the pool can lose, so writes fail until some return. Bring back {away}."
+            ),
+            Advice::AcceptLoss => format!(
+                "Too many disks are out of service to write, but every file can still be read. Bring back {}. If they are gone for good, {}.",
+                if away.is_empty() { "those disks" } else { &away },
+                self.mount_with("with --accept-loss")
+            ),
+            Advice::AcceptMinority => format!(
+                "No majority of the disks is present, so the pool mounts read-only. Bring back {}. If that cannot be done, and the pool was never written without the disks that are here, {}.",
+                if away.is_empty() { "the others" } else { &away },
+                self.mount_with("with --accept-minority")
+            ),
+            Advice::MountAgain => "Disks have come back since this read-only mount began: unmount the pool, and mount it again with all of them.".into(),
+            Advice::MountForWriting => {
+                format!("Some redundancy is missing. To have it rebuilt, {repair_offline}.")
+            }
+            Advice::MetadataDamaged => format!(
+                "Part of the metadata is unreadable or inconsistent. {}",
+                self.bring_back_or(&salvage)
+            ),
+            Advice::Salvage => {
+                format!("Some files cannot be read. {}", self.bring_back_or(&salvage))
+            }
+            Advice::DeleteDamaged => format!(
+                "Some files cannot be read. {}",
+                self.bring_back_or("delete the damaged files and restore them from a backup")
+            ),
+            Advice::MoreDamaged => "More files may be damaged than are listed.".into(),
+            Advice::BringBack(_) => {
+                format!("Bring back {names}: too few disks are left to rebuild {it}.")
+            }
+            Advice::RebuiltShortly(_) => format!(
+                "{names} {is} empty or gone, and will be rebuilt after a grace period of {}. To begin now, {}.",
+                humantime::format_duration(self.grace),
+                self.run("repair", &[])
+            ),
+            Advice::MountToRebuild(_) => {
+                format!("{names} {is} empty or gone. To have {it} rebuilt, {repair_offline}.")
+            }
+            Advice::Unlisted(_) | Advice::Unplugged(_) if self.vacated.contains(&names) => format!(
+                "{names} is away, and its data was rebuilt on the other disks. Bring it back, or {}.",
+                self.run("remove", &[old])
+            ),
+            Advice::Unlisted(_) => format!(
+                "The {disk} last seen at {names} {is} not among the directories given. Name {it} too{or_replace}."
+            ),
+            Advice::Misplaced { path, beside, last_seen } => format!(
+                "{path} is on the same device as {beside}, so the disk last seen at {last_seen} is not rebuilt there. Check the path and its mount; if you mean it, {}.",
+                self.run("replace", &[path, path])
+            ),
+            Advice::Unplugged(_) => format!(
+                "{names} {is} unplugged. Mount the {disk} again, or {}{or_replace}.",
+                choose("a blank one in its place", "blank ones in their place")
+            ),
+            Advice::Faulted(_) => format!(
+                "Writes to {names} fail. Check the filesystem and its free space{or_replace}."
+            ),
+            Advice::Hung(_) => format!(
+                "{names} {} not answer. Check the cable or connection{or_replace}.",
+                choose("does", "do")
+            ),
+            Advice::Diverged(_) => format!(
+                "{names} {} written apart from this pool, and may hold the only copy of some files. Mount that side with `-o ro,salvage` and copy those out; only then empty {it} to have {it} rebuilt.",
+                choose("was", "were")
+            ),
+            Advice::Foreign(_) => format!(
+                "{names} {} something else, which may be somebody's only copy. Check the path, and put the right disk there or a blank one{or_replace}.",
+                choose("holds", "hold")
+            ),
+            Advice::BeingChanged(_) => format!(
+                "Files are being deleted from {names}. The pool checks and repairs {it} once that stops."
+            ),
+            Advice::HadErrors(_) => format!(
+                "{names} {} had errors. If the counts keep rising, {replace}; {} resets them.",
+                choose("has", "have"),
+                self.command("clear", &[])
+            ),
+            Advice::Wait if self.leaving.is_empty() => {
+                "The pool is being checked and repaired; nothing needs doing.".into()
+            }
+            Advice::Wait => format!(
+                "The data of {} is going to the other disks; nothing needs doing.",
+                listed(&self.leaving)
+            ),
+            Advice::MakeRoom { fsync_fails } => format!(
+                "Repair is waiting for room{}. {}",
+                if *fsync_fails { ", and fsync fails until it has some" } else { "" },
+                self.how_to_make_room()
+            ),
+            Advice::Full if self.limiting.is_empty() => {
+                format!("The pool has next to no room left. {}", self.how_to_make_room())
+            }
+            Advice::Full => format!(
+                "The pool has next to no room left: some disks have room, but too few for a stripe. Free space on {}, or see `detfs plan` for a smaller width.",
+                listed(&self.limiting)
+            ),
+            Advice::ChangeUnfinished => self.unfinished_change(),
+            Advice::HeldUp(why) => format!("Background work is held up: {why}."),
+            Advice::NotOnDisk(why) => format!("The latest changes are not on disk yet: {why}."),
+        }
+    }
+
+    fn unfinished_change(&self) -> String {
+        let change = match &self.leaving[..] {
+            [] => "The conversion".into(),
+            leaving => format!("Moving the data off {}", listed(leaving)),
+        };
+        let needed: Vec<&String> = (self.away.iter())
+            .filter(|path| !self.leaving.contains(path) && !self.vacated.contains(path))
+            .collect();
+        let goes_on = if !needed.is_empty() {
+            format!("It may have to wait for {}", listed(&needed))
+        } else if self.mountpoint.is_none() || !self.writable {
+            "It goes on once the pool is mounted for writing".into()
+        } else {
+            "It goes on by itself, as far as the disks have room".into()
+        };
+        format!("{change} is unfinished. {goes_on}.")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn words(advice: &[Advice], mounted: bool, away: &[&str]) -> Vec<String> {
+        let now = Circumstances {
+            mountpoint: mounted.then(|| "/my tank".into()),
+            away: away.iter().map(|path| path.to_string()).collect(),
+            ..Circumstances::default()
+        };
+        put_into_words(advice, &now)
+    }
+
+    #[test]
+    fn nothing_needs_doing_never_stands_beside_something_to_do() {
+        let advice = [Advice::Wait, Advice::HadErrors("/b".into()), Advice::Unplugged("/a".into())];
+        assert_eq!(
+            words(&advice, true, &["/a"]),
+            [
+                "/a is unplugged. Mount the disk again, or a blank one in its place, or run `detfs replace '/my tank' /a NEW`."
+            ]
+        );
+    }
+
+    #[test]
+    fn one_problem_gets_one_piece_however_many_disks_it_has() {
+        let both = |piece: fn(String) -> Advice| [piece("/a".into()), piece("/b".into())];
+        assert_eq!(
+            words(&both(Advice::MountToRebuild), false, &["/a", "/b"]),
+            [
+                "/a and /b are empty or gone. To have them rebuilt, mount the pool, or run `detfs repair` on its directories."
+            ]
+        );
+        let lost = [&[Advice::WritesFail, Advice::AcceptLoss], &both(Advice::BringBack)[..]];
+        let [said] = &words(&lost.concat(), true, &["/a", "/b"])[..] else { panic!("not one") };
+        assert!(said.contains("Bring back /a and /b.") && said.contains("unmount"), "{said}");
+    }
+
+    #[test]
+    fn only_disks_that_are_away_are_asked_for() {
+        assert!(!words(&[Advice::DeleteDamaged], true, &[])[0].contains("Bring back"));
+        assert!(words(&[Advice::DeleteDamaged], true, &["/a"])[0].contains("Bring back /a;"));
+    }
+}
