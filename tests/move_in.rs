@@ -25,6 +25,7 @@ const ODDITIES: &str = r#"oddities() {
     truncate -s 40G odd/sparse; echo middle | dd of=odd/sparse bs=1M seek=30000 conv=notrunc status=none
     chown -h 12:34 odd/plain odd/symlink odd/deep; chmod 6755 odd/plain; chmod 2750 odd/deep; chmod 400 odd/nothing
     setfattr -n user.note -v kept odd/plain odd/deep; setfattr -h -n trusted.note -v kept odd/symlink
+    setfattr -n user.long -v "$(seq 600 | xargs)" odd/deep/er
     setfattr -n security.capability -v 0x0100000200200000000000000000000000000000 odd/plain
     setfacl -m u:56:r odd/deep/er/long; setfacl -d -m g:78:rx odd/deep
     find odd linked -exec touch -h -d '2001-02-03 04:05:06.789' {} +

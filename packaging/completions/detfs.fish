@@ -27,17 +27,24 @@ end
 complete -c detfs -n "__fish_detfs_needs_command" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
 complete -c detfs -n "__fish_detfs_needs_command" -s h -l help -d 'Print help'
 complete -c detfs -n "__fish_detfs_needs_command" -s V -l version -d 'Print version'
-complete -c detfs -n "__fish_detfs_needs_command" -f -a "plan" -d 'Show each mode\'s space and rebuild cost beside Reed-Solomon'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "plan" -d 'Show what disks can hold, and the best width for them'
 complete -c detfs -n "__fish_detfs_needs_command" -f -a "init" -d 'Make a pool in empty directories'
-complete -c detfs -n "__fish_detfs_needs_command" -f -a "mount" -d 'Mount a pool, and go into the background once the mount answers'
-complete -c detfs -n "__fish_detfs_needs_command" -f -a "unmount" -d 'Unmount, and wait until everything is durable and the pool is released'
-complete -c detfs -n "__fish_detfs_needs_command" -f -a "status" -d 'Show the state of the pool and its disks, and what to do next'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "mount" -d 'Mount a pool, and go into the background'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "unmount" -d 'Unmount, and wait until everything is durable'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "move-in" -d 'Move files into a pool, also from the disks that it is on'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "list" -d 'List the mounted pools'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "status" -d 'Show the state of a pool and its disks, and what to do next'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "history" -d 'Show what happened to a pool, and what was done to it'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "iostat" -d 'Show how much each disk reads and writes'
 complete -c detfs -n "__fish_detfs_needs_command" -f -a "repair" -d 'Rebuild all that is missing, and wait'
 complete -c detfs -n "__fish_detfs_needs_command" -f -a "scrub" -d 'Verify every byte, heal what is wrong, and wait'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "clear" -d 'Forget the error counts of one disk, or of all'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "set" -d 'Change a setting until the next mount'
 complete -c detfs -n "__fish_detfs_needs_command" -f -a "add" -d 'Add a disk, and spread the data over it'
 complete -c detfs -n "__fish_detfs_needs_command" -f -a "remove" -d 'Move a disk\'s data to the others and drop it, dead or alive'
 complete -c detfs -n "__fish_detfs_needs_command" -f -a "replace" -d 'Put a new disk in an old one\'s place, dead or alive'
-complete -c detfs -n "__fish_detfs_needs_command" -f -a "convert" -d 'Change parity, mode or width, for new data at once and for old data in the background'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "convert" -d 'Change parity, mode or width, for new and old data'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c detfs -n "__fish_detfs_using_subcommand plan" -l disks -d 'Number of disks' -r
 complete -c detfs -n "__fish_detfs_using_subcommand plan" -l sizes -d 'Size of each disk, to predict the usable space' -r
 complete -c detfs -n "__fish_detfs_using_subcommand plan" -l parity -d 'How many disks may fail [new pools: 2, or 1 below four disks]' -r
@@ -62,6 +69,12 @@ complete -c detfs -n "__fish_detfs_using_subcommand mount" -l accept-loss -d 'Go
 complete -c detfs -n "__fish_detfs_using_subcommand mount" -s h -l help -d 'Print help'
 complete -c detfs -n "__fish_detfs_using_subcommand unmount" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
 complete -c detfs -n "__fish_detfs_using_subcommand unmount" -s h -l help -d 'Print help'
+complete -c detfs -n "__fish_detfs_using_subcommand move-in" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand move-in" -s n -l dry-run -d 'Say what would be moved and whether it fits, and change nothing'
+complete -c detfs -n "__fish_detfs_using_subcommand move-in" -s h -l help -d 'Print help'
+complete -c detfs -n "__fish_detfs_using_subcommand list" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand list" -l json -d 'Print JSON'
+complete -c detfs -n "__fish_detfs_using_subcommand list" -s h -l help -d 'Print help'
 complete -c detfs -n "__fish_detfs_using_subcommand status" -s o -l options -d 'Mount options, separated by commas; they override the config file' -r
 complete -c detfs -n "__fish_detfs_using_subcommand status" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
 complete -c detfs -n "__fish_detfs_using_subcommand status" -l prometheus -d 'Print metrics for node_exporter\'s textfile collector'
@@ -69,18 +82,35 @@ complete -c detfs -n "__fish_detfs_using_subcommand status" -l json -d 'Print JS
 complete -c detfs -n "__fish_detfs_using_subcommand status" -l accept-minority -d 'Write without a majority of the disks; the others must never be written on their own'
 complete -c detfs -n "__fish_detfs_using_subcommand status" -l accept-loss -d 'Go on although more disks than the parity are gone for good; what only they held is lost. Implies --accept-minority: if they were written without these, the two cannot be merged'
 complete -c detfs -n "__fish_detfs_using_subcommand status" -s h -l help -d 'Print help'
+complete -c detfs -n "__fish_detfs_using_subcommand history" -s o -l options -d 'Mount options, separated by commas; they override the config file' -r
+complete -c detfs -n "__fish_detfs_using_subcommand history" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand history" -l json -d 'Print JSON'
+complete -c detfs -n "__fish_detfs_using_subcommand history" -l accept-minority -d 'Write without a majority of the disks; the others must never be written on their own'
+complete -c detfs -n "__fish_detfs_using_subcommand history" -l accept-loss -d 'Go on although more disks than the parity are gone for good; what only they held is lost. Implies --accept-minority: if they were written without these, the two cannot be merged'
+complete -c detfs -n "__fish_detfs_using_subcommand history" -s h -l help -d 'Print help'
+complete -c detfs -n "__fish_detfs_using_subcommand iostat" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand iostat" -l json -d 'Print JSON, one line for each report'
+complete -c detfs -n "__fish_detfs_using_subcommand iostat" -s h -l help -d 'Print help'
 complete -c detfs -n "__fish_detfs_using_subcommand repair" -s o -l options -d 'Mount options, separated by commas; they override the config file' -r
 complete -c detfs -n "__fish_detfs_using_subcommand repair" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand repair" -l no-wait -d 'Return once the repair has begun; the daemon does the work'
 complete -c detfs -n "__fish_detfs_using_subcommand repair" -l json -d 'Print JSON'
 complete -c detfs -n "__fish_detfs_using_subcommand repair" -l accept-minority -d 'Write without a majority of the disks; the others must never be written on their own'
 complete -c detfs -n "__fish_detfs_using_subcommand repair" -l accept-loss -d 'Go on although more disks than the parity are gone for good; what only they held is lost. Implies --accept-minority: if they were written without these, the two cannot be merged'
 complete -c detfs -n "__fish_detfs_using_subcommand repair" -s h -l help -d 'Print help'
 complete -c detfs -n "__fish_detfs_using_subcommand scrub" -s o -l options -d 'Mount options, separated by commas; they override the config file' -r
 complete -c detfs -n "__fish_detfs_using_subcommand scrub" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand scrub" -l no-wait -d 'Return once the scrub has begun; the daemon does the work'
+complete -c detfs -n "__fish_detfs_using_subcommand scrub" -l pause -d 'Stop the scrub where it is, until the next `detfs scrub`'
+complete -c detfs -n "__fish_detfs_using_subcommand scrub" -l cancel -d 'Give the scrub up'
 complete -c detfs -n "__fish_detfs_using_subcommand scrub" -l json -d 'Print JSON'
 complete -c detfs -n "__fish_detfs_using_subcommand scrub" -l accept-minority -d 'Write without a majority of the disks; the others must never be written on their own'
 complete -c detfs -n "__fish_detfs_using_subcommand scrub" -l accept-loss -d 'Go on although more disks than the parity are gone for good; what only they held is lost. Implies --accept-minority: if they were written without these, the two cannot be merged'
 complete -c detfs -n "__fish_detfs_using_subcommand scrub" -s h -l help -d 'Print help'
+complete -c detfs -n "__fish_detfs_using_subcommand clear" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand clear" -s h -l help -d 'Print help'
+complete -c detfs -n "__fish_detfs_using_subcommand set" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand set" -s h -l help -d 'Print help'
 complete -c detfs -n "__fish_detfs_using_subcommand add" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
 complete -c detfs -n "__fish_detfs_using_subcommand add" -l no-wait -d 'Return once the change is recorded; the work goes on in the daemon either way'
 complete -c detfs -n "__fish_detfs_using_subcommand add" -s h -l help -d 'Print help'
@@ -96,3 +126,21 @@ complete -c detfs -n "__fish_detfs_using_subcommand convert" -l width -d 'How ma
 complete -c detfs -n "__fish_detfs_using_subcommand convert" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
 complete -c detfs -n "__fish_detfs_using_subcommand convert" -l no-wait -d 'Return once the change is recorded; the work goes on in the daemon either way'
 complete -c detfs -n "__fish_detfs_using_subcommand convert" -s h -l help -d 'Print help'
+complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set add remove replace convert help" -f -a "plan" -d 'Show what disks can hold, and the best width for them'
+complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set add remove replace convert help" -f -a "init" -d 'Make a pool in empty directories'
+complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set add remove replace convert help" -f -a "mount" -d 'Mount a pool, and go into the background'
+complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set add remove replace convert help" -f -a "unmount" -d 'Unmount, and wait until everything is durable'
+complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set add remove replace convert help" -f -a "move-in" -d 'Move files into a pool, also from the disks that it is on'
+complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set add remove replace convert help" -f -a "list" -d 'List the mounted pools'
+complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set add remove replace convert help" -f -a "status" -d 'Show the state of a pool and its disks, and what to do next'
+complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set add remove replace convert help" -f -a "history" -d 'Show what happened to a pool, and what was done to it'
+complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set add remove replace convert help" -f -a "iostat" -d 'Show how much each disk reads and writes'
+complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set add remove replace convert help" -f -a "repair" -d 'Rebuild all that is missing, and wait'
+complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set add remove replace convert help" -f -a "scrub" -d 'Verify every byte, heal what is wrong, and wait'
+complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set add remove replace convert help" -f -a "clear" -d 'Forget the error counts of one disk, or of all'
+complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set add remove replace convert help" -f -a "set" -d 'Change a setting until the next mount'
+complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set add remove replace convert help" -f -a "add" -d 'Add a disk, and spread the data over it'
+complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set add remove replace convert help" -f -a "remove" -d 'Move a disk\'s data to the others and drop it, dead or alive'
+complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set add remove replace convert help" -f -a "replace" -d 'Put a new disk in an old one\'s place, dead or alive'
+complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set add remove replace convert help" -f -a "convert" -d 'Change parity, mode or width, for new and old data'
+complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set add remove replace convert help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'

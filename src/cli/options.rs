@@ -214,7 +214,7 @@ impl Options {
                 let number = value.trim().strip_suffix('m').map(str::trim_end);
                 if let Some(number) = number.filter(|number| number.parse::<f64>().is_ok()) {
                     log::warn!(
-                        "scrub_every: in `{value}`, m stands for minutes, so the disks will hardly rest: for months write `{number}months` or `monthly`; if you mean it, `{number}min`"
+                        "scrub_every: in `{value}`, m stands for minutes, so the disks will hardly rest: write `monthly` or a time like `60days`; if you mean it, `{number}min`"
                     );
                 }
             }

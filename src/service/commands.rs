@@ -181,6 +181,6 @@ fn why_nothing_was_rebuilt(status: &Status) -> String {
         PoolState::Healthy => "no data was missing".into(),
         PoolState::Damaged => "too little is left to rebuild the damaged data from".into(),
         _ if away.is_empty() => "what is missing cannot be written at present".into(),
-        _ => format!("{}, and repair writes only to disks in service", listed(&away)),
+        _ => format!("repair writes only to disks in service, and {}", listed(&away)),
     }
 }

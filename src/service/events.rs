@@ -40,12 +40,17 @@ impl Events {
         let message = match &event {
             Event::DiskLost { path, state } => format!("{path} is {}", state.word()),
             Event::DiskReturned { path } => format!("{path} is back in service"),
+            Event::RepairFinished { traffic } if traffic.bytes_rebuilt == 0 => {
+                "a repair brought the index of a disk up to date".into()
+            }
             Event::RepairFinished { traffic } => format!(
                 "a repair rebuilt {} and read {}",
                 size(traffic.bytes_rebuilt),
                 size(traffic.bytes_read)
             ),
-            Event::DataDamaged { files } => format!("data is damaged, in {} files", files.len()),
+            Event::DataDamaged { files } => {
+                format!("data is damaged; files affected: {}", files.len())
+            }
         };
         shared.note(event.name(), message);
         if let Some(listener) = &self.listener {

@@ -35,7 +35,8 @@ pub(super) fn put_into_words(advice: &[Advice], now: &Circumstances) -> Vec<Stri
     });
     let is_said = |piece: &&Advice| match piece {
         Advice::BringBack(_) => !names_the_absent && !advice.contains(&Advice::WritesFail),
-        Advice::WritesFail => !advice.contains(&Advice::AcceptLoss),
+        Advice::WritesFail => !names_the_absent,
+        Advice::MountForWriting => !advice.contains(&Advice::ChangeUnfinished),
         // Damaged metadata is the greater trouble, and has the same way out.
         Advice::Salvage | Advice::DeleteDamaged => !advice.contains(&Advice::MetadataDamaged),
         // The damage is cured by the disk's return, and not by a blank one in its place.
@@ -113,7 +114,7 @@ impl Circumstances {
     /// Advice to bring back the disks that are away, if any are, and otherwise to do `last_resort`.
     fn bring_back_or(&self, last_resort: &str) -> String {
         if self.away.is_empty() {
-            return format!("No disk is away that could help, so {last_resort}.");
+            return format!("No disk is away, so {last_resort}.");
         }
         format!("Bring back {}; failing that, {last_resort}.", listed(&self.away))
     }
@@ -136,11 +137,12 @@ impl Circumstances {
         // A disk can be replaced only in a pool that can be written.
         let or_replace = if stopped { String::new() } else { format!(", or {replace}") };
         let salvage =
-            format!("{} and copy out what is left", self.mount_with("with `-o ro,salvage`"));
+            format!("{}, and copy out what is left", self.mount_with("with `-o ro,salvage`"));
         let repair_offline = match self.mountpoint {
             Some(_) => self.mount_with("for writing"),
             None => "mount the pool, or run `detfs repair` on its directories".into(),
         };
+        let writes = if stopped { ", and writes fail" } else { "" };
         match piece {
             Advice::WritesFail if self.away.is_empty() => {
                 "More disks are out of service than the pool can lose, so writes fail until some return.".into()
@@ -163,14 +165,14 @@ impl Circumstances {
                 format!("Some redundancy is missing. To have it rebuilt, {repair_offline}.")
             }
             Advice::MetadataDamaged => format!(
-                "Part of the metadata is unreadable or inconsistent. {}",
+                "Part of the metadata is unreadable or inconsistent{writes}. {}",
                 self.bring_back_or(&salvage)
             ),
             Advice::Salvage => {
-                format!("Some files cannot be read. {}", self.bring_back_or(&salvage))
+                format!("Some files cannot be read{writes}. {}", self.bring_back_or(&salvage))
             }
             Advice::DeleteDamaged => format!(
-                "Some files cannot be read. {}",
+                "Some files cannot be read{writes}. {}",
                 self.bring_back_or("delete the damaged files and restore them from a backup")
             ),
             Advice::MoreDamaged => "More files may be damaged than are listed.".into(),
@@ -239,7 +241,7 @@ impl Circumstances {
                 format!("The pool has next to no room left. {}", self.how_to_make_room())
             }
             Advice::Full => format!(
-                "The pool has next to no room left: some disks have room, but too few for a stripe. Free space on {}, or see `detfs plan` for a smaller width.",
+                "The pool has next to no room left: some disks have room, but too few for a stripe. Delete files, free space on {}, or see `detfs plan` for a smaller width.",
                 listed(&self.limiting)
             ),
             Advice::ChangeUnfinished => self.unfinished_change(),

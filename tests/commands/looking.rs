@@ -58,7 +58,7 @@ fn each_trouble_gets_one_piece_of_advice() {
     let repair = detfs(&pool, "repair mnt", 3).out;
     assert_has(
         &repair,
-        &["nothing, since d1 is unplugged and d2 is unplugged", "action: d1 and d2"],
+        &["in service, and d1 is unplugged and d2 is unplugged", "action: d1 and d2"],
     );
     pool.plug(&[2]);
     pool.wait_disk(2, "online");
@@ -94,7 +94,7 @@ fn the_disk_that_fills_the_pool_is_named() {
     fill(&rig.path("file"), 1);
     let status = rig.wait_status("it is full", |status| advice(status).contains("no room left"));
     assert_eq!(status["limiting_disks"], json!([2]));
-    assert_has(&relative(&rig, &advice(&status)), &["Free space on d2/tank,"]);
+    assert_has(&relative(&rig, &advice(&status)), &["free space on d2/tank,"]);
 }
 
 fn events(history: &Value) -> Vec<&str> {

@@ -29,14 +29,18 @@ impl Times {
     }
 }
 
-/// Calls `read` once for the size, and again for the bytes.
+/// Calls `read` with a small buffer and, if that is too small, with the largest that Linux fills.
 fn read_sized(
     read: impl Fn(&mut [u8]) -> rustix::io::Result<usize>,
 ) -> rustix::io::Result<Vec<u8>> {
-    let mut bytes = vec![0; read(&mut [])?];
-    let length = if bytes.is_empty() { 0 } else { read(&mut bytes)? };
-    bytes.truncate(length);
-    Ok(bytes)
+    let with_room = |room| {
+        let mut bytes = vec![0; room];
+        read(&mut bytes).map(|length| bytes[..length].to_vec())
+    };
+    match with_room(1 << 10) {
+        Err(Errno::RANGE) => with_room(64 << 10),
+        other => other,
+    }
 }
 
 /// The extended attributes, with the ACLs. Those that belong to the mount or the filesystem rather

@@ -66,7 +66,7 @@ pub(in crate::cli) fn run(
             0 => "Nothing is left to move.",
             _ => "See to what is left, and run this again.",
         };
-        page.paragraph(&format!("Moved {files}, for which {data} were copied. {outcome}"));
+        page.paragraph(&format!("Moved {files} ({data} copied). {outcome}"));
         report.leftovers.describe(page, "Left where they are");
     })?;
     Ok(if report.leftovers.count == 0 { DONE } else { FAILED })
