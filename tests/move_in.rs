@@ -146,6 +146,15 @@ fn it_may_be_killed_at_any_call_and_run_again() {
 }
 
 #[test]
+fn the_partial_copy_of_a_killed_run_does_not_count_against_the_next() {
+    let rig = pool_beside("head -c 16M /dev/urandom | tee whole >d0/large");
+    assert!(!with_signal_at(&rig, "pwrite64", "KILL", 15).output().unwrap().status.success());
+    sh(&rig.top, "sync mnt");
+    move_in(&rig, "mnt d?", 0);
+    assert_eq!(sh(&rig.top, "cmp whole mnt/large; ls -A mnt"), "large\n");
+}
+
+#[test]
 fn nothing_is_overwritten_and_no_link_is_followed() {
     let rig = pool_beside(
         "mkdir outside d1/way d2/mounted d2/old; touch d2/old/detfs.label.0; mount -t tmpfs none d2/mounted; touch d2/mounted/file

@@ -7,9 +7,11 @@ use console::{Term, measure_text_width};
 use crate::daemon::logging::one_line;
 use crate::daemon::wrap::{columns, wrap};
 
-#[derive(Clone, Copy, Default, PartialEq)]
+/// The names of fields end in this column.
+const NAME_WIDTH: usize = 8;
+
+#[derive(Clone, Copy)]
 pub(super) enum Tone {
-    #[default]
     Plain,
     Good,
     Warning,
@@ -17,7 +19,6 @@ pub(super) enum Tone {
 }
 
 /// Text that may have a colour.
-#[derive(Clone, Default)]
 pub(super) struct Cell(pub(super) String, pub(super) Tone);
 
 impl<T: Into<String>> From<T> for Cell {
@@ -29,8 +30,8 @@ impl<T: Into<String>> From<T> for Cell {
 /// The default is the page for a pipe.
 #[derive(Default)]
 pub(super) struct Page {
-    pub(super) columns: Option<usize>,
-    pub(super) has_colour: bool,
+    columns: Option<usize>,
+    has_colour: bool,
     text: String,
 }
 
@@ -76,13 +77,15 @@ impl Page {
     }
 
     pub(super) fn field(&mut self, name: &str, value: &str) {
-        self.field_of_state(name, Cell::default(), value);
+        self.item(&format!("{name:>NAME_WIDTH$}: "), value);
     }
 
-    /// Adds a field whose value starts with a word in colour.
-    pub(super) fn field_of_state(&mut self, name: &str, state: Cell, rest: &str) {
-        let value = self.paint(&state) + &one_line(rest);
-        self.push(wrap(&format!("{name:>8}: "), &value, self.columns));
+    /// Adds a field whose value starts with a state. The name gets the state's colour too, so that
+    /// a search for both finds them.
+    pub(super) fn field_of_state(&mut self, name: &str, Cell(state, tone): Cell, rest: &str) {
+        let painted = self.paint(&Cell(format!("{name}: {state}"), tone));
+        let indent = " ".repeat(NAME_WIDTH.saturating_sub(name.len()));
+        self.push(wrap(&indent, &(painted + &one_line(rest)), self.columns));
     }
 
     /// Lines up columns. `layout` has `<` or `>` for each: flush left or flush right. A cell beyond

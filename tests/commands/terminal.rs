@@ -43,7 +43,7 @@ fn a_terminal_gets_colours_and_whole_words_and_a_pipe_neither() {
     let coloured = on_terminal(&pool, "detfs status mnt");
     assert_has(
         &coloured,
-        &["\x1b[33mdegraded\x1b[0m", "\x1b[31munplugged\x1b[0m", "\x1b[32monline\x1b[0m"],
+        &["\x1b[33mstate: degraded\x1b[0m", "\x1b[31munplugged\x1b[0m", "\x1b[32monline\x1b[0m"],
     );
     let words = |text: &str| text.split_whitespace().collect::<Vec<_>>().join(" ");
     for (line, code) in

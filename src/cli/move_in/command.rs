@@ -3,10 +3,11 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::mover::{measure, move_all, require_health};
+use super::mover::{in_pool, measure, move_all, require_health};
 use super::room::Room;
 use super::sites::Sites;
 use super::survey::Survey;
+use super::workshop::stale_bytes;
 use crate::backend::printable;
 use crate::cli::exit::{DONE, FAILED};
 use crate::cli::interrupt::say_on_interrupt;
@@ -40,7 +41,9 @@ pub(in crate::cli) fn run(
     require_health(&pool)?;
     let rooms = measure(&pool)?;
     let sites = Sites::open(mount, &rooms, destination, sources)?;
-    let survey = Survey::take(&sites, Room::new(&rooms, &sites));
+    let mut room = Room::new(&rooms, &sites);
+    room.refund(stale_bytes(&sites).map_err(in_pool(&sites))?);
+    let survey = Survey::take(&sites, room.clone());
     survey.require_fit()?;
     if dry_run {
         print_page(|page| {
@@ -59,7 +62,7 @@ pub(in crate::cli) fn run(
     signal_hook::flag::register(libc::SIGIO, Arc::default())
         .map_err(|error| Error::io("cannot catch signals", error))?;
     print_page(|page| survey.describe(page, &sites))?;
-    let report = move_all(&sites, &pool, survey.bytes())?;
+    let report = move_all(&sites, &pool, room, survey.bytes())?;
     print_page(|page| {
         let (files, data) = (count(report.files, "file"), size(report.bytes));
         let outcome = match report.leftovers.count {

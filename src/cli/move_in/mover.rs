@@ -78,7 +78,7 @@ struct Mover<'a> {
     report: Report,
 }
 
-fn in_pool(sites: &Sites) -> impl Fn(io::Error) -> Error {
+pub(super) fn in_pool(sites: &Sites) -> impl Fn(io::Error) -> Error {
     |error| {
         Error::io(
             format!("cannot go on in {}", printable(&sites.destination.path.join(WORKSHOP))),
@@ -88,13 +88,12 @@ fn in_pool(sites: &Sites) -> impl Fn(io::Error) -> Error {
 }
 
 /// Moves all that can be moved. `total` is the data that this is expected to be.
-pub(super) fn move_all(sites: &Sites, pool: &Target, total: u64) -> Result<Report> {
+pub(super) fn move_all(sites: &Sites, pool: &Target, room: Room, total: u64) -> Result<Report> {
     adopt_top(sites).map_err(in_pool(sites))?;
     let workshop = Workshop::open(&sites.destination).map_err(in_pool(sites))?;
     if let Err(error) = sites.refuse_views() {
         return workshop.close(false).map_err(in_pool(sites)).and(Err(error));
     }
-    let room = Room::new(&measure(pool)?, sites);
     let mut mover = Mover {
         sites,
         pool,

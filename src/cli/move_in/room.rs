@@ -16,12 +16,14 @@ const PIECE_MIN_BYTES: u64 = 1 << 20;
 /// The part of the free space that is not counted on, since the last stripes are small.
 const MARGIN_SHARE: u64 = 50;
 
+#[derive(Clone)]
 struct Disk {
     name: String,
     device: Option<u64>,
     room: i64,
 }
 
+#[derive(Clone)]
 pub(super) struct Room {
     disks: Vec<Disk>,
     width: usize,
@@ -65,6 +67,12 @@ impl Room {
             self.disks.iter_mut().take(self.width).for_each(|disk| disk.room -= shard);
         }
         self.disks.iter_mut().for_each(|disk| disk.room -= INDEX_BYTES_PER_NAME * names as i64);
+    }
+
+    /// Notes that this much data is about to be deleted from the pool.
+    pub(super) fn refund(&mut self, bytes: u64) {
+        let each = bytes as f64 * self.shard_share * self.width as f64 / self.disks.len() as f64;
+        self.disks.iter_mut().for_each(|disk| disk.room = disk.room.saturating_add(each as i64));
     }
 
     /// Notes that this much was deleted from a device.

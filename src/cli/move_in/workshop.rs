@@ -35,6 +35,20 @@ pub(super) fn has_link(sites: &Sites, key: &str) -> bool {
     link_path(&sites.destination.path.join(WORKSHOP), key).symlink_metadata().is_ok()
 }
 
+/// The data of the copies that a killed run has left, which the next will delete.
+pub(super) fn stale_bytes(sites: &Sites) -> io::Result<u64> {
+    let copies = match sites.destination.path.join(WORKSHOP).join("copies").read_dir() {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(0),
+        other => other?,
+    };
+    let bytes = |copy: io::Result<fs::DirEntry>| match copy?.metadata() {
+        // Another run may be at work.
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(0),
+        found => found.map(|found| found.blocks() * 512 / found.nlink().max(1)),
+    };
+    copies.map(bytes).sum()
+}
+
 fn link_path(workshop: &Path, key: &str) -> PathBuf {
     workshop.join("links").join(key)
 }
