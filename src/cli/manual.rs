@@ -34,6 +34,7 @@ fn generated() -> BTreeMap<String, Vec<u8>> {
             .replace(".SH EXTRA\nMount options:\n", ".SH \"MOUNT OPTIONS\"\n")
             .replace("\n\nExamples:\n", "\n.SH EXAMPLES\n");
         let text = text.replace("\n\nExit codes:\n", "\n.SH \"EXIT STATUS\"\n");
+        let text = text.replace(".SH EXTRA\n", ".SH NOTES\n");
         // Without the version, a release does not change the pages.
         let text = text.split(".SH VERSION").next().unwrap_or_default();
         files.insert(name, text.into());
