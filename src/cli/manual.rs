@@ -21,7 +21,7 @@ fn generated() -> BTreeMap<String, Vec<u8>> {
             files.entry(format!("completions/{name}")).or_default(),
         );
     }
-    let mut top = Cli::command();
+    let mut top = Cli::command().disable_help_subcommand(true);
     top.build();
     for command in top.get_subcommands().chain([&top]) {
         let page = clap_mangen::Man::new(command.clone()).source("detfs");
@@ -34,6 +34,7 @@ fn generated() -> BTreeMap<String, Vec<u8>> {
             .replace(".SH EXTRA\nMount options:\n", ".SH \"MOUNT OPTIONS\"\n")
             .replace("\n\nExamples:\n", "\n.SH EXAMPLES\n");
         let text = text.replace("\n\nExit codes:\n", "\n.SH \"EXIT STATUS\"\n");
+        let text = text.replace(".SH EXTRA\n", ".SH NOTES\n");
         // Without the version, a release does not change the pages.
         let text = text.split(".SH VERSION").next().unwrap_or_default();
         files.insert(name, text.into());

@@ -46,17 +46,21 @@ pub struct Status {
     pub bytes_dead: u64,
     /// Every member of the pool, whether or not it is there.
     pub disks: Vec<DiskStatus>,
+    /// The [ids](DiskStatus::id) of the disks that will be full while the others still have much room.
+    pub limiting_disks: Vec<u16>,
     /// The long task in hand, if there is one.
     pub progress: Option<Progress>,
     /// The traffic of all repairs since the pool was opened.
     pub repaired: RepairTraffic,
     /// The last scrub that finished.
     pub last_scrub: Option<LastScrub>,
+    /// Whether a scrub has been paused.
+    pub scrub_paused: bool,
     /// How many files are known to be damaged. It stops at about 10,000.
     pub damaged_file_count: u64,
     /// Their paths from the pool's root, or `/<inode N>` where that is lost too.
     pub damaged_files: Vec<String>,
-    /// What to do next, one sentence each, for people.
+    /// What to do next, one piece for each problem, for people.
     pub advice: Vec<String>,
 }
 
@@ -77,9 +81,11 @@ impl Status {
             bytes_stored,
             bytes_dead,
             disks,
+            limiting_disks,
             progress,
             repaired,
             last_scrub,
+            scrub_paused,
             damaged_file_count,
             damaged_files,
             advice,
@@ -100,9 +106,11 @@ impl Status {
             bytes_stored,
             bytes_dead,
             disks: disks.into_iter().map(DiskStatus::new).collect(),
+            limiting_disks,
             progress: progress.map(Progress::new),
             repaired: RepairTraffic::new(repaired),
             last_scrub: last_scrub.map(LastScrub::new),
+            scrub_paused,
             damaged_file_count,
             damaged_files,
             advice,
@@ -322,13 +330,17 @@ pub struct RepairReport {
     pub traffic: RepairTraffic,
     /// The same list as [`Status::damaged_files`].
     pub unrecoverable_files: Vec<String>,
+    /// Why nothing was rebuilt, if nothing was.
+    pub reason: Option<String>,
+    /// The same list as [`Status::advice`].
+    pub advice: Vec<String>,
 }
 
 impl RepairReport {
     pub(super) fn new(report: service::RepairReport) -> Self {
-        let service::RepairReport { state, traffic, unrecoverable_files } = report;
+        let service::RepairReport { state, traffic, unrecoverable_files, reason, advice } = report;
         let (state, traffic) = (PoolState::new(state), RepairTraffic::new(traffic));
-        Self { state, traffic, unrecoverable_files }
+        Self { state, traffic, unrecoverable_files, reason, advice }
     }
 }
 
