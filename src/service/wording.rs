@@ -210,7 +210,7 @@ impl Circumstances {
                 choose("does", "do")
             ),
             Advice::Diverged(_) => format!(
-                "{names} {} written apart from this pool, and may hold the only copy of some files. Mount that side with `-o ro,salvage` and copy those out; only then empty {it} to have {it} rebuilt.",
+                "{names} {} written apart from this pool, and may hold the only copy of some files. Mount that side with `-o ro,salvage` and copy those out; only then delete detfs.index, detfs.journal.* and detfs.label.* there, to have {it} taken back.",
                 choose("was", "were")
             ),
             Advice::Foreign(_) => format!(
