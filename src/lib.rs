@@ -48,4 +48,4 @@ mod volume;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::run;
-pub use pool::{Metadata, Pool, status};
+pub use pool::{Metadata, Pool, Snapshot, status};

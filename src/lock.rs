@@ -46,6 +46,8 @@ pub(crate) mod rank {
         History,
         /// The right to compact.
         Compaction,
+        /// The right to go on with a rollback.
+        Rollback,
         /// The right to delete shards.
         Reclaimer,
         /// The right to write labels, the journal and the index.

@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::meta::{InodeId, Time, Totals};
 use crate::volume::{Attributes, Kind, NAME_MAX_BYTES, NewFile};
 
-pub(super) const CACHE_FOR: Duration = Duration::from_secs(24 * 60 * 60);
+const CACHE_FOR: Duration = Duration::from_secs(24 * 60 * 60);
 const BLOCK_BYTES: u32 = 4096;
 /// The size of I/O that programs are advised to use: each write is a trip to the daemon.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
@@ -21,6 +21,14 @@ const INODE_BYTES: u64 = 1024;
 
 pub(super) fn id(inode: INodeNo) -> InodeId {
     InodeId(inode.0)
+}
+
+/// How long the kernel may keep an inode's name and attributes. Snapshots come and go behind its
+/// back, so it asks for their names each time. What it keeps beneath a snapshot stays true, and no
+/// path leads there once the snapshot is deleted: a new one of that name has other numbers.
+pub(super) fn cache_for(attributes: &Attributes) -> &'static Duration {
+    let is_snapshot = !attributes.id.is_live() && attributes.id.split().1 == InodeId::ROOT;
+    if is_snapshot || attributes.id == InodeId::SNAPSHOTS { &Duration::ZERO } else { &CACHE_FOR }
 }
 
 pub(super) fn errno(error: &Error) -> Errno {
@@ -82,7 +90,9 @@ pub(super) fn generation(attributes: &Attributes) -> Generation {
 
 pub(super) fn send_entry(reply: ReplyEntry, result: Result<Attributes>) {
     match result {
-        Ok(attributes) => reply.entry(&CACHE_FOR, &file_attr(&attributes), generation(&attributes)),
+        Ok(attributes) => {
+            reply.entry(cache_for(&attributes), &file_attr(&attributes), generation(&attributes))
+        }
         Err(error) => reply.error(errno(&error)),
     }
 }
@@ -112,7 +122,7 @@ pub(super) fn send_no_entry(reply: ReplyEntry) {
 
 pub(super) fn send_attr(reply: ReplyAttr, result: Result<Attributes>) {
     match result {
-        Ok(attributes) => reply.attr(&CACHE_FOR, &file_attr(&attributes)),
+        Ok(attributes) => reply.attr(cache_for(&attributes), &file_attr(&attributes)),
         Err(error) => reply.error(errno(&error)),
     }
 }

@@ -1,7 +1,7 @@
 //! What is remembered of open files and directories.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use fuser::{FileHandle, FopenFlags, INodeNo};
@@ -15,6 +15,11 @@ const WRITE_ONLY: FileHandle = FileHandle(1);
 /// For reading and writing, which is what a shared mapping needs.
 const MAPPABLE: FileHandle = FileHandle(2);
 
+/// Set in the handle of a listing of the root by which the kernel seeks the directory of snapshots.
+const SEEKS_SNAPSHOTS: u64 = 1 << 63;
+/// How many threads are remembered that are about to make such a listing.
+const SEEKERS_MAX: usize = 1024;
+
 pub(super) fn can_write(handle: FileHandle) -> bool {
     handle != READ_ONLY
 }
@@ -27,6 +32,7 @@ pub(super) struct Handles {
     listing_ends: Mutex<HashMap<u64, Cookie>>,
     /// How many times each file is open with each handle that can write.
     writers: Mutex<HashMap<(INodeNo, u64), u64>>,
+    seekers: Mutex<VecDeque<u32>>,
 }
 
 impl Handles {
@@ -67,8 +73,25 @@ impl Handles {
         !self.writers.lock().is_empty()
     }
 
-    pub(super) fn open_directory(&self) -> FileHandle {
-        FileHandle(self.last_directory.fetch_add(1, Relaxed))
+    /// Notes that a thread has looked up `..` in the directory of snapshots. Only the kernel does
+    /// that, to find the path of an NFS file handle. It goes on to list the root for the
+    /// directory's name, which that one listing must therefore show.
+    pub(super) fn note_seeker(&self, thread: u32) {
+        let mut seekers = self.seekers.lock();
+        seekers.retain(|other| *other != thread);
+        seekers.truncate(SEEKERS_MAX - 1);
+        seekers.push_front(thread);
+    }
+
+    pub(super) fn open_directory(&self, inode: INodeNo, thread: u32) -> FileHandle {
+        let mut seekers = self.seekers.lock();
+        let place = seekers.iter().position(|other| *other == thread && inode == INodeNo::ROOT);
+        let purpose = place.and_then(|place| seekers.remove(place)).map_or(0, |_| SEEKS_SNAPSHOTS);
+        FileHandle(self.last_directory.fetch_add(1, Relaxed) | purpose)
+    }
+
+    pub(super) fn seeks_snapshots(&self, handle: FileHandle) -> bool {
+        handle.0 & SEEKS_SNAPSHOTS != 0
     }
 
     /// The last cookie a listing shows, which is `latest` as of when it was begun or rewound.

@@ -6,9 +6,9 @@ use std::os::unix::ffi::OsStrExt;
 use fuser::{FileHandle, INodeNo, ReplyDirectory, ReplyDirectoryPlus};
 
 use super::Adapter;
-use super::convert::{CACHE_FOR, errno, file_attr, file_type, generation, id};
-use crate::error::Result;
-use crate::meta::{Cookie, Listing};
+use super::convert::{cache_for, errno, file_attr, file_type, generation, id};
+use crate::error::{Error, Result};
+use crate::meta::{Cookie, InodeId, Listing};
 use crate::volume::Kind;
 
 /// The least room an entry takes in a reply to `readdir`, and to `readdirplus`.
@@ -23,6 +23,11 @@ impl Adapter {
         after: Cookie,
         limit: usize,
     ) -> Result<Vec<(Cookie, Listing)>> {
+        if self.handles.seeks_snapshots(handle) {
+            let name = self.volume.settings.snapshot_directory.as_bytes();
+            let entry = (Cookie(1), Listing::of_directory(InodeId::SNAPSHOTS, name));
+            return Ok(Vec::from_iter((after < entry.0).then_some(entry)));
+        }
         let latest = self.volume.attributes(id(inode))?.inode.last_cookie;
         let end = self.handles.listing_end(handle, after == Cookie(0), latest);
         let mut entries = self.volume.list(id(inode), after, limit.max(1))?;
@@ -67,6 +72,10 @@ impl Adapter {
         for (added, (cookie, entry)) in entries.into_iter().enumerate() {
             let child = match self.volume.lookup(entry.inode, b".") {
                 Ok(child) => child,
+                // A snapshot has just been deleted.
+                Err(Error::Posix(rustix::io::Errno::STALE)) if id(inode) == InodeId::SNAPSHOTS => {
+                    continue;
+                }
                 Err(error) if added == 0 => return reply.error(errno(&error)),
                 // The next request starts with this entry, and gets the error.
                 Err(_) => break,
@@ -75,7 +84,7 @@ impl Adapter {
                 INodeNo(child.id.0),
                 cookie.0,
                 OsStr::from_bytes(&entry.name),
-                &CACHE_FOR,
+                cache_for(&child),
                 &file_attr(&child),
                 generation(&child),
             );

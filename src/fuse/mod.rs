@@ -1,8 +1,9 @@
 //! The FUSE adapter: each request becomes a call on the volume, and each error an errno.
 //!
 //! The kernel checks permissions and keeps locks. It caches names, attributes and file content for
-//! as long as it likes, since nothing changes behind its back. It does not hold back writes: they
-//! would stay in memory for half a minute, and a full pool could not be reported to the writer.
+//! as long as it likes, since nothing but the list of snapshots changes behind its back. It does not
+//! hold back writes: they would stay in memory for half a minute, and a full pool could not be
+//! reported to the writer.
 mod caller;
 mod convert;
 mod handles;
@@ -10,6 +11,8 @@ mod listing;
 mod negotiation;
 mod requests;
 mod seek;
+#[cfg(test)]
+mod tests;
 mod waiters;
 mod write_backs;
 mod writing;

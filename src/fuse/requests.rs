@@ -14,14 +14,14 @@ use fuser::{
 };
 
 use super::convert::{
-    CACHE_FOR, errno, file_attr, generation, id, new_file, send_attr, send_empty, send_entry,
+    cache_for, errno, file_attr, generation, id, new_file, send_attr, send_empty, send_entry,
     send_no_entry, send_statfs, send_xattr, time_of,
 };
 use super::negotiation::negotiate;
 use super::writing::Write;
 use super::{Adapter, caller};
 use crate::error::{Error, Result};
-use crate::meta::{Cookie, FileOffset};
+use crate::meta::{Cookie, FileOffset, InodeId};
 use crate::volume::{Allocate, Attributes, Changes, InGroup, NewFile, Replace, Seek, SetXattr};
 
 /// The most that a reply to `copy_file_range` can count.
@@ -43,11 +43,28 @@ impl Adapter {
         allowed.then_some(()).ok_or(rustix::io::Errno::PERM.into())
     }
 
+    /// A file in a snapshot can be opened only for reading, and only while the snapshot is there.
+    fn require_may_open(&self, inode: INodeNo, flags: i32) -> Result<()> {
+        if id(inode).is_live() {
+            Ok(())
+        } else if flags & libc::O_ACCMODE != libc::O_RDONLY || flags & libc::O_TRUNC != 0 {
+            Err(rustix::io::Errno::ROFS.into())
+        } else {
+            self.volume.attributes(id(inode)).map(drop)
+        }
+    }
+
     fn send_created(&self, reply: ReplyCreate, flags: i32, made: Result<Attributes>) {
         match made {
             Ok(made) => {
                 let (handle, flags) = self.open_file(INodeNo(made.id.0), flags);
-                reply.created(&CACHE_FOR, &file_attr(&made), generation(&made), handle, flags);
+                reply.created(
+                    cache_for(&made),
+                    &file_attr(&made),
+                    generation(&made),
+                    handle,
+                    flags,
+                );
             }
             Err(error) => reply.error(errno(&error)),
         }
@@ -59,10 +76,14 @@ impl Filesystem for Adapter {
         negotiate(config)
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let is_snapshot = id(parent) == InodeId::SNAPSHOTS;
+        if is_snapshot && name == ".." {
+            self.handles.note_seeker(request.pid());
+        }
         let name = name.to_owned();
         self.may_wait(move |adapter| match adapter.volume.lookup(id(parent), name.as_bytes()) {
-            Err(Error::Posix(rustix::io::Errno::NOENT)) => send_no_entry(reply),
+            Err(Error::Posix(rustix::io::Errno::NOENT)) if !is_snapshot => send_no_entry(reply),
             found => send_entry(reply, found),
         });
     }
@@ -245,6 +266,9 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if let Err(error) = self.require_may_open(inode, flags.0) {
+            return reply.error(errno(&error));
+        }
         let (handle, flags) = self.open_file(inode, flags.0);
         reply.opened(handle, flags);
     }
@@ -398,8 +422,8 @@ impl Filesystem for Adapter {
         reply.error(Errno::ENOTTY);
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        reply.opened(self.handles.open_directory(), FopenFlags::empty());
+    fn opendir(&self, request: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.opened(self.handles.open_directory(inode, request.pid()), FopenFlags::empty());
     }
 
     fn releasedir(

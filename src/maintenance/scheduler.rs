@@ -12,7 +12,7 @@ use super::shared_status::SharedStatus;
 use super::task::{Context, Order, Scope, Step, Task};
 use super::tasks::{
     CheckDisks, Compact, Convert, Defragment, Heal, Rebalance, Reclaim, RecordDoubts, Repair,
-    RepairIndex, Retire, Salvage, SaveErrors, Scrub, TakeCensus,
+    RepairIndex, Retire, Salvage, SaveErrors, Scrub, TakeCensus, TendSnapshots,
 };
 use super::throttle::Throttle;
 use crate::error::Result;
@@ -46,6 +46,11 @@ const PRIORITIES: &[Priority] = &[
     // Both this and a later task run in one step, so that deleting many files does not hold up
     // repair, and a long repair does not keep deleted files' space from being freed.
     Priority { shares_step: true, ..writer::<Reclaim>("reclaim", EVERY) },
+    Priority {
+        shares_step: true,
+        fails_softly: true,
+        ..writer::<TendSnapshots>("tend snapshots", &[Scope::All])
+    },
     // A stripe that cannot be checked must not hold up the repair of others.
     Priority { fails_softly: true, ..reader::<Heal>("heal", EVERY) },
     reader::<PassTask<Salvage>>("salvage", OPEN),

@@ -8,6 +8,7 @@ use super::journal::{self, JournalPage, next_item};
 use super::key::Record;
 use super::records::*;
 use super::root::Root;
+use super::snapshots::*;
 use super::view::decode_entry;
 use crate::backend::PAGE_BYTES;
 use crate::checksum::Place;
@@ -70,6 +71,16 @@ pub(crate) fn record(bytes: &[u8]) -> bool {
         is::<ScatterSearch>,
         is::<HistoryEntry>,
         is::<ScrubStop>,
+        is::<Timeline>,
+        is::<Snapshot>,
+        is::<SnapshotName>,
+        is::<SavedFor>,
+        is::<Covered>,
+        is::<Saved<Inode>>,
+        is::<Saved<Name>>,
+        is::<Saved<Listing>>,
+        is::<Saved<Link>>,
+        is::<Saved<Part>>,
     ];
     tables.iter().any(|is| is(key, value))
 }

@@ -43,7 +43,8 @@ impl Meta {
     ) -> Result<T> {
         let mut state = self.state.write();
         let mut transaction = Transaction::new(&mut state, &self.mirrors);
-        let result = change(&mut transaction);
+        let result =
+            change(&mut transaction).and_then(|done| transaction.save_versions().map(|_| done));
         transaction.finish(result.is_ok());
         if let Err(error @ Error::Miscount(_)) = &result
             && !self.is_inconsistent.swap(true, SeqCst)

@@ -17,7 +17,9 @@ mod records;
 mod recover;
 mod replica;
 mod root;
+mod snapshots;
 mod verify;
+mod versions;
 mod view;
 
 pub(crate) use handle::Meta;
@@ -30,5 +32,9 @@ pub(crate) use records::{
     Totals, Upkeep, Usage,
 };
 pub(crate) use records::{HistoryEntry, ScrubStop};
+pub(crate) use snapshots::{
+    Covered, Moment, Period, RecordKey, Rollback, Saved, SavedFor, Snapshot, SnapshotId,
+    SnapshotName,
+};
 pub(crate) use verify::IndexCheck;
 pub(crate) use view::{Transaction, View};

@@ -88,6 +88,7 @@ macro_rules! table {
         }
     };
 }
+pub(super) use table;
 
 /// Counters of the whole pool.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -147,6 +148,12 @@ pub(crate) struct Listing {
     pub(crate) name: Vec<u8>,
 }
 table!(4, Listing, (InodeId, Cookie));
+
+impl Listing {
+    pub(crate) fn of_directory(inode: InodeId, name: &[u8]) -> Self {
+        Self { inode, kind: (libc::S_IFDIR >> 12) as u8, name: name.to_vec() }
+    }
+}
 
 /// A back reference, from an inode to the directory and cookie of an entry that names it.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

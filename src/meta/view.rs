@@ -1,13 +1,14 @@
 //! Reading and changing records, through the overlay and the index as if they were one.
 
 use std::ops::{Bound, RangeInclusive};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::index::{Mirrors, Tree};
 use super::journal::Item;
 use super::key;
 use super::key::Record;
 use super::overlay::{Change, Changes, Overlay};
+use super::snapshots::{Moment, Timeline, saved_table};
 use crate::encoding;
 use crate::error::{Error, Result};
 
@@ -18,15 +19,19 @@ pub(super) struct State {
     pub(super) frozen: Arc<Changes>,
     pub(super) tree: Tree,
     pub(super) sequence: u64,
+    /// A copy of that record, once it has been read.
+    pub(super) timeline: OnceLock<Timeline>,
 }
 
 #[derive(Clone, Copy)]
 pub(crate) struct View<'a> {
-    state: &'a State,
+    pub(super) state: &'a State,
     mirrors: &'a Mirrors,
+    /// The snapshot whose inodes, entries and attributes it shows in place of the live ones.
+    moment: Option<Moment>,
 }
 
-fn undecodable<R: Record>() -> Error {
+pub(super) fn undecodable<R: Record>() -> Error {
     Error::Unreadable(format!(
         "a record of table {} makes no sense: the metadata is damaged",
         R::TABLE
@@ -43,25 +48,47 @@ pub(super) fn decode_entry<R: Record>(key: &[u8], value: &[u8]) -> Result<(R::Ke
 
 impl<'a> View<'a> {
     pub(super) fn new(state: &'a State, mirrors: &'a Mirrors) -> Self {
-        Self { state, mirrors }
+        Self { state, mirrors, moment: None }
+    }
+
+    /// The view of a snapshot, or with `None` of the live files.
+    pub(crate) fn as_of(&self, moment: Option<Moment>) -> Self {
+        Self { moment, ..*self }
+    }
+
+    pub(crate) fn moment(&self) -> Option<Moment> {
+        self.moment
+    }
+
+    fn moment_of<R: Record>(&self) -> Option<Moment> {
+        self.moment.filter(|_| saved_table(R::TABLE).is_some())
     }
 
     /// The changes that are not in the index yet, the newer set first.
-    fn overlays(&self) -> [&'a Changes; 2] {
+    pub(super) fn overlays(&self) -> [&'a Changes; 2] {
         [&self.state.active.changes, &self.state.frozen]
     }
 
     pub(crate) fn get<R: Record>(&self, key: &R::Key) -> Result<Option<R>> {
         let key = key::encode::<R>(key);
-        if let Some(change) = self.overlays().iter().find_map(|changes| changes.get(key.as_slice()))
-        {
-            return change.value.as_deref().map(decode_value).transpose();
+        match self.moment_of::<R>() {
+            Some(moment) => self.value_at(&key, moment)?.as_deref().map(decode_value).transpose(),
+            None => self.find(&self.overlays(), &key, decode_value),
         }
-        let found = self.state.tree.last_within(self.mirrors, Bound::Included(&key))?;
-        found
-            .filter(|entry| entry.key() == key)
-            .map(|entry| decode_value(entry.value()))
-            .transpose()
+    }
+
+    /// Looks for a key in these overlays, and then in the index.
+    pub(super) fn find<T>(
+        &self,
+        overlays: &[&Changes],
+        key: &[u8],
+        decode: impl FnOnce(&[u8]) -> Result<T>,
+    ) -> Result<Option<T>> {
+        if let Some(change) = overlays.iter().find_map(|changes| changes.get(key)) {
+            return change.value.as_deref().map(decode).transpose();
+        }
+        let found = self.state.tree.last_within(self.mirrors, Bound::Included(key))?;
+        found.filter(|entry| entry.key() == key).map(|entry| decode(entry.value())).transpose()
     }
 
     /// The first `limit` records in a range, ascending.
@@ -71,14 +98,28 @@ impl<'a> View<'a> {
         limit: usize,
     ) -> Result<Vec<(R::Key, R)>> {
         let (first, last) = (key::encode::<R>(range.start()), key::encode::<R>(range.end()));
+        match self.moment_of::<R>() {
+            Some(moment) => self.scan_at::<R>((&first, &last), limit, moment),
+            None => self.scan_bytes(&first, &last, limit, decode_entry::<R>),
+        }
+    }
+
+    /// Like `scan`, for the live records between two keys. `decode` is given each key and value.
+    pub(super) fn scan_bytes<T>(
+        &self,
+        first: &[u8],
+        last: &[u8],
+        limit: usize,
+        decode: impl Fn(&[u8], &[u8]) -> Result<T>,
+    ) -> Result<Vec<T>> {
         let mut found = Vec::new();
         if first > last {
             return Ok(found);
         }
-        let bounds = (Bound::Included(first.as_slice()), Bound::Included(last.as_slice()));
+        let bounds = (Bound::Included(first), Bound::Included(last));
         let mut overlays =
             self.overlays().map(|changes| changes.range::<[u8], _>(bounds).peekable());
-        let mut cursor = self.state.tree.cursor(self.mirrors, &first, &last);
+        let mut cursor = self.state.tree.cursor(self.mirrors, first, last);
         while found.len() < limit {
             let changed = overlays
                 .iter_mut()
@@ -96,18 +137,12 @@ impl<'a> View<'a> {
                         changes.next_if(|(other, _)| *other == key);
                     }
                     found.extend(
-                        change
-                            .value
-                            .as_deref()
-                            .map(|value| decode_entry(key, value))
-                            .transpose()?,
+                        change.value.as_deref().map(|value| decode(key, value)).transpose()?,
                     );
                 }
                 (_, stored) => {
                     found.extend(
-                        stored
-                            .map(|stored| decode_entry(stored.key(), stored.value()))
-                            .transpose()?,
+                        stored.map(|stored| decode(stored.key(), stored.value())).transpose()?,
                     );
                     cursor.advance();
                 }
@@ -129,6 +164,7 @@ impl<'a> View<'a> {
         range: RangeInclusive<R::Key>,
     ) -> Result<Option<(R::Key, R)>> {
         let (first, last) = (key::encode::<R>(range.start()), key::encode::<R>(range.end()));
+        debug_assert!(self.moment_of::<R>().is_none(), "snapshots are not searched backward");
         let mut end = Bound::Included(last.as_slice());
         loop {
             // Of equal keys `max_by_key` takes the later, so the newest overlay must come last.
@@ -161,14 +197,23 @@ impl<'a> View<'a> {
 
 /// Changes that take effect together. Its view shows them as they are made.
 pub(crate) struct Transaction<'a> {
-    state: &'a mut State,
+    pub(super) state: &'a mut State,
     mirrors: &'a Mirrors,
-    undo: Vec<(Vec<u8>, Option<Change>)>,
+    pub(super) undo: Vec<(Vec<u8>, Option<Change>)>,
+    /// What the timeline was, if it has been changed.
+    pub(super) old_timeline: Option<Timeline>,
+    /// How many changes of `undo` have had what they replace saved for snapshots.
+    pub(super) examined: usize,
+    pub(super) has_saved: bool,
 }
 
 impl<'a> Transaction<'a> {
     pub(super) fn new(state: &'a mut State, mirrors: &'a Mirrors) -> Self {
-        Self { state, mirrors, undo: Vec::new() }
+        Self { state, mirrors, undo: Vec::new(), old_timeline: None, examined: 0, has_saved: false }
+    }
+
+    pub(crate) fn count_changes(&self) -> usize {
+        self.undo.len()
     }
 
     pub(crate) fn view(&self) -> View<'_> {
@@ -204,7 +249,7 @@ impl<'a> Transaction<'a> {
         Ok(result)
     }
 
-    fn set(&mut self, key: Vec<u8>, value: Option<Box<[u8]>>) {
+    pub(super) fn set(&mut self, key: Vec<u8>, value: Option<Box<[u8]>>) {
         debug_assert!(Item::Change(&key, value.as_deref()).is_sound(), "too large to replay");
         let old = self.state.active.set(&key, value);
         self.undo.push((key, old));
@@ -214,6 +259,9 @@ impl<'a> Transaction<'a> {
         if keep {
             self.state.sequence += u64::from(!self.undo.is_empty());
             return;
+        }
+        if let Some(timeline) = self.old_timeline {
+            self.state.timeline = timeline.into();
         }
         for (key, old) in self.undo.into_iter().rev() {
             self.state.active.restore(&key, old);

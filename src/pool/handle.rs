@@ -49,7 +49,7 @@ const PIECE_BYTES: usize = 1 << 20;
 /// # }
 /// ```
 pub struct Pool {
-    service: Arc<Service>,
+    pub(super) service: Arc<Service>,
     volume: Arc<Volume>,
 }
 
@@ -62,7 +62,7 @@ impl Drop for Held<'_> {
     }
 }
 
-fn to_io(error: Error) -> io::Error {
+pub(super) fn to_io(error: Error) -> io::Error {
     match error {
         Error::Posix(errno) => errno.into(),
         other => io::Error::new(io::Error::from(other.errno()).kind(), other.to_string()),

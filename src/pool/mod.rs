@@ -5,7 +5,9 @@
 
 mod handle;
 mod metadata;
+mod snapshots;
 pub mod status;
 
 pub use handle::Pool;
 pub use metadata::Metadata;
+pub use snapshots::Snapshot;

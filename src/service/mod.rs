@@ -13,6 +13,7 @@ mod reshape;
 mod room;
 mod settings;
 mod shape;
+mod snapshots;
 mod status;
 mod threads;
 mod tolerance;

@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::audit_snapshots::audit_snapshots;
 use super::model::Tree;
 use crate::error::Result;
 use crate::meta::{
@@ -18,6 +19,7 @@ const LAST: InodeId = InodeId::MAX;
 const LAST_STRIPE: StripeId = StripeId(u64::MAX);
 
 pub(super) fn audit(volume: &Volume, tree: &Tree) -> Result<()> {
+    audit_snapshots(volume, tree)?;
     let totals = volume.totals()?;
     let (usages, records) = volume.meta().read(|view| {
         audit_names(view, tree)?;
@@ -85,20 +87,23 @@ fn audit_extents(view: &View<'_>) -> Result<BTreeMap<StripeId, Usage>> {
     let (start, end) = (FileOffset(0), FileOffset::MAX);
     let mut used: BTreeMap<StripeId, Vec<_>> = BTreeMap::new();
     let mut references = BTreeSet::new();
+    // For each file, the summed lengths of its extents and where they end.
+    let mut files: BTreeMap<InodeId, (u64, u64)> = BTreeMap::new();
+    for ((id, offset), extent) in view.scan::<Extent>((FIRST, start)..=(LAST, end), ALL)? {
+        let (stored, reached) = files.entry(id).or_default();
+        assert!(offset.0 >= *reached, "extents overlap");
+        *stored += u64::from(extent.length);
+        *reached = offset.0 + u64::from(extent.length);
+        references.insert((extent.stripe, id, offset));
+        let bytes = extent.offset.index()..extent.offset.index() + extent.length as usize;
+        used.entry(extent.stripe).or_default().push(bytes);
+    }
     for (id, inode) in view.scan::<Inode>(FIRST..=LAST, ALL)? {
-        let (mut stored, mut reached) = (0, 0);
-        for ((_, offset), extent) in view.scan::<Extent>((id, start)..=(id, end), ALL)? {
-            assert!(offset.0 >= reached, "extents overlap");
-            stored += u64::from(extent.length);
-            reached = offset.0 + u64::from(extent.length);
-            references.insert((extent.stripe, id, offset));
-            let bytes = extent.offset.index()..extent.offset.index() + extent.length as usize;
-            used.entry(extent.stripe).or_default().push(bytes);
-        }
+        let (stored, reached) = files.remove(&id).unwrap_or_default();
         assert!(inode.stored == stored && reached <= inode.size, "{inode:?}");
     }
-    let extents = view.scan::<Extent>((FIRST, start)..=(LAST, end), ALL)?;
-    assert_eq!(extents.len(), references.len(), "an extent has leaked");
+    // The others are accounted for with the snapshots.
+    assert!(!files.keys().any(|id| id.is_live()), "an extent has leaked");
     let all = (StripeId(0), FIRST, start)..=(LAST_STRIPE, LAST, end);
     let stored = view.scan::<Reference>(all, ALL)?;
     assert!(stored.iter().map(|(key, _)| key).eq(&references));

@@ -104,6 +104,9 @@ pub(super) enum Phase {
     Replace,
     Convert,
     Defragment,
+    /// Of a deleted snapshot.
+    Fold,
+    RollBack,
     Sparing,
     Upkeep,
     Close,
@@ -148,6 +151,13 @@ hits! {
     ScatteredRot,
     DamagedFile,
     Divergence,
+
+    // Snapshots.
+    SnapshotsCompared,
+    NothingChanged,
+    MountedInFold,
+    MountedInRollback,
+    DamagedInSnapshot,
 
     // Faults that take time.
     TamperingHeard,
@@ -208,7 +218,7 @@ impl Hit {
         use Phase::*;
         let phases = [
             Recovery, Request, Commit, Checkpoint, Seal, Watch, Compaction, Repair, Scrub, Add,
-            Remove, Replace, Convert, Defragment, Sparing, Upkeep, Close,
+            Remove, Replace, Convert, Defragment, Fold, RollBack, Sparing, Upkeep, Close,
         ];
         [
             &Fault::ALL.map(Self::Fault)[..],

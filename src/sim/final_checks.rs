@@ -100,6 +100,9 @@ impl Run {
         drop(service);
         let (_, after) = read(Access::Salvage).expect("what could be read still can");
         assert!(after.is_subset(&before), "a scrub has lost files");
+        if after.iter().any(|id| !id.is_live()) {
+            self.hit(Hit::DamagedInSnapshot);
+        }
         if !after.is_empty() {
             self.hit(Hit::DamagedFile);
             assert_eq!(report.state, PoolState::Damaged);

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::rc::Rc;
 
-use super::model::{Node, Tree};
+use super::model::{Node, Nodes, Tree};
 use super::operation::Operation;
 use crate::error::{Error, Result};
 use crate::meta::{Cookie, FileOffset, InodeId};
@@ -26,17 +26,19 @@ pub(super) struct History(VecDeque<Moment>);
 
 /// All that a volume showed.
 pub(super) struct Seen {
-    tree: Tree,
+    /// As `Tree::with_snapshots` has them.
+    nodes: Nodes,
     pub(super) unreadable: BTreeMap<InodeId, Error>,
 }
 
 impl Seen {
     /// Fails if the metadata cannot be read.
     pub(super) fn read(volume: &Volume, held: &BTreeSet<InodeId>) -> Result<Self> {
-        let (mut tree, mut unreadable) = (Tree::default(), BTreeMap::new());
-        let mut waiting: Vec<InodeId> = held.iter().copied().chain([InodeId::ROOT]).collect();
+        let (mut nodes, mut unreadable) = (Nodes::new(), BTreeMap::new());
+        let mut waiting: Vec<InodeId> =
+            held.iter().copied().chain([InodeId::SNAPSHOTS, InodeId::ROOT]).collect();
         while let Some(id) = waiting.pop() {
-            if tree.nodes.contains_key(&id) {
+            if nodes.contains_key(&id) {
                 continue;
             }
             let inode = volume.attributes(id)?.inode;
@@ -54,7 +56,9 @@ impl Seen {
                         assert_eq!(child.id, entry.inode);
                         links += u32::from(child.inode.kind() == Kind::Directory);
                         waiting.push(child.id);
-                        assert!(node.entries.insert(entry.name, child.id).is_none());
+                        let own =
+                            if id == InodeId::SNAPSHOTS { child.id } else { child.id.split().1 };
+                        assert!(node.entries.insert(entry.name, own).is_none());
                     }
                     assert_eq!((inode.links, inode.size), (links, node.entries.len() as u64));
                     node.names = 1;
@@ -69,15 +73,16 @@ impl Seen {
                     }
                 },
             }
-            tree.nodes.insert(id, Rc::new(node));
+            nodes.insert(id, Rc::new(node));
         }
-        Ok(Self { tree, unreadable })
+        Ok(Self { nodes, unreadable })
     }
 
     /// The first inode that differs from `tree`. For an unreadable file, everything but the content
     /// is compared.
     pub(super) fn difference(&self, tree: &Tree) -> Option<InodeId> {
-        let same = |id: &InodeId| match (self.tree.nodes.get(id), tree.nodes.get(id)) {
+        let nodes = tree.with_snapshots();
+        let same = |id: &InodeId| match (self.nodes.get(id), nodes.get(id)) {
             (Some(seen), Some(node)) if self.unreadable.contains_key(id) => {
                 let blanked =
                     Node { content: Rc::new(vec![0; node.content.len()]), ..Node::clone(node) };
@@ -85,7 +90,7 @@ impl Seen {
             }
             (seen, node) => seen == node,
         };
-        let mut ids = self.tree.nodes.keys().chain(tree.nodes.keys());
+        let mut ids = self.nodes.keys().chain(nodes.keys());
         ids.find(|id| !same(id)).copied()
     }
 
@@ -97,7 +102,7 @@ impl Seen {
             Operation::Punch(id, offset, length) => (id, *offset, vec![0; *length]),
             _ => return Vec::new(),
         };
-        let seen = self.tree.nodes.get(id);
+        let seen = self.nodes.get(id);
         let seen = seen.and_then(|node| node.content.get(offset..));
         let pairs = seen.unwrap_or_default().iter().zip(&wanted);
         let done = pairs.take_while(|(seen, wanted)| seen == wanted).count();

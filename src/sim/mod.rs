@@ -3,6 +3,7 @@
 //!
 //! No seed starts a thread or reads a real clock, so each replays exactly.
 mod audit;
+mod audit_snapshots;
 mod background;
 mod budget;
 mod drive;
@@ -26,6 +27,7 @@ mod removal;
 mod run;
 mod scatter;
 mod shortage;
+mod snapshots;
 mod timing;
 mod user;
 mod world;

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use rustix::io::Errno;
 
 use super::operation::{Operation, Place};
-use crate::meta::InodeId;
+use crate::meta::{InodeId, SnapshotId};
 use crate::volume::{Kind, Replace};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -27,9 +27,19 @@ impl Node {
     }
 }
 
+pub(super) type Nodes = BTreeMap<InodeId, Rc<Node>>;
+
+/// A snapshot.
+#[derive(Debug)]
+pub(super) struct Frozen {
+    pub(super) id: SnapshotId,
+    pub(super) nodes: Nodes,
+}
+
 #[derive(Clone, Debug, Default)]
 pub(super) struct Tree {
-    pub(super) nodes: BTreeMap<InodeId, Rc<Node>>,
+    pub(super) nodes: Nodes,
+    pub(super) snapshots: BTreeMap<String, Rc<Frozen>>,
     /// The open files, which outlive their names but not the process.
     pub(super) held: BTreeSet<InodeId>,
 }
@@ -42,7 +52,7 @@ impl Tree {
             names: 1,
             ..Node::default()
         };
-        Self { nodes: [(InodeId::ROOT, Rc::new(root))].into(), held: BTreeSet::new() }
+        Self { nodes: [(InodeId::ROOT, Rc::new(root))].into(), ..Self::default() }
     }
 
     pub(super) fn of_kind(&self, kind: Kind) -> Vec<InodeId> {
@@ -56,6 +66,26 @@ impl Tree {
         tree.held.clear();
         tree.nodes.retain(|_, node| node.names > 0);
         tree
+    }
+
+    /// All that users can see, by the numbers that they know. Only the directory of snapshots has
+    /// such numbers in its entries.
+    pub(super) fn with_snapshots(&self) -> Nodes {
+        let (mut nodes, uid) = (self.nodes.clone(), self.nodes[&InodeId::ROOT].uid);
+        let mut directory = Node { mode: libc::S_IFDIR | 0o755, uid, names: 1, ..Node::default() };
+        for (name, frozen) in &self.snapshots {
+            directory.entries.insert(name.clone().into(), InodeId::ROOT.in_snapshot(frozen.id));
+            let own = frozen.nodes.iter();
+            nodes.extend(own.map(|(id, node)| (id.in_snapshot(frozen.id), Rc::clone(node))));
+        }
+        nodes.insert(InodeId::SNAPSHOTS, Rc::new(directory));
+        nodes
+    }
+
+    fn take_snapshot(&mut self, name: &str, id: u64) {
+        let frozen = Frozen { id: SnapshotId(id as u32), nodes: self.closed().nodes };
+        assert!(self.snapshots.values().all(|other| other.id < frozen.id));
+        self.snapshots.insert(name.into(), Rc::new(frozen));
     }
 
     fn node(&mut self, id: InodeId) -> &mut Node {
@@ -121,8 +151,8 @@ impl Tree {
         }
     }
 
-    /// The tree after an operation. `answer` is the number of the inode that it made, or how many
-    /// bytes it was done for.
+    /// The tree after an operation. `answer` is the number of the inode or snapshot that it made,
+    /// or how many bytes it was done for.
     pub(super) fn after(&self, operation: &Operation, answer: u64) -> Result<Self, Errno> {
         let (mut tree, count) = (self.clone(), answer as usize);
         match operation {
@@ -161,7 +191,8 @@ impl Tree {
                 content[end.min(*offset)..end].fill(0);
             }
             Operation::Share((source, start), (id, offset), length) => {
-                let bytes = self.nodes[source].content.get(*start..).unwrap_or_default();
+                let source = &self.with_snapshots()[source];
+                let bytes = source.content.get(*start..).unwrap_or_default();
                 let most = bytes.len().min(*length);
                 assert!(count > 0 || most == 0, "nothing was shared");
                 tree.write(*id, *offset, &bytes[..count.min(most)]);
@@ -172,6 +203,12 @@ impl Tree {
             }
             Operation::SetXattr(id, name, None) => {
                 tree.node(*id).xattrs.remove(name).ok_or(Errno::NODATA)?;
+            }
+            Operation::TakeSnapshot(name) => tree.take_snapshot(name, answer),
+            Operation::DeleteSnapshot(name) => drop(tree.snapshots.remove(name)),
+            Operation::RollBack(name, keep_as) => {
+                tree.take_snapshot(keep_as, answer);
+                tree.nodes = self.snapshots[name].nodes.clone();
             }
             Operation::Open(id) => drop(tree.held.insert(*id)),
             Operation::Release(id) => drop(tree.held.remove(id)),

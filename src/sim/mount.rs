@@ -89,6 +89,13 @@ impl Run {
         if is_older {
             self.hit(Hit::Rollback);
         }
+        let snapshots = self.service().snapshot_totals().expect("the tree has been read");
+        if snapshots.is_freeing {
+            self.hit(Hit::MountedInFold);
+        }
+        if snapshots.is_rolling_back {
+            self.hit(Hit::MountedInRollback);
+        }
         self.history = History::new(tree);
         self.relist();
         Ok(())

@@ -4,7 +4,7 @@ use std::fmt;
 
 use fastrand::Rng;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::meta::{FileOffset, InodeId};
 use crate::volume::{Allocate, Changes, NewFile, Replace, SetXattr, Volume};
 
@@ -44,6 +44,10 @@ pub(super) enum Operation {
     Share((InodeId, usize), (InodeId, usize), usize),
     SetOwner(InodeId, u32),
     SetXattr(InodeId, Vec<u8>, Option<Data>),
+    TakeSnapshot(String),
+    DeleteSnapshot(String),
+    /// With the name under which the present state is kept.
+    RollBack(String, String),
     Open(InodeId),
     Release(InodeId),
 }
@@ -60,7 +64,14 @@ impl Operation {
         use Operation::*;
         matches!(
             self,
-            Make(..) | Link(..) | Whiteout(..) | Write(..) | Share(..) | SetXattr(_, _, Some(_))
+            Make(..)
+                | Link(..)
+                | Whiteout(..)
+                | TakeSnapshot(_)
+                | RollBack(..)
+                | Write(..)
+                | Share(..)
+                | SetXattr(_, _, Some(_))
         )
     }
 
@@ -105,6 +116,20 @@ impl Operation {
                 volume.set_xattr(*id, name, &value.0, SetXattr::Either, &|_| true)?
             }
             Self::SetXattr(id, name, None) => volume.remove_xattr(*id, name)?,
+            Self::TakeSnapshot(name) => {
+                return Ok(volume.take_snapshot(Some(name), None)?.moment.snapshot.0.into());
+            }
+            Self::DeleteSnapshot(name) => {
+                // A rollback that is under way may need it.
+                while let Err(error) = volume.delete_snapshots(&[name]) {
+                    if !matches!(error, Error::Refused(_)) || !volume.continue_rollback()? {
+                        return Err(error);
+                    }
+                }
+            }
+            Self::RollBack(name, keep_as) => {
+                return Ok(volume.begin_rollback(name, Some(keep_as))?.moment.snapshot.0.into());
+            }
             Self::Open(id) => volume.lookup(*id, b".").map(|_| ())?,
             Self::Release(id) => volume.forget(*id, 1),
         }

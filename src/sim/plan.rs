@@ -41,6 +41,7 @@ pub(super) enum Action {
     Remount,
     Shred,
     Crowd,
+    Snapshot,
     Maintain,
     Reshape,
     // The rest are left out of a run without faults.
@@ -175,6 +176,14 @@ impl Plan {
         if !short_of_room || random.bool() {
             settings.limits.journal_bytes = 16 << 10 << random.u8(..5);
             settings.limits.overlay_bytes = 4 << 10 << random.u8(..6);
+        }
+        // Half of the seeds get snapshots, in addition to their other actions.
+        let mut apart = Rng::with_seed(!random.get_seed());
+        if apart.bool() {
+            for _ in 0..apart.usize(1..=length / 4) {
+                script.insert(apart.usize(..=script.len()), Action::Snapshot);
+            }
+            settings.limits.snapshot_batch = 2 << apart.u8(..6);
         }
         let probes_work = faulty;
         Self {

@@ -6,7 +6,22 @@ use super::model::Tree;
 use super::operation::{Data, Operation, skewed};
 use crate::volume::{Kind, Replace};
 
+/// Every snapshot is read whole after each mount, so more would be slow.
+const SNAPSHOTS_MAX: usize = 4;
+
 impl Operation {
+    pub(super) fn on_snapshots(random: &mut Rng, tree: &Tree) -> Self {
+        let mut names = (0..).map(|number| format!("s{number}"));
+        let free = names.find(|name| !tree.snapshots.contains_key(name)).unwrap_or_default();
+        match (random.choice(tree.snapshots.keys()).cloned(), random.u8(..10)) {
+            (Some(name), choice) if choice < 2 || tree.snapshots.len() >= SNAPSHOTS_MAX => {
+                Self::DeleteSnapshot(name)
+            }
+            (Some(name), 2 | 3) if tree.held.is_empty() => Self::RollBack(name, free),
+            _ => Self::TakeSnapshot(free),
+        }
+    }
+
     /// `scale` is the size of the largest write.
     pub(super) fn random(random: &mut Rng, tree: &Tree, scale: usize) -> Self {
         let directories = tree.of_kind(Kind::Directory);
@@ -23,6 +38,18 @@ impl Operation {
         let any = *random.choice(tree.nodes.keys()).unwrap_or(&file);
         let size = tree.nodes[&file].content.len();
         let (offset, length) = (random.usize(..=size + size / 8), skewed(random, scale));
+        if !tree.snapshots.is_empty() && random.u8(..10) == 0 {
+            let mut frozen = tree.with_snapshots();
+            frozen.retain(|id, node| !id.is_live() && node.kind() == Kind::File);
+            return match random.choice(frozen).filter(|_| random.u8(..3) > 0) {
+                Some((source, node)) => Self::Share(
+                    (source, random.usize(..=node.content.len())),
+                    (file, offset),
+                    length,
+                ),
+                None => Self::on_snapshots(random, tree),
+            };
+        }
         match random.u8(..100) {
             0..12 => Self::Make(place(random, false), libc::S_IFREG | 0o600, Vec::new()),
             12..15 => Self::Make(place(random, false), libc::S_IFDIR | 0o750, Vec::new()),

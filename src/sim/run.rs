@@ -97,6 +97,7 @@ impl Run {
             Action::Remount => self.close(),
             Action::Shred => self.shred(),
             Action::Crowd => self.crowd(),
+            Action::Snapshot => self.use_snapshots(),
             Action::Maintain => self.maintain(),
             Action::Reshape => self.reshape(),
             Action::Stop => self.stop_soon(),

@@ -99,7 +99,7 @@ impl Run {
                 assert_eq!(Some(errno), refusal, "{operation:?}");
                 return Ok(false);
             }
-            Ok(Err(Error::NoSpace)) if self.last.pinched && operation.grows() => {
+            Ok(Err(Error::NoSpace)) if self.last.pinched && self.needs_room(&operation) => {
                 self.hit(Hit::PoolFull);
                 return Ok(false);
             }
@@ -117,6 +117,16 @@ impl Run {
             self.history.push(tree, divisible);
         }
         ended
+    }
+
+    /// With snapshots any change may need room, but for deleting one that no rollback needs.
+    fn needs_room(&self, operation: &Operation) -> bool {
+        match operation {
+            Operation::DeleteSnapshot(_) => (self.service.as_ref()).is_some_and(|service| {
+                service.snapshot_totals().is_ok_and(|it| it.is_rolling_back)
+            }),
+            _ => operation.grows() || !self.history.now().snapshots.is_empty(),
+        }
     }
 
     fn is_shredded(&self) -> bool {
@@ -163,9 +173,10 @@ impl Run {
     }
 
     pub(super) fn read(&mut self) -> Step {
-        let tree = self.history.now().clone();
-        for id in self.random.choose_multiple(tree.of_kind(Kind::File), 3) {
-            let content = &tree.nodes[&id].content;
+        let mut files = self.history.now().with_snapshots();
+        files.retain(|_, node| node.kind() == Kind::File);
+        for (id, file) in self.random.choose_multiple(files, 3) {
+            let content = &file.content;
             let offset = self.random.usize(..=content.len());
             let length = skewed(&mut self.random, content.len() + 1);
             // Reads that follow each other make a stream, and then take what was read ahead.

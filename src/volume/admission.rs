@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::commit::Commit;
+use super::fs::Attributes;
 use super::handle::Volume;
 use crate::error::{Error, Result};
 use crate::meta::Transaction;
@@ -51,7 +52,51 @@ impl Volume {
     ) -> Result<T> {
         self.counters.writes.fetch_add(1, Relaxed);
         self.admit(growth)?;
-        self.update(change)
+        self.update_for_user(change)
+    }
+
+    /// Like `change`, and takes a hold on the inode that it returns, under the same lock.
+    pub(super) fn change_and_hold(
+        &self,
+        growth: Growth,
+        change: impl FnOnce(&mut Transaction<'_>) -> Result<Attributes>,
+    ) -> Result<Attributes> {
+        let mut held = None;
+        let changed = self.change(growth, |transaction| {
+            let child = change(transaction)?;
+            self.holds.take(child.id);
+            if child.inode.links == 0 {
+                self.holds.mark_nameless(child.id);
+            }
+            held = Some(child.id);
+            Ok(child)
+        });
+        // Saving for a snapshot comes last, and may still fail.
+        changed.inspect_err(|_| held.into_iter().for_each(|id| self.forget(id, 1)))
+    }
+
+    /// Like `change`, for a caller that has been admitted.
+    pub(super) fn update_for_user<T>(
+        &self,
+        change: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.update(|transaction| {
+            let done = change(transaction)?;
+            if transaction.has_changed_files() {
+                self.require_room_to_save(transaction)?;
+                transaction.edit_timeline(|timeline| timeline.changed_after = timeline.last)?;
+            }
+            Ok(done)
+        })
+    }
+
+    /// Even deleting a file takes room if a snapshot has it. That must not use up the last of the
+    /// reserve, which deleting the snapshot needs.
+    pub(super) fn require_room_to_save(&self, transaction: &mut Transaction<'_>) -> Result<()> {
+        if self.gauge.is_reserve_spent() && transaction.save_versions()? {
+            return Err(Error::NoSpace);
+        }
+        Ok(())
     }
 
     /// A transaction for background work.

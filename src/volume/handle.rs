@@ -32,6 +32,9 @@ pub(crate) struct Volume {
     pub(super) holds: Holds,
     /// The stripes that compaction could not read in full. Whoever compacts holds this lock.
     pub(super) unreadable_stripes: Mutex<BTreeSet<StripeId>, rank::Compaction>,
+    pub(super) rolling_back: Mutex<(), rank::Rollback>,
+    /// False once it is known that no forwarding file is left.
+    pub(super) may_be_forwarding: AtomicBool,
     pub(super) counters: Counters,
     /// The generation this mount began with.
     pub(super) mount: Generation,
@@ -73,6 +76,8 @@ impl Volume {
             pins: ReaderPins::default(),
             holds: Holds::default(),
             unreadable_stripes: Mutex::default(),
+            rolling_back: Mutex::default(),
+            may_be_forwarding: AtomicBool::new(true),
             counters: Counters::default(),
             mount: Generation::default(),
             closed: AtomicBool::new(false),

@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::commit::Commit;
 use super::handle::Volume;
 use super::settings::{Access, Settings};
+use super::snapshot::check_snapshot_name;
 use crate::backend::Machine;
 use crate::code::Geometry;
 use crate::disk::{Absence, Disk, DiskId, Disks, OpenOptions, Origins};
@@ -75,6 +76,7 @@ impl Volume {
         paths: &[PathBuf],
         mut settings: Settings,
     ) -> Result<Self> {
+        check_snapshot_name(&settings.snapshot_directory)?;
         settings.accept_minority |= settings.accept_loss;
         let salvage = settings.access == Access::Salvage;
         let options = OpenOptions {
@@ -98,6 +100,7 @@ impl Volume {
             settings.accept_minority,
         )?;
         let mut volume = Self::new(disks, meta, settings);
+        volume.load_timeline();
         for (id, data) in unsealed {
             if volume.meta.read(|view| view.get::<StripeRecord>(&id))?.is_none() {
                 volume.appender.staging.recover(id, data);
@@ -114,6 +117,21 @@ impl Volume {
             })?;
         }
         Ok(volume)
+    }
+
+    /// Reads the timeline now, so that nobody wakes a drive for it later. If that fails, whoever
+    /// needs it tries again and gets the error. Salvage does without, to get at what files it can.
+    fn load_timeline(&self) {
+        let loaded = self.meta.read(|view| {
+            let loaded = view.timeline();
+            if loaded.is_err() && self.settings.access == Access::Salvage {
+                view.forgo_timeline();
+            }
+            loaded
+        });
+        if let Err(error) = loaded {
+            log::warn!("cannot read the record of the snapshots: {error}");
+        }
     }
 
     /// Brings the disks into service.

@@ -14,6 +14,7 @@ mod history;
 mod lifecycle;
 mod pauses;
 mod settings;
+mod snapshot;
 mod space;
 mod upkeep;
 mod verify;
@@ -25,4 +26,7 @@ pub(crate) use fs::{
 };
 pub(crate) use handle::Volume;
 pub(crate) use settings::{Access, AccessTimes, Atime, Settings};
+pub(crate) use snapshot::{Difference, SnapshotTotals};
+#[cfg(test)]
+pub(crate) use snapshot::{DifferenceKind, SNAPSHOTS_MAX};
 pub(crate) use space::Urgency;

@@ -60,6 +60,8 @@ pub(crate) struct Settings {
     pub(crate) rate_limit: Option<u64>,
     /// How long to wait for another process to release the pool.
     pub(crate) lock_wait: Duration,
+    /// The name in the root under which the snapshots are found.
+    pub(crate) snapshot_directory: String,
     pub(crate) limits: Limits,
 }
 
@@ -73,6 +75,8 @@ pub(crate) struct Limits {
     pub(crate) overlay_bytes: usize,
     /// Nothing may be added to an index larger than this, so that deleting still finds pages.
     pub(crate) index_bytes: u64,
+    /// How many records one step of a diff, a rollback or a snapshot's deletion takes on.
+    pub(crate) snapshot_batch: usize,
 }
 
 impl Default for Settings {
@@ -91,11 +95,13 @@ impl Default for Settings {
             scrub_every: Some(Duration::from_secs(30 * 24 * 60 * 60)),
             rate_limit: None,
             lock_wait: Duration::ZERO,
+            snapshot_directory: ".snapshots".into(),
             limits: Limits {
                 stripe_bytes: STRIPE_MAX_BYTES,
                 journal_bytes: 16 << 20,
                 overlay_bytes: 24 << 20,
                 index_bytes: INDEX_MAX_BYTES / 16 * 15,
+                snapshot_batch: 512,
             },
         }
     }

@@ -9,6 +9,7 @@ mod calls;
 mod damage;
 mod descriptors;
 mod faulty_disk;
+mod handle;
 mod mapping;
 mod mounts;
 mod noise;
@@ -34,6 +35,7 @@ pub(crate) use self::{
     damage::{BLOCK, empty, flip, forget_history, rot},
     descriptors::{mounted_on_tmpfs, mounted_with},
     faulty_disk::{Fault, FaultyDisk, ServerLocks},
+    handle::Handle,
     mapping::Mapping,
     mounts::{detach, mount_tmpfs, mounts_under},
     noise::{KIB, MIB, assert_filled, assert_noise, fill, noise, write_noise},

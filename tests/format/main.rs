@@ -119,3 +119,18 @@ fn it_opens_with_any_two_disks_gone_and_heals() {
         rig.unmount();
     }
 }
+
+#[test]
+fn a_pool_of_format_1_takes_snapshots_and_their_records_are_as_specified() {
+    let rig = thaw();
+    let pool = detfs::Pool::open(&rig.disks).unwrap();
+    pool.create_snapshot("old").unwrap();
+    pool.write_at("paged", b"new", 5000).unwrap();
+    pool.remove("symlink").unwrap();
+    pool.close().unwrap();
+    rig.mount("");
+    assert_eq!(fs::read(rig.path(".snapshots/old/paged")).unwrap(), content(1, 20 * 4096));
+    assert_eq!(fs::read_link(rig.path(".snapshots/old/symlink")).unwrap(), Path::new("many/1"));
+    rig.unmount();
+    assert!(Reading::of(&rig.disks[0]).tables.is_superset(&(20..=29).collect()));
+}

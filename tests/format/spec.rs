@@ -14,7 +14,7 @@ const LABELS: [&str; 2] = [
     "vv vv [vv] vv bbb v [v r [b] (v) b v vv [v] (v) (v) bb] b",
 ];
 const ROOT: &str = "vv (vv) b [bv] v bbb";
-/// For each table, its key (`n` number, `s` name) and its record.
+/// For each table, its key (`n` number, `s` name, `k` the key of a record) and its record.
 const TABLES: [(&str, &str); 18] = [
     ("", "vvvvv"),
     ("n", "vvvv vv v vv vv vv vvv b"),
@@ -36,7 +36,51 @@ const TABLES: [(&str, &str); 18] = [
     ("n", "vv [b] [b]"),
 ];
 /// The record of table 18 whose key has no number.
-const SCRUB_STOP: (&str, &str) = ("", "b (vv)");
+const SCRUB_STOP: &str = "b (vv)";
+
+/// The tables of snapshots, from number 20 on.
+const SNAPSHOT_TABLES: [(&str, &str); 5] = [
+    ("", "v (vvv) v (v) v v vv (vvv vvv v)"),
+    ("n", "vvv [b] vv (v) b"),
+    ("s", "v"),
+    ("nk", ""),
+    ("nnn", "v"),
+];
+/// The tables whose records are saved in those from number 25 on.
+const SAVED: [u8; 5] = [2, 3, 4, 5, 8];
+
+/// The schemas of a table's key and record.
+fn schemas(table: u8) -> (String, String) {
+    let (key, record) = match table {
+        ..20 => TABLES[usize::from(table) - 1],
+        20..25 => SNAPSHOT_TABLES[usize::from(table) - 20],
+        _ => {
+            let (key, record) = schemas(SAVED[usize::from(table) - 25]);
+            return (format!("{key}n"), format!("({record})"));
+        }
+    };
+    (key.into(), record.into())
+}
+
+/// The parts of a key, after the byte of its table.
+fn key_parts(mut key: &[u8]) -> Vec<u64> {
+    let schema = schemas(fixed(&mut key, 1) as u8).0;
+    let mut parts = Vec::new();
+    for kind in schema.chars() {
+        let length = match kind {
+            'k' => {
+                assert!(SAVED.contains(&key[0]));
+                return [parts, key_parts(key)].concat();
+            }
+            's' => key.iter().position(|&byte| byte == 0).unwrap() as u64 + 1,
+            _ => fixed(&mut key, 1),
+        };
+        let digits = take(&mut key, length).iter();
+        parts.push(digits.fold(0, |value: u64, &byte| value << 8 | u64::from(byte)));
+    }
+    assert!(key.is_empty());
+    parts
+}
 
 fn take<'a>(bytes: &mut &'a [u8], count: u64) -> &'a [u8] {
     bytes.split_off(..count as usize).unwrap()
@@ -123,7 +167,7 @@ impl Reading {
         assert_eq!(label, fs::read(disk.join("detfs.label.1")).unwrap());
         let mut label = unstamp(&[], label.strip_prefix(b"detfs\0\r\n").unwrap()).unwrap();
         let version = fixed(&mut label, 4);
-        assert!(version == 1 || var(&mut label) == 0, "no feature is defined");
+        assert!(version == 1 || var(&mut label) == 1, "the one feature is always set");
         let label = record(LABELS[version as usize - 1], label);
         let mut reading = Self { version, pool: label[1], ..Self::default() };
 
@@ -155,22 +199,12 @@ impl Reading {
             [mount, count],
         );
         for (key, value) in reading.records.clone() {
-            let (table, mut parts) = (key[0], &key[1..]);
-            let (key_schema, schema) =
-                if key == [18] { SCRUB_STOP } else { TABLES[usize::from(table) - 1] };
-            let mut part = |kind| {
-                let length = if kind == 's' {
-                    parts.iter().position(|&byte| byte == 0).unwrap() as u64 + 1
-                } else {
-                    fixed(&mut parts, 1)
-                };
-                take(&mut parts, length)
-                    .iter()
-                    .fold(0, |value: u64, &byte| value << 8 | u64::from(byte))
+            let table = key[0];
+            let (key, value) = if key == [18] {
+                (Vec::new(), record(SCRUB_STOP, &value))
+            } else {
+                (key_parts(&key), record(&schemas(table).1, &value))
             };
-            let (key, value): (Vec<u64>, _) =
-                (key_schema.chars().map(&mut part).collect(), record(schema, &value));
-            assert!(parts.is_empty());
             reading.tables.insert(table);
             if table == 10 {
                 reading.check_shard(disk, label[0], key[0], &value);

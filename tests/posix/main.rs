@@ -9,5 +9,6 @@ mod full;
 mod names;
 mod overlay;
 mod programs;
+mod snapshots;
 mod space;
 mod suites;

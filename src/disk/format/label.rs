@@ -17,8 +17,10 @@ use crate::encoding::{self, RECORD_LIMIT_BYTES};
 
 /// The version that is written. Every earlier one is read.
 pub(in crate::disk) const FORMAT_VERSION: u32 = 2;
-/// One bit for each feature that a reader must know. None is defined yet.
-const KNOWN_FEATURES: u64 = 0;
+/// The index may hold snapshots and forwarding files, which any writer must keep right.
+const SNAPSHOTS: u64 = 1;
+/// One bit for each feature that a reader must know. Every label is written with all of these.
+const KNOWN_FEATURES: u64 = SNAPSHOTS;
 pub(in crate::disk) const MAGIC: &[u8; 8] = b"detfs\0\r\n";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -15,6 +15,7 @@ mod salvage;
 mod save_errors;
 mod scrub;
 mod take_census;
+mod tend_snapshots;
 
 pub(in crate::maintenance) use check_disks::CheckDisks;
 pub(in crate::maintenance) use compact::Compact;
@@ -31,3 +32,4 @@ pub(in crate::maintenance) use salvage::Salvage;
 pub(in crate::maintenance) use save_errors::SaveErrors;
 pub(in crate::maintenance) use scrub::Scrub;
 pub(in crate::maintenance) use take_census::TakeCensus;
+pub(in crate::maintenance) use tend_snapshots::TendSnapshots;

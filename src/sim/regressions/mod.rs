@@ -11,6 +11,7 @@ mod repair;
 mod room;
 mod shortage;
 mod slips;
+mod snapshots;
 mod streaming;
 mod trickle;
 mod unreadable;

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use crate::error::{Error, Result};
 use crate::meta::{
-    Extent, FileOffset, Graded, Inode, InodeId, Reference, Totals, Transaction, Usage, View,
+    Extent, FileOffset, Graded, InodeId, Reference, Totals, Transaction, Usage, View,
 };
 use crate::stripe::{STRIPE_MAX_BYTES, StripeId, StripeOffset};
 use crate::volume::counts::subtract;
@@ -15,7 +15,7 @@ use crate::volume::counts::subtract;
 pub(in crate::volume) const BATCH: usize = 2048;
 
 /// An extent, and where in its file it starts.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::volume) struct Mapped {
     pub(in crate::volume) start: u64,
     pub(in crate::volume) extent: Extent,
@@ -98,23 +98,30 @@ pub(in crate::volume) fn bounded(
         ..overlapping(view, id, &range, BATCH + 1)?.get(BATCH).map_or(range.end, |next| next.start))
 }
 
-/// Like `punch`, and takes what it removed off the file's count. The caller stores the inode.
-pub(in crate::volume) fn punch_file(
-    transaction: &mut Transaction<'_>,
-    id: InodeId,
-    inode: &mut Inode,
-    range: &Range<u64>,
-) -> Result<()> {
-    subtract(&mut inode.stored, punch(transaction, id, range)?, "the count of a file's bytes")
+/// Whether extents may share bytes of a stripe. If not, none do.
+pub(in crate::volume) fn is_shared(view: &View<'_>, stripe: StripeId) -> Result<bool> {
+    Ok(view.get::<Usage>(&stripe)?.is_some_and(|usage| usage.referenced > usage.live.into()))
 }
 
-/// Makes a range a hole, and returns how many stored bytes that removed.
+/// Makes a range a hole, and keeps nothing for snapshots. That is right only if the same bytes are
+/// put there again, or no snapshot reads them.
 pub(in crate::volume) fn punch(
     transaction: &mut Transaction<'_>,
     id: InodeId,
     range: &Range<u64>,
-) -> Result<u64> {
-    let mut removed = 0;
+) -> Result<()> {
+    let gone = cut(transaction, id, range)?;
+    gone.iter().try_for_each(|gone| release(transaction, gone.extent.stripe, gone.extent.length))
+}
+
+/// Makes a range a hole, and returns what was in it. That is still counted in its stripes, until
+/// the caller gives it to `release`, or to `join` under another number.
+pub(in crate::volume) fn cut(
+    transaction: &mut Transaction<'_>,
+    id: InodeId,
+    range: &Range<u64>,
+) -> Result<Vec<Mapped>> {
+    let mut gone = Vec::new();
     for old in overlapping(&transaction.view(), id, range, usize::MAX)? {
         let (head, tail) = (old.within(&(0..range.start)), old.within(&(range.end..u64::MAX)));
         if head.is_none() {
@@ -122,16 +129,23 @@ pub(in crate::volume) fn punch(
             transaction.delete::<Reference>(&(old.extent.stripe, id, FileOffset(old.start)));
         }
         head.into_iter().chain(tail).for_each(|kept| store(transaction, id, kept));
-        let gone = old.within(range).map_or(0, |gone| gone.extent.length);
-        adjust_usage(transaction, old.extent.stripe, |usage| {
-            // Bytes that several extents share are live only once, so this may rightly reach zero
-            // early. Nothing is freed by it, and compaction measures it again before it acts.
-            usage.live = usage.live.saturating_sub(gone);
-            subtract(&mut usage.referenced, gone.into(), "the count of a stripe's bytes in use")
-        })??;
-        removed += u64::from(gone);
+        gone.extend(old.within(range));
     }
-    Ok(removed)
+    Ok(gone)
+}
+
+/// Takes bytes that an extent no longer points to off a stripe's counts.
+pub(in crate::volume) fn release(
+    transaction: &mut Transaction<'_>,
+    stripe: StripeId,
+    length: u32,
+) -> Result<()> {
+    adjust_usage(transaction, stripe, |usage| {
+        // Bytes that several extents share are live only once, so this may rightly reach zero
+        // early. Nothing is freed by it, and compaction measures it again before it acts.
+        usage.live = usage.live.saturating_sub(length);
+        subtract(&mut usage.referenced, length.into(), "the count of a stripe's bytes in use")
+    })?
 }
 
 pub(super) fn store(transaction: &mut Transaction<'_>, id: InodeId, mapped: Mapped) {
@@ -140,14 +154,11 @@ pub(super) fn store(transaction: &mut Transaction<'_>, id: InodeId, mapped: Mapp
 }
 
 /// Puts an extent into a hole, merging it with the one before if they are adjacent in both the file
-/// and the stripe. `fresh` is true for bytes that a write has just appended, which add to the
-/// stripe's live bytes, and false for bytes that are shared or that the caller counts. Returns
-/// the extent before it, as that was.
-pub(in crate::volume) fn insert(
+/// and the stripe. It is not counted. Returns the extent before it, as that was.
+pub(in crate::volume) fn join(
     transaction: &mut Transaction<'_>,
     id: InodeId,
     new: Mapped,
-    fresh: bool,
 ) -> Result<Option<Mapped>> {
     let before = before(&transaction.view(), id, new.start)?;
     match before.filter(|before| before.runs_into(new)) {
@@ -157,6 +168,19 @@ pub(in crate::volume) fn insert(
         ),
         None => store(transaction, id, new),
     }
+    Ok(before)
+}
+
+/// Like `join`, and counts the extent in its stripe. `fresh` is true for bytes that have just been
+/// appended, which add to the stripe's live bytes, and false for bytes that are shared or that the
+/// caller counts.
+pub(in crate::volume) fn insert(
+    transaction: &mut Transaction<'_>,
+    id: InodeId,
+    new: Mapped,
+    fresh: bool,
+) -> Result<Option<Mapped>> {
+    let before = join(transaction, id, new)?;
     adjust_usage(transaction, new.extent.stripe, |usage| {
         usage.referenced += u64::from(new.extent.length);
         usage.filled = usage.filled.max(new.stripe_bytes().end as u32);

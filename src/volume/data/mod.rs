@@ -15,9 +15,10 @@ mod writers;
 
 pub(crate) use appender::{Appender, OPEN_SPAN};
 pub(in crate::volume) use extents::{
-    BATCH, Mapped, adjust_usage, drop_usage, insert, overlapping, punch,
+    BATCH, Mapped, adjust_usage, bounded, cut, drop_usage, insert, is_shared, join, overlapping,
+    punch, release,
 };
-pub(in crate::volume) use pieces::{Batch, FIRST, Piece};
+pub(in crate::volume) use pieces::{Batch, FIRST, Piece, Position};
 pub(crate) use read::Seek;
 pub(in crate::volume) use streams::Streams;
 pub(in crate::volume) use truncate::{resize, trim};

@@ -8,8 +8,7 @@ use crate::error::Result;
 use crate::meta::{FileOffset, InodeId, Reference, View};
 use crate::stripe::StripeId;
 
-/// A stripe's extents are moved this many at a time. Extents that share bytes still do so
-/// afterwards only if they are in the same batch.
+/// A stripe's extents are looked at this many at a time.
 pub(in crate::volume) const REFERENCES_MAX: usize = 1 << 16;
 
 /// The key of an extent.

@@ -4,13 +4,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::io::Errno;
 
-use super::extents::{BATCH, overlapping};
+use super::extents::BATCH;
 use super::source::Source;
 use crate::error::Result;
 use crate::meta::{FileOffset, InodeId};
 use crate::stripe::{Chunk, ReadHints};
 use crate::volume::fs::inode;
 use crate::volume::handle::Volume;
+use crate::volume::snapshot::file_extents;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Seek {
@@ -26,15 +27,18 @@ impl Volume {
     /// Up to `length` bytes; fewer only at the end of the file.
     pub(crate) fn read(&self, id: InodeId, offset: FileOffset, length: usize) -> Result<Chunk> {
         self.counters.reads.fetch_add(1, Relaxed);
+        if id == InodeId::SNAPSHOTS {
+            return Err(Errno::ISDIR.into());
+        }
         let pin = self.pins.pin();
-        let (inode, range, sources) = self.meta.read(|view| {
+        let (inode, range, sources) = self.look(id, |view, id| {
             let inode = inode(view, id)?.require_file()?;
             let range = offset.0..offset.0.saturating_add(length as u64).min(inode.size);
             let (mut sources, mut at) = (Vec::new(), range.start);
             let hole = |from: u64, to: u64| {
                 (from < to).then(|| Source::Memory(Chunk::zeros((to - from) as usize)))
             };
-            for mapped in overlapping(view, id, &range, usize::MAX)?
+            for mapped in file_extents(view, id, &range, usize::MAX)?
                 .into_iter()
                 .filter_map(|mapped| mapped.within(&range))
             {
@@ -61,6 +65,16 @@ impl Volume {
         Ok(Chunk::join(&chunks.concat()))
     }
 
+    /// Where the bytes of a file are, for tests that count them.
+    #[cfg(test)]
+    pub(crate) fn extents_of(&self, id: InodeId) -> Result<Vec<crate::meta::Extent>> {
+        self.look(id, |view, id| {
+            let all = 0..inode(view, id)?.size;
+            let extents = file_extents(view, id, &all, usize::MAX)?.into_iter();
+            Ok(extents.filter_map(|mapped| Some(mapped.within(&all)?.extent)).collect())
+        })
+    }
+
     /// Tidies the cache. Call it after a read's reply has been sent, so that the reader does not
     /// wait for it. If nobody does, a later read does the work.
     pub(crate) fn after_read(&self) {
@@ -71,11 +85,11 @@ impl Volume {
     pub(crate) fn seek(&self, id: InodeId, offset: FileOffset, wanted: Seek) -> Result<FileOffset> {
         let mut at = offset.0;
         loop {
-            let (size, extents) = self.meta.read(|view| {
+            let (size, extents) = self.look(id, |view, id| {
                 let size = inode(view, id)?.require_file()?.size;
                 Ok((
                     size,
-                    overlapping(
+                    file_extents(
                         view,
                         id,
                         &(at..size),

@@ -8,13 +8,14 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::extents::{Mapped, overlapping};
+use super::extents::Mapped;
 use super::source::Source;
 use super::streams::{Room, StreamId};
 use crate::error::Result;
 use crate::meta::{Extent, InodeId, View};
 use crate::stripe::{Prefetch, SharedFiles, Stripe, StripeId};
 use crate::volume::handle::Volume;
+use crate::volume::snapshot::file_extents;
 
 /// The length of a batch, in the streams' units. Memory is given back a batch at a time.
 const BATCH_UNITS: u64 = 2;
@@ -56,15 +57,16 @@ impl Volume {
     fn top_up(
         &self,
         stream: StreamId,
-        file: (InodeId, u64),
+        (file, size): (InodeId, u64),
         batch_bytes: u64,
         now: Duration,
     ) -> Result<()> {
         let mut files = SharedFiles::default();
         while !self.is_closed() {
             let Some(room) = self.streams.lock().room(stream, now) else { break };
-            let Stretch { range, stripes } =
-                self.meta.read(|view| self.next_stretch(view, file, &room, batch_bytes))?;
+            let Stretch { range, stripes } = self.look(file, |view, file| {
+                self.next_stretch(view, (file, size), &room, batch_bytes)
+            })?;
             let plans: Vec<_> = (stripes.values())
                 .flat_map(|(stripe, ranges)| self.store.plan_prefetch(stripe, ranges))
                 .collect();
@@ -92,7 +94,7 @@ impl Volume {
     ) -> Result<Stretch> {
         let (start, limit) = (room.start, size.min(room.start + room.length));
         let in_view = start..size.min(start + room.window);
-        let extents = overlapping(view, file, &in_view, BATCH_EXTENTS_MAX)?;
+        let extents = file_extents(view, file, &in_view, BATCH_EXTENTS_MAX)?;
         let mut stretch = Stretch { range: start..start, stripes: BTreeMap::new() };
         for mapped in extents.iter().filter_map(|mapped| mapped.within(&in_view)) {
             let stripe = self.sealed_stripe(view, mapped)?;

@@ -55,6 +55,15 @@ pub(in crate::volume) fn notes_of(id: InodeId) -> RangeInclusive<(InodeId, FileO
     (id, FileOffset(0))..=(id, FileOffset::MAX)
 }
 
+/// Drops the first notes of a file that is deleted. Defragmenting drops any beyond these.
+pub(in crate::volume) fn drop_notes(transaction: &mut Transaction<'_>, id: InodeId) -> Result<()> {
+    const BATCH: usize = 256;
+    for (key, _) in transaction.view().scan::<Scattered>(notes_of(id), BATCH)? {
+        transaction.delete::<Scattered>(&key);
+    }
+    Ok(())
+}
+
 /// Whether the extents of one window are worth rewriting: a quarter of their bytes are in short
 /// *runs*. A run is extents that lie in order in one stripe. Overwriting a few bytes in it does not
 /// cut it in two, so a database is not rewritten for every change.

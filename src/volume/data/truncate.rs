@@ -1,8 +1,8 @@
 //! Cuts a file short. Its size changes in one transaction, and the extents past the end go in many.
 
-use super::extents::{bounded, punch_file};
 use crate::error::Result;
 use crate::meta::{FileOffset, Inode, InodeId, Orphan, Transaction};
+use crate::volume::snapshot::{bounded_change, punch_file};
 
 /// Sets a file's size. The caller stores the inode.
 pub(in crate::volume) fn resize(
@@ -25,7 +25,7 @@ pub(in crate::volume) fn trim(
     id: InodeId,
     inode: &mut Inode,
 ) -> Result<()> {
-    let range = bounded(&transaction.view(), id, inode.size..FileOffset::MAX.0)?;
+    let range = bounded_change(&transaction.view(), id, inode.size..FileOffset::MAX.0)?;
     punch_file(transaction, id, inode, &range)?;
     let was_trimming = std::mem::replace(&mut inode.trimming, range.end < FileOffset::MAX.0);
     if inode.trimming {

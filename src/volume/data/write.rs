@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::io::Errno;
 
-use super::extents::{Mapped, bounded, insert, overlapping, punch_file};
+use super::extents::{BATCH, Mapped, insert};
 use super::scatter::{self, Sizes};
 use super::truncate::trim;
 use crate::error::{Error, Result};
@@ -13,6 +13,7 @@ use crate::stripe::{AllocationClass, Origin};
 use crate::volume::admission::Growth;
 use crate::volume::fs::{InGroup, inode, strip_privileges};
 use crate::volume::handle::Volume;
+use crate::volume::snapshot::{bounded_change, enter, file_extents, punch_file};
 
 /// How often a write retries after making room, before it fails. Other writers may take the room
 /// first, or a quota may deny room that the disk shows as free.
@@ -67,6 +68,7 @@ impl Volume {
         data: &[u8],
         strip: Option<InGroup<'_>>,
     ) -> Result<usize> {
+        self.begin_change(&[id])?;
         end_of(offset, data.len() as u64)?;
         self.counters.writes.fetch_add(1, Relaxed);
         self.require_index_room()?;
@@ -116,7 +118,7 @@ impl Volume {
             let extent =
                 self.appender.append(&mut turn, lane, origin, rest, AllocationClass::User)?;
             let new = Mapped { start, extent };
-            self.update(|transaction| {
+            self.update_for_user(|transaction| {
                 self.edit(transaction, id, strip, |transaction, inode| {
                     let (replaced, stored) = (new.start..new.end().min(inode.size), inode.stored);
                     punch_file(transaction, id, inode, &replaced)?;
@@ -154,6 +156,7 @@ impl Volume {
         length: u64,
         how: Allocate,
     ) -> Result<()> {
+        self.begin_change(&[id])?;
         let end = end_of(offset, length)?;
         self.finish_trim(id)?;
         if !how.punch {
@@ -169,7 +172,7 @@ impl Volume {
         loop {
             at = self.change(Growth::Neutral, |transaction| {
                 self.edit(transaction, id, None, |transaction, inode| {
-                    let range = bounded(&transaction.view(), id, at..end)?;
+                    let range = bounded_change(&transaction.view(), id, at..end)?;
                     punch_file(transaction, id, inode, &range)?;
                     inode.size = if how.keep_size { inode.size } else { inode.size.max(end) };
                     Ok(range.end)
@@ -181,8 +184,9 @@ impl Volume {
         }
     }
 
-    /// Makes a range of one file share the extents of a range of another. Returns how many bytes
-    /// it did, which may be fewer than asked, and is 0 only at the end of the source.
+    /// Makes a range of one file share the extents of a range of another, which may be in a
+    /// snapshot. Returns how many bytes it did, which may be fewer than asked, and is 0 only at the
+    /// end of the source.
     pub(crate) fn share(
         &self,
         from: (InodeId, FileOffset),
@@ -190,6 +194,7 @@ impl Volume {
         length: u64,
     ) -> Result<u64> {
         let ((source, FileOffset(source_start)), (id, FileOffset(start))) = (from, to);
+        self.begin_change(&[id])?;
         self.finish_trim(id)?;
         let length = length
             .min(self.attributes(source)?.inode.require_file()?.size.saturating_sub(source_start));
@@ -200,16 +205,19 @@ impl Volume {
         self.change(Growth::Grows, |transaction| {
             self.edit(transaction, id, None, |transaction, inode| {
                 let view = transaction.view();
+                let (source_view, own) = enter(&view, source)?;
                 let source_size = if source == id {
                     inode.size
                 } else {
-                    view.get::<Inode>(&source)?.ok_or(Errno::STALE)?.size
+                    source_view.get::<Inode>(&own)?.ok_or(Errno::STALE)?.size
                 };
-                let length = (bounded(&view, id, start..end)?.end - start)
+                let length = (bounded_change(&view, id, start..end)?.end - start)
                     .min(source_size.saturating_sub(source_start));
-                let range = bounded(&view, source, source_start..source_start + length)?;
-                let (shared, length) =
-                    (overlapping(&view, source, &range, usize::MAX)?, range.end - range.start);
+                let mut range = source_start..source_start + length;
+                let mut shared = file_extents(&source_view, own, &range, BATCH + 1)?;
+                range.end = shared.get(BATCH).map_or(range.end, |next| next.start);
+                shared.truncate(BATCH);
+                let length = range.end - range.start;
                 punch_file(transaction, id, inode, &(start..start + length))?;
                 // The source may be deleted before its turn comes.
                 if shared.len() > 1

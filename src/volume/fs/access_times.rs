@@ -40,7 +40,7 @@ impl Volume {
             Atime::WhenStale => stale,
             Atime::Always => true,
         };
-        if !due || !self.settings.atime || self.require_writable().is_err() {
+        if !due || !id.is_live() || !self.settings.atime || self.require_writable().is_err() {
             return;
         }
         let access = Access { at: now, replaces: stored.accessed };
@@ -55,7 +55,10 @@ impl Volume {
         // Those that come meanwhile may stay, or readers could keep a writer here for ever.
         for _ in 0..self.unsaved_accesses.count().div_ceil(BATCH) {
             let batch = self.unsaved_accesses.first(BATCH);
-            if let Err(error) = self.maintain(|transaction| save(transaction, &batch)) {
+            let saved = self.maintain(|transaction| {
+                save(transaction, &batch).and_then(|()| self.require_room_to_save(transaction))
+            });
+            if let Err(error) = saved {
                 log::debug!("cannot save access times: {error}");
             }
             self.unsaved_accesses.remove(batch);

@@ -44,12 +44,11 @@ pub(in crate::volume) fn strip_privileges(
 
 impl Volume {
     pub(crate) fn attributes(&self, id: InodeId) -> Result<Attributes> {
-        self.meta.read(|view| {
-            Ok(Attributes { id, inode: self.unsaved_accesses.apply(id, inode(view, id)?) })
-        })
+        self.meta.read(|view| Ok(Attributes { id, inode: self.shown_inode(view, id)? }))
     }
 
     pub(crate) fn set_attributes(&self, id: InodeId, changes: Changes<'_>) -> Result<Attributes> {
+        self.begin_change(&[id])?;
         if changes.size.is_some_and(|size| size > FILE_MAX_BYTES) {
             return Err(Errno::FBIG.into());
         }

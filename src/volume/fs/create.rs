@@ -2,7 +2,7 @@
 
 use rustix::io::Errno;
 
-use super::directories::{DOTS, add_entry, directory, find};
+use super::entries::{DOTS, add_entry, directory};
 use super::inode::{Attributes, Kind};
 use super::{acl, xattr_parts};
 use crate::error::Result;
@@ -75,6 +75,9 @@ impl Volume {
             totals.last_inode.0 += 1;
             totals.last_inode
         })?;
+        if !id.is_live() {
+            return Err(Errno::NOSPC.into());
+        }
         let mut inode = self.new_inode(new);
         if directory.mode & libc::S_ISGID != 0 {
             inode.gid = directory.gid;
@@ -98,13 +101,14 @@ impl Volume {
         name: Option<&[u8]>,
         new: NewFile<'_>,
     ) -> Result<Attributes> {
+        self.begin_change(&[parent])?;
         if new.target.len() > TARGET_MAX_BYTES {
             return Err(Errno::NAMETOOLONG.into());
         }
-        self.change(Growth::Grows, |transaction| {
+        self.change_and_hold(Growth::Grows, |transaction| {
             let directory = directory(&transaction.view(), parent)?;
             if let Some(name) = name
-                && find(&transaction.view(), parent, name)?.is_some()
+                && self.is_taken(&transaction.view(), parent, name)?
             {
                 return Err(Errno::EXIST.into());
             }
@@ -117,10 +121,6 @@ impl Volume {
                 transaction.put(&id, &Orphan);
             }
             transaction.put(&id, &child.inode);
-            self.holds.take(id);
-            if name.is_none() {
-                self.holds.mark_nameless(id);
-            }
             Ok(child)
         })
     }

@@ -1,7 +1,4 @@
 //! Directories: finding, listing, linking and unlinking names.
-//!
-//! An entry is three records: by name, by cookie, and from the inode back to the directory.
-//! Cookies only count up, so a listing neither skips nor repeats while entries come and go.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -10,120 +7,48 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::io::Errno;
 
+use super::entries::{DOTS, add_entry, ancestry, directory, find, path_in, remove_entry};
 use super::inode::{Attributes, Kind, inode};
 use crate::error::{Error, Result};
-use crate::meta::{Cookie, Inode, InodeId, Link, Listing, Name, Orphan, Time, Transaction, View};
+use crate::meta::{Cookie, InodeId, Listing, Name, Orphan, Snapshot, Transaction, View};
 use crate::volume::admission::Growth;
-use crate::volume::counts::subtract;
 use crate::volume::handle::Volume;
+use crate::volume::snapshot::{enter, find_root, list_roots};
 
-pub(crate) const NAME_MAX_BYTES: usize = 255;
 /// As on ext4.
 const LINKS_MAX: u32 = 65_000;
-/// Cookies 1 and 2 are those of `.` and `..`.
-pub(in crate::volume) const DOTS: Cookie = Cookie(2);
-/// A path deeper than this can only come from metadata that loops.
-const DEPTH_MAX: usize = 1 << 20;
 
-pub(in crate::volume) fn check_name(name: &[u8]) -> Result<()> {
-    if name.len() > NAME_MAX_BYTES {
-        Err(Errno::NAMETOOLONG.into())
-    } else if matches!(name, b"" | b"." | b"..") || name.contains(&0) || name.contains(&b'/') {
-        Err(Errno::INVAL.into())
-    } else {
-        Ok(())
+/// What `..` is in a directory. Like all here, it takes and gives the numbers that users know.
+fn parent_of(view: &View<'_>, id: InodeId) -> Result<InodeId> {
+    if id == InodeId::SNAPSHOTS {
+        return Ok(InodeId::ROOT);
     }
-}
-
-/// A directory that has not been removed.
-pub(in crate::volume) fn directory(view: &View<'_>, id: InodeId) -> Result<Inode> {
-    match inode(view, id)? {
-        inode if inode.kind() != Kind::Directory => Err(Errno::NOTDIR.into()),
-        inode if inode.links == 0 => Err(Errno::NOENT.into()),
-        inode => Ok(inode),
-    }
-}
-
-pub(in crate::volume) fn find(
-    view: &View<'_>,
-    parent: InodeId,
-    name: &[u8],
-) -> Result<Option<Name>> {
-    check_name(name)?;
-    match view.get(&(parent, name.to_vec()))? {
-        None => directory(view, parent).map(|_| None),
-        found => Ok(found),
-    }
-}
-
-/// The entries that lead from an inode up to the root, by its first name.
-pub(in crate::volume) fn ancestry<'a>(
-    view: &'a View<'_>,
-    mut id: InodeId,
-) -> impl Iterator<Item = Result<(InodeId, Cookie)>> + 'a {
-    let step = move || {
-        let link = view
-            .first::<Link>((id, InodeId(0), Cookie(0))..=(id, InodeId::MAX, Cookie::MAX))
-            .transpose()?;
-        Some(
-            link.map(|((_, parent, cookie), _)| (parent, cookie))
-                .inspect(|(parent, _)| id = *parent),
-        )
-    };
-    std::iter::from_fn(step).take(DEPTH_MAX)
-}
-
-/// Makes an entry, with the cookie of one it replaces or else a new one. The child's own record
-/// is left to the caller.
-pub(in crate::volume) fn add_entry(
-    transaction: &mut Transaction<'_>,
-    parent: InodeId,
-    name: &[u8],
-    child: &Attributes,
-    cookie: Option<Cookie>,
-    now: Time,
-) -> Result<()> {
-    let mut directory = directory(&transaction.view(), parent)?;
-    let cookie = cookie.unwrap_or(Cookie(directory.last_cookie.0.saturating_add(1)));
-    directory.last_cookie = directory.last_cookie.max(cookie);
-    directory.size += 1;
-    directory.links = directory
-        .links
-        .checked_add(u32::from(child.inode.kind() == Kind::Directory))
-        .ok_or(Errno::MLINK)?;
-    directory.mark_modified(now);
-    transaction.put(&parent, &directory);
-    transaction.put(&(parent, name.to_vec()), &Name { inode: child.id, cookie });
-    transaction.put(
-        &(parent, cookie),
-        &Listing { inode: child.id, kind: (child.inode.mode >> 12) as u8, name: name.to_vec() },
-    );
-    transaction.put(&(child.id, parent, cookie), &Link);
-    Ok(())
-}
-
-/// Removes an entry, and returns its child, whose own record is left to the caller.
-pub(in crate::volume) fn remove_entry(
-    transaction: &mut Transaction<'_>,
-    parent: InodeId,
-    name: &[u8],
-    entry: Name,
-    now: Time,
-) -> Result<Attributes> {
-    let (mut directory, child) =
-        (directory(&transaction.view(), parent)?, inode(&transaction.view(), entry.inode)?);
-    subtract(&mut directory.size, 1, "the count of a directory's entries")?;
-    let is_directory = child.kind() == Kind::Directory;
-    subtract(&mut directory.links, is_directory.into(), "the count of a directory's links")?;
-    directory.mark_modified(now);
-    transaction.put(&parent, &directory);
-    transaction.delete::<Name>(&(parent, name.to_vec()));
-    transaction.delete::<Listing>(&(parent, entry.cookie));
-    transaction.delete::<Link>(&(entry.inode, parent, entry.cookie));
-    Ok(Attributes { id: entry.inode, inode: child })
+    let (view, own) = enter(view, id)?;
+    Ok(match ancestry(&view, own).next().transpose()? {
+        Some((parent, _)) => parent.in_snapshot(id.split().0),
+        None if own == InodeId::ROOT && !id.is_live() => InodeId::SNAPSHOTS,
+        None => id,
+    })
 }
 
 impl Volume {
+    fn child_of(&self, view: &View<'_>, parent: InodeId, name: &[u8]) -> Result<InodeId> {
+        if parent == InodeId::SNAPSHOTS {
+            return find_root(view, name);
+        }
+        let (view, own) = enter(view, parent)?;
+        match find(&view, own, name)? {
+            Some(entry) => Ok(entry.inode.in_snapshot(parent.split().0)),
+            None if self.names_snapshots(&view, parent, name)? => Ok(InodeId::SNAPSHOTS),
+            None => Err(Errno::NOENT.into()),
+        }
+    }
+
+    /// Whether a live directory has this name already.
+    pub(super) fn is_taken(&self, view: &View<'_>, parent: InodeId, name: &[u8]) -> Result<bool> {
+        Ok(find(view, parent, name)?.is_some() || self.names_snapshots(view, parent, name)?)
+    }
+
     /// Finds a name and takes a hold on its inode, which `forget` gives up. `.` and `..` are
     /// understood, as NFS export needs.
     pub(crate) fn lookup(&self, parent: InodeId, name: &[u8]) -> Result<Attributes> {
@@ -131,16 +56,17 @@ impl Volume {
         self.meta.read(|view| {
             let id = match name {
                 b"." => parent,
-                b".." => {
-                    ancestry(view, parent).next().transpose()?.map_or(parent, |(above, _)| above)
-                }
-                _ => find(view, parent, name)?.ok_or(Errno::NOENT)?.inode,
+                b".." => parent_of(view, parent)?,
+                _ => self.child_of(view, parent, name)?,
             };
-            let inode = Some(inode(view, id)?)
+            let inode = Some(self.shown_inode(view, id)?)
                 .filter(|inode| inode.links > 0 || self.holds.is_held(id))
                 .ok_or(Errno::STALE)?;
-            self.holds.take(id);
-            Ok(Attributes { id, inode: self.unsaved_accesses.apply(id, inode) })
+            // Nothing keeps a snapshot from being deleted.
+            if id.is_live() {
+                self.holds.take(id);
+            }
+            Ok(Attributes { id, inode })
         })
     }
 
@@ -152,51 +78,58 @@ impl Volume {
         limit: usize,
     ) -> Result<Vec<(Cookie, Listing)>> {
         self.counters.reads.fetch_add(1, Relaxed);
-        let (directory, entries) = self.meta.read(|view| {
-            let (directory, mut entries) = (directory(view, id)?, Vec::new());
+        let mut entries = Vec::new();
+        let stored = self.meta.read(|view| {
             if after < DOTS {
-                let parent =
-                    ancestry(view, id).next().transpose()?.map_or(id, |(parent, _)| parent);
-                let dot = |inode, name: &[u8]| Listing {
-                    inode,
-                    kind: (libc::S_IFDIR >> 12) as u8,
-                    name: name.to_vec(),
-                };
-                entries.extend(
-                    [(Cookie(1), dot(id, b".")), (DOTS, dot(parent, b".."))]
-                        .into_iter()
-                        .filter(|(cookie, _)| *cookie > after),
-                );
+                let (own, parent) = (Listing::of_directory(id, b"."), parent_of(view, id)?);
+                entries.extend([(Cookie(1), own), (DOTS, Listing::of_directory(parent, b".."))]);
+                entries.retain(|(cookie, _)| *cookie > after);
             }
-            let stored = view.scan(
-                (id, Cookie(after.0.saturating_add(1)))..=(id, Cookie::MAX),
-                limit.saturating_sub(entries.len()),
-            )?;
-            entries.extend(stored.into_iter().map(|((_, cookie), listing)| (cookie, listing)));
-            Ok((directory, entries))
+            let limit = limit.saturating_sub(entries.len());
+            if id == InodeId::SNAPSHOTS {
+                entries.extend(list_roots(view, after, limit)?);
+                return Ok(None);
+            }
+            let (view, own) = enter(view, id)?;
+            let directory = directory(&view, own)?;
+            let rest = (own, Cookie(after.0.saturating_add(1)))..=(own, directory.last_cookie);
+            for ((_, cookie), listing) in view.scan::<Listing>(rest, limit)? {
+                let inode = listing.inode.in_snapshot(id.split().0);
+                entries.push((cookie, Listing { inode, ..listing }));
+            }
+            Ok(Some(directory))
         })?;
-        self.note_access(id, &directory);
+        stored.iter().for_each(|directory| self.note_access(id, directory));
         Ok(entries)
     }
 
-    /// A path of an inode from the root, or `None` if it has no name.
+    /// A path of an inode from the root, or `None` if it has no name. That of a file in a snapshot
+    /// leads through the directory of snapshots.
     pub(crate) fn path_of(&self, id: InodeId) -> Result<Option<PathBuf>> {
-        self.meta.read(|view| {
-            let name = |link: Result<(InodeId, Cookie)>| {
-                Ok(view.get::<Listing>(&link?)?.map(|listing| listing.name).unwrap_or_default())
+        let found = self.look(id, |view, own| {
+            let prefix = match id.is_live() {
+                true => None,
+                false => view.get::<Snapshot>(&id.split().0)?,
             };
-            let names: Vec<Vec<u8>> = ancestry(view, id).map(name).collect::<Result<_>>()?;
-            let path: Vec<u8> =
-                names.iter().rev().flat_map(|name| b"/".iter().chain(name)).copied().collect();
-            Ok((!path.is_empty()).then(|| OsString::from_vec(path).into()))
-        })
+            let prefix =
+                prefix.map(|it| format!("/{}/{}", self.settings.snapshot_directory, it.name));
+            Ok((prefix.unwrap_or_default(), path_in(view, own)?))
+        });
+        match found {
+            Ok((prefix, path)) if !path.is_empty() => {
+                Ok(Some(OsString::from_vec([prefix.into_bytes(), path].concat()).into()))
+            }
+            Ok(_) | Err(Error::Posix(Errno::STALE)) => Ok(None),
+            Err(error) => Err(error),
+        }
     }
 
     /// Gives an inode one more name, and takes a hold on it.
     pub(crate) fn link(&self, id: InodeId, parent: InodeId, name: &[u8]) -> Result<Attributes> {
-        self.change(Growth::Grows, |transaction| {
+        self.begin_change(&[id, parent])?;
+        self.change_and_hold(Growth::Grows, |transaction| {
             let mut child = Attributes { id, inode: inode(&transaction.view(), id)? };
-            if find(&transaction.view(), parent, name)?.is_some() {
+            if self.is_taken(&transaction.view(), parent, name)? {
                 return Err(Errno::EXIST.into());
             } else if child.inode.kind() == Kind::Directory {
                 return Err(Errno::PERM.into());
@@ -212,14 +145,17 @@ impl Volume {
             child.inode.changed = self.now();
             add_entry(transaction, parent, name, &child, None, child.inode.changed)?;
             transaction.put(&id, &child.inode);
-            self.holds.take(id);
             Ok(child)
         })
     }
 
     /// Removes a name: that of an empty directory if `directory`, else that of anything else.
     pub(crate) fn remove(&self, parent: InodeId, name: &[u8], directory: bool) -> Result<()> {
+        self.begin_change(&[parent])?;
         self.change(Growth::Neutral, |transaction| {
+            if self.names_snapshots(&transaction.view(), parent, name)? {
+                return Err(Errno::ROFS.into());
+            }
             let entry = find(&transaction.view(), parent, name)?.ok_or(Errno::NOENT)?;
             self.unlink(transaction, parent, name, entry, directory)
         })

@@ -34,6 +34,10 @@ impl Holds {
         self.counts.lock().contains_key(&id)
     }
 
+    pub(in crate::volume) fn is_empty(&self) -> bool {
+        self.counts.lock().is_empty()
+    }
+
     pub(in crate::volume) fn mark_nameless(&self, id: InodeId) {
         if let Some(count) = self.counts.lock().get_mut(&id) {
             *count |= NAMELESS;

@@ -3,7 +3,7 @@
 use rustix::io::Errno;
 
 use super::create::NewFile;
-use super::directories::{add_entry, ancestry, directory, find, remove_entry};
+use super::entries::{add_entry, ancestry, directory, find, remove_entry};
 use super::inode::{Attributes, Kind, inode};
 use crate::error::Result;
 use crate::meta::{Cookie, InodeId, Transaction, View};
@@ -32,6 +32,7 @@ fn is_within(view: &View<'_>, directory: InodeId, ancestor: InodeId) -> Result<b
 
 impl Volume {
     pub(crate) fn rename(&self, from: Place<'_>, to: Place<'_>, replace: Replace) -> Result<()> {
+        self.begin_change(&[from.0, to.0])?;
         self.change(Growth::Neutral, |transaction| {
             self.move_entry(transaction, from, to, replace).map(drop)
         })
@@ -50,6 +51,7 @@ impl Volume {
         if replace == Replace::Exchange {
             return Err(Errno::INVAL.into());
         }
+        self.begin_change(&[from.0, to.0])?;
         self.change(Growth::Grows, |transaction| {
             let Some(cookie) = self.move_entry(transaction, from, to, replace)? else {
                 return Ok(None);
@@ -71,6 +73,11 @@ impl Volume {
         replace: Replace,
     ) -> Result<Option<Cookie>> {
         let view = transaction.view();
+        if self.names_snapshots(&view, from.0, from.1)?
+            || self.names_snapshots(&view, to.0, to.1)?
+        {
+            return Err(Errno::ROFS.into());
+        }
         let source = find(&view, from.0, from.1)?.ok_or(Errno::NOENT)?;
         let target = find(&view, to.0, to.1)?;
         match (target, replace) {

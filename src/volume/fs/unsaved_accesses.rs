@@ -17,7 +17,7 @@ pub(in crate::volume) struct UnsavedAccesses(Mutex<BTreeMap<InodeId, Access>>);
 
 impl UnsavedAccesses {
     /// An inode as users see it, given its record.
-    pub(super) fn apply(&self, id: InodeId, stored: Inode) -> Inode {
+    pub(in crate::volume) fn apply(&self, id: InodeId, stored: Inode) -> Inode {
         match self.0.lock().get(&id) {
             Some(access) if access.replaces == stored.accessed => {
                 Inode { accessed: access.at, ..stored }

@@ -34,7 +34,7 @@ fn check_name(name: &[u8]) -> Result<()> {
 
 impl Volume {
     pub(crate) fn link_target(&self, id: InodeId) -> Result<Vec<u8>> {
-        self.meta.read(|view| {
+        self.look(id, |view, id| {
             xattr_parts::load(view, id, &inode(view, id)?, xattr_parts::LINK_TARGET)?
                 .ok_or(Errno::INVAL.into())
         })
@@ -42,13 +42,19 @@ impl Volume {
 
     pub(crate) fn xattr(&self, id: InodeId, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        self.meta.read(|view| {
+        if id == InodeId::SNAPSHOTS {
+            return Err(Errno::NODATA.into());
+        }
+        self.look(id, |view, id| {
             xattr_parts::load(view, id, &inode(view, id)?, name)?.ok_or(Errno::NODATA.into())
         })
     }
 
     pub(crate) fn xattr_names(&self, id: InodeId) -> Result<Vec<Vec<u8>>> {
-        let keys = self.meta.read(|view| xattr_parts::keys(view, id, &inode(view, id)?))?;
+        if id == InodeId::SNAPSHOTS {
+            return Ok(Vec::new());
+        }
+        let keys = self.look(id, |view, id| xattr_parts::keys(view, id, &inode(view, id)?))?;
         Ok(keys
             .into_iter()
             .filter(|(_, name, part)| *part == 0 && name != xattr_parts::LINK_TARGET)
@@ -97,6 +103,7 @@ impl Volume {
         growth: Growth,
         change: impl FnOnce(&mut Transaction<'_>, &mut Inode, bool) -> Result<()>,
     ) -> Result<()> {
+        self.begin_change(&[id])?;
         check_name(name)?;
         self.change(growth, |transaction| {
             let mut inode = inode(&transaction.view(), id)?;

@@ -1,6 +1,8 @@
 //! Stores the values of extended attributes, and the targets of symbolic links, in parts that each
 //! fit a page of the index.
 
+use std::ops::RangeInclusive;
+
 use rustix::io::Errno;
 
 use crate::error::Result;
@@ -69,9 +71,10 @@ pub(in crate::volume) fn keys(
     if inode.xattr_cost == 0 {
         return Ok(Vec::new());
     }
-    let parts = view.scan::<Part>(
-        (id, Vec::new(), 0)..=(id, vec![0xff; XATTR_NAME_MAX_BYTES + 1], 0),
-        usize::MAX,
-    )?;
-    Ok(parts.into_iter().map(|(key, _)| key).collect())
+    Ok(view.scan::<Part>(all_keys(id), usize::MAX)?.into_iter().map(|(key, _)| key).collect())
+}
+
+/// The range in which those keys lie.
+pub(in crate::volume) fn all_keys(id: InodeId) -> RangeInclusive<(InodeId, Vec<u8>, u64)> {
+    (id, Vec::new(), 0)..=(id, vec![0xff; XATTR_NAME_MAX_BYTES + 1], 0)
 }

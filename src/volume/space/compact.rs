@@ -155,7 +155,7 @@ impl Volume {
 
     /// Measures a stripe whose extents may share bytes. If more is live than its usage said,
     /// corrects that and returns the stripe's size.
-    fn correct_usage(&self, id: StripeId) -> Result<Option<u64>> {
+    pub(super) fn correct_usage(&self, id: StripeId) -> Result<Option<u64>> {
         let Some(usage) = self
             .meta
             .read(|view| view.get::<Usage>(&id))?
@@ -178,8 +178,11 @@ impl Volume {
             return Ok(None);
         }
         self.maintain(|transaction| match transaction.view().get::<Usage>(&id)? {
-            Some(_) => adjust_usage(transaction, id, |usage| usage.live = live),
-            None => Ok(()),
+            // If extents have come or gone meanwhile, the measure may be too high.
+            Some(now) if now.referenced == usage.referenced => {
+                adjust_usage(transaction, id, |usage| usage.live = live.min(usage.filled))
+            }
+            _ => Ok(()),
         })?;
         Ok(Some(usage.filled.into()))
     }

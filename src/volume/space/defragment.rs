@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::meta::{Extent, FileOffset, Inode, InodeId, ScatterSearch, Scattered, Usage, View};
 use crate::stripe::{Chunk, Lane, StripeId};
 use crate::volume::data::scatter::{self, Sizes};
-use crate::volume::data::{BATCH, Batch, FIRST, Mapped, Piece, overlapping};
+use crate::volume::data::{BATCH, Batch, FIRST, Mapped, Piece, is_shared, overlapping};
 use crate::volume::fs::Kind;
 use crate::volume::handle::Volume;
 
@@ -22,6 +22,8 @@ const EXTENTS_MAX: usize = 8 * BATCH;
 /// Bytes that lie no further apart than this are read in one request.
 const GAP_MAX_BYTES: usize = 256 << 10;
 const READ_MAX_BYTES: usize = 4 << 20;
+/// Bytes that more extents share are left where they are, since all would move in one transaction.
+const SHARERS_MAX: usize = 64;
 
 /// Asked before each read, with how far the work has got in its file and that file's size. If it
 /// says no, the step ends and the window is left for later.
@@ -180,7 +182,7 @@ impl Volume {
         let mut loaded = BTreeMap::new();
         for (stripe, mut extents) in by_stripe {
             extents.sort_by_key(|mapped| mapped.extent.offset);
-            let shared = self.shared_pieces(stripe)?;
+            let Some(shared) = self.shared_pieces(stripe)? else { continue };
             for (range, group) in group_reads(&without_repeats(extents)) {
                 if !may_go_on() {
                     return Ok(None);
@@ -196,7 +198,7 @@ impl Volume {
                     let mut extents = vec![(id, mapped)];
                     extents.extend(sharers(&shared, &bytes));
                     // Moving a part of another file's long extent would scatter that file.
-                    if extents.iter().all(is_short) {
+                    if extents.len() <= SHARERS_MAX && extents.iter().all(is_short) {
                         loaded.insert(mapped.start, (Piece { bytes, extents }, data));
                     }
                 }
@@ -220,16 +222,17 @@ impl Volume {
         self.relocate(Lane::Ordered, &parts, &bytes)
     }
 
-    /// The pieces of a stripe that several extents point to, in the order of their bytes.
-    fn shared_pieces(&self, stripe: StripeId) -> Result<Vec<Piece>> {
+    /// The pieces of a stripe that several extents point to, in the order of their bytes. `None` if
+    /// it has too many extents to tell.
+    fn shared_pieces(&self, stripe: StripeId) -> Result<Option<Vec<Piece>>> {
         self.meta.read(|view| {
-            let usage: Usage = view.get(&stripe)?.unwrap_or_default();
-            if usage.referenced <= u64::from(usage.live) {
-                return Ok(Vec::new());
+            if !is_shared(view, stripe)? {
+                return Ok(Some(Vec::new()));
             }
-            let mut pieces = Batch::read(view, stripe, FIRST)?.pieces();
+            let batch = Batch::read(view, stripe, FIRST)?;
+            let mut pieces = batch.pieces();
             pieces.retain(|piece| piece.extents.len() > 1);
-            Ok(pieces)
+            Ok(batch.next.is_none().then_some(pieces))
         })
     }
 }
@@ -263,13 +266,14 @@ fn group_reads(extents: &[Mapped]) -> Vec<(Range<usize>, &[Mapped])> {
     groups
 }
 
-/// The extents among `pieces` that point to any of `bytes`.
+/// The extents among `pieces` that point to any of `bytes`, up to the most that may share them.
 fn sharers(pieces: &[Piece], bytes: &Range<usize>) -> Vec<(InodeId, Mapped)> {
     let after = &pieces[pieces.partition_point(|piece| piece.bytes.end <= bytes.start)..];
     let overlaps = |own: Range<usize>| own.start < bytes.end && bytes.start < own.end;
     let near = after.iter().take_while(|piece| piece.bytes.start < bytes.end);
     near.flat_map(|piece| &piece.extents)
         .filter(|(_, mapped)| overlaps(mapped.stripe_bytes()))
+        .take(SHARERS_MAX)
         .copied()
         .collect()
 }

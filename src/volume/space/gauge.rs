@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use crate::disk::Disks;
+use crate::disk::{Disks, MemberState};
 use crate::meta::Log;
 use crate::stripe::{AllocationClass, Store};
 use crate::volume::settings::Limits;
@@ -20,6 +20,8 @@ pub(crate) struct SpaceGauge {
     full: AtomicBool,
     /// The index is near the most that the format allows.
     index_full: AtomicBool,
+    /// More disks than the parity have only that part of their reserve left which is for metadata.
+    reserve_spent: AtomicBool,
     /// The reserve of the smallest disk.
     least_reserve: AtomicU64,
     /// The bytes of user data in a full stripe.
@@ -28,9 +30,9 @@ pub(crate) struct SpaceGauge {
 
 impl SpaceGauge {
     pub(in crate::volume) fn new(disks: Arc<Disks>, store: Arc<Store>, limits: Limits) -> Self {
-        let (full, index_full) = Default::default();
+        let (full, index_full, reserve_spent) = Default::default();
         let (least_reserve, stripe_bytes) = (u64::MAX.into(), (limits.stripe_bytes as u64).into());
-        Self { disks, store, limits, full, index_full, least_reserve, stripe_bytes }
+        Self { disks, store, limits, full, index_full, reserve_spent, least_reserve, stripe_bytes }
     }
 
     /// Asks the disks how much room they have.
@@ -42,6 +44,13 @@ impl SpaceGauge {
     /// Updates the gauge from the free space that the disks last reported, without asking them.
     pub(in crate::volume) fn note_space(&self) {
         self.full.store(!self.store.has_room_for(AllocationClass::User), Relaxed);
+        let members = self.disks.members();
+        let spent = members.iter().filter(|member| {
+            member.state == MemberState::Serving
+                && member.space.total > 0
+                && self.store.room(member.space, AllocationClass::Upkeep).free == 0
+        });
+        self.reserve_spent.store(spent.count() > self.disks.geometry().parity(), Relaxed);
         self.least_reserve.store(self.store.least_reserve(), Relaxed);
         self.stripe_bytes.store(self.store.full_stripe_bytes() as u64, Relaxed);
     }
@@ -57,6 +66,11 @@ impl SpaceGauge {
 
     pub(in crate::volume) fn is_index_full(&self) -> bool {
         self.index_full.load(Relaxed)
+    }
+
+    /// Whether the index must not grow but by changes that free space.
+    pub(in crate::volume) fn is_reserve_spent(&self) -> bool {
+        self.reserve_spent.load(Relaxed) || self.is_index_full()
     }
 
     pub(in crate::volume) fn least_reserve(&self) -> u64 {

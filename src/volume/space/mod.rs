@@ -2,6 +2,7 @@
 
 mod compact;
 mod defragment;
+mod forward;
 mod gauge;
 mod pins;
 mod reclaim;
@@ -13,3 +14,4 @@ pub(crate) use compact::Urgency;
 pub(crate) use gauge::SpaceGauge;
 pub(crate) use pins::ReaderPins;
 pub(crate) use reclaimer::Reclaimer;
+pub(in crate::volume) use relocate::windows;

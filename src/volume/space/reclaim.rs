@@ -4,11 +4,11 @@
 //! once the record that drops it is durable and no reader can still want it.
 
 use crate::error::{Error, Result};
-use crate::meta::{Grade, Graded, Inode, InodeId, Orphan, Part, Scattered, SealedShort, Totals};
+use crate::meta::{Grade, Graded, Inode, InodeId, Orphan, Part, SealedShort, Totals};
 use crate::stripe::{Request, Stripe, StripeId, StripeRecord};
 use crate::volume::commit::Commit;
 use crate::volume::counts::subtract;
-use crate::volume::data::scatter::notes_of;
+use crate::volume::data::scatter::drop_notes;
 use crate::volume::data::{drop_usage, trim};
 use crate::volume::fs::xattr_parts;
 use crate::volume::handle::Volume;
@@ -39,7 +39,10 @@ impl Volume {
     /// Returns whether there was anything to do.
     fn reap(&self, id: InodeId) -> Result<bool> {
         self.maintain(|transaction| {
-            let Some(mut inode) = transaction.view().get::<Inode>(&id)? else {
+            // A rollback that is under way decides what becomes of the file.
+            let is_rolling_back = transaction.view().timeline()?.rollback.is_some();
+            let inode = transaction.view().get::<Inode>(&id)?;
+            let Some(mut inode) = inode.filter(|_| !is_rolling_back) else {
                 return Ok(false);
             };
             let dead = inode.links == 0 && !self.holds.is_held(id);
@@ -58,19 +61,17 @@ impl Volume {
                 .for_each(|key| transaction.delete::<Part>(key));
             transaction.delete::<Inode>(&id);
             transaction.delete::<Orphan>(&id);
-            // Defragmenting drops any notes beyond these.
-            for (key, _) in transaction.view().scan::<Scattered>(notes_of(id), BATCH)? {
-                transaction.delete::<Scattered>(&key);
-            }
+            drop_notes(transaction, id)?;
             let count =
                 |totals: &mut Totals| subtract(&mut totals.inodes, 1, "the count of inodes");
             transaction.modify(&(), count)?.map(|()| true)
         })
     }
 
-    /// Works on a batch of orphans. Returns whether there was anything to do.
+    /// Works on a batch of orphans, and on a move that was cut short. Returns whether there was
+    /// anything to do.
     pub(crate) fn reap_orphans(&self) -> Result<bool> {
-        let (mut from, mut worked) = (InodeId(0), 0);
+        let (mut from, mut worked) = (InodeId(0), usize::from(self.settle_leftover()?));
         while worked < BATCH {
             let Some((id, _)) = self.meta.read(|view| view.first::<Orphan>(from..=InodeId::MAX))?
             else {

@@ -3,16 +3,18 @@
 //! The bytes are appended like any write. Extents that shared them still share them afterwards,
 //! and one that changed meanwhile is left as it now is.
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 
+use super::forward::uncopied;
 use crate::error::{Error, Result};
 use crate::meta::{Extent, InodeId, Transaction};
 use crate::stripe::{
     AllocationClass, Chunk, Lane, Origin, StripeId, StripeOffset, StripeRecord, coalesce,
 };
 use crate::volume::admission::Growth;
-use crate::volume::data::{Batch, FIRST, Mapped, Piece, adjust_usage, insert, overlapping, punch};
+use crate::volume::data::{
+    Batch, FIRST, Mapped, Piece, adjust_usage, insert, is_shared, overlapping, punch,
+};
 use crate::volume::handle::Volume;
 
 pub(super) const WINDOW_BYTES: usize = 1 << 20;
@@ -32,7 +34,7 @@ struct Move {
     new: Mapped,
 }
 
-fn windows(bytes: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+pub(in crate::volume) fn windows(bytes: Range<usize>) -> impl Iterator<Item = Range<usize>> {
     let end = bytes.end;
     bytes.step_by(WINDOW_BYTES).map(move |start| start..end.min(start + WINDOW_BYTES))
 }
@@ -44,7 +46,7 @@ fn extent_of(stripe: StripeId, bytes: &Range<usize>) -> Extent {
 impl Volume {
     /// Calls `visit` with the live pieces of a stripe, a batch at a time. Each batch is sorted by
     /// file and offset, so that a file's bytes stay together when they are moved.
-    pub(super) fn for_pieces(
+    pub(in crate::volume) fn for_pieces(
         &self,
         stripe: StripeId,
         mut visit: impl FnMut(Vec<Piece>) -> Result<()>,
@@ -58,7 +60,11 @@ impl Volume {
         Ok(())
     }
 
-    pub(super) fn read_stripe(&self, stripe: StripeId, bytes: &Range<usize>) -> Result<Chunk> {
+    pub(in crate::volume) fn read_stripe(
+        &self,
+        stripe: StripeId,
+        bytes: &Range<usize>,
+    ) -> Result<Chunk> {
         let _pin = self.pins.pin();
         let source = self.meta.read(|view| self.locate(view, extent_of(stripe, bytes)))?;
         Ok(Chunk::join(&self.load(source)?))
@@ -71,6 +77,16 @@ impl Volume {
     }
 
     pub(super) fn evacuate_to(&self, stripe: StripeId, lane: Lane) -> Result<bool> {
+        let forwarding = InodeId::forwarding(stripe).ok_or_else(|| {
+            Error::Unreadable(format!("stripe {stripe} has an impossible number"))
+        })?;
+        let whole = self.copy_out(stripe, forwarding, lane);
+        let settled = self.settle(stripe, forwarding);
+        whole.and_then(|whole| settled.map(|()| whole))
+    }
+
+    /// Copies a stripe's live bytes. Their extents follow at once, unless they may share bytes.
+    fn copy_out(&self, stripe: StripeId, forwarding: InodeId, lane: Lane) -> Result<bool> {
         let mut whole = true;
         let length = self
             .meta
@@ -82,14 +98,23 @@ impl Volume {
                 .flatten();
             for piece in &pieces {
                 for window in windows(piece.bytes.clone()) {
-                    let part = &[Part { bytes: window.clone(), extents: &piece.extents }];
-                    match all.as_ref().and_then(|all| all.get(window.clone())) {
-                        Some(bytes) => self.relocate(lane, part, bytes)?,
-                        None => match self.read_stripe(stripe, &window) {
-                            Ok(bytes) => self.relocate(lane, part, &bytes)?,
-                            Err(Error::Unreadable(_)) => whole = false,
-                            Err(error) => return Err(error),
-                        },
+                    for bytes in self.meta.read(|view| uncopied(view, forwarding, window))? {
+                        let part = &[Part { bytes: bytes.clone(), extents: &piece.extents }];
+                        let record = |transaction: &mut Transaction<'_>, done, new: Extent| {
+                            if is_shared(&transaction.view(), stripe)? {
+                                self.forward(transaction, forwarding, bytes.start + done, new)
+                            } else {
+                                repoint(transaction, moves(part, done, new), new.stripe)
+                            }
+                        };
+                        match all.as_ref().and_then(|all| all.get(bytes.clone())) {
+                            Some(data) => self.append_copy(lane, part, data, record)?,
+                            None => match self.read_stripe(stripe, &bytes) {
+                                Ok(data) => self.append_copy(lane, part, &data, record)?,
+                                Err(Error::Unreadable(_)) => whole = false,
+                                Err(error) => return Err(error),
+                            },
+                        }
                     }
                 }
             }
@@ -101,6 +126,20 @@ impl Volume {
     /// Appends `bytes`, which are those of `parts` one after another, and points the parts' extents
     /// there.
     pub(super) fn relocate(&self, lane: Lane, parts: &[Part<'_>], bytes: &[u8]) -> Result<()> {
+        self.append_copy(lane, parts, bytes, |transaction, done, new| {
+            repoint(transaction, moves(parts, done, new), new.stripe)
+        })
+    }
+
+    /// Appends the bytes of `parts`. `record` is given each extent that they go to, and how many of
+    /// them came before it.
+    fn append_copy(
+        &self,
+        lane: Lane,
+        parts: &[Part<'_>],
+        bytes: &[u8],
+        record: impl Fn(&mut Transaction<'_>, usize, Extent) -> Result<()>,
+    ) -> Result<()> {
         let mut done = 0;
         while done < bytes.len() {
             self.admit(Growth::Neutral)?;
@@ -112,35 +151,10 @@ impl Volume {
             let origin = Origin { file: file.0, offset: first.start + (skipped + done) as u64 };
             let (rest, class) = (&bytes[done..], AllocationClass::Upkeep);
             let new = self.appender.append(&mut turn, lane, origin, rest, class)?;
-            self.update(|transaction| repoint(transaction, moves(parts, done, new), new.stripe))?;
+            self.update(|transaction| record(transaction, done, new))?;
             done += new.length as usize;
         }
         Ok(())
-    }
-
-    /// Adds to `damaged` the inodes with bytes in a stripe that cannot be read.
-    pub(crate) fn find_damaged(
-        &self,
-        stripe: StripeId,
-        damaged: &mut BTreeSet<InodeId>,
-    ) -> Result<()> {
-        self.for_pieces(stripe, |pieces| {
-            for (id, mapped) in pieces.iter().flat_map(|piece| &piece.extents) {
-                if damaged.contains(id) {
-                    continue;
-                }
-                match windows(mapped.stripe_bytes())
-                    .find_map(|window| self.read_stripe(stripe, &window).err())
-                {
-                    // An I/O error, such as a shortage of memory, does not show that the file is
-                    // damaged. It must not be listed, since users delete the files that are.
-                    Some(error @ Error::Io { .. }) => return Err(error),
-                    Some(_) => drop(damaged.insert(*id)),
-                    None => {}
-                }
-            }
-            Ok(())
-        })
     }
 }
 

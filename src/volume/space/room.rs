@@ -1,7 +1,7 @@
 //! Finds room for a writer on a pool that looks full.
 //!
-//! Nobody is told `ENOSPC` while deleted files, dead bytes or slack in the metadata could still
-//! give the room: what background work would get to is done at once.
+//! Nobody is told `ENOSPC` while deleted files or snapshots, dead bytes or slack in the metadata
+//! could still give the room: what background work would get to is done at once.
 
 use super::compact::Urgency;
 use crate::error::{Error, Result};
@@ -43,13 +43,17 @@ impl Volume {
         if !self.gauge.is_index_full() {
             return Ok(());
         }
-        while self.reap_orphans()? {}
+        while self.reap_orphans()? || self.fold_snapshots()? {}
         self.tidy()?;
         if self.gauge.is_index_full() { Err(Error::NoSpace) } else { Ok(()) }
     }
 
     fn reclaim_some(&self) -> Result<bool> {
-        if self.free_stripes()? || self.reap_orphans()? || self.compact(Urgency::Full)? > 0 {
+        if self.free_stripes()?
+            || self.reap_orphans()?
+            || self.fold_snapshots()?
+            || self.compact(Urgency::Full)? > 0
+        {
             return Ok(true);
         }
         if self.disks.machine.threaded() {
