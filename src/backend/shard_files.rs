@@ -87,7 +87,10 @@ impl Shards for ShardFiles {
     fn start_put(&self, key: &str, parts: &[&[u8]]) -> io::Result<Arc<dyn File>> {
         let file = self.directory.create_bulk(&self.prepare(key)?)?;
         // A file that grows by being written gets spare room after it, and the next lies apart.
-        file.allocate(size_of_all(parts))?;
+        // One that is reserved is not allocated again: for that XFS wants the room a second time.
+        if file.size()? < size_of_all(parts) {
+            file.allocate(size_of_all(parts))?;
+        }
         fill(&*file, parts).map(|()| file)
     }
 

@@ -284,3 +284,24 @@ fn all_disks_filled_by_somebody_else() {
 fn all_disks_filled_by_somebody_else_before_a_mount() {
     survive_crowding(&[0, 1, 2, 3, 4, 5], true);
 }
+
+#[test]
+fn on_xfs_too_a_stripe_needs_no_room_but_what_was_reserved_for_it() {
+    let mut rig = Rig::blank(3);
+    sh(
+        &rig.top,
+        "for d in d?; do truncate -s 320M i$d; mkfs.xfs -q i$d; mount -o loop i$d $d; done",
+    );
+    rig.disks.iter_mut().for_each(|disk| disk.push("tank"));
+    let rig = rig.with_mounted_pool("");
+    let data = noise(1, 3 * MIB / 2);
+    fs::write(rig.path("file"), &data).unwrap();
+    sh(
+        &rig.top,
+        "for d in d?; do fallocate -l $(($(df -B1 --output=avail $d | tail -1) - 400000)) $d/fill; done",
+    );
+    rig.unmount();
+    sh(&rig.top, "rm d?/fill");
+    rig.mount("");
+    assert!(fs::read(rig.path("file")).unwrap() == data);
+}
