@@ -25,8 +25,8 @@ pub(super) enum Kind {
     Restored,
     /// An old copy at another path.
     OldCopy,
-    /// Out of date, and still where its own label puts it. The pool has since made the member anew
-    /// at another path, or was copied to other paths and has gone on there.
+    /// Out of date, and still where its own label puts it. The pool has since had the member at
+    /// another path, where it is no longer.
     Displaced,
     /// At another path, while the original is still at the member's own.
     Copy,
@@ -46,7 +46,7 @@ impl Kind {
             (true, _) if member.path_is_originals => Self::Originals,
             (true, true) => Self::Restored,
             (true, false) => Self::AtHome,
-            (false, true) if own_path == Some(path) => Self::Displaced,
+            (false, true) if own_path == Some(path) && at_home.is_none() => Self::Displaced,
             (false, true) => Self::OldCopy,
             (false, false) => match at_home {
                 // One directory may have two paths.
@@ -148,11 +148,15 @@ fn refuse_mixture(
     // or the old ones were the pool's own.
     let elsewhere = count(OldCopy) + count(Displaced);
     let larger_side = elsewhere.max(disks.len() - elsewhere);
-    let is_needed =
-        (count(AtHome) + restored == 0 || count(OldCopy) == 0) && larger_side + parity < members;
+    let is_neither_enough = larger_side + parity < members;
+    let is_needed = is_neither_enough && (count(AtHome) + restored == 0 || count(OldCopy) == 0);
     // The newest label is what marks a disk as the original's, so that disk is not on its side.
     let (old, new) = sides(&[OldCopy, Displaced, Restored, Originals]);
-    let problem = if elsewhere > 0 && !is_needed {
+    let problem = if elsewhere > 0 && is_neither_enough && !is_needed {
+        format!(
+            "the old copy on {old} and the newer one on {new}. Give the directories of one of them only; or, if the old disks were given up too soon, first unmount or rename those that stood in for them"
+        )
+    } else if elsewhere > 0 && !is_needed {
         format!(
             "the old copy on {old} and the newer one on {new}. Give the directories of one of them only, and an empty directory for any disk that it lacks"
         )

@@ -209,6 +209,12 @@ fn the_original_disks_are_taken_back_after_blanks_stood_in_at_other_paths() {
     assert_eq!(rig.json("repair").0, 4);
     rig.unmount();
     rig.disks[..3].iter().for_each(|disk| plug(disk));
+    // For all that can be seen, the old disks are a backup and the list is a slip.
+    let before = disk_prints(&rig.disks);
+    let said = rig.try_mount(&rig.disks, &["--accept-loss"], "").unwrap_err();
+    assert!(said.contains("first unmount or rename"), "{said}");
+    assert_eq!(disk_prints(&rig.disks), before);
+    list[..3].iter().for_each(|disk| unplug(disk));
     assert!(refusal(&rig, &rig.disks).contains("--accept-loss"));
     rig.try_mount(&rig.disks, &["--accept-loss"], "").unwrap();
     rig.wait_state("healthy");
