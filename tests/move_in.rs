@@ -250,7 +250,7 @@ fn what_cannot_work_is_refused_before_anything_moves() {
     let rig = pool_beside(
         "for disk in d?; do head -c 24M /dev/zero | split -b 1M - $disk/$disk; done; mkdir d0/sub view",
     );
-    sh(&rig.top, "mount --bind mnt view");
+    sh(&rig.top, "mount --bind mnt view; mkdir shards; mount --bind d0/tank/detfs.shards.* shards");
     let before = left(&rig);
     for (arguments, code, cause) in [
         ("mnt d?", 1, "does not fit, so nothing was moved"),
@@ -262,6 +262,8 @@ fn what_cannot_work_is_refused_before_anything_moves() {
         ("mnt d0 d0/sub", 2, "overlaps d0"),
         ("mnt d0 d0", 2, "overlaps d0"),
         ("mnt absent", 1, "No such file"),
+        ("mnt/absent d0", 1, "make it first"),
+        ("mnt shards", 2, "part of a pool's disk"),
     ] {
         let said = move_in(&rig, arguments, code);
         assert!(said.contains(cause) && said.lines().count() == 1, "{arguments}: {said}");
@@ -286,4 +288,27 @@ fn small_files_share_their_syncs_and_are_read_back_from_the_disks() {
     assert!(said.contains("Moved 600 files"), "{said}");
     assert!(count("bytes_read") - read >= FILES << 10);
     assert_eq!(sh(&rig.top, "grep -c sync trace"), "3\n");
+}
+
+#[test]
+fn a_view_of_the_pool_is_refused_although_it_remembers_missing_names() {
+    let rig = pool_beside("mkdir view");
+    sh(
+        &rig.top,
+        r#"echo precious >mnt/only; touch -d 2001-01-01 mnt/only
+        printf '#!/bin/sh\nexec /usr/lib/openssh/sftp-server\n' >pipe; chmod +x pipe
+        sshfs -o ssh_command=$PWD/pipe,negative_timeout=600 none:$PWD/mnt view >/dev/null 2>&1"#,
+    );
+    assert!(move_in(&rig, "mnt view", 2).contains("another view of the pool"));
+    assert_eq!(sh(&rig.mnt, "ls -A; cat only"), "only\nprecious\n");
+}
+
+#[test]
+fn other_content_is_named_before_other_times() {
+    let rig = pool_beside(
+        "echo one | tee d0/same d1/same >d0/other; echo two >d1/other; touch -d 2001-01-01 d1/*",
+    );
+    let said = move_in(&rig, "mnt d0 d1", 1);
+    assert!(said.contains("other differs in content"), "{said}");
+    assert!(said.contains("same differs in time of modification"), "{said}");
 }

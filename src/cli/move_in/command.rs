@@ -1,5 +1,6 @@
 //! The command, from its paths to its exit code.
 
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -37,6 +38,10 @@ pub(in crate::cli) fn run(
     let mount = mount_around(destination)?.ok_or_else(|| {
         Error::Refused(format!("{} is not in a mounted pool; {USAGE}", printable(destination)))
     })?;
+    if destination.symlink_metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+        let name = printable(destination);
+        return Err(Error::Refused(format!("{name} does not exist: make it first, with mkdir")));
+    }
     let pool = Target::Mounted(mount.clone());
     require_health(&pool)?;
     let rooms = measure(&pool)?;

@@ -14,7 +14,7 @@ use super::room::Room;
 use super::sites::{Entry, Sites, WORKSHOP};
 use super::walk::{Found, Walk};
 use super::workshop::{Workshop, allowing};
-use crate::backend::printable;
+use crate::backend::{Local, Machine, printable};
 use crate::cli::output::{ProgressLine, remark};
 use crate::cli::target::{Target, wrong_answer};
 use crate::daemon::{Job, Outcome, word};
@@ -91,7 +91,10 @@ pub(super) fn in_pool(sites: &Sites) -> impl Fn(io::Error) -> Error {
 pub(super) fn move_all(sites: &Sites, pool: &Target, room: Room, total: u64) -> Result<Report> {
     adopt_top(sites).map_err(in_pool(sites))?;
     let workshop = Workshop::open(&sites.destination).map_err(in_pool(sites))?;
-    if let Err(error) = sites.refuse_views() {
+    // A view may remember that it lacked the workshop, but not a name that nobody has asked for.
+    let mark = format!("{WORKSHOP}.{:016x}", Local.random());
+    let refused = workshop.while_marked(&mark, || sites.refuse_views(&mark));
+    if let Err(error) = refused.map_err(in_pool(sites))? {
         return workshop.close(false).map_err(in_pool(sites)).and(Err(error));
     }
     let mut mover = Mover {

@@ -45,6 +45,11 @@ pub(super) fn is_disk(path: &Path) -> bool {
     LABELS.iter().any(|name| path.join(name).symlink_metadata().is_ok())
 }
 
+/// Whether the folder that a bind mount shows is in a disk's folder of shards.
+fn is_among_shards(folder: &Path) -> bool {
+    folder.iter().any(|name| name.as_encoded_bytes().starts_with(b"detfs.shards."))
+}
+
 pub(super) fn identity(found: &Metadata) -> (u64, u64) {
     (found.dev(), found.ino())
 }
@@ -78,7 +83,7 @@ impl Sites {
             let source = sites.open_source(path)?;
             sites.sources.push(source);
         }
-        sites.refuse_views()?;
+        sites.refuse_views(WORKSHOP)?;
         Ok(sites)
     }
 
@@ -102,7 +107,7 @@ impl Sites {
             refuse(
                 "is a mergerfs, which hides what each disk holds and deletes on all at once: give its branches instead",
             )
-        } else if path.ancestors().any(is_disk) {
+        } else if path.ancestors().any(is_disk) || is_among_shards(&mount.root) {
             refuse("is part of a pool's disk: give the directory that holds your own files")
         } else if let Some(other) =
             others.find(|other| is_within(path, other) || is_within(other, path))
@@ -116,12 +121,13 @@ impl Sites {
     }
 
     /// Refuses a source that shows the destination by another way, as an NFS export of the pool
-    /// would. Each file would equal itself, and be deleted. The workshop gives such a source away.
-    pub(super) fn refuse_views(&self) -> Result<()> {
+    /// would. Each file would equal itself, and be deleted. A `name` that only the destination
+    /// should have gives such a source away.
+    pub(super) fn refuse_views(&self, name: &str) -> Result<()> {
         for Source { tree, .. } in &self.sources {
-            if tree.look(Path::new(WORKSHOP)).map_err(unusable(&tree.path))?.is_some() {
+            if tree.look(Path::new(name)).map_err(unusable(&tree.path))?.is_some() {
                 return Err(Error::Invalid(format!(
-                    "{} holds {WORKSHOP}, so it may be another view of the pool: give the directories that really hold the files",
+                    "{} holds {name}, so it may be another view of the pool: give the directories that really hold the files",
                     printable(&tree.path)
                 )));
             }

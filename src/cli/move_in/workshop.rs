@@ -95,6 +95,22 @@ impl<'a> Workshop<'a> {
         workshop.restore_times().map(|()| workshop)
     }
 
+    /// Runs `look` while the destination has an empty file of this name, which must begin with
+    /// the workshop's and a dot. Deletes any such file that a killed run has left.
+    pub(super) fn while_marked<T>(&self, name: &str, look: impl FnOnce() -> T) -> io::Result<T> {
+        let (top, prefix) = (&self.destination.path, format!("{WORKSHOP}."));
+        keeping_times(top, || File::create_new(top.join(name)).map(drop))?;
+        let seen = look();
+        for entry in top.read_dir()? {
+            let entry = entry?;
+            let is_mark = entry.file_name().as_encoded_bytes().starts_with(prefix.as_bytes());
+            if is_mark && entry.metadata()?.len() == 0 {
+                keeping_times(top, || fs::remove_file(entry.path()))?;
+            }
+        }
+        Ok(seen)
+    }
+
     /// A path for a new copy.
     pub(super) fn new_copy(&mut self) -> PathBuf {
         self.copies_begun += 1;
