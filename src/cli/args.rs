@@ -192,7 +192,7 @@ Examples:
     #[command(
         override_usage = "detfs set [OPTIONS] MOUNTPOINT KEY=VALUE...",
         after_help = "\
-The keys are grace, spare_after, scrub_every, rate_limit and alert_command.
+The keys are grace, spare_after, scrub_every and rate_limit.
 
 Examples:
   detfs set /srv/tank rate_limit=50M

@@ -108,7 +108,11 @@ fn is_named_alike(disks: &[PathBuf], point: &Path) -> bool {
             *name == disks[0][level]
         } else {
             // Above a subdirectory that they all have, the disks may be named anyhow.
-            level + 1 < point.len() || names().all(is_lettered) || names().all(is_numbered)
+            let are_numbered =
+                names().all(|other| without_digits(other) == without_digits(&disks[0][level]));
+            (level + 1 < point.len() && !are_numbered)
+                || names().all(is_lettered)
+                || names().all(is_numbered)
         }
     })
 }
@@ -136,6 +140,7 @@ mod tests {
             ("/p/disk8 /p/disk9 /p/disk10", true),
             ("/mnt/disk1/tank /mnt/disk2/tank /srv/tank", false),
             ("/mnt/disk1/tank /mnt/disk2/tank /home/me/tank", false),
+            ("/mnt/disk1/tank /mnt/disk2/tank /mnt/pools/tank", false),
             ("/p/disk1 /p/disk2 /p/mnt", false),
             ("/p/disk1 /p/disk2 /p/disk", false),
             ("/p/a /p/b /p/pool", false),

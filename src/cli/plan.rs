@@ -31,6 +31,14 @@ pub(super) fn plan(
         let without = PlanArgs { paths: Vec::new(), sizes: Vec::new(), ..*arguments };
         return plan(&without, Some(file), config::load(file)?);
     }
+    let is_size = |path: &PathBuf| !path.exists() && parse_bulk(&path.to_string_lossy()).is_ok();
+    if !arguments.paths.is_empty() && arguments.paths.iter().all(is_size) {
+        let sizes: Vec<_> = arguments.paths.iter().map(|path| printable(path)).collect();
+        return Err(Error::Invalid(format!(
+            "these are sizes, and no directories: write --sizes {}",
+            sizes.join(",")
+        )));
+    }
     let word = |path: &Path| quoted(&printable(path));
     let is_hypothetical = arguments.disks.is_some() || !arguments.sizes.is_empty();
     let (dirs, operands): (Vec<PathBuf>, String) = match config_file {

@@ -16,7 +16,9 @@ use crate::service::{Setting, listed};
 type Take = fn(&Options, &mut NewSettings);
 
 /// The settings that a running daemon can change, and how each is taken from parsed options.
-const CHANGEABLE: [(&str, Take); 5] = [
+/// `alert_command` is none of them: root in a container may reach the control socket, and must not
+/// get to run a command outside it.
+const CHANGEABLE: [(&str, Take); 4] = [
     ("grace", |given, new| new.settings.push(Setting::Grace(given.settings.grace))),
     ("spare_after", |given, new| {
         new.settings.push(Setting::SpareAfter(given.settings.spare_after))
@@ -25,9 +27,6 @@ const CHANGEABLE: [(&str, Take); 5] = [
         new.settings.push(Setting::ScrubEvery(given.settings.scrub_every))
     }),
     ("rate_limit", |given, new| new.settings.push(Setting::RateLimit(given.settings.rate_limit))),
-    ("alert_command", |given, new| {
-        new.alert_command = Some(given.alert_command.clone().unwrap_or_default())
-    }),
 ];
 
 pub(super) fn set(words: &[OsString], options: &Options) -> Result<u8> {
@@ -68,8 +67,7 @@ fn parse(pairs: &[OsString]) -> Result<NewSettings, String> {
         let mut given = Options::default();
         given.set(name, value)?;
         take(&given, &mut new);
-        // A command may hold a password, which must not be stored in the history.
-        described.push(if name == "alert_command" { name } else { pair });
+        described.push(pair);
     }
     Ok(NewSettings { described: listed(&described), ..new })
 }

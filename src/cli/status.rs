@@ -88,8 +88,8 @@ fn scrub(status: &Status, now: SystemTime) -> String {
     });
     match (status.scrub_paused, last) {
         (false, last) => last.unwrap_or("none yet".into()),
-        (true, None) => "paused; `detfs scrub` resumes it".into(),
-        (true, Some(last)) => format!("paused; `detfs scrub` resumes it. The last ended {last}"),
+        (true, None) => "paused until the next scrub command".into(),
+        (true, Some(last)) => format!("paused until the next scrub command. The last ended {last}"),
     }
 }
 

@@ -1,5 +1,6 @@
 //! Finds the pool that a command means, and runs a job on it: in its daemon, or offline.
 
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;
 use std::time::Duration;
@@ -49,10 +50,16 @@ impl Target {
     pub(super) fn find_to_look(paths: &[PathBuf], options: Options) -> Result<Self> {
         let [only] = paths else { return Self::find(paths, options) };
         let path = resolve(only);
-        if let Some(mount) =
-            automount_at(&path)?.map_or_else(|| mount_around(&path), |it| Ok(Some(it)))?
-        {
+        if let Some(mount) = automount_at(&path)? {
             return Ok(Self::Mounted(mount));
+        } else if let Some(mount) = mount_around(&path)? {
+            // A mistyped path must not pass for a healthy pool.
+            return match path.symlink_metadata() {
+                Err(error) if error.kind() == ErrorKind::NotFound => {
+                    Err(Error::io(format!("cannot look at {}", printable(&path)), error))
+                }
+                _ => Ok(Self::Mounted(mount)),
+            };
         }
         let disks = Service::disks_beside(&path);
         // A directory that shows no sign of ever having been a disk is not worth asking about.
@@ -172,7 +179,9 @@ fn no_pool_at(path: &Path) -> Result<Error> {
             "{name} is inside a pool, and this acts on all of it: give its mountpoint, {}",
             printable(&mount.point)
         ),
-        None => format!("no pool is mounted at {name}, and it is not a disk of one"),
+        None => format!(
+            "no pool is mounted at {name}, and it is not a disk of one: `detfs list` shows those that are mounted"
+        ),
     }))
 }
 

@@ -6,7 +6,7 @@ use super::args::{ScrubArgs, TargetArgs};
 use super::exit::{DONE, exit_code};
 use super::interrupt::{how_to_hold_back, say_on_interrupt};
 use super::options::Options;
-use super::output::{print_json, print_page, say};
+use super::output::{print_json, print_page, remark, say};
 use super::status::{describe_repair, describe_scrub};
 use super::target::{Target, wrong_answer};
 use crate::backend::printable;
@@ -61,6 +61,10 @@ pub(super) fn scrub(arguments: &TargetArgs, how: &ScrubArgs, options: Options) -
         ),
         None => "The scrub has stopped. It goes on at the next mount, unless you run `detfs scrub --cancel` on the directories.".into(),
     };
+    if !(how.pause || how.cancel) && target.mountpoint().is_some() && target.status()?.scrub_paused
+    {
+        remark("This resumes the paused scrub. To check all from the start, --cancel it first.");
+    }
     let (job, said) = if how.pause {
         (Job::PauseScrub, "The scrub is paused, over remounts too, until `detfs scrub` resumes it.")
     } else if how.cancel {

@@ -9,8 +9,6 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use super::timeout::Timeout;
 use super::{helper_process, launcher, spawn, word};
 use crate::backend::printable;
@@ -24,9 +22,6 @@ const FINISH_TIMEOUT: Duration = Duration::from_secs(10);
 /// The kernel refuses a variable of 128 KiB.
 const FILE_LIST_BYTES: usize = 32 << 10;
 
-/// The command to run, if there is one. `detfs set` may change it.
-pub(super) type AlertCommand = Arc<Mutex<Option<String>>>;
-
 pub(super) struct Alerts {
     /// `None` ends the queue.
     queue: SyncSender<Option<Event>>,
@@ -34,18 +29,13 @@ pub(super) struct Alerts {
 }
 
 impl Alerts {
-    pub(super) fn start(
-        command: AlertCommand,
-        mountpoint: &Path,
-        service: Arc<Service>,
-    ) -> Result<Self> {
+    pub(super) fn start(command: String, mountpoint: &Path, service: Arc<Service>) -> Result<Self> {
         let (queue, events) = mpsc::sync_channel(QUEUE_LENGTH);
         let (running, finished) = mpsc::channel();
         let mountpoint = printable(mountpoint);
         spawn("alerts", move || {
             let _running = running;
             while let Ok(Some(event)) = events.recv() {
-                let Some(command) = command.lock().clone() else { continue };
                 let status = service.status();
                 let mut shell = helper_process::command("/bin/sh");
                 // So that what the shell starts can be killed with it.

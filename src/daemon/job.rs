@@ -41,8 +41,6 @@ pub(crate) enum Job {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct NewSettings {
     pub(crate) settings: Vec<Setting>,
-    /// Empty for none. It is the daemon's own, and no setting of the pool.
-    pub(crate) alert_command: Option<String>,
     /// The change as the history is to tell it.
     pub(crate) described: String,
 }

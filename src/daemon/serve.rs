@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::alerts::Alerts;
@@ -78,10 +77,12 @@ impl Daemon<'_> {
         let (stop, stops) = mpsc::channel();
         watch_signals(stop.clone())?;
 
-        let alert_command = Arc::new(Mutex::new(self.request.alert_command.clone()));
-        let alerts = Alerts::start(alert_command.clone(), point, self.service.clone())?;
+        if let Some(command) = &self.request.alert_command {
+            self.alerts = Some(Alerts::start(command.clone(), point, self.service.clone())?);
+        }
         self.service.note_mounted(point);
-        self.service.start(self.alerts.insert(alerts).listener())?;
+        self.service
+            .start(self.alerts.as_ref().map_or_else(|| Box::new(drop) as _, Alerts::listener))?;
 
         // A dead mount is cleared only now, so that until the pool is open programs get errors from
         // it rather than see the bare directory.
@@ -97,13 +98,10 @@ impl Daemon<'_> {
         let (mounted, session) = Mounted::new(&self.service, point, flags)?;
         let mounted = self.mounted.insert(Arc::new(mounted));
         let fixed = self.request.fixed_options();
-        self.server = Some(Server::start(
-            self.service.clone(),
-            mounted.clone(),
-            fixed,
-            alert_command,
-            move || drop(stop.send(Ok(()))),
-        )?);
+        self.server =
+            Some(Server::start(self.service.clone(), mounted.clone(), fixed, move || {
+                drop(stop.send(Ok(())))
+            })?);
         // In this order, a mount that answers always has its control socket.
         let serving = mounted.clone();
         spawn("fuse", move || drop(ended.send(serving.serve(session))))?;

@@ -62,6 +62,13 @@ fn warn_of(holders: &[Holder], consequence: &str) {
 fn unmount_and_stop(mount: &MountEntry, client: Client, holders: &[Holder]) -> Result<()> {
     let (point, name) = (&mount.point, printable(&mount.point));
     let mut others = table()?;
+    // An overlay holds its layers by mounts of its own, which keep none busy and are in no table.
+    if let Some(overlay) = others.iter().find(|other| stands_on(other, point)) {
+        return Err(Error::Refused(format!(
+            "{name} is busy: the overlay at {} has a layer in it, so unmount that first",
+            printable(&overlay.point)
+        )));
+    }
     others.retain(|entry| entry.device == mount.device && entry.id != mount.id);
     let watch = client.watch()?;
     unmount_when_idle(point, holders)?;
@@ -76,6 +83,12 @@ fn unmount_and_stop(mount: &MountEntry, client: Client, holders: &[Holder]) -> R
     }
     // A copy of the mount in another namespace would keep the daemon going.
     watch.stop()
+}
+
+/// Whether a mount is an overlay whose options name a layer below `point`.
+fn stands_on(mount: &MountEntry, point: &Path) -> bool {
+    let mut layers = mount.options.split([',', '=', ':']);
+    mount.kind == "overlay" && layers.any(|layer| Path::new(layer).starts_with(point))
 }
 
 fn unmount_when_idle(point: &Path, holders: &[Holder]) -> Result<()> {

@@ -107,7 +107,7 @@ fn the_history_outlives_the_mount_and_is_written_only_with_other_changes() {
     pool.wait_state("healthy");
     let written = || json(&pool, "iostat --json mnt")["disks"][0]["bytes_written"].clone();
     let before = written();
-    detfs(&pool, "set mnt grace=2s 'alert_command=true secret'", 0);
+    detfs(&pool, "set mnt grace=2s rate_limit=none", 0);
     assert_eq!(events(&json(&pool, "history --json mnt")), ["created", "mounted", "set"]);
     // Longer than a change waits for its commit.
     let interval = sh(&pool.top, &format!("'{DETFS}' iostat --json mnt 1 | head -n 5"));
@@ -142,7 +142,7 @@ fn the_history_outlives_the_mount_and_is_written_only_with_other_changes() {
     let text = detfs(&pool, "history d{1..3}", 0).out;
     assert_has(
         &text,
-        &["Z  set grace=2s and alert_command\n", "Z  added d3\n", "Z  d0 has left the pool\n"],
+        &["Z  set grace=2s and rate_limit=none\n", "Z  added d3\n", "Z  d0 has left the pool\n"],
     );
     assert_eq!(json(&pool, "history --json d{1..3}"), history, "looking adds nothing");
 }

@@ -108,19 +108,15 @@ fn set_changes_all_that_it_is_given_or_nothing() {
         ("grace=0 rate_limit=fast", "not a size"),
         ("grace", "needs a value"),
         ("cache_size=1G", "unmount it"),
+        ("alert_command=true", "unmount it"),
         ("parity=3", "--parity"),
     ] {
         assert_has(&detfs(&rig, &format!("set mnt {words}"), 2).err, &[cause]);
     }
-    let alerts = rig.top.join("alerts");
-    detfs(&rig, &format!("set mnt 'alert_command=echo $DETFS_EVENT, >>{}'", alerts.display()), 0);
     empty(&rig.disks[1]);
     assert_has(&advice(&wait_disk(&rig, 1, "missing")), &["grace period of 1h"]);
     detfs(&rig, "set mnt grace=100ms", 0);
     rig.wait_state("healthy");
-    wait_until("the alert comes", || {
-        std::fs::read_to_string(&alerts).is_ok_and(|said| said.contains("repair_finished,"))
-    });
 }
 
 #[test]

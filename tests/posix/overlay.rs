@@ -32,7 +32,10 @@ fn overlayfs_keeps_its_upper_layer_on_the_pool() {
     let in_overlay = |script: &str| {
         let layers = "lowerdir=$PWD/lower,upperdir=$PWD/mnt/upper,workdir=$PWD/mnt/work";
         let mount = format!("mount -t overlay -o {layers},redirect_dir=on overlay merged");
-        sh(&rig.top, &format!("{mount}; (cd merged; {script}); umount merged"))
+        sh(&rig.top, &mount);
+        let (code, said) = rig.change(&["unmount"], &[]);
+        assert!(code == 1 && said.contains("/merged has a layer"), "{said}");
+        sh(&rig.top, &format!("(cd merged; {script}); umount merged"))
     };
     let look = "grep -r . | LC_ALL=C sort; ls -A emptied";
     let expected = "changed:changed\nchanged:more\nfolder/inner:dir/inner\nrenamed:moved\n";

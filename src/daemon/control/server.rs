@@ -9,10 +9,9 @@ use parking_lot::Mutex;
 
 use super::address;
 use super::message::{REQUEST_BYTES, Reply, Request, receive, send};
-use crate::daemon::alerts::AlertCommand;
 use crate::daemon::request::{FixedOptions, Remount};
 use crate::daemon::session::Mounted;
-use crate::daemon::{Job, NewSettings, Outcome, check_apart, mountpoint, spawn};
+use crate::daemon::{Job, Outcome, check_apart, mountpoint, spawn};
 use crate::error::{Error, Result};
 use crate::service::Service;
 
@@ -24,7 +23,6 @@ pub(in crate::daemon) struct Server {
     service: Arc<Service>,
     mounted: Arc<Mounted>,
     fixed: FixedOptions,
-    alert_command: AlertCommand,
     stop: Box<dyn Fn() + Send + Sync>,
     /// Connections that wait to hear how the daemon ends.
     watchers: Mutex<Vec<Weak<UnixStream>>>,
@@ -35,7 +33,6 @@ impl Server {
         service: Arc<Service>,
         mounted: Arc<Mounted>,
         fixed: FixedOptions,
-        alert_command: AlertCommand,
         stop: impl Fn() + Send + Sync + 'static,
     ) -> Result<Arc<Self>> {
         let listener = address::bind(&address::of_device(mounted.device))
@@ -44,7 +41,6 @@ impl Server {
             service,
             mounted,
             fixed,
-            alert_command,
             stop: Box::new(stop),
             watchers: Mutex::default(),
         });
@@ -156,9 +152,6 @@ impl Server {
             let mut mounts = mountpoint::table()?;
             mounts.retain(|mount| mount.device == self.mounted.device);
             mounts.iter().try_for_each(|mount| check_apart(&disks, &mount.point))?;
-        }
-        if let Job::Set(NewSettings { alert_command: Some(command), .. }) = job {
-            *self.alert_command.lock() = Some(command.clone()).filter(|text| !text.is_empty());
         }
         // The job goes on without a client that has left or stopped reading.
         let mut listening = true;

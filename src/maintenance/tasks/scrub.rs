@@ -65,9 +65,10 @@ impl Scrub {
     fn cancel(&mut self, context: &mut Context<'_>) -> Result<()> {
         let volume = context.volume;
         require_scrub(volume, "cancel")?;
+        // In this order, so that a crash in between leaves no pause that holds up all scrubs.
+        volume.set_scrub_stop(ScrubStop { paused: false, cancelled_at: Some(volume.now()) })?;
         volume.update_upkeep(|upkeep| upkeep.scrub = None)?;
         self.stop(context);
-        volume.set_scrub_stop(ScrubStop { paused: false, cancelled_at: Some(volume.now()) })?;
         context.shared.note("scrub_cancelled", "cancelled the scrub");
         Ok(())
     }
