@@ -23,15 +23,17 @@ impl Adapter {
         after: Cookie,
         limit: usize,
     ) -> Result<Vec<(Cookie, Listing)>> {
-        if self.handles.seeks_snapshots(handle) {
-            let name = self.volume.settings.snapshot_directory.as_bytes();
-            let entry = (Cookie(1), Listing::of_directory(InodeId::SNAPSHOTS, name));
-            return Ok(Vec::from_iter((after < entry.0).then_some(entry)));
-        }
         let latest = self.volume.attributes(id(inode))?.inode.last_cookie;
         let end = self.handles.listing_end(handle, after == Cookie(0), latest);
         let mut entries = self.volume.list(id(inode), after, limit.max(1))?;
         entries.retain(|(cookie, _)| *cookie <= end);
+        // It takes the place of `.`, so that a listing which is taken for the kernel's lacks no file.
+        if self.handles.seeks_snapshots(handle)
+            && let Some((_, dot)) = entries.first_mut().filter(|(_, entry)| entry.name == b".")
+        {
+            let name = self.volume.settings.snapshot_directory.as_bytes();
+            *dot = Listing::of_directory(InodeId::SNAPSHOTS, name);
+        }
         Ok(entries)
     }
 

@@ -81,9 +81,13 @@ impl Filesystem for Adapter {
         if is_snapshot && name == ".." {
             self.handles.note_seeker(request.pid());
         }
+        // These names appear behind the kernel's back, so it must not remember that they are missing.
+        let may_appear = is_snapshot
+            || (parent == INodeNo::ROOT
+                && name == self.volume.settings.snapshot_directory.as_str());
         let name = name.to_owned();
         self.may_wait(move |adapter| match adapter.volume.lookup(id(parent), name.as_bytes()) {
-            Err(Error::Posix(rustix::io::Errno::NOENT)) if !is_snapshot => send_no_entry(reply),
+            Err(Error::Posix(rustix::io::Errno::NOENT)) if !may_appear => send_no_entry(reply),
             found => send_entry(reply, found),
         });
     }

@@ -42,7 +42,11 @@ fn a_snapshot_appears_and_goes_at_once_and_its_name_can_be_used_again() {
         fs::create_dir(point.join("dir")).unwrap();
         fs::write(point.join("dir/file"), "first").unwrap();
         fs::write(point.join("unread"), "unread").unwrap();
-        assert!(is_gone() && names(&snapshots).is_empty());
+        // Until the first snapshot the name is like any other.
+        assert!(is_gone());
+        fs::create_dir(&snapshots).unwrap();
+        fs::remove_dir(&snapshots).unwrap();
+        assert!(is_gone());
 
         service.create_snapshot(Some("s"), None).unwrap();
         fs::write(point.join("dir/file"), "second").unwrap();

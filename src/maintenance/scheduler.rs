@@ -30,7 +30,9 @@ struct Priority {
     /// Whether the tasks after it are asked even when it has failed. Its error then stands only if
     /// none of them works.
     fails_softly: bool,
-    /// Whether it is passed over after such a failure, which its work would hide for a long time.
+    /// Whether such a failure must come to light at once.
+    is_urgent: bool,
+    /// Whether it is passed over after an urgent failure, which its work would hide for a long time.
     can_wait: bool,
 }
 
@@ -52,7 +54,7 @@ const PRIORITIES: &[Priority] = &[
         ..writer::<TendSnapshots>("tend snapshots", &[Scope::All])
     },
     // A stripe that cannot be checked must not hold up the repair of others.
-    Priority { fails_softly: true, ..reader::<Heal>("heal", EVERY) },
+    Priority { fails_softly: true, is_urgent: true, ..reader::<Heal>("heal", EVERY) },
     reader::<PassTask<Salvage>>("salvage", OPEN),
     writer::<PassTask<Repair>>("repair", OPEN),
     reader::<CheckDisks>("check disks", OPEN),
@@ -78,6 +80,7 @@ const fn reader<T: Task + Default + 'static>(
         writes: false,
         shares_step: false,
         fails_softly: false,
+        is_urgent: false,
         can_wait: false,
     }
 }
@@ -90,7 +93,7 @@ const fn writer<T: Task + Default + 'static>(
     Priority { writes: true, ..reader::<T>(name, scopes) }
 }
 
-/// A writer that is asked only if no earlier task has failed.
+/// A writer that is asked only if no urgent task has failed.
 const fn chore<T: Task + Default + 'static>(
     name: &'static str,
     scopes: &'static [Scope],
@@ -113,10 +116,10 @@ fn choose(
     writable: bool,
     mut ask: impl FnMut(usize) -> Result<Step>,
 ) -> Result<Chosen> {
-    let mut so_far = Ok(Step::Idle);
+    let (mut so_far, mut has_urgent_failure) = (Ok(Step::Idle), false);
     for (place, priority) in PRIORITIES.iter().enumerate() {
         let is_passed_over =
-            (priority.writes && !writable) || (priority.can_wait && so_far.is_err());
+            (priority.writes && !writable) || (priority.can_wait && has_urgent_failure);
         if is_passed_over || !priority.scopes.contains(&scope) {
             continue;
         }
@@ -126,6 +129,7 @@ fn choose(
             Err(error) if priority.fails_softly => {
                 log::debug!("cannot {} yet: {error}", priority.name);
                 so_far = Err(error);
+                has_urgent_failure |= priority.is_urgent;
             }
             other => return other.map(|step| Chosen { step, reached_end: false }),
         }
@@ -261,13 +265,14 @@ mod tests {
     }
 
     #[test]
-    fn only_a_failure_to_heal_lets_later_tasks_work() {
+    fn only_a_failure_to_heal_or_to_tend_snapshots_lets_later_tasks_work() {
         for (busy, failing, expected, outcome) in [
             ("repair", "take a census", &["take a census"][..], None),
             ("repair", "record doubts", &["record doubts"], None),
             ("repair", "heal", &["heal", "repair"], Some(true)),
             ("reclaim", "heal", &["reclaim", "heal"], None),
             ("scrub", "heal", &["heal"], None),
+            ("compact", "tend snapshots", &["tend snapshots", "compact"], Some(true)),
         ] {
             assert_eq!(step(Scope::All, true, &[busy], &[failing]), (expected.to_vec(), outcome));
         }

@@ -106,6 +106,11 @@ impl Store {
         }
     }
 
+    /// The room that upkeep has on a disk, less an eighth of the reserve, which must stay its own.
+    pub(crate) fn room_for_records(&self, space: Space) -> u64 {
+        self.room(space, AllocationClass::Upkeep).free.saturating_sub(base_reserve(space) / 8)
+    }
+
     /// The reserve of the smallest disk, which the journal must stay well inside.
     pub(crate) fn least_reserve(&self) -> u64 {
         self.disks

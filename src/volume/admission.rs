@@ -81,6 +81,10 @@ impl Volume {
         change: impl FnOnce(&mut Transaction<'_>) -> Result<T>,
     ) -> Result<T> {
         self.update(|transaction| {
+            // It has begun since the caller looked, and would not undo this change.
+            if transaction.view().timeline()?.rollback.is_some() {
+                return Err(rustix::io::Errno::BUSY.into());
+            }
             let done = change(transaction)?;
             if transaction.has_changed_files() {
                 self.require_room_to_save(transaction)?;

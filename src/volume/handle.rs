@@ -33,7 +33,7 @@ pub(crate) struct Volume {
     /// The stripes that compaction could not read in full. Whoever compacts holds this lock.
     pub(super) unreadable_stripes: Mutex<BTreeSet<StripeId>, rank::Compaction>,
     pub(super) rolling_back: Mutex<(), rank::Rollback>,
-    /// False once it is known that no forwarding file is left.
+    /// False once it is known that no move has left a forwarding file behind.
     pub(super) may_be_forwarding: AtomicBool,
     pub(super) counters: Counters,
     /// The generation this mount began with.

@@ -270,6 +270,28 @@ fn with_the_reserve_spent_only_what_frees_space_is_allowed() {
 }
 
 #[test]
+fn a_rollback_whose_records_would_not_fit_does_not_begin() {
+    let mut run = pool((3, 2, 2), 3, 0);
+    let names: Vec<String> = (0..300).map(|number| format!("{number:0100}")).collect();
+    names.iter().for_each(|name| run.must(Operation::Make(place(name), libc::S_IFREG, Vec::new())));
+    run.snap("a");
+    names.iter().for_each(|name| run.must(Operation::Remove(place(name), false)));
+    run.put_to_rest();
+    let service = run.service();
+    for drive in &mut run.world.state().drives {
+        drive.resident += drive.space().free - (2 << 20);
+    }
+    service.volume().gauge().measure();
+    let spare = service.volume().gauge().room_for_records() - (100 << 10);
+    run.world.state().drives.iter_mut().for_each(|drive| drive.resident += spare);
+    assert!(matches!(service.roll_back("a", None), Err(Error::NoSpace)));
+    service.create_snapshot(Some("b"), None).unwrap();
+    assert_eq!(service.snapshots().unwrap().len(), 2);
+    run.world.state().drives.iter_mut().for_each(|drive| drive.resident = 0);
+    service.roll_back("a", None).unwrap();
+}
+
+#[test]
 fn a_link_that_finds_no_room_to_save_leaves_no_hold() {
     let mut run = pool((2, 1, 1), 4, 0);
     run.snap("a");

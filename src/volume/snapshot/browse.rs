@@ -1,5 +1,6 @@
 //! How snapshots appear among the files: as the subdirectories of one directory in the root, which
-//! no listing shows and nothing can change. A real entry of its name hides it.
+//! no listing shows and nothing can change. It comes with the first snapshot, and a real entry of
+//! its name hides it.
 
 use rustix::io::Errno;
 
@@ -96,6 +97,7 @@ impl Volume {
     ) -> Result<bool> {
         Ok(parent == InodeId::ROOT
             && name == self.settings.snapshot_directory.as_bytes()
+            && view.timeline()?.last != SnapshotId::LIVE
             && view.get::<Name>(&(parent, name.to_vec()))?.is_none())
     }
 

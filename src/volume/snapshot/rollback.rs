@@ -10,17 +10,21 @@ use std::ops::Range;
 use super::catalog::named;
 use super::changed::changed;
 use super::keep::{bounded_change, punch_live};
-use super::layers::{Holders, visible_bytes};
+use super::layers::{Holders, layers, visible_bytes};
 use crate::error::{Error, Result};
 use crate::meta::{
-    Cookie, Inode, InodeId, Link, Listing, Moment, Name, Orphan, Part, Rollback, Snapshot, Totals,
-    Transaction,
+    Cookie, Inode, InodeId, Link, Listing, Moment, Name, Orphan, Part, Rollback, Snapshot,
+    SnapshotId, Totals, Transaction,
 };
 use crate::volume::counts::subtract;
 use crate::volume::data::scatter::drop_notes;
 use crate::volume::data::{BATCH, bounded, insert, overlapping};
 use crate::volume::fs::{Kind, xattr_parts};
 use crate::volume::handle::Volume;
+
+/// About how much the index grows by the rollback of an inode with its name, and of an extent.
+const INODE_BYTES: u64 = 1024;
+const EXTENT_BYTES: u64 = 128;
 
 /// Makes the start of a range of a live file share the extents that it has in a snapshot. Returns
 /// how far it got.
@@ -52,6 +56,8 @@ impl Volume {
     /// Begins a rollback, which the next commit makes durable. Returns the snapshot that keeps the
     /// present state. Nobody may be using the pool, since nobody is told that the files change.
     pub(crate) fn begin_rollback(&self, name: &str, keep_as: Option<&str>) -> Result<Snapshot> {
+        self.finish_rollback()?;
+        self.require_room_to_roll_back(self.meta.read(|view| named(view, name))?.moment)?;
         self.between_writes(|transaction| {
             let target = named(&transaction.view(), name)?.moment;
             if !self.holds.is_empty() {
@@ -66,6 +72,35 @@ impl Volume {
             })?;
             Ok(snapshot)
         })
+    }
+
+    /// A rollback cannot be given up, and no file can change until it ends. So it must not begin
+    /// unless the index has room for all that it restores, and all that it saves.
+    fn require_room_to_roll_back(&self, target: Moment) -> Result<()> {
+        let (batch, mut next, mut needed) =
+            (self.settings.limits.snapshot_batch, Some(InodeId::ROOT), 0);
+        while let Some(from) = next {
+            let some = self.meta.read(|view| changed(view, (target, None), from, batch))?;
+            for id in some.inodes {
+                needed += INODE_BYTES;
+                for layer in
+                    self.meta.read(|view| layers(view, id, target.snapshot..=SnapshotId::END))?
+                {
+                    needed += EXTENT_BYTES * self.count_extents(layer.holder())?.0;
+                }
+            }
+            next = some.next;
+        }
+        self.gauge.measure();
+        if needed > self.gauge.room_for_records() {
+            self.make_room(needed)?;
+        }
+        let below_limit =
+            self.settings.limits.index_bytes.saturating_sub(self.meta.log().index_used_bytes());
+        if needed > self.gauge.room_for_records().min(below_limit) {
+            return Err(Error::NoSpace);
+        }
+        Ok(())
     }
 
     /// Restores a batch of inodes. Returns whether a rollback was under way.
@@ -100,7 +135,7 @@ impl Volume {
             self.restore_content(id, target, wanted.as_ref().map_or(0, visible_bytes))?;
         }
         if let Some(inode) = wanted.as_mut().filter(|inode| inode.trimming) {
-            (inode.stored, inode.trimming) = (self.count_stored(id)?, false);
+            (inode.stored, inode.trimming) = (self.count_extents(id)?.1, false);
         }
         self.restore_entries(id, kept, target)?;
         self.restore_entries(id, target, target)?;
@@ -147,12 +182,14 @@ impl Volume {
         Ok(())
     }
 
-    fn count_stored(&self, id: InodeId) -> Result<u64> {
-        let (mut at, mut stored) = (0, 0);
+    /// How many extents a file or a layer has, and how many bytes they hold.
+    fn count_extents(&self, id: InodeId) -> Result<(u64, u64)> {
+        let (mut at, mut count, mut stored) = (0, 0, 0);
         loop {
             let extents = self.meta.read(|view| overlapping(view, id, &(at..u64::MAX), BATCH))?;
-            let Some(last) = extents.last() else { return Ok(stored) };
+            let Some(last) = extents.last() else { return Ok((count, stored)) };
             at = last.end();
+            count += extents.len() as u64;
             stored += extents.iter().map(|mapped| u64::from(mapped.extent.length)).sum::<u64>();
         }
     }

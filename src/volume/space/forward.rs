@@ -65,6 +65,12 @@ fn follow(
 }
 
 impl Volume {
+    /// Settles at the end of a move. Only if that fails is the file left to `settle_leftover`, which
+    /// would otherwise drop it under a move that is still copying.
+    pub(super) fn settle_or_leave(&self, stripe: StripeId, forwarding: InodeId) -> Result<()> {
+        self.settle(stripe, forwarding).inspect_err(|_| self.may_be_forwarding.store(true, SeqCst))
+    }
+
     /// Records the copy of a stripe's bytes from `start` on. Bytes that have one already keep it.
     pub(super) fn forward(
         &self,
@@ -78,12 +84,11 @@ impl Volume {
         for part in new.into_iter().filter_map(|bytes| copy.within(&as_offsets(bytes))) {
             insert(transaction, forwarding, part, true)?;
         }
-        self.may_be_forwarding.store(true, SeqCst);
         Ok(())
     }
 
     /// Has a stripe's extents follow all that was copied, and drops its forwarding file.
-    pub(super) fn settle(&self, stripe: StripeId, forwarding: InodeId) -> Result<()> {
+    fn settle(&self, stripe: StripeId, forwarding: InodeId) -> Result<()> {
         let all = 0..u64::MAX;
         if self.meta.read(|view| overlapping(view, forwarding, &all, 1))?.is_empty() {
             return Ok(());

@@ -44,15 +44,20 @@ impl SpaceGauge {
     /// Updates the gauge from the free space that the disks last reported, without asking them.
     pub(in crate::volume) fn note_space(&self) {
         self.full.store(!self.store.has_room_for(AllocationClass::User), Relaxed);
-        let members = self.disks.members();
-        let spent = members.iter().filter(|member| {
-            member.state == MemberState::Serving
-                && member.space.total > 0
-                && self.store.room(member.space, AllocationClass::Upkeep).free == 0
-        });
-        self.reserve_spent.store(spent.count() > self.disks.geometry().parity(), Relaxed);
+        self.reserve_spent.store(self.room_for_records() == 0, Relaxed);
         self.least_reserve.store(self.store.least_reserve(), Relaxed);
         self.stripe_bytes.store(self.store.full_stripe_bytes() as u64, Relaxed);
+    }
+
+    /// How far the index may grow by records that are saved for snapshots, before more disks than
+    /// the parity lack the room that compaction and repair need.
+    pub(crate) fn room_for_records(&self) -> u64 {
+        let members = self.disks.members().into_iter();
+        let measured = members.filter(|it| it.state == MemberState::Serving && it.space.total > 0);
+        let mut rooms: Vec<u64> =
+            measured.map(|member| self.store.room_for_records(member.space)).collect();
+        rooms.sort_unstable();
+        rooms.get(self.disks.geometry().parity()).copied().unwrap_or(u64::MAX)
     }
 
     pub(in crate::volume) fn note_index(&self, log: &Log<'_>) {

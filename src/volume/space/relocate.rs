@@ -81,7 +81,7 @@ impl Volume {
             Error::Unreadable(format!("stripe {stripe} has an impossible number"))
         })?;
         let whole = self.copy_out(stripe, forwarding, lane);
-        let settled = self.settle(stripe, forwarding);
+        let settled = self.settle_or_leave(stripe, forwarding);
         whole.and_then(|whole| settled.map(|()| whole))
     }
 

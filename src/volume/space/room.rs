@@ -49,9 +49,14 @@ impl Volume {
     }
 
     fn reclaim_some(&self) -> Result<bool> {
+        let fold = || match self.fold_snapshots() {
+            // Compaction may make the room that it lacks.
+            Err(Error::NoSpace) => Ok(false),
+            other => other,
+        };
         if self.free_stripes()?
             || self.reap_orphans()?
-            || self.fold_snapshots()?
+            || fold()?
             || self.compact(Urgency::Full)? > 0
         {
             return Ok(true);
