@@ -142,15 +142,9 @@ impl Batch {
         let Some(copy) = item.copy.clone() else {
             let place = sites.destination.at(&relative)?;
             let name = printable(&sites.destination.path.join(&relative));
-            let Some(mut what) = self.compare(sites, item, &place)? else { return Ok(()) };
-            // Whoever is told only of times or owners will take the two for the same, and delete one.
+            let Some(what) = self.compare(sites, item, &place)? else { return Ok(()) };
             let source = sites.tree_of(&item.entry).at(&relative)?;
-            if !["kind", "size", "content"].contains(&what)
-                && item.found.is_file()
-                && !content::is_same(&source, &place, item.found.size())?
-            {
-                what = "content";
-            }
+            let what = content::gravest_difference(what, &item.found, &source, &place)?;
             return refusal(format!("{name} differs in {what}"));
         };
         let link = workshop.link(&sites.link_key(&item.entry, &item.found));

@@ -83,3 +83,16 @@ pub(super) fn is_same(source: &Path, in_pool: &Path, size: u64) -> io::Result<bo
     }
     Ok(true)
 }
+
+/// `what`, the first difference that was found between two files, unless their content differs too.
+/// Whoever is told only of times or owners will take them for the same, and delete one. `found`
+/// describes the first.
+pub(super) fn gravest_difference(
+    what: &'static str,
+    found: &std::fs::Metadata,
+    one: &Path,
+    other: &Path,
+) -> io::Result<&'static str> {
+    let is_plain = !found.is_file() || ["kind", "size", "content"].contains(&what);
+    Ok(if is_plain || is_same(one, other, found.len())? { what } else { "content" })
+}

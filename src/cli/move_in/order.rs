@@ -10,7 +10,7 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 
 use super::attributes::plain_difference;
-use super::content::data_bytes;
+use super::content::{data_bytes, gravest_difference};
 use super::room::Room;
 use super::sites::{Entry, Sites, identity};
 use super::walk::{Found, Walk};
@@ -160,9 +160,11 @@ impl<'a> Order<'a> {
     /// Takes a file in, or says why it must stay.
     fn admit(&mut self, entry: &Entry, found: &Metadata) -> io::Result<Option<String>> {
         let rival = self.sites.rival(entry)?;
+        let place = self.sites.tree_of(entry).at(&entry.relative)?;
         if let Some((tree, other)) = &rival
             && let Some(what) = plain_difference(found, other)
         {
+            let what = gravest_difference(what, found, &place, &tree.at(&entry.relative)?)?;
             return Ok(Some(format!(
                 "{} differs in {what}",
                 printable(&tree.path.join(&entry.relative))
@@ -170,7 +172,6 @@ impl<'a> Order<'a> {
         }
         let is_needless =
             rival.is_some() || has_link(self.sites, &self.sites.link_key(entry, found));
-        let place = self.sites.tree_of(entry).at(&entry.relative)?;
         let bytes = if is_needless { 0 } else { data_bytes(&place, found)? };
         let (names, freed) = (vec![entry.clone()], found.blocks() * 512);
         let mut group = Group { names, bytes, freed, is_linked_elsewhere: false };
