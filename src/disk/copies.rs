@@ -154,7 +154,7 @@ fn refuse_mixture(
     let (old, new) = sides(&[OldCopy, Displaced, Restored, Originals]);
     let problem = if elsewhere > 0 && is_neither_enough && !is_needed {
         format!(
-            "the old copy on {old} and the newer one on {new}. Give the directories of one of them only; or, if the old disks were given up too soon, first unmount or rename those that stood in for them"
+            "the old copy on {old} and the newer one on {new}. Give the directories of one of them only; or, if the old disks were given up too soon, copy back the shards of those that stood in for them (`cp -an STAND-IN/detfs.shards.* OLD/`), and unmount or rename those first"
         )
     } else if elsewhere > 0 && !is_needed {
         format!(
@@ -166,7 +166,7 @@ fn refuse_mixture(
         )
     } else if restored > parity && !consent.accept_loss {
         format!(
-            "the old copy on {old} and the newer one on {new}. Give the directories of one of them only; or, if the newer has no other disks left, mount with --accept-loss to have it overwrite the old"
+            "the old copy on {old} and the newer one on {new}. Give the directories of one of them only; or, if the newer has no other disks left, mount with --accept-loss to have it overwrite the old. If other disks stood in for the old ones, first copy back their shards (`cp -an STAND-IN/detfs.shards.* OLD/`)"
         )
     } else if 2 * restored > disks.len() && !consent.accept_minority {
         format!(

@@ -93,6 +93,9 @@ impl Disks {
         check_clones(&probes, &roster)?;
         let (members, parity) = (roster.members.len(), roster.geometry.parity());
         let origins = Origins { disks: kinds, members, parity, options };
+        if options.accept_loss {
+            learn_from_unlabelled(&probes, &mut roster);
+        }
         if !options.salvage {
             check_unlabelled(&probes, &roster)?;
             origins.refuse_mixture(&[])?;
@@ -317,6 +320,20 @@ fn choose_roster(probes: &[Probe], pool: PoolId) -> Result<Roster> {
     Ok(roster)
 }
 
+/// Takes the owner's word that a disk whose labels are lost, and whose index is newer than every
+/// label, has the pool's latest state.
+fn learn_from_unlabelled(probes: &[Probe], roster: &mut Roster) {
+    let written = probes.iter().filter_map(|probe| match probe.found.as_ref().ok()?.content {
+        Content::Disk { pool, id, label: None, written, .. } if pool == roster.pool => {
+            roster.member(id).and(written)
+        }
+        _ => None,
+    });
+    if let Some(newest) = written.max().filter(|epoch| epoch.generation > roster.generation()) {
+        roster.history.push(newest);
+    }
+}
+
 /// Refuses a disk whose labels are lost, if its index is not part of the others' history.
 fn check_unlabelled(probes: &[Probe], roster: &Roster) -> Result<()> {
     let is_apart = |probe: &&Probe| match probe.found.as_ref().map(|found| &found.content) {
@@ -329,7 +346,10 @@ fn check_unlabelled(probes: &[Probe], roster: &Roster) -> Result<()> {
     if apart.is_empty() {
         return Ok(());
     }
-    Err(written_apart(&format!("no label is left on {}, and the index there", apart.join(", "))))
+    Err(Error::Refused(format!(
+        "no label is left on {}, and the index there is unknown to the other disks, so the pool's history may have diverged. Mount with -o ro,salvage to see the newer side. If that is these disks', mount with --accept-loss to have it overwrite the other. To give up their side instead, {GIVE_UP}",
+        apart.join(", ")
+    )))
 }
 
 /// The error for an index that was written apart from the pool. `index` names it in the message.

@@ -207,18 +207,20 @@ fn the_original_disks_are_taken_back_after_blanks_stood_in_at_other_paths() {
     }
     rig.try_mount(&list, &["--accept-loss"], "").unwrap();
     assert_eq!(rig.json("repair").0, 4);
+    write_file(&rig, 3);
     rig.unmount();
     rig.disks[..3].iter().for_each(|disk| plug(disk));
     // For all that can be seen, the old disks are a backup and the list is a slip.
     let before = disk_prints(&rig.disks);
     let said = rig.try_mount(&rig.disks, &["--accept-loss"], "").unwrap_err();
-    assert!(said.contains("first unmount or rename"), "{said}");
+    assert!(said.contains("cp -an") && said.contains("unmount or rename"), "{said}");
     assert_eq!(disk_prints(&rig.disks), before);
+    sh(&rig.top, "for n in 0 1 2; do cp -an new$n/detfs.shards.* d$n/; done");
     list[..3].iter().for_each(|disk| unplug(disk));
     assert!(refusal(&rig, &rig.disks).contains("--accept-loss"));
     rig.try_mount(&rig.disks, &["--accept-loss"], "").unwrap();
     rig.wait_state("healthy");
-    assert_files(&rig, 0..3);
+    assert_files(&rig, 0..4);
 }
 
 /// Unplugs each of the first disks, and replaces it. Returns their successors.
@@ -266,4 +268,38 @@ fn a_disk_that_was_replaced_can_stand_in_for_its_successor() {
     rig.try_mount(&[rig.disks[0].clone(), rig.disks[2].clone()], &[], "ro,salvage").unwrap();
     assert_eq!(disk_state(&rig.status(), &rig.top.join("new0")), None);
     assert_files(&rig, 0..3);
+}
+
+/// A mirror whose second disk has one more file than the first, and has lost its labels.
+fn newer_disk_without_labels() -> Rig {
+    let rig = pool(2, &[], "");
+    unplug(&rig.disks[0]);
+    wait_disk(&rig, 0, "unplugged");
+    write_file(&rig, 3);
+    rig.unmount();
+    plug(&rig.disks[0]);
+    sh(&rig.disks[1], "rm detfs.label.*");
+    rig
+}
+
+#[test]
+fn the_only_current_disk_is_taken_back_without_its_labels() {
+    let rig = newer_disk_without_labels();
+    assert!(refusal(&rig, &rig.disks).contains("--accept-loss"));
+    rig.try_mount(&rig.disks, &["--accept-loss"], "").unwrap();
+    rig.wait_state("healthy");
+    rig.remount("");
+    assert_files(&rig, 0..4);
+}
+
+#[test]
+fn a_side_without_labels_is_salvaged_with_those_of_the_other() {
+    let rig = newer_disk_without_labels();
+    for _ in 0..3 {
+        rig.try_mount(&rig.disks[..1], &["--accept-minority"], "").unwrap();
+        rig.unmount();
+    }
+    sh(&rig.top, "mkdir labels; cp d0/detfs.label.* labels/");
+    rig.try_mount(&[rig.top.join("labels"), rig.disks[1].clone()], &[], "ro,salvage").unwrap();
+    assert_files(&rig, 0..4);
 }
