@@ -23,6 +23,9 @@ class Bench:
     detfs: Path
     scratch: Path
     rounds: int
+    # How many of each the part on snapshots makes.
+    files: int
+    snapshots: int
     # The rest is for the modelled hard drives.
     model: Path
     slowdown: int

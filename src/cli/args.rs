@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 
+use super::snapshot_args::SnapshotCommand;
 use crate::service::Shape;
 
 /// A self-healing filesystem that stripes files over directories with the determinant code
@@ -61,7 +62,9 @@ Mount options:
   ro, rw, salvage, accept_minority, allow_other, noatime, strictatime,
   nodiratime, suid, dev, noexec, nosymfollow, sync, dirsync, context=LABEL,
   cache_size=64M, grace=5s, spare_after=30min, disk_timeout=30s,
-  scrub_every=monthly, rate_limit=none, alert_command=COMMAND, fsname=NAME
+  scrub_every=monthly, rate_limit=none, alert_command=COMMAND, fsname=NAME,
+  snapshots_hourly=0, snapshots_daily=0, snapshots_weekly=0,
+  snapshots_monthly=0, snapshot_directory=.snapshots
 
 Examples:
   detfs mount --create /mnt/disk{1..6}/tank /srv/tank
@@ -203,6 +206,13 @@ Examples:
         #[arg(value_name = "WORD", value_hint = ValueHint::DirPath)]
         words: Vec<OsString>,
     },
+    /// Take, list, compare and delete snapshots, or roll back to one
+    #[command(subcommand, after_help = "\
+Examples:
+  detfs snapshot create /srv/tank monday
+  detfs snapshot diff /srv/tank monday
+  cp -a /srv/tank/.snapshots/monday/photos /srv/tank/")]
+    Snapshot(SnapshotCommand<OpenArgs>),
     /// Add a disk, and spread the data over it
     #[command(
         override_usage = "detfs add [OPTIONS] MOUNTPOINT DIR",
@@ -238,6 +248,7 @@ impl Command {
     pub(super) fn open_arguments(&self) -> Option<&OpenArgs> {
         match self {
             Self::Mount { open, .. } => Some(open),
+            Self::Snapshot(SnapshotCommand::List { open, .. } | SnapshotCommand::Rollback { open, .. }) => Some(open),
             Self::Status { target, .. }
             | Self::History(target)
             | Self::Repair { target, .. }

@@ -6,7 +6,7 @@ use super::args::{Command, ShapeArgs};
 use super::change::change;
 use super::exit::DONE;
 use super::options::Options;
-use super::{config, create, history, iostat, list, move_in, plan, set, upkeep};
+use super::{config, create, history, iostat, list, move_in, plan, set, snapshot, upkeep};
 use crate::backend::resolve;
 use crate::daemon::{self, Change, Started};
 use crate::error::{Error, Result};
@@ -68,6 +68,7 @@ pub(super) fn run(command: Command, config_file: Option<&Path>) -> Result<u8> {
             }
         }
         Command::Set { words } => set::set(&words, &options),
+        Command::Snapshot(command) => snapshot::run(command, options),
         Command::Add(arguments) => {
             let (point, [disk]) =
                 split_mountpoint(&arguments.paths, &options, "add MOUNTPOINT DIR")?;

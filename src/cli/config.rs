@@ -127,7 +127,7 @@ fn apply(
     item: &Spanned<DeValue<'_>>,
     folder: &Path,
 ) -> Result<(), String> {
-    let numeric = SETTINGS.contains(&name) && name != "alert_command";
+    let numeric = SETTINGS.contains(&name) && !["alert_command", "snapshot_directory"].contains(&name);
     let value = match item.get_ref() {
         DeValue::String(text) => text.to_string(),
         DeValue::Integer(number) if numeric => number.to_string(),
@@ -241,6 +241,7 @@ mod tests {
             enabled = enabled.replace(&format!("\n#{name} = "), &format!("\n{name} = "));
         }
         let options = read(enabled.as_bytes()).unwrap();
+        assert_eq!(options.schedule, crate::service::Schedule::default());
         assert_eq!(
             format!("{:?}", options.settings),
             format!("{:?}", crate::volume::Settings::default())

@@ -23,7 +23,8 @@ fn generated() -> BTreeMap<String, Vec<u8>> {
     }
     let mut top = Cli::command().disable_help_subcommand(true);
     top.build();
-    for command in top.get_subcommands().chain([&top]) {
+    let nested = top.get_subcommands().flat_map(clap::Command::get_subcommands);
+    for command in top.get_subcommands().chain(nested).chain([&top]) {
         let page = clap_mangen::Man::new(command.clone()).source("detfs");
         let name = format!("man/{}", page.get_filename());
         let mut text = Vec::new();

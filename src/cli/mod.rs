@@ -23,6 +23,8 @@ mod output;
 mod page;
 mod plan;
 mod set;
+mod snapshot;
+mod snapshot_args;
 mod status;
 mod target;
 mod textfile;

@@ -9,11 +9,11 @@ use super::foreign;
 use super::units::{parse_schedule, parse_size, parse_time};
 use crate::daemon::{MountFlags, MountRequest};
 use crate::error::{Error, Result};
-use crate::service::Shape;
-use crate::volume::{Access, Atime, Settings};
+use crate::service::{KEEP_MAX, Schedule, Shape};
+use crate::volume::{Access, Atime, Settings, check_snapshot_name};
 
 /// Names that take a value, both as config keys and as mount options.
-pub(super) const SETTINGS: [&str; 7] = [
+pub(super) const SETTINGS: [&str; 12] = [
     "cache_size",
     "grace",
     "spare_after",
@@ -21,6 +21,11 @@ pub(super) const SETTINGS: [&str; 7] = [
     "scrub_every",
     "rate_limit",
     "alert_command",
+    "snapshot_directory",
+    "snapshots_hourly",
+    "snapshots_daily",
+    "snapshots_weekly",
+    "snapshots_monthly",
 ];
 
 type Switch = (&'static str, fn(&mut Options));
@@ -116,6 +121,7 @@ pub(super) struct Options {
     pub(super) settings: Settings,
     pub(super) flags: MountFlags,
     pub(super) alert_command: Option<String>,
+    pub(super) schedule: Schedule,
     /// The names of the mount options that were given.
     pub(super) named: BTreeSet<String>,
 }
@@ -128,13 +134,13 @@ pub(super) enum Applied {
 
 impl Options {
     pub(super) fn into_request(self, create: Option<Shape>) -> Result<MountRequest> {
-        let Self { disks, mountpoint, settings, flags, alert_command, .. } = self;
+        let Self { disks, mountpoint, settings, flags, alert_command, schedule, .. } = self;
         let Some(mountpoint) = mountpoint.filter(|_| !disks.is_empty()) else {
             return Err(Error::Invalid(
                 "give the pool's directories and then the mountpoint, or a config file that names both".into(),
             ));
         };
-        Ok(MountRequest { disks, mountpoint, settings, flags, alert_command, create })
+        Ok(MountRequest { disks, mountpoint, settings, flags, alert_command, schedule, create })
     }
 
     pub(super) fn apply_arguments(&mut self, arguments: &OpenArgs) -> Result<()> {
@@ -232,6 +238,14 @@ impl Options {
                 self.alert_command =
                     Some(value.to_owned()).filter(|command| !command.trim().is_empty())
             }
+            "snapshot_directory" => {
+                check_snapshot_name(value).map_err(|error| error.to_string())?;
+                settings.snapshot_directory = value.to_owned();
+            }
+            "snapshots_hourly" => self.schedule.hourly = parse_keep(value)?,
+            "snapshots_daily" => self.schedule.daily = parse_keep(value)?,
+            "snapshots_weekly" => self.schedule.weekly = parse_keep(value)?,
+            "snapshots_monthly" => self.schedule.monthly = parse_keep(value)?,
             _ => unreachable!("{name} is not in SETTINGS"),
         }
         Ok(())
@@ -270,6 +284,11 @@ fn parse_label(name: &str, value: &str) -> Result<String, String> {
         ));
     }
     Ok(label.to_owned())
+}
+
+fn parse_keep(value: &str) -> Result<u32, String> {
+    let count = value.trim().parse().ok().filter(|count| *count <= KEEP_MAX);
+    count.ok_or_else(|| format!("`{value}` is not a number to keep: write one from 0 to {KEEP_MAX}"))
 }
 
 /// A size for which a few bytes can only mean a forgotten unit.

@@ -54,6 +54,7 @@ pub(super) fn describe_status(page: &mut Page, placed: &PlacedStatus, now: Syste
     page.field_of_state("state", state_cell(status.state), &format!(", {margin}"));
     page.field("code", &format!("width {width}, parity {parity}, mode {mode}"));
     page.field("space", &space(status));
+    snapshots(status).iter().for_each(|line| page.field("snaps", line));
     status.shared_devices.iter().for_each(|shared| page.field("device", &share(status, shared)));
     if let Some(progress) = &status.progress {
         page.field("work", &format!("{} {}", word(progress.task), describe_progress(progress)));
@@ -76,6 +77,13 @@ fn space(status: &Status) -> String {
     let limiting: Vec<&str> = limiting.map(|disk| disk.path.as_str()).collect();
     let limit = if limiting.is_empty() { "" } else { ", limited by " };
     format!("{stored} stored, {free} free of {total}{limit}{}", listed(&limiting))
+}
+
+fn snapshots(status: &Status) -> Option<String> {
+    let snapshots = status.snapshots;
+    let freeing = if snapshots.freeing { "; deleted ones are being freed" } else { "" };
+    let (number, held) = (count(snapshots.count.into(), "snapshot"), size(snapshots.bytes_held));
+    (snapshots.count > 0 || snapshots.freeing).then(|| format!("{number}, holding up to {held}{freeing}"))
 }
 
 fn scrub(status: &Status, now: SystemTime) -> String {
@@ -233,6 +241,7 @@ pub(super) mod tests {
                 blocks_healed: 3,
             }),
             scrub_paused: false,
+            snapshots: Default::default(),
             damaged_file_count: 1,
             damaged_files: vec!["/secret.txt".into()],
             advice: vec!["Plug the disk in.".into()],

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::snapshots::{SnapshotJob, SnapshotOutcome};
 use crate::error::{Error, Result};
 use crate::maintenance::Progress;
 use crate::service::{
@@ -36,6 +37,7 @@ pub(crate) enum Job {
     Rooms,
     /// Puts all that was written into shards, so that it can be read back from the disks.
     Seal,
+    Snapshot(SnapshotJob),
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -67,12 +69,14 @@ pub(crate) enum Outcome {
     History(Vec<HistoryLine>),
     IoCounts(Vec<DiskIo>),
     Rooms(Rooms),
+    Snapshot(SnapshotOutcome),
 }
 
 impl Job {
     /// Whether it changes nothing, so that the pool may be opened read-only for it.
     pub(crate) fn only_looks(&self) -> bool {
         matches!(self, Self::Status | Self::History | Self::IoCounts | Self::Rooms)
+            || matches!(self, Self::Snapshot(SnapshotJob::List))
     }
 
     /// The paths that it names as disks.
@@ -136,6 +140,7 @@ impl Job {
             Self::IoCounts => Ok(Outcome::IoCounts(service.io_counts())),
             Self::Rooms => Ok(Outcome::Rooms(service.rooms())),
             Self::Seal => changed(service.seal()),
+            Self::Snapshot(job) => job.perform(service).map(Outcome::Snapshot),
         }
     }
 }

@@ -21,6 +21,7 @@ mod remount;
 mod request;
 mod serve;
 mod session;
+mod snapshots;
 mod timeout;
 mod unmount;
 pub(crate) mod wrap;
@@ -35,6 +36,7 @@ pub(crate) use open::open_pool;
 pub(crate) use remount::remount;
 pub(crate) use request::MountRequest;
 pub(crate) use serve::serve;
+pub(crate) use snapshots::{DifferenceLine, SnapshotJob, SnapshotLine, SnapshotOutcome, name_some};
 pub(crate) use unmount::{umount_and_wait, unmount};
 
 use crate::error::{Error, Result};

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::flags::MountFlags;
-use crate::service::Shape;
+use crate::service::{Schedule, Shape};
 use crate::volume::{Access, Settings};
 
 pub(crate) struct MountRequest {
@@ -15,6 +15,7 @@ pub(crate) struct MountRequest {
     pub(crate) settings: Settings,
     pub(crate) flags: MountFlags,
     pub(crate) alert_command: Option<String>,
+    pub(crate) schedule: Schedule,
     /// The pool to make if the disks hold none.
     pub(crate) create: Option<Shape>,
 }
@@ -34,6 +35,11 @@ impl MountRequest {
             ("scrub_every", &settings.scrub_every),
             ("rate_limit", &settings.rate_limit),
             ("alert_command", &self.alert_command),
+            ("snapshot_directory", &settings.snapshot_directory),
+            ("snapshots_hourly", &self.schedule.hourly),
+            ("snapshots_daily", &self.schedule.daily),
+            ("snapshots_weekly", &self.schedule.weekly),
+            ("snapshots_monthly", &self.schedule.monthly),
             ("salvage", &(settings.access == Access::Salvage)),
             ("accept_minority", &settings.accept_minority),
             ("allow_other", &flags.allow_other),

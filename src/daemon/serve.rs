@@ -82,6 +82,7 @@ impl Daemon<'_> {
         let alerts = Alerts::start(alert_command.clone(), point, self.service.clone())?;
         self.service.note_mounted(point);
         self.service.start(self.alerts.insert(alerts).listener())?;
+        self.service.start_schedule(self.request.schedule)?;
 
         // A dead mount is cleared only now, so that until the pool is open programs get errors from
         // it rather than see the bare directory.

@@ -56,6 +56,8 @@ pub struct Status {
     pub last_scrub: Option<LastScrub>,
     /// Whether a scrub has been paused.
     pub scrub_paused: bool,
+    /// How many snapshots there are, and what they hold.
+    pub snapshots: SnapshotStatus,
     /// How many files are known to be damaged. It stops at about 10,000.
     pub damaged_file_count: u64,
     /// Their paths from the pool's root, or `/<inode N>` where that is lost too.
@@ -86,6 +88,7 @@ impl Status {
             repaired,
             last_scrub,
             scrub_paused,
+            snapshots,
             damaged_file_count,
             damaged_files,
             advice,
@@ -111,6 +114,7 @@ impl Status {
             repaired: RepairTraffic::new(repaired),
             last_scrub: last_scrub.map(LastScrub::new),
             scrub_paused,
+            snapshots: SnapshotStatus::new(snapshots),
             damaged_file_count,
             damaged_files,
             advice,
@@ -316,6 +320,27 @@ impl LastScrub {
     fn new(scrub: service::LastScrub) -> Self {
         let service::LastScrub { finished_at, bytes_checked, blocks_healed } = scrub;
         Self { finished_at, bytes_checked, blocks_healed }
+    }
+}
+
+/// All of a pool's snapshots together.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct SnapshotStatus {
+    /// How many there are.
+    pub count: u32,
+    /// What was overwritten or deleted and is kept for them. Deleting them all frees at most this.
+    pub bytes_held: u64,
+    /// Whether the space of deleted snapshots is still coming back.
+    pub freeing: bool,
+    /// Whether the schedule's last attempt failed. Only a mounted pool has a schedule.
+    pub schedule_failing: bool,
+}
+
+impl SnapshotStatus {
+    fn new(snapshots: service::SnapshotStatus) -> Self {
+        let service::SnapshotStatus { count, bytes_held, freeing, schedule_failing } = snapshots;
+        Self { count, bytes_held, freeing, schedule_failing }
     }
 }
 

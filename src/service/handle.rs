@@ -27,6 +27,8 @@ pub(super) struct Failures {
     pub(super) step: Option<String>,
     /// The transaction that could not be made durable, and why.
     pub(super) commit: Option<(u64, String)>,
+    /// Why the schedule of snapshots last failed, until it succeeds.
+    pub(super) schedule: Option<String>,
 }
 
 pub(crate) struct Service {

@@ -11,6 +11,7 @@ mod prose;
 mod report;
 mod reshape;
 mod room;
+mod schedule;
 mod settings;
 mod shape;
 mod snapshots;
@@ -27,7 +28,8 @@ pub(crate) use report::{
     DiskIo, DiskState, DiskStatus, Event, HistoryLine, PoolState, RepairReport, RepairTraffic,
     ScrubReport, SharedDevice, Status,
 };
-pub(crate) use report::{ErrorCounts, LastScrub};
+pub(crate) use report::{ErrorCounts, LastScrub, SnapshotStatus};
 pub(crate) use room::Rooms;
+pub(crate) use schedule::{KEEP_MAX, Schedule};
 pub(crate) use settings::Setting;
 pub(crate) use shape::Shape;

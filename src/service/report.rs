@@ -101,6 +101,17 @@ pub(crate) struct LastScrub {
     pub(crate) blocks_healed: u64,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct SnapshotStatus {
+    pub(crate) count: u32,
+    /// What was overwritten or deleted and is kept for them. Deleting them all frees at most this.
+    pub(crate) bytes_held: u64,
+    /// The space of deleted snapshots is still coming back.
+    pub(crate) freeing: bool,
+    /// The schedule's last attempt failed.
+    pub(crate) schedule_failing: bool,
+}
+
 /// Repair traffic in symbol bytes, counted where the I/O happens.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct RepairTraffic {
@@ -151,6 +162,8 @@ pub(crate) struct Status {
     pub(crate) last_scrub: Option<LastScrub>,
     #[serde(default)]
     pub(crate) scrub_paused: bool,
+    #[serde(default)]
+    pub(crate) snapshots: SnapshotStatus,
     /// How many files are known to be damaged.
     pub(crate) damaged_file_count: u64,
     /// Their paths from the pool's root, each starting with `/`.

@@ -24,7 +24,6 @@ impl Service {
     }
 
     /// Oldest first.
-    #[cfg_attr(not(test), expect(dead_code, reason = "no command calls it yet"))]
     pub(crate) fn snapshots(&self) -> Result<Vec<Snapshot>> {
         self.volume.snapshots()
     }
@@ -47,7 +46,6 @@ impl Service {
 
     /// Gives `visit` each difference between a snapshot and another, or the live files. It may take
     /// its time, and an error from it ends the walk.
-    #[cfg_attr(not(test), expect(dead_code, reason = "no command calls it yet"))]
     pub(crate) fn diff_snapshots(
         &self,
         old: &str,
@@ -80,14 +78,12 @@ impl Service {
     }
 
     /// It needs no drive.
-    #[cfg_attr(not(test), expect(dead_code, reason = "no command calls it yet"))]
     pub(crate) fn snapshot_totals(&self) -> Result<SnapshotTotals> {
         self.volume.snapshot_totals()
     }
 
     /// Whether a user has changed anything since a snapshot was taken, in this mount or an earlier
     /// one. Access times do not count. It needs no drive.
-    #[cfg_attr(not(test), expect(dead_code, reason = "no command calls it yet"))]
     pub(crate) fn has_changed_since(&self, snapshot: &Snapshot) -> Result<bool> {
         self.volume.has_changed_since(snapshot.moment.snapshot)
     }

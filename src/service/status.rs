@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::advice::{Advice, Facts, advise};
 use super::handle::{Failures, Service};
 use super::report::{
-    DiskIo, DiskState, DiskStatus, ErrorCounts, LastScrub, PoolState, RepairTraffic, Status,
+    DiskIo, DiskState, DiskStatus, ErrorCounts, LastScrub, PoolState, RepairTraffic, SnapshotStatus, Status,
 };
 use super::tolerance::Tolerance;
 use super::wording::{Circumstances, put_into_words};
@@ -67,11 +67,12 @@ impl Service {
             volume.require_writable().is_ok(),
         );
         let (totals, upkeep) = (volume.totals(), volume.upkeep());
+        let snapshots = self.snapshot_totals();
         let Findings { census, repairing, unhealed, metadata_damaged, .. } =
             self.shared.findings.lock().clone();
         let metadata_damaged =
-            metadata_damaged || totals.is_err() || upkeep.is_err() || volume.is_inconsistent();
-        let Failures { step: failure, commit } = self.failures.lock().clone();
+            metadata_damaged || snapshots.is_err() || totals.is_err() || upkeep.is_err() || volume.is_inconsistent();
+        let Failures { step: failure, commit, schedule } = self.failures.lock().clone();
         let commit_failure = commit.map(|(_, why)| why);
 
         let unseeded = |member: &MemberStatus| incomplete.iter().any(|disk| disk.id == member.id);
@@ -138,6 +139,12 @@ impl Service {
             }),
             scrub_paused: upkeep.scrub.is_some()
                 && volume.scrub_stop().is_ok_and(|stop| stop.paused),
+            snapshots: snapshots.map_or(SnapshotStatus::default(), |totals| SnapshotStatus {
+                count: totals.count,
+                bytes_held: totals.held_bytes,
+                freeing: totals.is_freeing,
+                schedule_failing: schedule.is_some(),
+            }),
             damaged_file_count: damaged_files.len() as u64,
             damaged_files,
             advice: Vec::new(),
@@ -165,6 +172,7 @@ impl Service {
             advice.push(Advice::ChangeUnfinished);
         }
         advice.extend(failure.map(Advice::HeldUp));
+        advice.extend(schedule.map(Advice::HeldUp));
         advice.extend(commit_failure.map(Advice::NotOnDisk));
         status.advice = put_into_words(&advice, &self.circumstances(&status, &members, writable));
         (status, advice)
@@ -182,7 +190,13 @@ impl Service {
         };
         let is_away =
             |member: &MemberStatus| member.disk.is_none() || member.absence == Some(Absence::Hung);
+        let directory = printable(self.volume.settings.snapshot_directory.as_ref());
+        let prefix = format!("/{directory}/");
+        let is_in_snapshot = |file: &String| status.snapshots.count > 0 && file.starts_with(&prefix);
         Circumstances {
+            snapshots: status.snapshots,
+            damage_in_snapshots: status.damaged_files.iter().any(is_in_snapshot),
+            damage_is_live: !status.damaged_files.iter().all(is_in_snapshot),
             mountpoint: self.mountpoint.get().cloned(),
             writable,
             grace: self.shared.timing().grace,

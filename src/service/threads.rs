@@ -45,10 +45,10 @@ impl Service {
     }
 
     /// Runs `round` until the pool is closed, resting after each for as long as it says.
-    fn spawn(
+    pub(super) fn spawn(
         self: &Arc<Self>,
         name: &'static str,
-        round: fn(&Self) -> Result<Duration>,
+        mut round: impl FnMut(&Self) -> Result<Duration> + Send + 'static,
     ) -> Result<()> {
         let service = Arc::clone(self);
         let run = move || {

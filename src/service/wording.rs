@@ -8,6 +8,8 @@ use std::time::Duration;
 
 use super::advice::Advice;
 use super::prose::{listed, quoted};
+use super::report::SnapshotStatus;
+use crate::size::size;
 
 /// What the wording depends on, beside the advice. Paths are in the form that `printable` gives.
 #[derive(Default)]
@@ -25,6 +27,10 @@ pub(super) struct Circumstances {
     pub(super) leaving: Vec<String>,
     /// The disks that are full while the others are not.
     pub(super) limiting: Vec<String>,
+    pub(super) snapshots: SnapshotStatus,
+    /// Whether any damaged file is in a snapshot, and whether any is not.
+    pub(super) damage_in_snapshots: bool,
+    pub(super) damage_is_live: bool,
 }
 
 pub(super) fn put_into_words(advice: &[Advice], now: &Circumstances) -> Vec<String> {
@@ -65,7 +71,10 @@ pub(super) fn put_into_words(advice: &[Advice], now: &Circumstances) -> Vec<Stri
         }
     }
     let stopped = advice.contains(&Advice::WritesFail);
-    groups.iter().map(|(piece, paths)| now.sentence(piece, paths, stopped)).collect()
+    let say = |(piece, paths): &(&Advice, Vec<&str>)| {
+        now.sentence(piece, paths, stopped) + &now.about_snapshots(piece)
+    };
+    groups.iter().map(say).collect()
 }
 
 /// A piece is given only while none is more urgent. That keeps "nothing needs doing" from standing
@@ -127,6 +136,40 @@ impl Circumstances {
         format!("Free space on {}, or {add}.", listed(&self.limiting))
     }
 
+    /// What to add to a piece that asks for room, with a space before it.
+    fn about_snapshots(&self, piece: &Advice) -> String {
+        let SnapshotStatus { count, bytes_held, freeing, .. } = self.snapshots;
+        if !matches!(piece, Advice::Full | Advice::MakeRoom { .. }) {
+            return String::new();
+        }
+        let coming = if freeing { " The space of deleted snapshots is still coming back." } else { "" };
+        if count == 0 {
+            return coming.into();
+        }
+        let held = match bytes_held {
+            0 => String::new(),
+            bytes => format!(", and snapshots hold up to {} already", size(bytes)),
+        };
+        format!(
+            "{coming} Deleting a file frees nothing while a snapshot has it{held}: see {}, and {}.",
+            self.command("snapshot list", &[]),
+            self.run("snapshot delete", &["NAME"])
+        )
+    }
+
+    fn how_to_drop_damage(&self) -> String {
+        let files = "delete the damaged files and restore them from a backup";
+        let snapshots = format!(
+            "copy out what you need of the snapshots that are named, and {}",
+            self.run("snapshot delete", &["NAME"])
+        );
+        match (self.damage_in_snapshots, self.damage_is_live) {
+            (false, _) => files.into(),
+            (true, false) => snapshots,
+            (true, true) => format!("{files}; then {snapshots}"),
+        }
+    }
+
     /// `paths` are the disks that the piece is about. `stopped` is whether writes fail.
     fn sentence(&self, piece: &Advice, paths: &[&str], stopped: bool) -> String {
         let (names, away) = (listed(paths), listed(&self.away));
@@ -172,8 +215,9 @@ impl Circumstances {
                 format!("Some files cannot be read{writes}. {}", self.bring_back_or(&salvage))
             }
             Advice::DeleteDamaged => format!(
-                "Some files cannot be read{writes}. {}",
-                self.bring_back_or("delete the damaged files and restore them from a backup")
+                "Some files{} cannot be read{writes}. {}",
+                if self.damage_in_snapshots && !self.damage_is_live { " that only snapshots hold" } else { "" },
+                self.bring_back_or(&self.how_to_drop_damage())
             ),
             Advice::MoreDamaged => "More files may be damaged than are listed.".into(),
             Advice::BringBack(_) => {

@@ -26,7 +26,5 @@ pub(crate) use fs::{
 };
 pub(crate) use handle::Volume;
 pub(crate) use settings::{Access, AccessTimes, Atime, Settings};
-pub(crate) use snapshot::{Difference, SnapshotTotals};
-#[cfg(test)]
-pub(crate) use snapshot::{DifferenceKind, SNAPSHOTS_MAX};
+pub(crate) use snapshot::{Difference, DifferenceKind, SNAPSHOTS_MAX, SnapshotTotals, check_snapshot_name};
 pub(crate) use space::Urgency;

@@ -90,3 +90,33 @@ fn fsx_passes_while_disks_are_rebuilt() {
     let (code, scrub) = rig.json("scrub");
     assert_eq!((code, &scrub["blocks_healed"]), (0, &0.into()), "{scrub}");
 }
+
+#[test]
+fn fsx_passes_while_snapshots_come_and_go() {
+    let rig = mounted_with("cache_size=1M");
+    let snapshot = |verb: &str, round: usize| {
+        succeed(command(DETFS).args(["snapshot", verb]).arg(&rig.mnt).arg(round.to_string()));
+    };
+    let content = |round: usize| sh(&rig.path(format!(".snapshots/{round}")), "find . -type f -exec dd if={} iflag=direct bs=1M status=none ';' | cksum");
+    let has_overlapped = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        let running = scope.spawn(|| {
+            let seeds = (0..10 * SEEDS).take_while(|seed| *seed < SEEDS || !has_overlapped.load(SeqCst));
+            seeds.for_each(|seed| fsx(&rig, 400 + seed));
+        });
+        let (mut kept, mut random) = (Vec::new(), fastrand::Rng::with_seed(1));
+        for round in (0..).take_while(|_| !running.is_finished()) {
+            snapshot("create", round);
+            kept.push((round, content(round)));
+            if kept.len() > 3 {
+                let (old, then) = kept.remove(random.usize(..3));
+                assert_eq!(content(old), then, "snapshot {old}");
+                snapshot("delete", old);
+                has_overlapped.store(true, SeqCst);
+            }
+        }
+        kept.iter().for_each(|(round, then)| assert_eq!(&content(*round), then));
+    });
+    assert!(has_overlapped.load(SeqCst));
+    rig.wait_state("healthy");
+}

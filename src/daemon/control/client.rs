@@ -12,7 +12,7 @@ use super::address;
 use super::message::{REPLY_BYTES, Reply, Request, receive, send};
 use crate::backend::{MountEntry, printable};
 use crate::daemon::request::Remount;
-use crate::daemon::{Job, Outcome, mountpoint};
+use crate::daemon::{DifferenceLine, Job, Outcome, mountpoint};
 use crate::error::{Error, Result};
 use crate::maintenance::Progress;
 
@@ -84,6 +84,26 @@ impl Client {
                 Reply::Progress(progress) => on_progress(progress),
                 Reply::Done(outcome) => return Ok(*outcome),
                 _ => return Err(self.out_of_turn()),
+            }
+        }
+    }
+
+    /// Gives `take` the differences in batches, until it returns false.
+    pub(crate) fn diff(
+        mut self,
+        old: String,
+        new: Option<String>,
+        mut take: impl FnMut(Vec<DifferenceLine>) -> Result<bool>,
+    ) -> Result<()> {
+        self.send(&Request::Diff { old, new })?;
+        loop {
+            let goes_on = match self.receive()? {
+                Reply::Differences(lines) => take(lines)?,
+                Reply::DiffEnded => false,
+                _ => return Err(self.out_of_turn()),
+            };
+            if !goes_on {
+                return Ok(());
             }
         }
     }

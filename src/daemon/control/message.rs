@@ -6,12 +6,14 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::daemon::request::Remount;
-use crate::daemon::{Job, Outcome};
+use crate::daemon::{DifferenceLine, Job, Outcome};
 use crate::error::Error;
 use crate::maintenance::Progress;
 
 /// Room for two paths of the greatest length, spelled as numbers.
 pub(super) const REQUEST_BYTES: u64 = 64 << 10;
+/// Room for the names of all snapshots, which only the owner and root get.
+pub(super) const TRUSTED_REQUEST_BYTES: u64 = 8 << 20;
 /// Room for a long list of damaged files.
 pub(super) const REPLY_BYTES: u64 = 256 << 20;
 
@@ -27,6 +29,8 @@ pub(super) enum Request {
     CheckRemount(Remount),
     /// Says that the kernel has made the remount, so that the daemon is to follow it.
     FinishRemount(Remount),
+    /// Asks how a snapshot differs from another, or from the live files.
+    Diff { old: String, new: Option<String> },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -36,6 +40,9 @@ pub(super) enum Reply {
     /// Sent while a job runs, also as a sign of life.
     Progress(Option<Progress>),
     Done(Box<Outcome>),
+    /// The next part of a diff. An empty one is a sign of life.
+    Differences(Vec<DifferenceLine>),
+    DiffEnded,
     Watching,
     StillMounted,
     RemountAccepted,

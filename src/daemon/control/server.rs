@@ -8,10 +8,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::address;
-use super::message::{REQUEST_BYTES, Reply, Request, receive, send};
+use super::message::{REQUEST_BYTES, Reply, Request, TRUSTED_REQUEST_BYTES, receive, send};
 use crate::daemon::alerts::AlertCommand;
 use crate::daemon::request::{FixedOptions, Remount};
 use crate::daemon::session::Mounted;
+use crate::daemon::snapshots::{SnapshotJob, send_differences};
 use crate::daemon::{Job, NewSettings, Outcome, check_apart, mountpoint, spawn};
 use crate::error::{Error, Result};
 use crate::service::Service;
@@ -94,10 +95,22 @@ impl Server {
         send(stream, &Reply::Hello)?;
         let mut reader = BufReader::new(stream);
         let refuse = |message: String| send(stream, &Reply::Failed { usage: false, message });
-        match receive(&mut reader, REQUEST_BYTES) {
+        match receive(&mut reader, if trusted { TRUSTED_REQUEST_BYTES } else { REQUEST_BYTES }) {
             Err(error) => refuse(format!(
                 "the daemon cannot read the request ({error}): is it another version of detfs?"
             )),
+            Ok(Request::Run(Job::Snapshot(SnapshotJob::RollBack(_)))) => {
+                refuse("a rollback needs a pool that is not mounted: unmount it first".into())
+            }
+            Ok(Request::Diff { old, new }) if trusted => {
+                // The reader may be a pager, which waits for a person.
+                stream.set_write_timeout(None)?;
+                let sent = send_differences(&self.service, (&old, new.as_deref()), |lines| {
+                    send(stream, &Reply::Differences(lines))
+                        .map_err(|error| Error::io("cannot send the differences", error))
+                });
+                send(stream, &sent.as_ref().map_or_else(Reply::from, |()| Reply::DiffEnded))
+            }
             Ok(Request::Run(job)) if trusted || matches!(job, Job::Status) => {
                 let reply = match self.run(&job, stream, trusted) {
                     Ok(outcome) => Reply::Done(Box::new(outcome)),

@@ -17,13 +17,9 @@ mod names;
 mod rollback;
 
 pub(in crate::volume) use browse::{enter, find_root, list_roots};
-#[cfg(test)]
-pub(crate) use catalog::SNAPSHOTS_MAX;
-pub(crate) use catalog::SnapshotTotals;
+pub(crate) use catalog::{SNAPSHOTS_MAX, SnapshotTotals};
 pub(in crate::volume) use covered::gaps;
-pub(crate) use diff::Difference;
-#[cfg(test)]
-pub(crate) use diff::DifferenceKind;
+pub(crate) use diff::{Difference, DifferenceKind};
 pub(in crate::volume) use keep::{bounded_change, punch_file};
 pub(in crate::volume) use layers::file_extents;
 pub(crate) use names::check_snapshot_name;
