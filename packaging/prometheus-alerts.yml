@@ -47,6 +47,17 @@ groups:
           summary: "The pool at {{ $labels.mountpoint }} is not healthy."
           description: "`detfs status` says what to do next."
 
+      - alert: DetfsSnapshotsFailing
+        expr: >-
+          (detfs_snapshot_schedule_failing == 1)
+          * on (job, instance, pool) group_left (mountpoint) detfs_info
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The pool at {{ $labels.mountpoint }} gets no new snapshots."
+          description: "`detfs status` says why."
+
       - alert: DetfsReadOnly
         expr: >-
           (detfs_read_only == 1)

@@ -207,11 +207,14 @@ Examples:
         words: Vec<OsString>,
     },
     /// Take, list, compare and delete snapshots, or roll back to one
-    #[command(subcommand, after_help = "\
+    #[command(
+        subcommand,
+        after_help = "\
 Examples:
   detfs snapshot create /srv/tank monday
   detfs snapshot diff /srv/tank monday
-  cp -a /srv/tank/.snapshots/monday/photos /srv/tank/")]
+  cp -a /srv/tank/.snapshots/monday/photos /srv/tank/"
+    )]
     Snapshot(SnapshotCommand<OpenArgs>),
     /// Add a disk, and spread the data over it
     #[command(
@@ -248,7 +251,9 @@ impl Command {
     pub(super) fn open_arguments(&self) -> Option<&OpenArgs> {
         match self {
             Self::Mount { open, .. } => Some(open),
-            Self::Snapshot(SnapshotCommand::List { open, .. } | SnapshotCommand::Rollback { open, .. }) => Some(open),
+            Self::Snapshot(
+                SnapshotCommand::List { open, .. } | SnapshotCommand::Rollback { open, .. },
+            ) => Some(open),
             Self::Status { target, .. }
             | Self::History(target)
             | Self::Repair { target, .. }

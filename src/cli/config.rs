@@ -127,7 +127,8 @@ fn apply(
     item: &Spanned<DeValue<'_>>,
     folder: &Path,
 ) -> Result<(), String> {
-    let numeric = SETTINGS.contains(&name) && !["alert_command", "snapshot_directory"].contains(&name);
+    let numeric =
+        SETTINGS.contains(&name) && !["alert_command", "snapshot_directory"].contains(&name);
     let value = match item.get_ref() {
         DeValue::String(text) => text.to_string(),
         DeValue::Integer(number) if numeric => number.to_string(),

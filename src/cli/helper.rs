@@ -69,7 +69,8 @@ fn remount(helper: &MountHelper, mut given: Vec<&str>) -> Result<()> {
     apply(&mut options, &given, helper.sloppy)?;
     let Options { disks, settings, flags, alert_command, schedule, named, .. } = options;
     let mountpoint = resolve(&helper.mountpoint);
-    let request = MountRequest { disks, mountpoint, settings, flags, alert_command, schedule, create: None };
+    let request =
+        MountRequest { disks, mountpoint, settings, flags, alert_command, schedule, create: None };
     daemon::remount(&request, &named, helper.fake)
 }
 

@@ -67,8 +67,16 @@ pub(super) fn describe(status: &Status, mountpoint: Option<&str>) -> Vec<String>
         ("stored_bytes", "Data that files refer to.", status.bytes_stored),
         ("dead_bytes", "Data that compaction can give back.", status.bytes_dead),
         ("snapshots", "How many snapshots there are.", status.snapshots.count.into()),
-        ("snapshot_held_bytes", "Old data that is kept for snapshots, at most.", status.snapshots.bytes_held),
-        ("snapshot_schedule_failing", "1 if the schedule's last attempt failed.", status.snapshots.schedule_failing.into()),
+        (
+            "snapshot_held_bytes",
+            "Old data that is kept for snapshots, at most.",
+            status.snapshots.bytes_held,
+        ),
+        (
+            "snapshot_schedule_failing",
+            "1 if the schedule's last attempt failed.",
+            status.snapshots.schedule_failing.into(),
+        ),
         ("damaged_files", "Files known to be unreadable in part.", status.damaged_file_count),
         ("repair_rebuilt_bytes_total", "Bytes rebuilt since the mount.", repaired.bytes_rebuilt),
         (

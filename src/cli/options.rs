@@ -288,7 +288,8 @@ fn parse_label(name: &str, value: &str) -> Result<String, String> {
 
 fn parse_keep(value: &str) -> Result<u32, String> {
     let count = value.trim().parse().ok().filter(|count| *count <= KEEP_MAX);
-    count.ok_or_else(|| format!("`{value}` is not a number to keep: write one from 0 to {KEEP_MAX}"))
+    count
+        .ok_or_else(|| format!("`{value}` is not a number to keep: write one from 0 to {KEEP_MAX}"))
 }
 
 /// A size for which a few bytes can only mean a forgotten unit.

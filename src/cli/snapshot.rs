@@ -101,9 +101,9 @@ fn create(point: &Path, name: Option<String>) -> Result<()> {
         );
     }
     let path = point.join(&directory).join(&name);
-    let is_hidden = path.symlink_metadata().is_err_and(|error| {
-        matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
-    });
+    let is_hidden = path
+        .symlink_metadata()
+        .is_err_and(|error| matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory));
     if is_hidden {
         log::warn!(
             "it is not under {}: if the pool has a real {directory}, set snapshot_directory to another name and mount it again",

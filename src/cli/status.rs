@@ -83,7 +83,8 @@ fn snapshots(status: &Status) -> Option<String> {
     let snapshots = status.snapshots;
     let freeing = if snapshots.freeing { "; deleted ones are being freed" } else { "" };
     let (number, held) = (count(snapshots.count.into(), "snapshot"), size(snapshots.bytes_held));
-    (snapshots.count > 0 || snapshots.freeing).then(|| format!("{number}, holding up to {held}{freeing}"))
+    (snapshots.count > 0 || snapshots.freeing)
+        .then(|| format!("{number}, holding up to {held}{freeing}"))
 }
 
 fn scrub(status: &Status, now: SystemTime) -> String {

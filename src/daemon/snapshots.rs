@@ -29,11 +29,16 @@ pub(crate) enum SnapshotJob {
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum SnapshotOutcome {
     /// `directory` is the name in the root under which the snapshots are found.
-    Created { name: String, directory: String },
+    Created {
+        name: String,
+        directory: String,
+    },
     Listed(Vec<SnapshotLine>),
     Deleted,
     /// `kept` is the snapshot of the state from before.
-    RolledBack { kept: String },
+    RolledBack {
+        kept: String,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]

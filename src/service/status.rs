@@ -6,7 +6,8 @@ use std::time::Duration;
 use super::advice::{Advice, Facts, advise};
 use super::handle::{Failures, Service};
 use super::report::{
-    DiskIo, DiskState, DiskStatus, ErrorCounts, LastScrub, PoolState, RepairTraffic, SnapshotStatus, Status,
+    DiskIo, DiskState, DiskStatus, ErrorCounts, LastScrub, PoolState, RepairTraffic,
+    SnapshotStatus, Status,
 };
 use super::tolerance::Tolerance;
 use super::wording::{Circumstances, put_into_words};
@@ -70,8 +71,11 @@ impl Service {
         let snapshots = self.snapshot_totals();
         let Findings { census, repairing, unhealed, metadata_damaged, .. } =
             self.shared.findings.lock().clone();
-        let metadata_damaged =
-            metadata_damaged || snapshots.is_err() || totals.is_err() || upkeep.is_err() || volume.is_inconsistent();
+        let metadata_damaged = metadata_damaged
+            || snapshots.is_err()
+            || totals.is_err()
+            || upkeep.is_err()
+            || volume.is_inconsistent();
         let Failures { step: failure, commit, schedule } = self.failures.lock().clone();
         let commit_failure = commit.map(|(_, why)| why);
 
@@ -192,7 +196,8 @@ impl Service {
             |member: &MemberStatus| member.disk.is_none() || member.absence == Some(Absence::Hung);
         let directory = printable(self.volume.settings.snapshot_directory.as_ref());
         let prefix = format!("/{directory}/");
-        let is_in_snapshot = |file: &String| status.snapshots.count > 0 && file.starts_with(&prefix);
+        let is_in_snapshot =
+            |file: &String| status.snapshots.count > 0 && file.starts_with(&prefix);
         Circumstances {
             snapshots: status.snapshots,
             damage_in_snapshots: status.damaged_files.iter().any(is_in_snapshot),

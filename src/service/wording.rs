@@ -142,7 +142,8 @@ impl Circumstances {
         if !matches!(piece, Advice::Full | Advice::MakeRoom { .. }) {
             return String::new();
         }
-        let coming = if freeing { " The space of deleted snapshots is still coming back." } else { "" };
+        let coming =
+            if freeing { " The space of deleted snapshots is still coming back." } else { "" };
         if count == 0 {
             return coming.into();
         }

@@ -26,5 +26,7 @@ pub(crate) use fs::{
 };
 pub(crate) use handle::Volume;
 pub(crate) use settings::{Access, AccessTimes, Atime, Settings};
-pub(crate) use snapshot::{Difference, DifferenceKind, SNAPSHOTS_MAX, SnapshotTotals, check_snapshot_name};
+pub(crate) use snapshot::{
+    Difference, DifferenceKind, SNAPSHOTS_MAX, SnapshotTotals, check_snapshot_name,
+};
 pub(crate) use space::Urgency;

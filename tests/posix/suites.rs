@@ -97,11 +97,17 @@ fn fsx_passes_while_snapshots_come_and_go() {
     let snapshot = |verb: &str, round: usize| {
         succeed(command(DETFS).args(["snapshot", verb]).arg(&rig.mnt).arg(round.to_string()));
     };
-    let content = |round: usize| sh(&rig.path(format!(".snapshots/{round}")), "find . -type f -exec dd if={} iflag=direct bs=1M status=none ';' | cksum");
+    let content = |round: usize| {
+        sh(
+            &rig.path(format!(".snapshots/{round}")),
+            "find . -type f -exec dd if={} iflag=direct bs=1M status=none ';' | cksum",
+        )
+    };
     let has_overlapped = AtomicBool::new(false);
     std::thread::scope(|scope| {
         let running = scope.spawn(|| {
-            let seeds = (0..10 * SEEDS).take_while(|seed| *seed < SEEDS || !has_overlapped.load(SeqCst));
+            let seeds =
+                (0..10 * SEEDS).take_while(|seed| *seed < SEEDS || !has_overlapped.load(SeqCst));
             seeds.for_each(|seed| fsx(&rig, 400 + seed));
         });
         let (mut kept, mut random) = (Vec::new(), fastrand::Rng::with_seed(1));

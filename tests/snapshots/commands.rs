@@ -27,16 +27,21 @@ fn a_deletion_is_undone_and_the_space_is_accounted_for() {
     fs::remove_file(rig.path("film")).unwrap();
     assert_noise(&rig.path(".snapshots/monday/film"), 1, MIB);
 
-    let held = json!({ "count": 1, "bytes_held": MIB, "freeing": false, "schedule_failing": false });
+    let held =
+        json!({ "count": 1, "bytes_held": MIB, "freeing": false, "schedule_failing": false });
     rig.wait_status("the snapshot holds the file", |status| status["snapshots"] == held);
     rig.wait_state("healthy");
     assert_has(&detfs(&rig, "status mnt", 0).out, &["1 snapshot, holding up to 1.0 MiB"]);
     let metrics = detfs(&rig, "status --prometheus mnt", 0).out;
-    let is_held = |line: &str| line.starts_with("detfs_snapshot_held_bytes") && line.ends_with(" 1048576");
+    let is_held =
+        |line: &str| line.starts_with("detfs_snapshot_held_bytes") && line.ends_with(" 1048576");
     assert!(metrics.lines().any(is_held), "{metrics}");
     let line = &json(&rig, "snapshot list --json mnt")[0];
     assert_eq!((&line["bytes_unique"], &line["scheduled"]), (&json!(MIB), &json!(false)));
-    assert_has(&detfs(&rig, "snapshot list mnt", 0).out, &["FREES\n  monday  2", "Z  hand  1.0 MiB\n"]);
+    assert_has(
+        &detfs(&rig, "snapshot list mnt", 0).out,
+        &["FREES\n  monday  2", "Z  hand  1.0 MiB\n"],
+    );
 
     detfs(&rig, "snapshot create mnt second", 0);
     detfs(&rig, "snapshot delete mnt monday second", 0);
@@ -70,7 +75,8 @@ fn diff_names_each_change_as_text_and_as_json() {
     assert_eq!(detfs(&rig, "snapshot diff mnt a", 0).out, "");
     sh(&rig.mnt, r"rm gone; echo 3 >>edited; mv old new; touch $'odd\n\e\xff'");
     detfs(&rig, "snapshot create mnt b", 0);
-    let expected = "removed  /gone\nchanged  /edited\nrenamed  /old/ -> /new/\nadded    /odd\\x0a\\x1b\\xff\n";
+    let expected =
+        "removed  /gone\nchanged  /edited\nrenamed  /old/ -> /new/\nadded    /odd\\x0a\\x1b\\xff\n";
     assert_eq!(detfs(&rig, "snapshot diff mnt a", 0).out, expected);
 
     // Several batches, and more than a pipe holds.
@@ -78,8 +84,14 @@ fn diff_names_each_change_as_text_and_as_json() {
     assert_eq!(detfs(&rig, "snapshot diff mnt a b", 0).out, expected);
     let all = json(&rig, "snapshot diff --json mnt a");
     assert_eq!(all.as_array().unwrap().len(), 1004);
-    assert_eq!(all[2], json!({ "change": "renamed", "path": "/new", "from": "/old", "directory": true }));
-    assert_eq!(sh(&rig.top, &format!("'{DETFS}' snapshot diff mnt a | head -n 1")), "removed  /gone\n");
+    assert_eq!(
+        all[2],
+        json!({ "change": "renamed", "path": "/new", "from": "/old", "directory": true })
+    );
+    assert_eq!(
+        sh(&rig.top, &format!("'{DETFS}' snapshot diff mnt a | head -n 1")),
+        "removed  /gone\n"
+    );
 }
 
 #[test]
@@ -126,7 +138,10 @@ fn slips_are_refused_in_one_line_and_change_nothing() {
         ("diff --json mnt one two", 2, "no snapshot \"two\""),
     ] {
         let Ran { out, err, .. } = detfs(&rig, &format!("snapshot {line}"), code);
-        assert!(out.is_empty() && err.lines().count() == 1 && err.contains(said), "{line}: {out}{err}");
+        assert!(
+            out.is_empty() && err.lines().count() == 1 && err.contains(said),
+            "{line}: {out}{err}"
+        );
     }
     rig.remount("ro,snapshots_hourly=1");
     assert_has(&detfs(&rig, "snapshot create mnt", 1).err, &["read-only"]);
@@ -141,7 +156,10 @@ fn slips_are_refused_in_one_line_and_change_nothing() {
 fn other_users_neither_change_snapshots_nor_see_names() {
     let rig = Rig::blank(3).with_mounted_pool("allow_other");
     detfs(&rig, "snapshot create mnt one", 0);
-    sh(&rig.top, &format!("cp '{DETFS}' detfs; mkdir -m 700 mnt/private; touch mnt/private/secret"));
+    sh(
+        &rig.top,
+        &format!("cp '{DETFS}' detfs; mkdir -m 700 mnt/private; touch mnt/private/secret"),
+    );
     for line in ["create mnt", "list mnt", "delete mnt one", "diff mnt one"] {
         let mut other = command("setpriv");
         other.args(["--reuid=65534", "--regid=65534", "--clear-groups", "./detfs", "snapshot"]);
@@ -160,7 +178,9 @@ fn a_real_directory_keeps_its_name_and_a_setting_gives_another() {
     rig.remount("");
     assert_has(&detfs(&rig, "snapshot create mnt two", 0).err, &["set snapshot_directory"]);
     rig.unmount();
-    for (option, said) in [("snapshot_directory=a/b", "no slash"), ("snapshots_daily=2001", "0 to 2000")] {
+    for (option, said) in
+        [("snapshot_directory=a/b", "no slash"), ("snapshots_daily=2001", "0 to 2000")]
+    {
         assert_has(&rig.try_mount(&rig.disks, &[], option).unwrap_err(), &[said]);
     }
 }

@@ -21,14 +21,21 @@ fn configure(rig: &Rig) -> String {
     let mut smbd = "smbd".to_owned();
     if Path::new(UNPACKED).exists() {
         let module = sh(&rig.top, &format!("find {UNPACKED} -name shadow_copy2.so"));
-        share = share.replace("shadow_copy2", module.trim());
+        share = format!("preload modules = {module}{share}");
         smbd = format!("{UNPACKED}/usr/sbin/smbd");
     }
     require(&smbd, "tests/run");
     require("smbclient", "tests/run");
     let state = rig.top.join("samba");
     fs::create_dir(&state).unwrap();
-    let places = ["private dir", "lock dir", "state directory", "cache directory", "pid directory", "ncalrpc dir"];
+    let places = [
+        "private dir",
+        "lock dir",
+        "state directory",
+        "cache directory",
+        "pid directory",
+        "ncalrpc dir",
+    ];
     let places = places.map(|place| format!("{place} = {}\n", state.display())).concat();
     let global = "interfaces = 127.0.0.1\nbind interfaces only = yes\ndisable netbios = yes\n\
                   load printers = no\nmap to guest = bad user\nguest ok = yes\n";

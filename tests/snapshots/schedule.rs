@@ -17,7 +17,10 @@ fn a_mount_takes_what_the_schedule_has_missed() {
         let is_new = |name: &String| name != "auto-by-hand" && !taken.contains(name);
         wait_until("a snapshot is taken", || names(&rig).iter().any(is_new));
         let newest = names(&rig).pop().unwrap();
-        assert_eq!(fs::read_to_string(rig.path(format!(".snapshots/{newest}/file"))).unwrap(), round);
+        assert_eq!(
+            fs::read_to_string(rig.path(format!(".snapshots/{newest}/file"))).unwrap(),
+            round
+        );
         taken.push(newest);
         rig.remount("");
     }

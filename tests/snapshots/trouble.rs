@@ -27,10 +27,14 @@ fn a_schedule_that_cannot_take_a_snapshot_says_so_and_deletes_none() {
     rig.remount("");
     fs::write(rig.path("file"), "changed").unwrap();
     rig.unmount();
-    // Other files take all of the disks but a MiB.
-    sh(&rig.top, "for d in d?; do fallocate -l $(($(df -B1 --output=avail $d | tail -1) - 2**20)) $d/other; done");
+    // Other files take all of the disks but a little.
+    sh(
+        &rig.top,
+        "for d in d?; do fallocate -l $(($(df -B1 --output=avail $d | tail -1) - 2**16)) $d/other; done",
+    );
     rig.mount("snapshots_hourly=1");
-    let status = rig.wait_status("it fails", |status| status["snapshots"]["schedule_failing"] == true);
+    let status =
+        rig.wait_status("it fails", |status| status["snapshots"]["schedule_failing"] == true);
     assert_has(&advice(&status), &["the schedule cannot take", "the pool is full"]);
     assert_eq!(status["snapshots"]["count"], 1);
 }
@@ -42,7 +46,10 @@ fn damage_that_only_a_snapshot_holds_goes_with_it() {
     detfs(&rig, "snapshot create mnt old", 0);
     fs::remove_file(rig.path("film")).unwrap();
     rig.unmount();
-    rig.disks[..2].iter().flat_map(|disk| shards_of(disk)).for_each(|shard| fs::remove_file(shard).unwrap());
+    rig.disks[..2]
+        .iter()
+        .flat_map(|disk| shards_of(disk))
+        .for_each(|shard| fs::remove_file(shard).unwrap());
     rig.mount("");
     let status = rig.wait_status("the advice names snapshots", |status| {
         advice(status).contains("that only snapshots hold")

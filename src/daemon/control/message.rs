@@ -30,7 +30,10 @@ pub(super) enum Request {
     /// Says that the kernel has made the remount, so that the daemon is to follow it.
     FinishRemount(Remount),
     /// Asks how a snapshot differs from another, or from the live files.
-    Diff { old: String, new: Option<String> },
+    Diff {
+        old: String,
+        new: Option<String>,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -11,7 +11,11 @@ const START: i64 = 1_767_225_600;
 
 fn snapshot(seconds: i64, period: Option<Period>) -> Snapshot {
     Snapshot {
-        moment: Moment { snapshot: SnapshotId(1), last_inode: InodeId::ROOT, born: Default::default() },
+        moment: Moment {
+            snapshot: SnapshotId(1),
+            last_inode: InodeId::ROOT,
+            born: Default::default(),
+        },
         name: date(seconds),
         taken: Time { seconds, nanoseconds: 0 },
         period,
@@ -46,7 +50,8 @@ fn a_busy_pool_keeps_the_end_of_each_period() {
         follow(schedule, &mut snapshots, Activity::Busy, now);
     }
     let names: Vec<&str> = snapshots.iter().map(|snapshot| &snapshot.name[5..16]).collect();
-    let ends = ["01-31", "02-28", "03-01", "03-08", "03-10", "03-11"].map(|day| day.to_owned() + "T23:59");
+    let ends =
+        ["01-31", "02-28", "03-01", "03-08", "03-10", "03-11"].map(|day| day.to_owned() + "T23:59");
     assert_eq!(names[..6], ends);
     assert_eq!(names[6..], ["03-12T02:59", "03-12T03:59", "03-12T04:59"]);
 }
@@ -82,7 +87,14 @@ fn nothing_is_done_without_a_change_or_a_schedule_or_to_drives_that_may_sleep() 
     }
     assert_eq!(
         [0, 59, 60, 89, 90, 9999].map(|seconds| Activity::after(Duration::from_secs(seconds))),
-        [Some(Activity::Busy), Some(Activity::Busy), Some(Activity::Quiet), Some(Activity::Quiet), None, None]
+        [
+            Some(Activity::Busy),
+            Some(Activity::Busy),
+            Some(Activity::Quiet),
+            Some(Activity::Quiet),
+            None,
+            None
+        ]
     );
 }
 

@@ -135,3 +135,16 @@ tests:
         expr: count by (alertname, name, mountpoint, path) (ALERTS{alertstate="firing"})
         exp_samples:
           - { labels: '{alertname="DetfsMetricsMissing", name="b"}', value: 1 }
+
+  - name: a schedule of snapshots that keeps failing
+    interval: 1m
+    input_series:
+      - { series: 'detfs_info{pool="a", mountpoint="/a"}', values: 1x20 }
+      - { series: 'detfs_info{pool="b", mountpoint="/b"}', values: 1x20 }
+      - { series: 'detfs_snapshot_schedule_failing{pool="a"}', values: 1x5 0x15 }
+      - { series: 'detfs_snapshot_schedule_failing{pool="b"}', values: 1x20 }
+    promql_expr_test:
+      - eval_time: 20m
+        expr: count by (alertname, name, mountpoint, path) (ALERTS{alertstate="firing"})
+        exp_samples:
+          - { labels: '{alertname="DetfsSnapshotsFailing", mountpoint="/b"}', value: 1 }
