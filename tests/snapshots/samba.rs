@@ -4,7 +4,7 @@ use std::fs;
 use std::net::TcpListener;
 use std::os::fd::OwnedFd;
 use std::path::Path;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 
 use crate::commands::names;
 use crate::common::*;
@@ -13,18 +13,24 @@ use crate::shell::*;
 /// Where `tests/run` unpacks the server, unless it is installed.
 const UNPACKED: &str = "/usr/local/lib/detfs-tests/samba";
 
-/// Writes smb.conf, and returns the server's program.
-fn configure(rig: &Rig) -> String {
+fn smbd() -> Command {
+    if !Path::new(UNPACKED).exists() {
+        require("smbd", "tests/run");
+        return command("smbd");
+    }
+    // It loads modules from one fixed place, so it gets a view of its own with them there.
+    let script = r#"modules=$("$0/usr/sbin/smbd" -b | sed -n 's/^ *MODULESDIR: //p')
+        mount -t overlay -o "lowerdir=$0$modules:$modules" none "$modules"
+        exec "$0/usr/sbin/smbd" "$@""#;
+    let mut smbd = command("unshare");
+    smbd.args(["--mount", "sh", "-ec", script, UNPACKED]);
+    smbd
+}
+
+fn configure(rig: &Rig) {
     let page = fs::read_to_string(format!("{SOURCE}/docs/snapshots.md")).unwrap();
     let share = page.split_once("```ini\n").unwrap().1.split_once("```").unwrap().0;
-    let mut share = share.replace("/srv/tank", rig.mnt.to_str().unwrap());
-    let mut smbd = "smbd".to_owned();
-    if Path::new(UNPACKED).exists() {
-        let module = sh(&rig.top, &format!("find {UNPACKED} -name shadow_copy2.so"));
-        share = format!("preload modules = {module}{share}");
-        smbd = format!("{UNPACKED}/usr/sbin/smbd");
-    }
-    require(&smbd, "tests/run");
+    let share = share.replace("/srv/tank", rig.mnt.to_str().unwrap());
     require("smbclient", "tests/run");
     let state = rig.top.join("samba");
     fs::create_dir(&state).unwrap();
@@ -40,11 +46,10 @@ fn configure(rig: &Rig) -> String {
     let global = "interfaces = 127.0.0.1\nbind interfaces only = yes\ndisable netbios = yes\n\
                   load printers = no\nmap to guest = bad user\nguest ok = yes\n";
     fs::write(rig.top.join("smb.conf"), format!("[global]\n{global}{places}{share}")).unwrap();
-    smbd
 }
 
 /// Runs smbclient's commands. The server is started as inetd does it, for this one connection.
-fn client(rig: &Rig, smbd: &str, commands: &str) -> String {
+fn client(rig: &Rig, commands: &str) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     listener.set_nonblocking(true).unwrap();
     let port = listener.local_addr().unwrap().port().to_string();
@@ -56,7 +61,7 @@ fn client(rig: &Rig, smbd: &str, commands: &str) -> String {
         accepted = listener.accept().ok();
         accepted.is_some()
     });
-    let mut server = command(smbd);
+    let mut server = smbd();
     server.args(["--no-process-group", "-s"]).arg(rig.top.join("smb.conf"));
     server.arg("-l").arg(rig.top.join("samba"));
     let mut server = server.stdin(OwnedFd::from(accepted.unwrap().0)).spawn().unwrap();
@@ -79,14 +84,14 @@ fn samba_shows_previous_versions() {
     rig.remount("allow_other");
     fs::write(rig.path("work/report"), "third\n").unwrap();
 
-    let smbd = configure(&rig);
-    let info = client(&rig, &smbd, "allinfo work/report");
+    configure(&rig);
+    let info = client(&rig, "allinfo work/report");
     let mut versions: Vec<&str> = info.lines().filter(|line| line.starts_with("@GMT-")).collect();
     versions.sort_unstable();
     assert!(matches!(versions[..], ["@GMT-2020.01.02-03.04.05", _]), "{info}");
     fs::remove_dir_all(rig.path("work")).unwrap();
     for (version, content) in versions.iter().zip(["first\n", "second\n"]) {
-        client(&rig, &smbd, &format!("get {version}/work/report fetched"));
+        client(&rig, &format!("get {version}/work/report fetched"));
         assert_eq!(fs::read_to_string(rig.top.join("fetched")).unwrap(), content);
     }
 }

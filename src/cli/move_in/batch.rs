@@ -142,8 +142,10 @@ impl Batch {
         let Some(copy) = item.copy.clone() else {
             let place = sites.destination.at(&relative)?;
             let name = printable(&sites.destination.path.join(&relative));
-            let difference = self.compare(sites, item, &place)?;
-            return difference.map_or(Ok(()), |what| refusal(format!("{name} differs in {what}")));
+            let Some(what) = self.compare(sites, item, &place)? else { return Ok(()) };
+            let source = sites.tree_of(&item.entry).at(&relative)?;
+            let what = content::gravest_difference(what, &item.found, &source, &place)?;
+            return refusal(format!("{name} differs in {what}"));
         };
         let link = workshop.link(&sites.link_key(&item.entry, &item.found));
         let published = self.compare(sites, item, &copy).and_then(|difference| {
