@@ -100,7 +100,7 @@ def make_cold(filesystem: Filesystem) -> None:
 def report(bench: Bench) -> None:
     rig.figures_table(f"taking one with {bench.files:,} files", {name: taking(bench, name) for name in FILESYSTEMS})
     print()
-    columns = {}
+    columns: dict[str, dict[str, float]] = {}
     for name in FILESYSTEMS:
         none, many = (rig.medians(bench, partial(live_files, bench, name, count)) for count in [0, bench.snapshots])
         columns |= {f"{name}, none": none, f"{name}, {bench.snapshots:,}": many, f"{name}'s ratio": {kind: many[kind] / none[kind] for kind in none}}

@@ -89,7 +89,7 @@ fn samba_shows_previous_versions() {
     let mut versions: Vec<&str> = info.lines().filter(|line| line.starts_with("@GMT-")).collect();
     versions.sort_unstable();
     assert!(matches!(versions[..], ["@GMT-2020.01.02-03.04.05", _]), "{info}");
-    fs::remove_dir_all(rig.path("work")).unwrap();
+    fs::remove_file(rig.path("work/report")).unwrap();
     for (version, content) in versions.iter().zip(["first\n", "second\n"]) {
         client(&rig, &format!("get {version}/work/report fetched"));
         assert_eq!(fs::read_to_string(rig.top.join("fetched")).unwrap(), content);
