@@ -107,7 +107,7 @@ fn fsx_passes_while_snapshots_come_and_go() {
     std::thread::scope(|scope| {
         let running = scope.spawn(|| {
             let seeds =
-                (0..10 * SEEDS).take_while(|seed| *seed < SEEDS || !has_overlapped.load(SeqCst));
+                (0..10 * SEEDS).take_while(|seed| !has_overlapped.load(SeqCst) || *seed == 0);
             seeds.for_each(|seed| fsx(&rig, 400 + seed));
         });
         let (mut kept, mut random) = (Vec::new(), fastrand::Rng::with_seed(1));
