@@ -83,6 +83,7 @@ impl Daemon<'_> {
         self.service.note_mounted(point);
         self.service
             .start(self.alerts.as_ref().map_or_else(|| Box::new(drop) as _, Alerts::listener))?;
+        self.service.start_schedule(self.request.schedule)?;
 
         // A dead mount is cleared only now, so that until the pool is open programs get errors from
         // it rather than see the bare directory.
