@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
+use super::buffer::PAGE_BYTES;
 use super::traits::{Directory, File, Open, Patch, Ranges, Shards};
 use super::write_turns::WriteTurns;
 
@@ -60,9 +61,12 @@ fn size_of_all(parts: &[&[u8]]) -> u64 {
 
 /// Makes `parts` the whole content of a file.
 fn fill(file: &dyn File, parts: &[&[u8]]) -> io::Result<()> {
-    file.write_at(parts, 0)?;
-    let size = size_of_all(parts);
-    if file.size()? == size { Ok(()) } else { file.resize(size) }
+    let (size, old_size) = (size_of_all(parts), file.size()?);
+    // In a longer file, write to the end of the last sector: a write to part of one that cannot be
+    // read fails, and would again at each repair.
+    let padding = old_size.min(size.next_multiple_of(PAGE_BYTES as u64)).saturating_sub(size);
+    file.write_at(&[parts, &[&[0; PAGE_BYTES][..padding as usize]]].concat(), 0)?;
+    if old_size > size { file.resize(size) } else { Ok(()) }
 }
 
 impl Shards for ShardFiles {

@@ -2,7 +2,7 @@
 
 use super::pool;
 use crate::error::Error;
-use crate::service::PoolState;
+use crate::service::{DiskState, PoolState};
 use crate::sim::fault::{Fault, Stop};
 use crate::sim::run::Run;
 use crate::sim::world::path_of;
@@ -20,6 +20,15 @@ fn a_scrub_heals_unreadable_sectors_and_sets_no_disk_aside() {
     assert_eq!(report.state, PoolState::Healthy);
     assert!(report.blocks_healed >= 3);
     assert_eq!(run.service().scrub().unwrap().blocks_healed, 0);
+}
+
+#[test]
+fn a_short_shard_is_written_over_an_unreadable_sector_of_its_reserved_file() {
+    let mut run = pool((3, 2, 2), 3, 0);
+    run.fill(0, 100);
+    run.spoil(0, "/", 0);
+    run.attempt(|run| run.commit(Commit::Rest));
+    assert_eq!(run.disk_states(), [DiskState::Online; 3]);
 }
 
 #[test]
