@@ -172,9 +172,13 @@ fn roll_back(name: String, disks: &[PathBuf], options: Options) -> Result<()> {
         )));
     }
     say_on_interrupt("The rollback has stopped. At the next mount the files are either all rolled back or all unchanged; `detfs snapshot list` shows a new before-rollback snapshot if they are rolled back.".into())?;
-    let Outcome::Snapshot(SnapshotOutcome::RolledBack { kept }) =
-        target.run(Job::Snapshot(SnapshotJob::RollBack(name.clone())))?
-    else {
+    let outcome = match target.run(Job::Snapshot(SnapshotJob::RollBack(name.clone()))) {
+        Err(Error::NoSpace) => Err(Error::Refused(
+            "the pool has no room for the rollback, so nothing was changed: mount it, and delete other snapshots or add a disk".into(),
+        )),
+        other => other,
+    };
+    let Outcome::Snapshot(SnapshotOutcome::RolledBack { kept }) = outcome? else {
         return Err(wrong_answer());
     };
     say(&format!(

@@ -180,7 +180,7 @@ fn no_pool_at(path: &Path) -> Result<Error> {
             printable(&mount.point)
         ),
         None => format!(
-            "no pool is mounted at {name}, and it is not a disk of one: `detfs list` shows those that are mounted"
+            "no pool is mounted at {name}, and it is not a disk of one: give the mountpoint, or the directory that holds detfs.index"
         ),
     }))
 }

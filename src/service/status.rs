@@ -143,10 +143,10 @@ impl Service {
             }),
             scrub_paused: upkeep.scrub.is_some()
                 && volume.scrub_stop().is_ok_and(|stop| stop.paused),
-            snapshots: snapshots.map_or(SnapshotStatus::default(), |totals| SnapshotStatus {
-                count: totals.count,
-                bytes_held: totals.held_bytes,
-                freeing: totals.is_freeing,
+            snapshots: snapshots.map_or(SnapshotStatus::default(), |all| SnapshotStatus {
+                count: all.count,
+                bytes_held: all.held_bytes.min(totals.live),
+                freeing: all.is_freeing,
                 schedule_failing: schedule.is_some(),
             }),
             damaged_file_count: damaged_files.len() as u64,

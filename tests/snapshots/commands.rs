@@ -127,6 +127,7 @@ fn slips_are_refused_in_one_line_and_change_nothing() {
     for (line, code, said) in [
         ("create mnt one", 1, "already"),
         ("create mnt a/b", 2, "no slash"),
+        (r"create mnt 'a\b'", 2, "backslash"),
         ("create mnt ''", 2, "1 to 255 bytes"),
         (r"create mnt $'\xff'", 2, "UTF-8"),
         ("create mnt a b", 2, "usage"),

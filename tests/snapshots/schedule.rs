@@ -11,7 +11,7 @@ fn a_mount_takes_what_the_schedule_has_missed() {
     let rig = Rig::blank(3).with_mounted_pool("");
     detfs(&rig, "snapshot create mnt auto-by-hand", 0);
     let mut taken = Vec::new();
-    for round in ["0", "1", "2"] {
+    for round in ["0", "1", "2", "3"] {
         fs::write(rig.path("file"), round).unwrap();
         rig.remount("snapshots_monthly=1");
         let is_new = |name: &String| name != "auto-by-hand" && !taken.contains(name);
@@ -24,9 +24,12 @@ fn a_mount_takes_what_the_schedule_has_missed() {
         taken.push(newest);
         rig.remount("");
     }
-    // Which of the first two stays depends on whether a month has ended meanwhile.
+    // Whether one of the first two stays, and which, depends on whether a month has ended meanwhile.
     let left = names(&rig);
-    assert_eq!((left.len(), &*left[0], &left[2]), (3, "auto-by-hand", &taken[2]));
+    assert!(
+        left.len() <= 4 && left[0] == "auto-by-hand" && left.ends_with(&taken[2..]),
+        "{left:?}"
+    );
     assert_eq!(json(&rig, "snapshot list --json mnt")[2]["scheduled"], true);
 
     // Unmounting waits for the schedule's first round.

@@ -136,7 +136,7 @@ impl Schedule {
         })
     }
 
-    /// Which to keep of the snapshots with these times: the newest, and the last of each of so many
+    /// Which to keep of the snapshots with these times: the two newest, and the last of each of so many
     /// periods before. Only periods that have a snapshot count, and only the order of taking says
     /// which is newer, so neither idle months nor a wrong clock make old snapshots expire.
     fn kept(self, times: &[i64]) -> Vec<bool> {
@@ -149,6 +149,8 @@ impl Schedule {
             let places = (0..times.len()).rev().filter(|place| is_last(place) || *place == 0);
             places.take(count as usize + 1).for_each(|place| kept[place] = true);
         }
+        // A mistake is itself a change, and must not take away the last state from before it.
+        kept.iter_mut().rev().take(2).for_each(|is_kept| *is_kept = true);
         kept
     }
 }

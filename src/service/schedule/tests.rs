@@ -57,9 +57,13 @@ fn a_busy_pool_keeps_the_end_of_each_period() {
 }
 
 #[test]
-fn a_deletion_never_replaces_the_state_from_before_its_period() {
-    assert_eq!(after_quiet(hourly(1), &[100, 200, 300]), [100, 300]);
-    assert_eq!(after_quiet(hourly(1), &[100, 300, 90 * DAY, 90 * DAY + 99]), [300, 90 * DAY + 99]);
+fn a_deletion_never_replaces_the_state_from_before_it_or_before_its_period() {
+    assert_eq!(after_quiet(hourly(1), &[100, 200, 300, 400]), [100, 300, 400]);
+    let later = 90 * DAY;
+    assert_eq!(
+        after_quiet(hourly(1), &[100, 300, later, later + 99, later + 200]),
+        [300, later + 99, later + 200]
+    );
 }
 
 #[test]

@@ -12,8 +12,8 @@ const SECONDS_MAX: i64 = 253_402_300_799;
 pub(crate) fn check_snapshot_name(name: &str) -> Result<()> {
     let rule = if name.is_empty() || name.len() > NAME_MAX_BYTES {
         "has 1 to 255 bytes"
-    } else if name.contains('/') || name.contains(char::is_control) {
-        "has no slash and no control character"
+    } else if name.contains(['/', '\\']) || name.contains(char::is_control) {
+        "has no slash, backslash or control character"
     } else if matches!(name, "." | "..") {
         "is not . or .."
     } else if name.starts_with('-') {
