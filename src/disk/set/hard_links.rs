@@ -8,7 +8,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::slot::DiskSlot;
-use crate::backend::{Directory, Executor, Open, printable};
+use crate::backend::{Directory, Executor, File, Open, PAGE_BYTES, is_shortage, printable};
 use crate::disk::format::names;
 
 /// How much one job copies. A whole index might take longer than the disk timeout.
@@ -67,7 +67,13 @@ fn copy_over(disk: &Jobs<'_>, name: &'static str) -> io::Result<()> {
     for offset in (0..size.max(1)).step_by(STEP_BYTES as usize) {
         disk.run(move |directory| {
             let mut bytes = vec![0; (size - offset).min(STEP_BYTES) as usize];
-            let length = directory.open(name, Open::Read)?.read_at(&mut bytes, offset)?;
+            let file = directory.open(name, Open::Read)?;
+            let length = match file.read_at(&mut bytes, offset) {
+                Err(error) if name == names::INDEX && !is_shortage(&error) => {
+                    read_sound_pages(&*file, &mut bytes, offset)?
+                }
+                other => other?,
+            };
             let copy = directory.open(names::UNSHARED, Open::Write)?;
             copy.write_at(&[&bytes[..length]], offset)?;
             copy.sync()
@@ -77,4 +83,21 @@ fn copy_over(disk: &Jobs<'_>, name: &'static str) -> io::Result<()> {
         directory.replace_file(name, names::UNSHARED)?;
         directory.sync_folder("")
     })
+}
+
+/// Reads part of the index a page at a time, and leaves zeros for those that cannot be read. They
+/// fail their checksums, and are healed. A journal cannot be read so: zeros would pass for its end.
+fn read_sound_pages(index: &dyn File, bytes: &mut [u8], offset: u64) -> io::Result<usize> {
+    for (page, at) in bytes.chunks_mut(PAGE_BYTES).zip((offset..).step_by(PAGE_BYTES)) {
+        match index.read_at(page, at) {
+            // The first two pages are the roots, and an unreadable one may be the newer.
+            Err(error) if is_shortage(&error) || at < 2 * PAGE_BYTES as u64 => return Err(error),
+            Err(error) => {
+                log::warn!("a page of the index is left out of its new copy: {error}");
+                page.fill(0);
+            }
+            Ok(_) => {}
+        }
+    }
+    Ok(bytes.len())
 }

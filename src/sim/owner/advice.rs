@@ -125,6 +125,10 @@ impl Run {
                 self.test_tolerance(&status);
             }
             if is_done {
+                // With snapshots every change may need room, so this advice is followed too.
+                if advice.contains(&Advice::Full) && status.snapshots.count > 0 {
+                    self.give_room();
+                }
                 break;
             }
             assert!(round < ROUNDS_MAX, "the advice does not lead to health: {status:?}");

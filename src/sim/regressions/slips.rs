@@ -1,7 +1,7 @@
 //! Slips of a hurried owner: a write-off that came too soon, and copies made with hard links.
 
 use super::{at_every_request, pool};
-use crate::service::Shape;
+use crate::service::{DiskState, Shape};
 use crate::sim::fault::{Phase, Stop};
 use crate::sim::run::Run;
 use crate::sim::world::Event;
@@ -36,4 +36,15 @@ fn metadata_that_is_shared_by_hard_links_is_never_written() {
         run.world.state().drives.iter_mut().for_each(|drive| drive.link_metadata());
         run.mount()
     });
+}
+
+#[test]
+fn an_unreadable_page_does_not_keep_an_index_from_being_unshared() {
+    let mut run = pool((2, 1, 1), 2, 0);
+    run.attempt(Run::close);
+    run.spoil(0, "index", 2);
+    run.world.state().drives.iter_mut().for_each(|drive| drive.link_metadata());
+    run.attempt(|run| run.idle(0));
+    assert!(!run.disk_states().contains(&DiskState::Faulted));
+    run.attempt(Run::read_all);
 }
