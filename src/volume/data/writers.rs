@@ -17,6 +17,9 @@ use crate::stripe::Lane;
 
 /// Streams beyond this many go to the shared lane.
 const STREAMS_MAX: usize = 16;
+/// With more fast writers than this, none is given a lane. Lanes would help few of them, and each
+/// commit would seal a short stripe for every lane.
+const CROWD: usize = 2 * STREAMS_MAX;
 const FILES_MAX: NonZeroUsize = NonZeroUsize::new(4096).expect("it is not zero");
 /// A file's speed is what was written to it in this period and the one before.
 const PERIOD: Duration = Duration::from_secs(16);
@@ -64,6 +67,15 @@ struct State {
 impl State {
     fn speed(&self, id: InodeId, period: u64) -> u64 {
         self.recent.peek(&id).map_or(0, |writer| writer.speed(period))
+    }
+
+    /// How many of the latest writers are streams, or soon will be.
+    fn count_coming(&self, pace: Pace) -> usize {
+        let is_coming = |(id, writer): &(&InodeId, &Writer)| {
+            self.lanes.contains(&Some(**id))
+                || (self.open.contains_key(id) && 2 * writer.speed(pace.period) >= pace.fast)
+        };
+        self.recent.iter().take(2 * CROWD).filter(is_coming).count()
     }
 }
 
@@ -120,7 +132,8 @@ impl Writers {
         let own = state.lanes.iter().position(|owner| *owner == Some(id));
         let free = || {
             let is_slow = |owner| state.speed(owner, pace.period) < pace.fast;
-            state.lanes.iter().position(|owner| owner.is_none_or(is_slow))
+            let lane = state.lanes.iter().position(|owner| owner.is_none_or(is_slow));
+            lane.filter(|_| state.count_coming(pace) <= CROWD)
         };
         let lane =
             if is_fast { own.or_else(|| follows_another.then(free).flatten()) } else { None };
@@ -142,12 +155,7 @@ impl Writers {
 
     /// How many streams there are or soon will be, for sharing out their memory.
     pub(super) fn count_streams(&self, pace: Pace) -> usize {
-        let state = self.0.lock();
-        let is_coming = |(id, writer): &(&InodeId, &Writer)| {
-            state.lanes.contains(&Some(**id))
-                || (state.open.contains_key(id) && 2 * writer.speed(pace.period) >= pace.fast)
-        };
-        state.recent.iter().take(4 * STREAMS_MAX).filter(is_coming).count().clamp(1, STREAMS_MAX)
+        self.0.lock().count_coming(pace).clamp(1, STREAMS_MAX)
     }
 
     /// Notes that the file being written was empty.
@@ -185,5 +193,16 @@ mod tests {
         writers.open(InodeId(2));
         writers.close(InodeId(2));
         assert_eq!([write(4, 1, 40), write(3, 500, 40)], [Lane::Shared, Lane::Stream(0)]);
+    }
+
+    #[test]
+    fn nobody_in_a_crowd_gets_a_lane() {
+        for (count, lanes) in [(CROWD as u64, STREAMS_MAX), (CROWD as u64 + 1, 0)] {
+            let (writers, pace) = (Writers::default(), Pace::new(Duration::ZERO, 1600));
+            let round = || (0..count).map(|id| writers.note_write(InodeId(id), 500, pace).0);
+            (0..count).for_each(|id| writers.open(InodeId(id)));
+            round().for_each(drop);
+            assert_eq!(round().filter(|lane| *lane != Lane::Shared).count(), lanes);
+        }
     }
 }
