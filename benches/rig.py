@@ -204,13 +204,15 @@ class Detfs(Filesystem):
         self.daemon: subprocess.Popen[bytes] | None = None
         # A command to start the daemon through.
         self.wrapper: list[str] = []
+        # Options of every mount.
+        self.options = "defaults"
         self.peak_memory = 0
         self.seconds_after_kill = 0.0
 
     def mount(self, options: str = "defaults") -> float:
         """Returns the seconds until the mount answers."""
         start = time.monotonic()
-        command: list[str | Path] = [*self.wrapper, self.binary, "mount", "--foreground", "-o", options, *self.disks, self.mnt]
+        command: list[str | Path] = [*self.wrapper, self.binary, "mount", "--foreground", "-o", f"{self.options},{options}", *self.disks, self.mnt]
         self.daemon = subprocess.Popen(command, env=os.environ | {"DETFS_LOG": "error"})
         while not self.answers():
             if self.daemon.poll() is not None or time.monotonic() > start + TIMEOUT_SECONDS:
@@ -259,9 +261,12 @@ class Detfs(Filesystem):
 
 
 @contextmanager
-def detfs(bench: Bench, count: int = 6, mode: int | None = None, disks: list[Path] | None = None) -> Iterator[Detfs]:
+def detfs(
+    bench: Bench, count: int = 6, mode: int | None = None, disks: list[Path] | None = None, options: str = "defaults"
+) -> Iterator[Detfs]:
     with bench.folder() as folder:
         pool = Detfs(bench.detfs, folder, disks or [folder / f"d{number}" for number in range(count)])
+        pool.options = options
         run(bench.detfs, "init", *(["--mode", mode] if mode else []), *pool.disks)
         try:
             pool.mount()

@@ -4,13 +4,14 @@
 use crate::{daemon, disk, meta, stripe};
 
 /// Each returns whether it accepted its input.
-const PARSERS: [fn(&[u8]) -> bool; 6] = [
+const PARSERS: [fn(&[u8]) -> bool; 7] = [
     disk::fuzz::label,
     stripe::fuzz::shard,
     meta::fuzz::journal,
     meta::fuzz::record,
     meta::fuzz::index,
     daemon::control::fuzz,
+    stripe::fuzz::frames,
 ];
 
 /// The first byte chooses a parser for the rest. Returns whether that accepted it.

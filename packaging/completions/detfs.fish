@@ -44,7 +44,7 @@ complete -c detfs -n "__fish_detfs_needs_command" -f -a "snapshot" -d 'Take, lis
 complete -c detfs -n "__fish_detfs_needs_command" -f -a "add" -d 'Add a disk, and spread the data over it'
 complete -c detfs -n "__fish_detfs_needs_command" -f -a "remove" -d 'Move a disk\'s data to the others and drop it, dead or alive'
 complete -c detfs -n "__fish_detfs_needs_command" -f -a "replace" -d 'Put a new disk in an old one\'s place, dead or alive'
-complete -c detfs -n "__fish_detfs_needs_command" -f -a "convert" -d 'Change parity, mode or width, for new and old data'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "convert" -d 'Change parity, mode or width, or apply the compression to old data'
 complete -c detfs -n "__fish_detfs_needs_command" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c detfs -n "__fish_detfs_using_subcommand plan" -l disks -d 'Number of disks' -r
 complete -c detfs -n "__fish_detfs_using_subcommand plan" -l sizes -d 'Size of each disk, to predict the usable space' -r
@@ -176,7 +176,7 @@ complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_su
 complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set snapshot add remove replace convert help" -f -a "add" -d 'Add a disk, and spread the data over it'
 complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set snapshot add remove replace convert help" -f -a "remove" -d 'Move a disk\'s data to the others and drop it, dead or alive'
 complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set snapshot add remove replace convert help" -f -a "replace" -d 'Put a new disk in an old one\'s place, dead or alive'
-complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set snapshot add remove replace convert help" -f -a "convert" -d 'Change parity, mode or width, for new and old data'
+complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set snapshot add remove replace convert help" -f -a "convert" -d 'Change parity, mode or width, or apply the compression to old data'
 complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set snapshot add remove replace convert help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c detfs -n "__fish_detfs_using_subcommand help; and __fish_seen_subcommand_from snapshot" -f -a "create" -d 'Take a snapshot of the whole pool'
 complete -c detfs -n "__fish_detfs_using_subcommand help; and __fish_seen_subcommand_from snapshot" -f -a "list" -d 'List the snapshots, and what deleting each would free'

@@ -64,7 +64,8 @@ Mount options:
   cache_size=64M, grace=5s, spare_after=30min, disk_timeout=30s,
   scrub_every=monthly, rate_limit=none, alert_command=COMMAND, fsname=NAME,
   snapshots_hourly=0, snapshots_daily=0, snapshots_weekly=0,
-  snapshots_monthly=0, snapshot_directory=.snapshots
+  snapshots_monthly=0, snapshot_directory=.snapshots,
+  compression=none|lz4|zstd
 
 Examples:
   detfs mount --create /mnt/disk{1..6}/tank /srv/tank
@@ -195,7 +196,7 @@ Examples:
     #[command(
         override_usage = "detfs set [OPTIONS] MOUNTPOINT KEY=VALUE...",
         after_help = "\
-The keys are grace, spare_after, scrub_every and rate_limit.
+The keys are grace, spare_after, scrub_every, rate_limit and compression.
 
 Examples:
   detfs set /srv/tank rate_limit=50M
@@ -234,10 +235,10 @@ Examples:
         after_help = "Examples:\n  detfs replace /srv/tank /mnt/disk3/tank /mnt/disk7/tank"
     )]
     Replace(ChangeArgs),
-    /// Change parity, mode or width, for new and old data
+    /// Change parity, mode or width, or apply the compression to old data
     #[command(
         override_usage = "detfs convert [OPTIONS] MOUNTPOINT",
-        after_help = "Examples:\n  detfs convert --parity 3 /srv/tank\n  detfs convert --no-wait --width 8 --mode 3 /srv/tank"
+        after_help = "Old data also gets the present compression; without options, only that.\n\nExamples:\n  detfs convert /srv/tank\n  detfs convert --parity 3 /srv/tank\n  detfs convert --no-wait --width 8 --mode 3 /srv/tank"
     )]
     Convert {
         #[command(flatten)]

@@ -60,6 +60,9 @@ fn describe(change: &Change) -> String {
                 "Replacing {old}. Add {new} to {list}; take {old} out once it is gone from `detfs status`."
             )
         }
+        Change::Convert(Shape { parity: None, mode: None, width: None }) => {
+            "Old data is being rewritten with the present compression.".into()
+        }
         Change::Convert(_) => {
             "New data now gets the new geometry; old data is being converted.".into()
         }

@@ -6,10 +6,12 @@ use super::args::{Command, ShapeArgs};
 use super::change::change;
 use super::exit::DONE;
 use super::options::Options;
+use super::target::Target;
 use super::{config, create, history, iostat, list, move_in, plan, set, snapshot, upkeep};
 use crate::backend::resolve;
 use crate::daemon::{self, Change, Started};
 use crate::error::{Error, Result};
+use crate::service::NOTHING_TO_CONVERT;
 
 pub(super) fn run(command: Command, config_file: Option<&Path>) -> Result<u8> {
     // Leave the config file to the background daemon: it may be a pipe, readable only once.
@@ -85,10 +87,14 @@ pub(super) fn run(command: Command, config_file: Option<&Path>) -> Result<u8> {
             change(&point, Change::Replace { old: old.into(), new: new.into() }, arguments.no_wait)
         }
         Command::Convert { shape, change: arguments } => {
-            if shape == ShapeArgs::default() {
-                return Err(usage("say what to change: --parity, --mode or --width"));
+            let split = split_mountpoint(&arguments.paths, &options, "convert MOUNTPOINT");
+            // Without a flag it applies the compression, and only a daemon knows if there is any.
+            let is_mounted =
+                || split.as_ref().is_ok_and(|(point, _)| Target::mounted(point).is_ok());
+            if shape == ShapeArgs::default() && !is_mounted() {
+                return Err(usage(NOTHING_TO_CONVERT));
             }
-            let (point, []) = split_mountpoint(&arguments.paths, &options, "convert MOUNTPOINT")?;
+            let (point, []) = split?;
             change(&point, Change::Convert(shape.into()), arguments.no_wait)
         }
     }

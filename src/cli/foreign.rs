@@ -74,6 +74,9 @@ pub(super) fn explain(name: &str) -> Option<String> {
             "the {name} is stored in the pool, and is no setting: give --{name} to `detfs init`, or to `detfs convert` for a pool that exists"
         ));
     }
+    if ["compress", "compress-force"].contains(&name) {
+        return Some("write compression=lz4 or compression=zstd".into());
+    }
     let matches =
         |known: &&str| name == *known || (known.ends_with(['.', '_']) && name.starts_with(known));
     let (_, reason) = OF_MERGERFS.iter().find(|(names, _)| names.iter().any(matches))?;

@@ -15,7 +15,12 @@ struct Metrics {
 
 impl Metrics {
     /// Each sample is its labels besides the pool's, and its value.
-    fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (String, u64)>) {
+    fn family<T: std::fmt::Display>(
+        &mut self,
+        name: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = (String, T)>,
+    ) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         self.lines.push(format!("# HELP detfs_{name} {help}"));
         self.lines.push(format!("# TYPE detfs_{name} {kind}"));
@@ -77,6 +82,7 @@ pub(super) fn describe(status: &Status, mountpoint: Option<&str>) -> Vec<String>
             "1 if the schedule's last attempt failed.",
             status.snapshots.schedule_failing.into(),
         ),
+        ("saved_bytes", "What compression has saved.", status.bytes_saved),
         ("damaged_files", "Files known to be unreadable in part.", status.damaged_file_count),
         ("repair_rebuilt_bytes_total", "Bytes rebuilt since the mount.", repaired.bytes_rebuilt),
         (
@@ -98,6 +104,14 @@ pub(super) fn describe(status: &Status, mountpoint: Option<&str>) -> Vec<String>
     ] {
         metrics.family(name, help, [(String::new(), value)]);
     }
+
+    let algorithm = label("algorithm", &status.compression.to_string());
+    metrics.family("compression", "1, with the algorithm for new data.", [(algorithm, 1)]);
+    metrics.family(
+        "compression_ratio",
+        "Data in stripes over what it was compressed to.",
+        [(String::new(), status.compression_ratio)],
+    );
 
     if let Some(progress) = &status.progress {
         let task = label("task", &word(progress.task));

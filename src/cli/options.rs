@@ -10,10 +10,12 @@ use super::units::{parse_schedule, parse_size, parse_time};
 use crate::daemon::{MountFlags, MountRequest};
 use crate::error::{Error, Result};
 use crate::service::{KEEP_MAX, Schedule, Shape};
+use crate::stripe::Compression;
 use crate::volume::{Access, Atime, Settings, check_snapshot_name};
 
 /// Names that take a value, both as config keys and as mount options.
-pub(super) const SETTINGS: [&str; 12] = [
+pub(super) const SETTINGS: [&str; 13] = [
+    "compression",
     "cache_size",
     "grace",
     "spare_after",
@@ -208,6 +210,7 @@ impl Options {
         let settings = &mut self.settings;
         match name {
             "cache_size" => settings.cache_bytes = parse_bulk(value)?,
+            "compression" => settings.compression = parse_compression(value)?,
             "grace" => settings.grace = parse_time(value)?,
             "spare_after" => settings.spare_after = parse_time(value)?,
             "disk_timeout" => {
@@ -274,6 +277,13 @@ pub(super) fn split_list(mut list: &str) -> Vec<&str> {
 /// An option's name, and its value if it has one.
 pub(super) fn split_option(option: &str) -> (&str, Option<&str>) {
     option.split_once('=').map_or((option, None), |(name, value)| (name.trim(), Some(value)))
+}
+
+fn parse_compression(value: &str) -> Result<Compression, String> {
+    let word = value.trim().to_lowercase();
+    let word = if ["off", "no", "false"].contains(&word.as_str()) { "none" } else { &word };
+    let known = Compression::ALL.into_iter().find(|known| known.to_string() == word);
+    known.ok_or_else(|| format!("`{value}` is no algorithm of detfs: write lz4, zstd or none"))
 }
 
 fn parse_label(name: &str, value: &str) -> Result<String, String> {
@@ -383,6 +393,10 @@ mod tests {
             ("grace", "the mount option grace needs a value: write grace=VALUE"),
             ("context", "the mount option context needs a value: write context=VALUE"),
             ("context=\"a,b", r#"context: `"a` is no label: write context="USER:ROLE:TYPE:LEVEL""#),
+            (
+                "compression=gzip",
+                "compression: `gzip` is no algorithm of detfs: write lz4, zstd or none",
+            ),
             ("ro=0", "the mount option ro takes no value"),
             ("cache_size=512", "cache_size: `512` is only 512 bytes: add a unit, as in 512M"),
             ("disk_timeout=0", "disk_timeout: it must be more than 0"),

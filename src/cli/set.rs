@@ -18,7 +18,7 @@ type Take = fn(&Options, &mut NewSettings);
 /// The settings that a running daemon can change, and how each is taken from parsed options.
 /// `alert_command` is none of them: root in a container may reach the control socket, and must not
 /// get to run a command outside it.
-const CHANGEABLE: [(&str, Take); 4] = [
+const CHANGEABLE: [(&str, Take); 5] = [
     ("grace", |given, new| new.settings.push(Setting::Grace(given.settings.grace))),
     ("spare_after", |given, new| {
         new.settings.push(Setting::SpareAfter(given.settings.spare_after))
@@ -27,6 +27,9 @@ const CHANGEABLE: [(&str, Take); 4] = [
         new.settings.push(Setting::ScrubEvery(given.settings.scrub_every))
     }),
     ("rate_limit", |given, new| new.settings.push(Setting::RateLimit(given.settings.rate_limit))),
+    ("compression", |given, new| {
+        new.settings.push(Setting::Compression(given.settings.compression))
+    }),
 ];
 
 pub(super) fn set(words: &[OsString], options: &Options) -> Result<u8> {

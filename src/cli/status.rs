@@ -11,6 +11,7 @@ use crate::service::{
     Status, listed,
 };
 use crate::size::size;
+use crate::stripe::Compression;
 
 const FILES_SHOWN: usize = 20;
 /// From this percentage on, a disk's share in use is coloured.
@@ -55,6 +56,11 @@ pub(super) fn describe_status(page: &mut Page, placed: &PlacedStatus, now: Syste
     page.field("code", &format!("width {width}, parity {parity}, mode {mode}"));
     page.field("space", &space(status));
     snapshots(status).iter().for_each(|line| page.field("snaps", line));
+    if status.compression != Compression::None || status.bytes_saved > 0 {
+        let (Status { compression, compression_ratio: ratio, .. }, saved) =
+            (status, size(status.bytes_saved));
+        page.field("data", &format!("compression {compression}, ratio {ratio:.2}, {saved} saved"));
+    }
     status.shared_devices.iter().for_each(|shared| page.field("device", &share(status, shared)));
     if let Some(progress) = &status.progress {
         page.field("work", &format!("{} {}", word(progress.task), describe_progress(progress)));
@@ -226,6 +232,9 @@ pub(super) mod tests {
             bytes_free: 1 << 30,
             bytes_stored: 1 << 39,
             bytes_dead: 0,
+            compression: Compression::None,
+            compression_ratio: 1.0,
+            bytes_saved: 0,
             disks: vec![online, away],
             limiting_disks: Vec::new(),
             progress: Some(Progress {

@@ -130,8 +130,8 @@ impl Job {
             Self::CancelScrub => changed(service.cancel_scrub()),
             Self::Clear(disk) => changed(service.clear_errors(disk.as_ref().map(Path::new))),
             Self::Set(new) => {
+                service.set(&new.settings)?;
                 service.note("set", format!("set {}", new.described));
-                new.settings.iter().for_each(|setting| service.set(*setting));
                 Ok(Outcome::Changed)
             }
             Self::History => service.history().map(Outcome::History),

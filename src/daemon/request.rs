@@ -29,6 +29,7 @@ impl MountRequest {
         let Self { settings, flags, .. } = self;
         let values: [(&str, &dyn std::fmt::Debug); _] = [
             ("cache_size", &settings.cache_bytes),
+            ("compression", &settings.compression),
             ("grace", &settings.grace),
             ("spare_after", &settings.spare_after),
             ("disk_timeout", &settings.disk_timeout),

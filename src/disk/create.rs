@@ -104,6 +104,7 @@ impl Disks {
             next_disk: DiskId(paths.len() as u16),
             members: claimed.iter().map(|(member, _)| member.clone()).collect(),
             closed: false,
+            compressed: false,
         };
         let options = OpenOptions {
             write: true,

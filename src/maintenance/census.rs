@@ -39,7 +39,7 @@ pub(crate) struct Census {
     pub(crate) work: BTreeMap<i32, u64>,
     /// Whether some of that work repairs missing shards, rather than only moving whole ones.
     pub(crate) repairs: bool,
-    /// The user bytes in stripes of a geometry other than the pool's.
+    /// The user bytes in stripes that have yet to be rewritten for a `convert`.
     pub(crate) unconverted: u64,
     /// The surveyed disks with files that could not be swept yet.
     pub(crate) with_strays: BTreeSet<DiskId>,
@@ -118,7 +118,7 @@ impl Census {
             self.damaged += 1;
             return;
         }
-        if record.geometry != self.situation.geometry {
+        if self.situation.is_unconverted(stripe) {
             self.unconverted += u64::from(record.length);
         }
         let moves = planner.moves(stripe);

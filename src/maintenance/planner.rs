@@ -153,7 +153,7 @@ mod tests {
     /// Five disks, the first two of which are as given.
     fn situation(first: [MemberFacts; 2]) -> Situation {
         let members = (0..).map(DiskId).zip(first.into_iter().chain([WELL; 3])).collect();
-        Situation { members, geometry: stripe(&[]).record.geometry }
+        Situation { members, geometry: stripe(&[]).record.geometry, recompression: None }
     }
 
     fn by_disk<T>(values: impl IntoIterator<Item = T>) -> BTreeMap<DiskId, T> {

@@ -108,7 +108,11 @@ impl SharedStatus {
                 MemberFacts { state, present: member.disk.is_some(), serving, trusted, overdue },
             )
         };
-        Situation { members: members.iter().map(facts).collect(), geometry: disks.geometry() }
+        Situation {
+            members: members.iter().map(facts).collect(),
+            geometry: disks.geometry(),
+            recompression: self.volume.recompression(),
+        }
     }
 
     /// The disks that a census may survey. In a pool open for writing a survey changes records and

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::code::{Geometry, NodeSet};
 use crate::disk::{DiskId, MemberState};
+use crate::meta::Recompression;
 use crate::stripe::Stripe;
 
 /// What matters of one member to the work on stripes.
@@ -24,6 +25,7 @@ pub(crate) struct MemberFacts {
 pub(crate) struct Situation {
     pub(crate) members: BTreeMap<DiskId, MemberFacts>,
     pub(crate) geometry: Geometry,
+    pub(crate) recompression: Option<Recompression>,
 }
 
 impl Situation {
@@ -56,6 +58,12 @@ impl Situation {
                 && self.members.get(&stripe.record.disks[*node]).is_some_and(|disk| disk.trusted)
         };
         stripe.nodes().filter(is_trusted).count() as i32 - stripe.record.geometry.d() as i32
+    }
+
+    /// Whether a stripe has yet to be rewritten for a `convert`.
+    pub(crate) fn is_unconverted(&self, stripe: &Stripe) -> bool {
+        stripe.record.geometry != self.geometry
+            || self.recompression.is_some_and(|ordered| ordered.wants(stripe))
     }
 
     pub(crate) fn is_damaged(&self, stripe: &Stripe) -> bool {

@@ -3,6 +3,7 @@
 use std::ops::Bound;
 use std::sync::Arc;
 
+use super::compression::{BytesSaved, Recompression};
 use super::index::{Page, Pages, Pointer};
 use super::journal::{self, JournalPage, next_item};
 use super::key::Record;
@@ -14,7 +15,7 @@ use crate::backend::PAGE_BYTES;
 use crate::checksum::Place;
 use crate::disk::{Errors, PoolId, root_place};
 use crate::error::{Error, Result};
-use crate::stripe::StripeRecord;
+use crate::stripe::{FrameTable, StripeRecord};
 
 const POOL: PoolId = PoolId(1);
 /// Bounds the walk, since a page that is its own child makes a very large tree.
@@ -81,6 +82,9 @@ pub(crate) fn record(bytes: &[u8]) -> bool {
         is::<Saved<Listing>>,
         is::<Saved<Link>>,
         is::<Saved<Part>>,
+        is::<FrameTable>,
+        is::<BytesSaved>,
+        is::<Recompression>,
     ];
     tables.iter().any(|is| is(key, value))
 }

@@ -4,6 +4,7 @@
 //! which counts whole or not at all. A checkpoint folds them into the *index*, a copy-on-write
 //! tree, and starts a new journal. So the state after a crash is the state at some commit.
 
+mod compression;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod handle;
@@ -22,6 +23,7 @@ mod verify;
 mod versions;
 mod view;
 
+pub(crate) use compression::{BytesSaved, Recompression};
 pub(crate) use handle::Meta;
 pub(crate) use index::INDEX_MAX_BYTES;
 pub(crate) use journal::Frame;

@@ -44,6 +44,12 @@ pub struct Status {
     pub bytes_stored: u64,
     /// Data in stripes that compaction can give back.
     pub bytes_dead: u64,
+    /// How new data is compressed: `none`, `lz4` or `zstd`.
+    pub compression: String,
+    /// The size of the data in stripes over what it was compressed to, to two decimal places.
+    pub compression_ratio: f64,
+    /// What compression has saved, before redundancy.
+    pub bytes_saved: u64,
     /// Every member of the pool, whether or not it is there.
     pub disks: Vec<DiskStatus>,
     /// The [ids](DiskStatus::id) of the disks that will be full while the others still have much room.
@@ -82,6 +88,9 @@ impl Status {
             bytes_free,
             bytes_stored,
             bytes_dead,
+            compression,
+            compression_ratio,
+            bytes_saved,
             disks,
             limiting_disks,
             progress,
@@ -108,6 +117,9 @@ impl Status {
             bytes_free,
             bytes_stored,
             bytes_dead,
+            compression: compression.to_string(),
+            compression_ratio,
+            bytes_saved,
             disks: disks.into_iter().map(DiskStatus::new).collect(),
             limiting_disks,
             progress: progress.map(Progress::new),

@@ -29,6 +29,7 @@ pub(crate) use report::{
     ScrubReport, SharedDevice, Status,
 };
 pub(crate) use report::{ErrorCounts, LastScrub, SnapshotStatus};
+pub(crate) use reshape::NOTHING_TO_CONVERT;
 pub(crate) use room::Rooms;
 pub(crate) use schedule::{KEEP_MAX, Schedule};
 pub(crate) use settings::Setting;

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::backend::IoCounts;
 use crate::disk::Absence;
 use crate::maintenance::Progress;
+use crate::stripe::Compression;
 
 /// The pool's state in one word, from best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -152,6 +153,14 @@ pub(crate) struct Status {
     pub(crate) bytes_stored: u64,
     /// User bytes in stripes that compaction can give back.
     pub(crate) bytes_dead: u64,
+    /// How new data is compressed.
+    #[serde(default)]
+    pub(crate) compression: Compression,
+    /// The user bytes in stripes over the bytes that they were compressed to.
+    #[serde(default = "no_compression")]
+    pub(crate) compression_ratio: f64,
+    #[serde(default)]
+    pub(crate) bytes_saved: u64,
     pub(crate) disks: Vec<DiskStatus>,
     /// The ids of the disks that will be full while the others still have much room.
     #[serde(default)]
@@ -248,4 +257,9 @@ impl Event {
             Self::DataDamaged { .. } => "data_damaged",
         }
     }
+}
+
+/// The ratio of a daemon that is too old to compress.
+fn no_compression() -> f64 {
+    1.0
 }

@@ -11,8 +11,10 @@ use crate::disk::{DiskId, MemberState, MemberStatus};
 use crate::error::{Error, Result};
 use crate::maintenance::Census;
 use crate::size::size;
-use crate::stripe::{AllocationClass, Store, stripe_capacity};
+use crate::stripe::{AllocationClass, Compression, Store, stripe_capacity};
 use crate::volume::{Commit, Volume};
+
+pub(crate) const NOTHING_TO_CONVERT: &str = "say what to change: --parity, --mode or --width";
 
 /// The capacities of the disks that would stay in use.
 fn sizes_without(volume: &Volume, census: &Census, leaving: Option<DiskId>) -> Vec<u64> {
@@ -142,24 +144,36 @@ impl Service {
     }
 
     pub(crate) fn convert(&self, shape: Shape) -> Result<()> {
+        let recompresses = self.volume.disks().may_be_compressed();
+        if !recompresses && [shape.parity, shape.mode, shape.width] == [None; 3] {
+            return Err(Error::Invalid(NOTHING_TO_CONVERT.into()));
+        }
         self.reshape("convert", |volume, census| {
             if !census.situation.is_whole() {
                 return Err(Error::Refused("a disk is away, and converted stripes would be short of a shard: bring it back, replace it or remove it first".into()));
             }
             let sizes = sizes_without(volume, census, None);
             let geometry = shape.applied_to(census.situation.geometry, sizes.len())?;
-            let (needed, available) = (volume.totals()?.live, Store::user_bytes(&sizes, geometry));
+            let (live, available) = (volume.totals()?.live, Store::user_bytes(&sizes, geometry));
+            let expands = volume.compression() == Compression::None && volume.bytes_saved()? > 0;
+            let needed = if expands { live } else { volume.stored_at_most(live)? };
             if needed > available {
                 return Err(Error::Refused(format!(
-                    "the pool holds {}, and at {geometry} has room for {}: add a disk or delete files first",
+                    "the pool holds {}{}, and at {geometry} has room for {}: add a disk or delete files first",
                     size(needed),
+                    if expands { " with compression=none, which is the present setting" } else { "" },
                     size(available)
                 )));
+            }
+            if recompresses {
+                volume.begin_recompression()?;
+                volume.commit(Commit::Sync)?;
             }
             volume.reconfigure(|disks| {
                 disks.set_geometry(geometry);
                 let (width, parity, mode) = (geometry.n(), geometry.parity(), geometry.m());
-                Ok(format!("began to convert to width {width}, parity {parity}, mode {mode}"))
+                let also = if recompresses { format!(", compression {}", volume.compression()) } else { String::new() };
+Ok(format!("began to convert to width {width}, parity {parity}, mode {mode}{also}"))
             })
         })
     }

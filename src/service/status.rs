@@ -68,11 +68,12 @@ impl Service {
             volume.require_writable().is_ok(),
         );
         let (totals, upkeep) = (volume.totals(), volume.upkeep());
-        let snapshots = self.snapshot_totals();
+        let (snapshots, saved) = (self.snapshot_totals(), volume.bytes_saved());
         let Findings { census, repairing, unhealed, metadata_damaged, .. } =
             self.shared.findings.lock().clone();
         let metadata_damaged = metadata_damaged
             || snapshots.is_err()
+            || saved.is_err()
             || totals.is_err()
             || upkeep.is_err()
             || volume.is_inconsistent();
@@ -114,6 +115,7 @@ impl Service {
             Tolerance::of(volume, &self.shared.situation(), census.as_deref(), &surveying);
         let (space, totals, upkeep) =
             (volume.space(), totals.unwrap_or_default(), upkeep.unwrap_or_default());
+        let bytes_saved = saved.unwrap_or_default();
         let mut status = Status {
             pool: volume.disks().pool.to_string(),
             state,
@@ -132,6 +134,12 @@ impl Service {
             bytes_free: space.free,
             bytes_stored: totals.live,
             bytes_dead: totals.filled.saturating_sub(totals.live),
+            compression: volume.compression(),
+            compression_ratio: match totals.filled.saturating_sub(bytes_saved) {
+                0 => 1.0,
+                stored => (totals.filled as f64 / stored as f64 * 100.0).round() / 100.0,
+            },
+            bytes_saved,
             disks,
             limiting_disks: self.limiting_disks(&members),
             progress: self.progress(),

@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::audit_snapshots::audit_snapshots;
+use super::compression::audit_compression;
 use super::model::Tree;
 use crate::error::Result;
 use crate::meta::{
@@ -30,6 +31,8 @@ pub(super) fn audit(volume: &Volume, tree: &Tree) -> Result<()> {
     assert_eq!(totals.inodes, tree.nodes.len() as u64);
     assert_eq!(totals.filled, sum(|usage| usage.filled));
     assert_eq!(totals.live, sum(|usage| usage.live));
+
+    audit_compression(volume, &records)?;
 
     let (mut wanted, mut sealed) = (BTreeSet::new(), Vec::new());
     for (id, record) in records {

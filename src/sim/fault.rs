@@ -141,6 +141,7 @@ hits! {
     StripeSorted,
     FilePutInOrder,
     LargeIndex,
+    Compressed,
     Intrusion,
     MixedSizes,
     MinorityMount,

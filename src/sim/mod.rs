@@ -6,6 +6,7 @@ mod audit;
 mod audit_snapshots;
 mod background;
 mod budget;
+mod compression;
 mod drive;
 mod fault;
 mod file;

@@ -15,9 +15,15 @@ pub(super) type Place = (InodeId, Vec<u8>);
 pub(super) struct Data(pub(super) Vec<u8>);
 
 impl Data {
+    /// Noise, about half of whose runs repeat their first bytes, so that they compress.
     pub(super) fn random(random: &mut Rng, length: usize) -> Self {
+        const RUN_BYTES: usize = 1500;
+        const PERIOD: usize = 23;
         let mut bytes = vec![0; length];
         random.fill(&mut bytes);
+        for run in bytes.chunks_mut(RUN_BYTES).filter(|run| run[0] % 2 == 0) {
+            (PERIOD..run.len()).for_each(|at| run[at] = run[at - PERIOD]);
+        }
         Self(bytes)
     }
 }

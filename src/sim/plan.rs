@@ -9,6 +9,7 @@ use fastrand::Rng;
 use super::fault::Fault;
 use super::world::Features;
 use crate::code::Geometry;
+use crate::stripe::Compression;
 use crate::volume::Settings;
 
 const GEOMETRIES: [(usize, usize, usize); 14] = [
@@ -42,6 +43,7 @@ pub(super) enum Action {
     Shred,
     Crowd,
     Snapshot,
+    ChangeCompression,
     Maintain,
     Reshape,
     // The rest are left out of a run without faults.
@@ -184,6 +186,14 @@ impl Plan {
                 script.insert(apart.usize(..=script.len()), Action::Snapshot);
             }
             settings.limits.snapshot_batch = 2 << apart.u8(..6);
+        }
+        // So do half of them compression, mostly in frames as small as their files.
+        if apart.bool() {
+            settings.compression = Compression::ALL[apart.usize(..4).min(2)];
+            settings.limits.frame_shift = apart.u8(6..=16).min(apart.u8(6..=16));
+            for _ in 0..apart.usize(..4) {
+                script.insert(apart.usize(..=script.len()), Action::ChangeCompression);
+            }
         }
         let probes_work = faulty;
         Self {

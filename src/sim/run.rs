@@ -98,6 +98,7 @@ impl Run {
             Action::Shred => self.shred(),
             Action::Crowd => self.crowd(),
             Action::Snapshot => self.use_snapshots(),
+            Action::ChangeCompression => self.change_compression(),
             Action::Maintain => self.maintain(),
             Action::Reshape => self.reshape(),
             Action::Stop => self.stop_soon(),

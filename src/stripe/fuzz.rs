@@ -1,8 +1,9 @@
-//! Feeds the reader of shards an arbitrary record, and a file with arbitrary damage.
+//! Feeds arbitrary records and bytes to the readers of shards and of frames.
 
 use std::io;
 
 use super::cache::Chunk;
+use super::frames::{Compression, Decoder, FrameTable, Frames};
 use super::record::{Stripe, StripeId, StripeRecord};
 use super::shard::Shard;
 use crate::backend::{Buffer, Ranges};
@@ -61,4 +62,18 @@ pub(crate) fn shard(mut bytes: &[u8]) -> bool {
         );
     }
     true
+}
+
+/// The bytes are an algorithm, a length, a table of frames, and the stored bytes. Returns whether
+/// every frame was decoded.
+pub(crate) fn frames(mut bytes: &[u8]) -> bool {
+    let header = encoding::decode_next::<(Compression, u32, FrameTable)>(&mut bytes);
+    let Some((compression, length @ 1.., table)) = header else { return false };
+    let Some(frames) = Frames::new(&table, length as usize, bytes.len()) else { return false };
+    let mut decoder = Decoder::new(compression).expect("there is memory");
+    frames.covering(&(0..length as usize)).all(|frame| {
+        let plain = frames.plain(frame);
+        let stored = &bytes[frames.stored(&plain)];
+        !frames.is_compressed(frame) || decoder.decompress(stored, &mut vec![0; plain.len()])
+    })
 }

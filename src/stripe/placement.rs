@@ -57,6 +57,16 @@ impl Placement {
         self.geometry.data_symbols() * self.symbol_bytes
     }
 
+    /// The symbol size that so many bytes are encoded with.
+    pub(super) fn symbol_bytes_for(&self, stored: usize) -> usize {
+        short_symbol_bytes(self.geometry, stored).min(self.symbol_bytes)
+    }
+
+    /// What so many bytes are padded to before they are encoded.
+    pub(super) fn padded_bytes(&self, stored: usize) -> usize {
+        self.symbol_bytes_for(stored) * self.geometry.data_symbols()
+    }
+
     pub(super) fn shard_name(&self, stripe: StripeId, node: usize) -> ShardName {
         ShardName { stripe, salt: self.salt, node }
     }

@@ -84,17 +84,17 @@ impl Prefetch {
 }
 
 impl Stripe {
-    /// Where a prefetch that begins at `offset` of the user data is best ended, if it should be
+    /// Where a prefetch that begins at `offset` of the stored bytes is best ended, if it should be
     /// about `length` long. That is between two groups of symbols: a lost symbol is decoded from the
     /// rest of its group, which would otherwise be read twice.
-    pub(crate) fn prefetch_end(&self, offset: usize, length: usize) -> usize {
+    pub(super) fn prefetch_end(&self, offset: usize, length: usize) -> usize {
         let group = self.record.geometry.m() * self.layout().symbol_bytes;
         (offset + 1).next_multiple_of(length.max(1).next_multiple_of(group))
     }
 }
 
 impl Store {
-    /// What the disks must read to give these ranges of a stripe's user data, leaving out what is
+    /// What the disks must read to give these ranges of a stripe's stored bytes, leaving out what is
     /// cached. For a symbol that is known to be lost, that is the symbols to decode it from.
     pub(crate) fn plan_prefetch(
         &self,
@@ -116,7 +116,7 @@ impl Store {
             Some(layout.blocks_of(&bytes))
         };
         let mut wanted: BTreeMap<usize, Vec<Range<usize>>> = BTreeMap::new();
-        let sound = ranges.iter().filter(|range| range.end <= stripe.record.length as usize);
+        let sound = ranges.iter().filter(|range| range.end <= stripe.record.stored() as usize);
         for (slot, part) in sound.flat_map(|range| stripe.data_pieces(&code, range.clone())) {
             let Some(blocks) = uncached(slot, &part) else { continue };
             if !lost_nodes.contains(slot.node) {

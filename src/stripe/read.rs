@@ -1,4 +1,4 @@
-//! Reads user data from a sealed stripe, decoding only what the disks cannot give.
+//! Reads the stored bytes of a sealed stripe, decoding only what the disks cannot give.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::cache::Chunk;
 use super::fetch::{Miss, Purpose, Span};
 use super::prefetch::Prefetch;
-use super::record::{Stripe, StripeOffset};
+use super::record::Stripe;
 use super::shard_layout::BLOCK_BYTES;
 use super::store::Store;
 use crate::backend::Buffer;
@@ -24,33 +24,15 @@ pub(crate) struct ReadHints {
 }
 
 impl Store {
-    /// The bytes in order, exactly as they were written, or an error.
-    pub(crate) fn read(
+    /// Stored bytes in order, exactly as they were sealed, or an error. They must lie in the stripe.
+    pub(super) fn read_stored(
         &self,
         stripe: &Stripe,
-        offset: StripeOffset,
-        length: usize,
-    ) -> Result<Vec<Chunk>> {
-        self.read_with(stripe, offset, length, &ReadHints::default())
-    }
-
-    /// Like `read`, with hints.
-    pub(crate) fn read_with(
-        &self,
-        stripe: &Stripe,
-        offset: StripeOffset,
-        length: usize,
+        bytes: Range<usize>,
         hints: &ReadHints,
     ) -> Result<Vec<Chunk>> {
-        let end = offset.index() + length;
-        if end > stripe.record.length as usize {
-            return Err(Error::Unreadable(format!(
-                "an extent points past the end of stripe {}",
-                stripe.id
-            )));
-        }
         let code = Code::shared(stripe.record.geometry);
-        let pieces = stripe.data_pieces(&code, offset.index()..end);
+        let pieces = stripe.data_pieces(&code, bytes);
         let lost = self.absent_nodes(stripe).union(stripe.record.missing);
         let shortages = self.disks.shortages().mark();
         let read = self.gather(stripe, &pieces, lost, hints);

@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::frames::Compression;
 use super::shard_layout::ShardLayout;
 use crate::code::{Code, Geometry, NodeSet, Slot};
 use crate::disk::{DiskId, Generation};
@@ -53,13 +54,27 @@ pub(super) enum LayoutTag {
     Grouped,
 }
 
+/// What was done to the user data before it was encoded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Form {
+    /// Nothing, and the layout is `Grouped`.
+    Plain,
+    Packed {
+        layout: LayoutTag,
+        /// The setting that it was sealed under, even if nothing shrank.
+        compression: Compression,
+        /// The bytes that were encoded. The stripe has frames exactly if they are fewer than its length.
+        stored: u32,
+    },
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct StripeRecord {
-    pub(super) tag: LayoutTag,
+    pub(super) form: Form,
     #[serde(with = "encoding::geometry_bytes")]
     pub(crate) geometry: Geometry,
     pub(super) symbol_bytes: u32,
-    /// User bytes; the rest of the last symbols is zeros.
+    /// User bytes.
     pub(crate) length: u32,
     /// A random number in the shards' names and checksums. It tells them from those of an earlier
     /// attempt to seal this stripe, which a crash cut off.
@@ -82,7 +97,37 @@ impl StripeRecord {
             && self.digests.len() == self.geometry.n()
             && self.missing.iter().all(|node| node < self.geometry.n())
             && (1..=2 * STRIPE_MAX_BYTES as u64).contains(&capacity)
-            && u64::from(self.length) <= capacity
+            && u64::from(self.stored()) <= capacity
+            && self.stored() <= self.length
+            && (self.form == Form::Plain || self.length as usize <= STRIPE_MAX_BYTES)
+            && (self.saved() == 0 || self.compression() != Compression::None)
+    }
+
+    pub(super) fn layout_tag(&self) -> LayoutTag {
+        match self.form {
+            Form::Plain => LayoutTag::Grouped,
+            Form::Packed { layout, .. } => layout,
+        }
+    }
+
+    pub(crate) fn compression(&self) -> Compression {
+        match self.form {
+            Form::Plain => Compression::None,
+            Form::Packed { compression, .. } => compression,
+        }
+    }
+
+    /// The bytes that were encoded; the rest of the last symbols is zeros.
+    pub(crate) fn stored(&self) -> u32 {
+        match self.form {
+            Form::Plain => self.length,
+            Form::Packed { stored, .. } => stored,
+        }
+    }
+
+    /// The bytes that compression saved.
+    pub(crate) fn saved(&self) -> u32 {
+        self.length - self.stored()
     }
 
     /// The symbol bytes of one shard.
@@ -106,7 +151,7 @@ impl Stripe {
         ShardLayout::new(self.record.geometry, self.record.symbol_bytes as usize)
     }
 
-    /// The parts of symbols that hold a range of the user data, in order.
+    /// The parts of symbols that hold a range of the stored bytes, in order.
     pub(super) fn data_pieces(
         &self,
         code: &Code,
@@ -127,7 +172,7 @@ impl Stripe {
     /// A stripe that was never written, with each node on the disk of the same number.
     pub(crate) fn on_first_disks(geometry: Geometry, symbol_bytes: u32, missing: &[usize]) -> Self {
         let record = StripeRecord {
-            tag: LayoutTag::Grouped,
+            form: Form::Plain,
             geometry,
             symbol_bytes,
             length: 0,

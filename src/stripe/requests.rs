@@ -3,7 +3,7 @@
 //! Asking twice for the same thing is asking once. Nothing here is durable: a mount surveys every
 //! disk anyway, and a disk with stripes that are left unhealed is put in doubt.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Weak};
 
 use super::record::StripeId;
@@ -25,6 +25,8 @@ pub(crate) enum Request {
     /// Verify and heal a stripe in which a read failed. `at_fault` is `None` if the cause was a
     /// shortage on this machine.
     Heal { stripe: StripeId, at_fault: Option<DiskId> },
+    /// Name the files of a stripe that cannot be read although its shards are good.
+    FindDamaged(StripeId),
 }
 
 #[derive(Default)]
@@ -34,6 +36,7 @@ struct Waiting {
     /// match its entry here, and so needs one.
     surveyed: BTreeMap<DiskId, Weak<Disk>>,
     suspects: BTreeMap<StripeId, Option<DiskId>>,
+    undecodable: BTreeSet<StripeId>,
 }
 
 impl Waiting {
@@ -56,6 +59,13 @@ impl Requests {
         match request {
             Request::Census => self.waiting.lock().census = true,
             Request::Survey(disk) => drop(self.waiting.lock().surveyed.remove(&disk)),
+            Request::FindDamaged(stripe) => {
+                let mut waiting = self.waiting.lock();
+                if waiting.suspects.len() < SUSPECTS_MAX {
+                    waiting.suspects.entry(stripe).or_default();
+                    waiting.undecodable.insert(stripe);
+                }
+            }
             Request::Heal { stripe, at_fault } => {
                 let count = self.waiting.lock().suspects.len();
                 if count >= SUSPECTS_FEW {
@@ -102,8 +112,15 @@ impl Requests {
         self.waiting.lock().suspects.keys().next().copied()
     }
 
+    /// Whether a stripe that waits to be healed does so for `Request::FindDamaged`.
+    pub(crate) fn is_undecodable(&self, stripe: StripeId) -> bool {
+        self.waiting.lock().undecodable.contains(&stripe)
+    }
+
     pub(crate) fn finish_heal(&self, stripe: StripeId) {
-        self.waiting.lock().suspects.remove(&stripe);
+        let mut waiting = self.waiting.lock();
+        waiting.suspects.remove(&stripe);
+        waiting.undecodable.remove(&stripe);
     }
 
     /// The disks that are at fault in the stripes that wait to be healed.

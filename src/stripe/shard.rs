@@ -72,8 +72,8 @@ impl Shard {
             &stripe.id.0.to_le_bytes(),
             &record.salt.to_le_bytes(),
             &record.symbol_bytes.to_le_bytes(),
-            &record.length.to_le_bytes(),
-            &[record.tag as usize, geometry.n(), geometry.d(), geometry.m(), node]
+            &record.stored().to_le_bytes(),
+            &[record.layout_tag() as usize, geometry.n(), geometry.d(), geometry.m(), node]
                 .map(|value| value as u8),
         ]
         .concat();

@@ -61,4 +61,9 @@ impl Stripe {
     pub(crate) fn shard_name(&self, node: usize) -> ShardName {
         ShardName { stripe: self.id, salt: self.record.salt, node }
     }
+
+    /// What its decompressed frames are cached under, as if they were the shard of one more node.
+    pub(super) fn decoded_name(&self) -> ShardName {
+        self.shard_name(self.nodes().end)
+    }
 }

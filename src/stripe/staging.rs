@@ -10,9 +10,11 @@ use std::sync::Arc;
 use parking_lot::Condvar;
 
 use super::cache::Chunk;
+use super::frames::Compression;
 use super::lane::{Lane, Origin, Sequence};
 use super::placement::{AllocationClass, Capacity, Placement};
 use super::record::{StripeId, StripeOffset};
+use super::sealing::{Draft, Encoded, Order};
 use super::shard_names::ShardName;
 use super::spares::Spares;
 use super::store::Store;
@@ -20,9 +22,6 @@ use super::write::Sealed;
 use crate::backend::Buffer;
 use crate::error::Result;
 use crate::lock::Mutex;
-
-/// The ranges of a staged stripe that its shards are made of, in the order they have there.
-pub(crate) type Order = Arc<[Range<usize>]>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Phase {
@@ -46,6 +45,10 @@ struct Staged {
     sequence: Sequence,
     /// `None` seals the bytes as they were appended.
     order: Option<Order>,
+    /// It is compressed with zstd, whatever the setting.
+    must_shrink: bool,
+    /// What the first attempt to seal it has made.
+    encoded: Option<Arc<Encoded>>,
 }
 
 impl Staged {
@@ -57,7 +60,6 @@ impl Staged {
 #[derive(Default)]
 struct State {
     stripes: BTreeMap<StripeId, Staged>,
-    spares: Spares,
 }
 
 impl State {
@@ -82,17 +84,17 @@ impl State {
 pub(crate) struct Staging {
     state: Mutex<State>,
     changed: Condvar,
+    spares: Spares,
 }
 
 impl Staging {
     /// Begins a new stripe in a lane that has no open one.
     pub(crate) fn open(&self, lane: Lane, id: StripeId, placement: Placement) {
-        let mut state = self.state.lock();
         // A much larger buffer would count against the streams' memory for nothing.
         let capacity = placement.capacity();
         let most = if lane == Lane::Shared { usize::MAX } else { capacity + capacity / 8 };
-        let data = Arc::new(state.spares.take(capacity..=most));
-        state.stripes.insert(
+        let data = Arc::new(self.spares.take(capacity..=most));
+        self.state.lock().stripes.insert(
             id,
             Staged {
                 data,
@@ -103,6 +105,8 @@ impl Staging {
                 may_leave_strays: false,
                 sequence: Sequence::default(),
                 order: None,
+                must_shrink: false,
+                encoded: None,
             },
         );
     }
@@ -120,6 +124,8 @@ impl Staging {
             may_leave_strays: false,
             sequence: Sequence::unknown(),
             order: None,
+            must_shrink: false,
+            encoded: None,
         };
         self.state.lock().stripes.insert(id, staged);
     }
@@ -153,6 +159,16 @@ impl Staging {
         staged.length += count;
         staged.sequence.note(origin, count);
         Some((id, StripeOffset(start as u32), count))
+    }
+
+    /// Has a staged stripe compressed with zstd, whatever the setting.
+    pub(crate) fn must_shrink(&self, id: StripeId) {
+        self.state
+            .lock()
+            .stripes
+            .get_mut(&id)
+            .into_iter()
+            .for_each(|staged| staged.must_shrink = true);
     }
 
     /// Closes a lane's open stripe, which hands it to whoever seals.
@@ -334,26 +350,44 @@ impl Staging {
             )?,
         };
         self.with_claimed(id, |staged| staged.placement = Some(placement.clone()));
-        let size = placement.symbol_bytes_for(length);
-        let padded = size * placement.geometry.data_symbols();
-        let data = match order {
-            Some(order) => self.sorted(id, &order, padded),
-            None => self.padded(id, padded),
+        let encoded = self.encoded(id, &placement, order, store);
+        store.write_stripe(&placement, &encoded)
+    }
+
+    /// Encodes a claimed stripe, unless an earlier attempt has.
+    fn encoded(
+        &self,
+        id: StripeId,
+        placement: &Placement,
+        order: Option<Order>,
+        store: &Store,
+    ) -> Arc<Encoded> {
+        let (earlier, length, must_shrink) = self
+            .with_claimed(id, |staged| (staged.encoded.clone(), staged.length, staged.must_shrink));
+        if let Some(encoded) = earlier {
+            return encoded;
+        }
+        let draft = match order {
+            Some(order) => {
+                let appended = self.with_claimed(id, |staged| Arc::clone(&staged.data));
+                Draft::sorted(&appended, &order, placement, &self.spares)
+            }
+            None => Draft { data: self.padded(id, placement.padded_bytes(length)), length },
         };
-        let parity_bytes = size * placement.geometry.parity_symbols();
-        let mut parity = Arc::new(self.state.lock().spares.take(parity_bytes..=usize::MAX));
-        let sealed = store.seal(id, &placement, &Chunk::of(Arc::clone(&data)), length, &mut parity);
-        let spares = &mut self.state.lock().spares;
-        [parity, data].into_iter().for_each(|buffer| spares.keep(buffer));
-        sealed
+        let mut framing = *store.framing.lock();
+        if must_shrink {
+            framing.compression = Compression::Zstd;
+        }
+        let encoded = Arc::new(store.encode(id, placement, draft, framing, &self.spares));
+        self.with_claimed(id, |staged| staged.encoded = Some(Arc::clone(&encoded)));
+        encoded
     }
 
     /// A claimed stripe's bytes, with zeros after them up to `size`.
     fn padded(&self, id: StripeId, size: usize) -> Arc<Buffer> {
         self.with_claimed(id, |staged| {
             let length = staged.length;
-            // Pad in place if possible. The buffer may be too small, or still be held by a hung
-            // disk's job from an earlier attempt.
+            // Pad in place, unless the buffer is too small.
             if let Some(data) = Arc::get_mut(&mut staged.data).filter(|data| data.len() >= size) {
                 data[length..size].fill(0);
             } else {
@@ -363,18 +397,6 @@ impl Staging {
             }
             Arc::clone(&staged.data)
         })
-    }
-
-    /// A copy of a claimed stripe's bytes in another order, with zeros after them up to `size`.
-    fn sorted(&self, id: StripeId, order: &Order, size: usize) -> Arc<Buffer> {
-        let appended = self.with_claimed(id, |staged| Arc::clone(&staged.data));
-        let (mut sorted, mut at) = (self.state.lock().spares.take(size..=usize::MAX), 0);
-        for bytes in order.iter() {
-            sorted[at..at + bytes.len()].copy_from_slice(&appended[bytes.clone()]);
-            at += bytes.len();
-        }
-        sorted[at..size].fill(0);
-        Arc::new(sorted)
     }
 
     /// Stops serving reads of a claimed stripe. To be called in the transaction that records it,
@@ -408,16 +430,18 @@ impl Staging {
 
     /// Drops a claimed stripe that is recorded or not needed, and tells where it was placed.
     pub(crate) fn remove(&self, id: StripeId) -> Option<Placement> {
-        let mut state = self.state.lock();
-        let staged = state.stripes.remove(&id)?;
-        state.spares.keep(staged.data);
+        let staged = self.state.lock().stripes.remove(&id)?;
+        if let Some(encoded) = staged.encoded.and_then(Arc::into_inner) {
+            encoded.recycle(&self.spares);
+        }
+        self.spares.keep(staged.data);
         self.changed.notify_all();
         staged.placement
     }
 
     /// Gives the spare buffers back to the system.
     pub(crate) fn trim(&self) {
-        self.state.lock().spares = Spares::default();
+        self.spares.clear();
     }
 }
 

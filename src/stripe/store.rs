@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::cache::Cache;
+use super::frames::Framing;
 use super::open_shards::OpenShards;
 use super::read_queues::ReadQueues;
 use super::record::StripeId;
@@ -20,6 +21,7 @@ pub(crate) struct Store {
     pub(super) open_shards: OpenShards,
     /// The most user data a new stripe may hold.
     pub(super) stripe_bytes: usize,
+    pub(crate) framing: Mutex<Framing>,
     /// The room that every disk keeps for the index to be rewritten.
     pub(super) index_headroom: AtomicU64,
     pub(super) read_queues: ReadQueues,
@@ -40,6 +42,7 @@ impl Store {
             cache: Cache::new(usize::try_from(cache_bytes).unwrap_or(usize::MAX)),
             open_shards: OpenShards::new(open_shards),
             stripe_bytes,
+            framing: Mutex::default(),
             index_headroom: AtomicU64::new(0),
             read_queues: ReadQueues::default(),
             traffic: Mutex::default(),

@@ -1,80 +1,32 @@
-//! Seals a stripe: encodes it and makes its shards durable.
+//! Makes the shards of a stripe durable.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use super::cache::Chunk;
+use super::frames::FrameTable;
 use super::placement::{AllocationClass, Placement};
-use super::record::{LayoutTag, Stripe, StripeId, StripeRecord};
+use super::record::Stripe;
+use super::sealing::Encoded;
 use super::shard::Image;
-use super::shard_layout::short_symbol_bytes;
 use super::store::Store;
 use super::target::Target;
-use crate::backend::Buffer;
-use crate::code::{Code, Content, NodeSet, Slot};
+use crate::code::NodeSet;
 use crate::disk::{Disk, DiskId};
 use crate::error::{Error, Result};
 
 /// A stripe whose shards are durable, and whose record is yet to be made.
 pub(crate) struct Sealed {
     pub(crate) stripe: Stripe,
+    pub(crate) frames: Option<FrameTable>,
     /// A disk in service had no room for its shard.
     pub(crate) is_short_of_room: bool,
 }
 
-impl Placement {
-    /// The symbol size that `length` bytes are sealed with.
-    pub(super) fn symbol_bytes_for(&self, length: usize) -> usize {
-        short_symbol_bytes(self.geometry, length).min(self.symbol_bytes)
-    }
-}
-
 impl Store {
-    /// Writes the shards of `length` bytes of `data`, which is zeros from there to the end of the
-    /// last symbol. `parity` is memory to work in, and is not shared when this is called.
-    pub(super) fn seal(
-        &self,
-        id: StripeId,
-        placement: &Placement,
-        data: &Chunk,
-        length: usize,
-        parity: &mut Arc<Buffer>,
-    ) -> Result<Sealed> {
-        let (geometry, size) = (placement.geometry, placement.symbol_bytes_for(length));
-        let code = Code::shared(geometry);
-        let inputs: Vec<&[u8]> = data.chunks_exact(size).take(geometry.data_symbols()).collect();
-        let memory = Arc::get_mut(parity).expect("the parity buffer is not shared");
-        code.encode_parity(
-            &inputs,
-            &mut memory
-                .chunks_exact_mut(size)
-                .take(placement.geometry.parity_symbols())
-                .collect::<Vec<_>>(),
-        );
-        let parity = Chunk::of(Arc::clone(parity));
-        let payload = |node| {
-            let symbol = |symbol| match code.content(Slot { node, symbol }) {
-                Content::Data(index) => data.part(index * size..(index + 1) * size),
-                Content::Parity(index) => parity.part(index * size..(index + 1) * size),
-            };
-            (0..geometry.alpha()).map(symbol).collect()
-        };
-
-        let record = StripeRecord {
-            tag: LayoutTag::Grouped,
-            geometry,
-            symbol_bytes: size as u32,
-            length: length as u32,
-            salt: placement.salt,
-            disks: placement.disks.clone(),
-            digests: Vec::new(),
-            missing: (0..geometry.n()).collect(),
-            damaged: false,
-        };
-        let mut stripe = Stripe { id, record };
-        let images: Vec<Image> =
-            stripe.nodes().map(|node| self.shard(&stripe, node).image(payload(node))).collect();
-        stripe.record.digests = images.iter().map(|image| image.digest).collect();
+    /// Writes the shards of a new stripe. If that fails it may be tried again.
+    pub(super) fn write_stripe(&self, placement: &Placement, encoded: &Encoded) -> Result<Sealed> {
+        let (mut stripe, images) = (encoded.stripe.clone(), &encoded.images);
+        let (id, geometry) = (stripe.id, placement.geometry);
         let placed = stripe
             .nodes()
             .filter_map(|node| Some(Target { node, disk: self.disks.get(placement.disks[node])? }));
@@ -130,7 +82,7 @@ impl Store {
             self.disks.require_quorum(Disk::is_in_service)?;
             return Err(Error::NoSpace);
         }
-        Ok(Sealed { stripe, is_short_of_room: was_refused })
+        Ok(Sealed { stripe, frames: encoded.frames.clone(), is_short_of_room: was_refused })
     }
 
     /// Builds the file of a node's shard, or returns `None` if the payload does not match the

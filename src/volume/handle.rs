@@ -14,8 +14,8 @@ use crate::backend::Space;
 use crate::disk::{Disk, Disks, Generation};
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, rank};
-use crate::meta::{Meta, Time, Totals, Transaction};
-use crate::stripe::{Store, StripeId};
+use crate::meta::{Meta, Recompression, Time, Totals, Transaction};
+use crate::stripe::{Framing, Store, StripeId};
 
 pub(crate) struct Volume {
     pub(super) disks: Arc<Disks>,
@@ -35,6 +35,8 @@ pub(crate) struct Volume {
     pub(super) rolling_back: Mutex<(), rank::Rollback>,
     /// False once it is known that no move has left a forwarding file behind.
     pub(super) may_be_forwarding: AtomicBool,
+    /// A copy of the record, so that asking for it costs no I/O.
+    pub(super) recompression: Mutex<Option<Recompression>>,
     pub(super) counters: Counters,
     /// The generation this mount began with.
     pub(super) mount: Generation,
@@ -55,6 +57,8 @@ impl Volume {
         let Settings { cache_bytes, open_shards, limits, .. } = settings;
         let store =
             Arc::new(Store::new(Arc::clone(&disks), cache_bytes, open_shards, limits.stripe_bytes));
+        *store.framing.lock() =
+            Framing { compression: settings.compression, shift: limits.frame_shift };
         let gauge = Arc::new(SpaceGauge::new(Arc::clone(&disks), Arc::clone(&store), limits));
         let meta = Arc::new(meta);
         Self {
@@ -78,6 +82,7 @@ impl Volume {
             unreadable_stripes: Mutex::default(),
             rolling_back: Mutex::default(),
             may_be_forwarding: AtomicBool::new(true),
+            recompression: Mutex::default(),
             counters: Counters::default(),
             mount: Generation::default(),
             closed: AtomicBool::new(false),

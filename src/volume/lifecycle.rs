@@ -14,7 +14,7 @@ use crate::code::Geometry;
 use crate::disk::{Absence, Disk, DiskId, Disks, OpenOptions, Origins};
 use crate::error::{Error, Result};
 use crate::meta::{Frame, InodeId, Meta, Reach, ScatterSearch, Totals, Upkeep};
-use crate::stripe::{StripeId, StripeRecord};
+use crate::stripe::{Compression, StripeId, StripeRecord};
 
 const LOCK_POLL: Duration = Duration::from_millis(50);
 /// A process that was killed keeps its locks for a moment.
@@ -101,6 +101,7 @@ impl Volume {
         )?;
         let mut volume = Self::new(disks, meta, settings);
         volume.load_timeline();
+        volume.load_recompression();
         for (id, data) in unsealed {
             if volume.meta.read(|view| view.get::<StripeRecord>(&id))?.is_none() {
                 volume.appender.staging.recover(id, data);
@@ -142,6 +143,9 @@ impl Volume {
             .staging
             .for_each(|stripe, offset, bytes| staged.add_data(stripe, offset, bytes));
         let mut log = self.meta.log();
+        if self.settings.compression != Compression::None {
+            self.disks.allow_compression();
+        }
         self.mount = log.begin(staged)?;
         self.disks.finish_opening();
         self.gauge.note_index(&log);

@@ -6,6 +6,7 @@
 
 mod admission;
 mod commit;
+mod compression;
 mod counts;
 mod data;
 mod fs;

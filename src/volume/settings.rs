@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::meta::INDEX_MAX_BYTES;
-use crate::stripe::STRIPE_MAX_BYTES;
+use crate::stripe::{Compression, FRAME_SHIFT, STRIPE_MAX_BYTES};
 
 /// How far an open pool may be changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,6 +44,8 @@ pub(crate) struct Settings {
     pub(crate) accept_loss: bool,
     /// Keep access times, in the way that the volume's [`AccessTimes`] say.
     pub(crate) atime: bool,
+    /// How new data is compressed, until `set` changes it.
+    pub(crate) compression: Compression,
     /// Size of the cache of file data.
     pub(crate) cache_bytes: u64,
     /// How many shards are kept open for reading, with two descriptors each.
@@ -69,6 +71,8 @@ pub(crate) struct Settings {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
     pub(crate) stripe_bytes: usize,
+    /// Frames hold 2^`frame_shift` bytes.
+    pub(crate) frame_shift: u8,
     /// A journal longer than this is ended by a checkpoint, which bounds the time to mount.
     pub(crate) journal_bytes: usize,
     /// Writers wait for a checkpoint when the changes in memory take more than this.
@@ -86,6 +90,7 @@ impl Default for Settings {
             accept_minority: false,
             accept_loss: false,
             atime: true,
+            compression: Compression::None,
             cache_bytes: 64 << 20,
             // Well within the 1,024 descriptors that a process has unless it asks for more.
             open_shards: 128,
@@ -98,6 +103,7 @@ impl Default for Settings {
             snapshot_directory: ".snapshots".into(),
             limits: Limits {
                 stripe_bytes: STRIPE_MAX_BYTES,
+                frame_shift: FRAME_SHIFT,
                 journal_bytes: 16 << 20,
                 overlay_bytes: 24 << 20,
                 index_bytes: INDEX_MAX_BYTES / 16 * 15,

@@ -38,7 +38,7 @@ pub(crate) use self::{
     handle::Handle,
     mapping::Mapping,
     mounts::{detach, mount_tmpfs, mounts_under},
-    noise::{KIB, MIB, assert_filled, assert_noise, fill, noise, write_noise},
+    noise::{KIB, MIB, assert_filled, assert_noise, fill, noise, text, write_noise},
     pool::Pool,
     process::{DETFS, Ran, SOURCE, command, require, run, sh, succeed},
     refusal::refusal,

@@ -14,6 +14,17 @@ pub(crate) fn noise(seed: u64, length: usize) -> Vec<u8> {
     bytes
 }
 
+/// Words that a seed reproduces, which compress to less than half.
+pub(crate) fn text(seed: u64, length: usize) -> Vec<u8> {
+    let words =
+        ["stripes and shards ", "of the pool ", "are repaired\n", "by helpers ", "at rest, "];
+    let mut random = fastrand::Rng::with_seed(seed);
+    std::iter::repeat_with(|| words[random.usize(..words.len())].bytes())
+        .flatten()
+        .take(length)
+        .collect()
+}
+
 /// The piece of a file of noise that starts at `start`, which is a multiple of a MiB.
 fn piece(seed: u64, start: usize, length: usize) -> Vec<u8> {
     noise(seed << 40 | start as u64, length)

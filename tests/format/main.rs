@@ -85,6 +85,7 @@ fn it_opens_healthy_and_what_is_written_today_is_as_specified() {
     rig.unmount();
     for reading in rig.disks.iter().map(|disk| Reading::of(disk)) {
         assert!(reading.version == 2 && reading.shards.len() >= 3);
+        assert_eq!(reading.features, 1, "a pool that uses no other feature has no other flag");
     }
 }
 
@@ -133,4 +134,20 @@ fn a_pool_of_format_1_takes_snapshots_and_their_records_are_as_specified() {
     assert_eq!(fs::read_link(rig.path(".snapshots/old/symlink")).unwrap(), Path::new("many/1"));
     rig.unmount();
     assert!(Reading::of(&rig.disks[0]).tables.is_superset(&(20..=29).collect()));
+}
+
+#[test]
+fn the_second_reader_decodes_compressed_files() {
+    let written =
+        [common::noise(1, 200_000), common::text(1, 300_000), common::noise(2, 70_000)].concat();
+    for compression in ["none", "lz4", "zstd"] {
+        let rig = Rig::blank(6).with_mounted_pool(&format!("compression={compression}"));
+        fs::write(rig.path("file"), &written).unwrap();
+        rig.unmount();
+        let disks: Vec<Reading> = rig.disks.iter().map(|disk| Reading::of(disk)).collect();
+        assert!(Reading::file(&disks, "file") == written, "{compression}");
+        let is_on = compression != "none";
+        assert_eq!(disks[0].features, if is_on { 3 } else { 1 });
+        assert_eq!([30, 31].map(|table| disks[0].tables.contains(&table)), [is_on; 2]);
+    }
 }

@@ -1,13 +1,16 @@
 //! A second reader of the format, written from docs/format.md and sharing no code with detfs.
 //! It panics at any byte that the document does not account for.
 
+mod content;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
 
 use twox_hash::XxHash3_64;
 
-/// Fields in the document's notation: `v` var, `b` byte, `[..]` list, `(..)` optional, `r` role.
+/// Fields in the document's notation: `v` var, `b` byte, `[..]` list, `(..)` optional, `r` role,
+/// `f` form of a stripe.
 /// The label of each format version.
 const LABELS: [&str; 2] = [
     "vv vv [vv] vv bbb v [v r [b] (v) b v]",
@@ -25,7 +28,7 @@ const TABLES: [(&str, &str); 18] = [
     ("nnn", ""),
     ("nsn", "[b]"),
     ("n", ""),
-    ("n", "v bbb vvv [v] [v] v b"),
+    ("n", "f bbb vvv [v] [v] v b"),
     ("n", "vvv bb"),
     ("nn", ""),
     ("n", "vvv"),
@@ -49,11 +52,15 @@ const SNAPSHOT_TABLES: [(&str, &str); 5] = [
 /// The tables whose records are saved in those from number 25 on.
 const SAVED: [u8; 5] = [2, 3, 4, 5, 8];
 
+/// The tables of compression, from number 30 on.
+const COMPRESSION_TABLES: [(&str, &str); 3] = [("n", "b [v]"), ("", "v"), ("", "bv")];
+
 /// The schemas of a table's key and record.
 fn schemas(table: u8) -> (String, String) {
     let (key, record) = match table {
         ..20 => TABLES[usize::from(table) - 1],
         20..25 => SNAPSHOT_TABLES[usize::from(table) - 20],
+        30.. => COMPRESSION_TABLES[usize::from(table) - 30],
         _ => {
             let (key, record) = schemas(SAVED[usize::from(table) - 25]);
             return (format!("{key}n"), format!("({record})"));
@@ -109,6 +116,8 @@ fn fields(mut schema: &str, bytes: &mut &[u8]) -> Vec<u64> {
         numbers.push(number);
         if field == 'r' && number == 1 {
             numbers.extend(fields("(v)", bytes));
+        } else if field == 'f' && number == 1 {
+            numbers.extend(fields("bbv", bytes));
         } else if "[(".contains(field) {
             let mut depth = 1;
             let end = schema.find(|letter| {
@@ -147,10 +156,39 @@ fn assert_zeros(bytes: &[u8]) {
     assert!(bytes.iter().all(|&byte| byte == 0));
 }
 
+/// A record of table 10.
+struct Stripe<'a> {
+    layout: u64,
+    compression: u64,
+    stored: u64,
+    geometry: [u64; 3],
+    size: u64,
+    length: u64,
+    salt: u64,
+    /// The fields from the first node's disk on.
+    by_node: &'a [u64],
+}
+
+impl<'a> Stripe<'a> {
+    fn of(record: &'a [u64]) -> Self {
+        let (layout, compression, stored, rest) = match *record {
+            [0, ref rest @ ..] => (0, 0, None, rest),
+            [1, layout, compression, stored, ref rest @ ..] => {
+                (layout, compression, Some(stored), rest)
+            }
+            _ => panic!("no such form: {record:?}"),
+        };
+        let [n, d, m, size, length, salt, _, ref by_node @ ..] = *rest else { unreachable!() };
+        let stored = stored.unwrap_or(length);
+        Self { layout, compression, stored, geometry: [n, d, m], size, length, salt, by_node }
+    }
+}
+
 /// What one disk holds.
 #[derive(Default)]
 pub(crate) struct Reading {
     pub(crate) version: u64,
+    pub(crate) features: u64,
     pool: u64,
     records: BTreeMap<Vec<u8>, Vec<u8>>,
     pages: BTreeSet<u64>,
@@ -159,6 +197,8 @@ pub(crate) struct Reading {
     pub(crate) journal_cases: BTreeSet<u64>,
     /// The symbol size of each shard.
     pub(crate) shards: Vec<u64>,
+    /// By stripe and node.
+    payloads: BTreeMap<(u64, u64), Vec<u8>>,
 }
 
 impl Reading {
@@ -167,9 +207,10 @@ impl Reading {
         assert_eq!(label, fs::read(disk.join("detfs.label.1")).unwrap());
         let mut label = unstamp(&[], label.strip_prefix(b"detfs\0\r\n").unwrap()).unwrap();
         let version = fixed(&mut label, 4);
-        assert!(version == 1 || var(&mut label) == 1, "the one feature is always set");
+        let features = if version == 1 { 0 } else { var(&mut label) };
+        assert!(version == 1 || (features & 1 == 1 && features < 4), "features {features}");
         let label = record(LABELS[version as usize - 1], label);
-        let mut reading = Self { version, pool: label[1], ..Self::default() };
+        let mut reading = Self { version, features, pool: label[1], ..Self::default() };
 
         let index = fs::read(disk.join("detfs.index")).unwrap();
         let [root, copy] = [0, 1].map(|slot| {
@@ -273,9 +314,8 @@ impl Reading {
     }
 
     fn check_shard(&mut self, disk: &Path, number: u64, stripe: u64, record: &[u64]) {
-        let [layout, n, d, m, size, length, salt, _, ref by_node @ ..] = *record else {
-            unreachable!()
-        };
+        let Stripe { layout, geometry: [n, d, m], size, stored, salt, by_node, .. } =
+            Stripe::of(record);
         let node = by_node[..n as usize].iter().position(|&disk| disk == number).unwrap() as u64;
         let (pool, name) = (self.pool, format!("{stripe:016x}"));
         let file = fs::read(disk.join(format!(
@@ -298,7 +338,7 @@ impl Reading {
             .unwrap();
         assert_eq!(
             [8, 8, 4, 4, 4, 1, 1, 1, 1, 1].map(|width| fixed(&mut header, width)),
-            [pool, stripe, salt, size, length, layout, n, d, m, node]
+            [pool, stripe, salt, size, stored, layout, n, d, m, node]
         );
         assert_zeros(header);
         for (block, bytes) in
@@ -308,5 +348,6 @@ impl Reading {
         }
         assert_zeros(table);
         self.shards.push(size);
+        self.payloads.insert((stripe, node), payload.to_vec());
     }
 }

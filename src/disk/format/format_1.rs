@@ -62,8 +62,17 @@ pub(in crate::disk) fn decode_label(body: &[u8]) -> Option<(DiskId, Roster)> {
         let beside = points.iter().filter(|(id, point)| *id != member.id && point == own);
         member.neighbours = beside.map(|(id, _)| *id).collect();
     }
-    let roster =
-        Roster { pool, active, history, floor, geometry, next_disk, members, closed: false };
+    let roster = Roster {
+        pool,
+        active,
+        history,
+        floor,
+        geometry,
+        next_disk,
+        members,
+        closed: false,
+        compressed: false,
+    };
     Some((disk, roster))
 }
 

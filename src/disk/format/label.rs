@@ -19,8 +19,9 @@ use crate::encoding::{self, RECORD_LIMIT_BYTES};
 pub(in crate::disk) const FORMAT_VERSION: u32 = 2;
 /// The index may hold snapshots and forwarding files, which any writer must keep right.
 const SNAPSHOTS: u64 = 1;
-/// One bit for each feature that a reader must know. Every label is written with all of these.
-const KNOWN_FEATURES: u64 = SNAPSHOTS;
+const COMPRESSED: u64 = 1 << 1;
+/// One bit for each feature that a reader must know.
+const KNOWN_FEATURES: u64 = SNAPSHOTS | COMPRESSED;
 pub(in crate::disk) const MAGIC: &[u8; 8] = b"detfs\0\r\n";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,7 +46,8 @@ pub(in crate::disk) enum Newer {
 impl Label {
     pub(in crate::disk) fn to_bytes(&self) -> Vec<u8> {
         let mut bytes = [MAGIC.as_slice(), &[0; 8], &FORMAT_VERSION.to_le_bytes()].concat();
-        encoding::encode_into(&(KNOWN_FEATURES, self), &mut bytes);
+        let features = SNAPSHOTS | (COMPRESSED * u64::from(self.roster.compressed));
+        encoding::encode_into(&(features, self), &mut bytes);
         Place::TOP.stamp(&mut bytes[MAGIC.len()..]);
         bytes
     }
@@ -60,11 +62,17 @@ impl Label {
                 Some(features) if features & !KNOWN_FEATURES != 0 => {
                     return Err(BadLabel::Newer(Newer::Features(features)));
                 }
-                features => features.and_then(|_| encoding::decode(body)),
+                features => features.and_then(|features| Self::decode(features, body)),
             },
             version => return Err(BadLabel::Newer(Newer::Version(version))),
         };
         label.filter(Self::is_sound).ok_or(BadLabel::Damaged)
+    }
+
+    fn decode(features: u64, body: &[u8]) -> Option<Self> {
+        let mut label: Self = encoding::decode(body)?;
+        label.roster.compressed = features & COMPRESSED != 0;
+        Some(label)
     }
 
     fn is_sound(&self) -> bool {

@@ -138,6 +138,9 @@ pub(in crate::disk) struct Roster {
     pub(in crate::disk) members: Vec<Member>,
     /// The pool was closed in this epoch, so no disk can have been written since without a mount.
     pub(in crate::disk) closed: bool,
+    /// Stripes may be compressed. The label has it among its feature flags, and it is never cleared.
+    #[serde(skip)]
+    pub(in crate::disk) compressed: bool,
 }
 
 impl Roster {
@@ -170,6 +173,7 @@ impl Roster {
 
     /// Merges in the epochs that another label of the same history lists.
     pub(in crate::disk) fn learn_from(&mut self, other: &Self) {
+        self.compressed |= other.compressed;
         self.history.extend(&other.history);
         self.history.sort_unstable();
         self.history.dedup();

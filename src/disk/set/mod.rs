@@ -2,6 +2,7 @@
 
 mod disks;
 mod epoch;
+mod features;
 mod hard_links;
 mod membership;
 mod options;

@@ -1,4 +1,4 @@
-//! Rewrites the stripes whose geometry is not the pool's.
+//! Rewrites the stripes whose geometry is not the pool's, or whose compression is to change.
 
 use crate::error::{Error, Result};
 use crate::maintenance::agenda::PassKind;
@@ -28,8 +28,7 @@ impl Pass for Convert {
         stripe: &Stripe,
         tools: &mut Tools<'_>,
     ) -> Result<Visit> {
-        if tools.situation.is_damaged(stripe) || stripe.record.geometry == tools.situation.geometry
-        {
+        if tools.situation.is_damaged(stripe) || !tools.situation.is_unconverted(stripe) {
             return Ok(Visit::SKIP);
         }
         tools.walk.met_work = true;

@@ -25,6 +25,11 @@ impl Task for Heal {
             let findings = &mut *context.shared.findings.lock();
             (findings.damaged, findings.unhealed) = (damaged, true);
         }
+        if requests.is_undecodable(id) {
+            let mut damaged = context.shared.findings.lock().damaged.clone();
+            volume.find_damaged(id, &mut damaged)?;
+            context.shared.findings.lock().damaged = damaged;
+        }
         requests.finish_heal(id);
         context.agenda.blocks_healed += tally.blocks_healed;
         Ok(Step::Worked(tally.bytes_checked))

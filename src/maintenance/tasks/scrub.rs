@@ -176,8 +176,8 @@ impl Scrubbing {
     /// Does one step. Returns the bytes it read, or `None` if the scrub has ended.
     fn step(&mut self, context: &Context<'_>, census: &Census) -> Result<Option<u64>> {
         let volume = context.volume;
-        let total =
-            (volume.totals()?.filled as f64 * census.situation.geometry.space_factor()) as u64;
+        let stored = volume.stored_at_most(volume.totals()?.filled)?;
+        let total = (stored as f64 * census.situation.geometry.space_factor()) as u64;
         context.shared.meter.show(Activity::Scrub, self.tally.bytes_checked, total);
         if let Some(check) = &mut self.index {
             if volume.continue_index_check(check)? {

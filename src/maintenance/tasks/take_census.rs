@@ -63,6 +63,10 @@ impl Task for TakeCensus {
         let unfinished = agenda.has_writing_pass() || waits_for_room(&census);
         agenda.retry = (unfinished && context.disks.is_writable())
             .then_some(Retry { at: done + wait, after_waiting: wait });
+        let is_converted = census.unconverted == 0 && census.damaged == 0;
+        if context.writable && is_converted && census.situation.recompression.is_some() {
+            volume.end_recompression()?;
+        }
         Ok(Step::Worked(0))
     }
 }

@@ -1,6 +1,7 @@
 //! Bugs that were found, each as a script of its own that no change to the seeds can lose.
 mod advice;
 mod changes;
+mod compression;
 mod counts;
 mod creation;
 mod hangs;

@@ -11,7 +11,7 @@ use super::writers::{Pace, Writers};
 use crate::disk::Disks;
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, MutexGuard, rank};
-use crate::meta::{Extent, Meta, SealedShort, Totals, Usage};
+use crate::meta::{BytesSaved, Extent, Meta, SealedShort, Totals, Usage};
 use crate::stripe::{
     AllocationClass, Capacity, Lane, Origin, Request, Sealed, ShardName, Staging, Store, StripeId,
 };
@@ -114,6 +114,13 @@ impl Appender {
             if let Some((stripe, offset, count)) =
                 self.staging.append(lane, origin, bytes, breaks_max)
             {
+                // Data that is moved must not fill the pool by swelling under a weaker setting.
+                if class == AllocationClass::Upkeep
+                    && self.disks.may_be_compressed()
+                    && self.gauge.is_short_of_room()
+                {
+                    self.staging.must_shrink(stripe);
+                }
                 return Ok(Extent { stripe, offset, length: count as u32 });
             }
             self.staging.close_lane(lane);
@@ -216,10 +223,17 @@ impl Appender {
             .staging
             .order(id, || choose_order(&self.meta.read(|view| Batch::read(view, id, FIRST))?))?;
         let changes = self.disks.changes();
-        let Sealed { stripe, is_short_of_room } = self.staging.seal(id, &self.store)?;
+        let Sealed { stripe, frames, is_short_of_room } = self.staging.seal(id, &self.store)?;
         let short = self.store.is_short(&stripe);
         self.meta.update(|transaction| {
             transaction.put(&id, &stripe.record);
+            if let Some(frames) = &frames {
+                transaction.put(&id, frames);
+                let saved = u64::from(stripe.record.saved());
+                transaction.modify(&(), |total: &mut BytesSaved| {
+                    total.0 = total.0.saturating_add(saved)
+                })?;
+            }
             if is_short_of_room {
                 transaction.put(&id, &SealedShort);
             }

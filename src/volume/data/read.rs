@@ -55,7 +55,7 @@ impl Volume {
         };
         let load = |source| match source {
             Source::Sealed(stripe, extent) => {
-                self.store.read_with(&stripe, extent.offset, extent.length as usize, &hints)
+                self.store.read(&stripe, extent.offset, extent.length as usize, &hints)
             }
             in_memory => self.load(in_memory),
         };

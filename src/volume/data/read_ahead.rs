@@ -13,7 +13,7 @@ use super::source::Source;
 use super::streams::{Room, StreamId};
 use crate::error::Result;
 use crate::meta::{Extent, InodeId, View};
-use crate::stripe::{Prefetch, SharedFiles, Stripe, StripeId};
+use crate::stripe::{Prefetch, Readable, SharedFiles, Stripe, StripeId};
 use crate::volume::handle::Volume;
 use crate::volume::snapshot::file_extents;
 
@@ -21,7 +21,7 @@ use crate::volume::snapshot::file_extents;
 const BATCH_UNITS: u64 = 2;
 const BATCH_EXTENTS_MAX: usize = 128;
 
-/// A range of a file, and where its sealed bytes are in the user data of each stripe.
+/// A range of a file, and where its sealed bytes are in the stored bytes of each stripe.
 struct Stretch {
     range: Range<u64>,
     stripes: BTreeMap<StripeId, (Stripe, Vec<Range<usize>>)>,
@@ -109,9 +109,10 @@ impl Volume {
                 return Ok(stretch);
             }
             stretch.range.end = best_end.min(limit);
-            if let Some((stripe, piece)) = stripe.zip(mapped.within(&stretch.range)) {
+            if let Some((readable, piece)) = stripe.zip(mapped.within(&stretch.range)) {
+                let (stored, stripe) = (readable.stored(&piece.stripe_bytes()), readable.stripe);
                 let (_, ranges) = stretch.stripes.entry(stripe.id).or_insert((stripe, Vec::new()));
-                ranges.push(piece.stripe_bytes());
+                ranges.extend(stored);
             }
             if stretch.range.end < mapped.end() || stretch.range.end - start >= batch_bytes {
                 break;
@@ -124,7 +125,7 @@ impl Volume {
     }
 
     /// The stripe that holds an extent, unless its bytes are still in memory.
-    fn sealed_stripe(&self, view: &View<'_>, mapped: Mapped) -> Result<Option<Stripe>> {
+    fn sealed_stripe(&self, view: &View<'_>, mapped: Mapped) -> Result<Option<Readable>> {
         // One byte is enough to ask about, and bytes that are in memory get copied.
         Ok(match self.locate(view, Extent { length: 1, ..mapped.extent })? {
             Source::Sealed(stripe, _) => Some(stripe),

@@ -2,13 +2,13 @@
 
 use crate::error::{Error, Result};
 use crate::meta::{Extent, View};
-use crate::stripe::{Chunk, Stripe};
+use crate::stripe::{Chunk, ReadHints, Readable, Stripe};
 use crate::volume::handle::Volume;
 
 /// Where an extent's bytes are to be had once the metadata's lock is let go.
 pub(in crate::volume) enum Source {
     Memory(Chunk),
-    Sealed(Stripe, Extent),
+    Sealed(Readable, Extent),
 }
 
 impl Volume {
@@ -23,15 +23,19 @@ impl Volume {
         let record = view
             .get(&extent.stripe)?
             .ok_or_else(|| Error::Unreadable(format!("stripe {} has no record", extent.stripe)))?;
-        Ok(Source::Sealed(Stripe { id: extent.stripe, record }, extent))
+        let stripe = Stripe { id: extent.stripe, record };
+        Ok(Source::Sealed(Readable::new(stripe, || view.get(&extent.stripe))?, extent))
     }
 
     pub(in crate::volume) fn load(&self, source: Source) -> Result<Vec<Chunk>> {
         match source {
             Source::Memory(chunk) => Ok(vec![chunk]),
-            Source::Sealed(stripe, extent) => {
-                self.store.read(&stripe, extent.offset, extent.length as usize)
-            }
+            Source::Sealed(stripe, extent) => self.store.read(
+                &stripe,
+                extent.offset,
+                extent.length as usize,
+                &ReadHints::default(),
+            ),
         }
     }
 }

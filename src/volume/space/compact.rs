@@ -101,7 +101,7 @@ impl Volume {
     pub(crate) fn is_pressed_for_room(&self) -> Result<bool> {
         let (totals, space) = (self.totals()?, self.space());
         let dead = totals.filled.saturating_sub(totals.live);
-        Ok(space.free < space.total / 8 && dead > space.free / 4)
+        Ok(space.free < space.total / 8 && self.stored_at_most(dead)? > space.free / 4)
     }
 
     /// With a disk away, new stripes are short of a shard that the old ones may have.

@@ -92,6 +92,12 @@ impl SpaceGauge {
         self.store.usable().free >= SPARE_STRIPES * self.stripe_bytes()
     }
 
+    /// Whether less than an eighth of the pool is free, or there is no room to spare.
+    pub(in crate::volume) fn is_short_of_room(&self) -> bool {
+        let space = self.store.usable();
+        space.free < (space.total / 8).max(SPARE_STRIPES * self.stripe_bytes())
+    }
+
     /// How much memory the open stripes of all streams may take together.
     pub(in crate::volume) fn streams_limit(&self) -> usize {
         4 * self.limits.stripe_bytes

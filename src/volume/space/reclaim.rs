@@ -4,8 +4,8 @@
 //! once the record that drops it is durable and no reader can still want it.
 
 use crate::error::{Error, Result};
-use crate::meta::{Grade, Graded, Inode, InodeId, Orphan, Part, SealedShort, Totals};
-use crate::stripe::{Request, Stripe, StripeId, StripeRecord};
+use crate::meta::{BytesSaved, Grade, Graded, Inode, InodeId, Orphan, Part, SealedShort, Totals};
+use crate::stripe::{FrameTable, Request, Stripe, StripeId, StripeRecord};
 use crate::volume::commit::Commit;
 use crate::volume::counts::subtract;
 use crate::volume::data::scatter::drop_notes;
@@ -104,8 +104,15 @@ impl Volume {
             let dropped = self.maintain(|transaction| {
                 let mut dropped = Vec::new();
                 for ((_, id), _) in transaction.view().scan::<Graded>(free, BATCH)? {
-                    dropped
-                        .extend(transaction.view().get(&id)?.map(|record| Stripe { id, record }));
+                    let record = transaction.view().get::<StripeRecord>(&id)?;
+                    if let Some(saved @ 1..) = record.as_ref().map(StripeRecord::saved) {
+                        transaction.delete::<FrameTable>(&id);
+                        let count = |total: &mut BytesSaved| {
+                            subtract(&mut total.0, saved.into(), "the total of bytes saved")
+                        };
+                        transaction.modify(&(), count)??;
+                    }
+                    dropped.extend(record.map(|record| Stripe { id, record }));
                     transaction.delete::<StripeRecord>(&id);
                     transaction.delete_if_there::<SealedShort>(&id)?;
                     drop_usage(transaction, id)?;

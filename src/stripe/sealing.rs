@@ -1,0 +1,121 @@
+//! Makes the bytes of a stripe's shards: sorts its user data, compresses it and encodes it.
+//!
+//! That is done once. A disk may keep a shard from an attempt to write that failed, so every
+//! attempt must write the same bytes.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::cache::Chunk;
+use super::frames::{Compression, FrameTable, Framing};
+use super::placement::Placement;
+use super::record::{Form, LayoutTag, Stripe, StripeId, StripeRecord};
+use super::shard::Image;
+use super::spares::Spares;
+use super::store::Store;
+use crate::backend::Buffer;
+use crate::code::{Code, Content, Slot};
+
+/// The ranges of a staged stripe that its shards are made of, in the order they have there.
+pub(crate) type Order = Arc<[Range<usize>]>;
+
+/// A stripe's user data, in the order in which it is sealed.
+pub(super) struct Draft {
+    /// Has zeros after the user data, up to `Placement::padded_bytes` of its length.
+    pub(super) data: Arc<Buffer>,
+    pub(super) length: usize,
+}
+
+impl Draft {
+    /// A copy of appended bytes in another order.
+    pub(super) fn sorted(
+        appended: &[u8],
+        order: &Order,
+        placement: &Placement,
+        spares: &Spares,
+    ) -> Self {
+        let size = placement.padded_bytes(order.iter().map(Range::len).sum());
+        let (mut sorted, mut length) = (spares.take(size..=usize::MAX), 0);
+        for bytes in order.iter() {
+            sorted[length..length + bytes.len()].copy_from_slice(&appended[bytes.clone()]);
+            length += bytes.len();
+        }
+        sorted[length..size].fill(0);
+        Self { data: Arc::new(sorted), length }
+    }
+}
+
+/// All that is to be written of a stripe.
+pub(super) struct Encoded {
+    /// Its record has every shard missing.
+    pub(super) stripe: Stripe,
+    pub(super) frames: Option<FrameTable>,
+    pub(super) images: Vec<Image>,
+    /// The parity and the data, which the images are parts of.
+    buffers: [Arc<Buffer>; 2],
+}
+
+impl Encoded {
+    pub(super) fn recycle(self, spares: &Spares) {
+        drop(self.images);
+        self.buffers.into_iter().for_each(|buffer| spares.keep(buffer));
+    }
+}
+
+impl Store {
+    pub(super) fn encode(
+        &self,
+        id: StripeId,
+        placement: &Placement,
+        Draft { mut data, length }: Draft,
+        framing: Framing,
+        spares: &Spares,
+    ) -> Encoded {
+        let (mut stored, mut frames) = (length, None);
+        let take_buffer = || spares.take(placement.padded_bytes(length)..=usize::MAX);
+        if let Some(mut packed) = framing.pack(&data[..length], take_buffer) {
+            (stored, frames) = (packed.stored, Some(packed.table));
+            packed.buffer[stored..placement.padded_bytes(stored)].fill(0);
+            spares.keep(std::mem::replace(&mut data, Arc::new(packed.buffer)));
+        }
+
+        let (geometry, size) = (placement.geometry, placement.symbol_bytes_for(stored));
+        let code = Code::shared(geometry);
+        let mut parity = spares.take(size * geometry.parity_symbols()..=usize::MAX);
+        let inputs: Vec<&[u8]> = data.chunks_exact(size).take(geometry.data_symbols()).collect();
+        let outputs = parity.chunks_exact_mut(size).take(geometry.parity_symbols());
+        code.encode_parity(&inputs, &mut outputs.collect::<Vec<_>>());
+
+        let form = match framing.compression {
+            Compression::None => Form::Plain,
+            compression => {
+                Form::Packed { layout: LayoutTag::Grouped, compression, stored: stored as u32 }
+            }
+        };
+        let record = StripeRecord {
+            form,
+            geometry,
+            symbol_bytes: size as u32,
+            length: length as u32,
+            salt: placement.salt,
+            disks: placement.disks.clone(),
+            digests: Vec::new(),
+            missing: (0..geometry.n()).collect(),
+            damaged: false,
+        };
+        let mut stripe = Stripe { id, record };
+        let buffers = [Arc::new(parity), data];
+        let [parity, data] = buffers.clone().map(Chunk::of);
+        let payload = |node| {
+            let symbol = |symbol| match code.content(Slot { node, symbol }) {
+                Content::Data(index) => data.part(index * size..(index + 1) * size),
+                Content::Parity(index) => parity.part(index * size..(index + 1) * size),
+            };
+            (0..geometry.alpha()).map(symbol).collect()
+        };
+        let images: Vec<Image> =
+            stripe.nodes().map(|node| self.shard(&stripe, node).image(payload(node))).collect();
+        stripe.record.digests = images.iter().map(|image| image.digest).collect();
+        Encoded { stripe, frames, images, buffers }
+    }
+}

@@ -1,0 +1,74 @@
+//! Reads files from the shards of all disks, as docs/format.md and docs/code.md say.
+
+use super::{Reading, Stripe, assert_zeros, key_parts, record, schemas, take};
+
+/// The sets of `count` nodes from `first` to `last`, in lexicographic order.
+fn sets(first: u64, last: u64, count: u64) -> Vec<Vec<u64>> {
+    if count == 0 {
+        return vec![Vec::new()];
+    }
+    let from = |node| {
+        sets(node + 1, last, count - 1).into_iter().map(move |rest| [vec![node], rest].concat())
+    };
+    (first..=last).flat_map(from).collect()
+}
+
+impl Reading {
+    /// The key and the fields of each record of a table.
+    fn table(&self, table: u8) -> impl Iterator<Item = (Vec<u64>, Vec<u64>)> {
+        let entries = self.records.iter().filter(move |(key, _)| key[0] == table);
+        entries.map(move |(key, value)| (key_parts(key), record(&schemas(table).1, value)))
+    }
+
+    fn get(&self, table: u8, key: u64) -> Option<Vec<u64>> {
+        self.table(table).find(|(own, _)| *own == [key]).map(|(_, fields)| fields)
+    }
+
+    /// A file in the root of a pool at rest, from the readings of all its disks.
+    pub(crate) fn file(disks: &[Self], name: &str) -> Vec<u8> {
+        let key = [&[3, 1, 1], name.as_bytes(), &[0]].concat();
+        let inode = record("vv", &disks[0].records[&key])[0];
+        let mut content = vec![0; disks[0].get(2, inode).unwrap()[4] as usize];
+        for (key, extent) in disks[0].table(6).filter(|(key, _)| key[0] == inode) {
+            let [start, offset, length] = [key[1], extent[1], extent[2]].map(|it| it as usize);
+            let data = Self::user_data(disks, extent[0]);
+            content[start..][..length].copy_from_slice(&data[offset..][..length]);
+        }
+        content
+    }
+
+    fn user_data(disks: &[Self], id: u64) -> Vec<u8> {
+        let fields = disks[0].get(10, id).unwrap();
+        let Stripe { geometry: [_, d, m], size, stored, length, compression, .. } =
+            Stripe::of(&fields);
+        let (mut padded, mut used) = (Vec::new(), vec![0; d as usize + 1]);
+        for group in sets(0, d, m + 1) {
+            for (place, node) in (0..).zip(group) {
+                let payload = disks.iter().find_map(|disk| disk.payloads.get(&(id, node))).unwrap();
+                let symbol = payload.chunks(size as usize).nth(used[node as usize]).unwrap();
+                used[node as usize] += 1;
+                padded.extend_from_slice(if place < m { symbol } else { &[] });
+            }
+        }
+        let (mut bytes, padding) = padded.split_at(stored as usize);
+        assert_zeros(padding);
+        let frames = disks[0].get(30, id);
+        assert_eq!(frames.is_some(), stored < length);
+        let Some([shift, _, lengths @ ..]) = frames.as_deref() else { return bytes.to_vec() };
+        let mut data = vec![0; length as usize];
+        assert_eq!(data.chunks(1 << shift).len(), lengths.len());
+        for (frame, &compressed) in data.chunks_mut(1 << shift).zip(lengths) {
+            let (plain, stored) = (frame.len(), take(&mut bytes, compressed));
+            match (compressed, compression) {
+                (0, _) => frame.copy_from_slice(take(&mut bytes, plain as u64)),
+                (_, 1) => {
+                    assert_eq!(lz4_flex::block::decompress_into(stored, frame).unwrap(), plain)
+                }
+                (_, 2) => assert_eq!(zstd_safe::decompress(frame, stored), Ok(plain)),
+                _ => panic!("a frame of compression {compression}"),
+            }
+        }
+        assert!(bytes.is_empty());
+        data
+    }
+}
