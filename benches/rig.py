@@ -262,12 +262,17 @@ class Detfs(Filesystem):
 
 @contextmanager
 def detfs(
-    bench: Bench, count: int = 6, mode: int | None = None, disks: list[Path] | None = None, options: str = "defaults"
+    bench: Bench,
+    count: int = 6,
+    mode: int | None = None,
+    disks: list[Path] | None = None,
+    options: str = "defaults",
+    key: Path | None = None,
 ) -> Iterator[Detfs]:
     with bench.folder() as folder:
         pool = Detfs(bench.detfs, folder, disks or [folder / f"d{number}" for number in range(count)])
-        pool.options = options
-        run(bench.detfs, "init", *(["--mode", mode] if mode else []), *pool.disks)
+        pool.options = f"{options},key_file={key}" if key else options
+        run(bench.detfs, "init", *(["--mode", mode] if mode else []), *(["--encrypt", "--key-file", key] if key else []), *pool.disks)
         try:
             pool.mount()
             yield pool

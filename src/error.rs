@@ -36,6 +36,9 @@ pub(crate) enum Error {
     Mixed(String),
     #[error("{0}")]
     InUse(String),
+    /// The key is lacking or wrong, and nothing was changed.
+    #[error("{0}")]
+    Key(String),
     /// The request makes no sense, whatever the state of the pool.
     #[error("{0}")]
     Invalid(String),
@@ -59,6 +62,7 @@ impl Error {
             Self::NoSpace => Errno::NOSPC,
             Self::ReadOnly => Errno::ROFS,
             Self::InUse(_) => Errno::BUSY,
+            Self::Key(_) => Errno::ACCESS,
             Self::Invalid(_) => Errno::INVAL,
             Self::Closed
             | Self::Miscount(_)

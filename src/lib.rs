@@ -22,6 +22,7 @@ mod checksum;
 #[cfg(feature = "cli")]
 mod cli;
 pub mod code;
+mod crypto;
 #[cfg(feature = "cli")]
 mod daemon;
 mod disk;

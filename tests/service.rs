@@ -313,6 +313,37 @@ fn mount_8_and_fstab_reach_the_helper() {
     );
 }
 
+/// The daemon's folder in /proc is then root's, which shows that it cannot be dumped or traced.
+#[test]
+fn an_ordinary_user_mounts_an_encrypted_pool() {
+    let rig = Rig::blank(0);
+    share_binary(&rig);
+    let shown = sandboxed(
+        &rig,
+        &format!(
+            "mkdir dev home
+        mount -t tmpfs tmpfs dev
+        mknod -m 666 dev/fuse c 10 229
+        mount --bind dev/fuse /dev/fuse
+        chown {NOBODY} home
+        cd home
+        user='{AS_NOBODY}'
+        $user sh -c 'umask 77; mkdir mnt; echo open sesame >key; ../detfs init --encrypt --key-file key a b >said'
+        $user ../detfs mount --foreground --key-file key a b mnt 2>log &
+        until grep -qs 'mounted at' log; do sleep 0.05; done
+        $user sh -c 'echo kept >mnt/file'
+        stat -c %U /proc/$!/environ
+        kill $!
+        wait $!
+        $user ../detfs mount --key-file key a b mnt
+        $user cat mnt/file
+        $user ../detfs unmount mnt
+        grep -c 'everything is on disk' log"
+        ),
+    );
+    assert_eq!(shown, "root\nkept\n1\n");
+}
+
 #[test]
 fn an_ordinary_user_mounts_through_fusermount3() {
     let rig = Rig::blank(0);

@@ -11,6 +11,7 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 
 use super::io_counts::IoCounts;
+use crate::crypto::Entropy;
 
 /// Describes the filesystem that holds a path, or would hold it if it were made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,7 +84,7 @@ pub(crate) enum Open {
 pub(crate) struct Position(pub(crate) u64);
 
 /// The host: it opens disks, describes their paths, and supplies time and randomness.
-pub(crate) trait Machine: Send + Sync {
+pub(crate) trait Machine: Entropy + Send + Sync {
     fn open_directory(&self, path: &Path) -> io::Result<Arc<dyn Directory>>;
     /// The store for the shards of an open disk, in one of its folders.
     fn open_shards(&self, directory: Arc<dyn Directory>, folder: String) -> Arc<dyn Shards>;
@@ -101,6 +102,7 @@ pub(crate) trait Machine: Send + Sync {
     fn now(&self) -> SystemTime;
     /// A clock that never goes back.
     fn uptime(&self) -> Duration;
+    /// A number that is unlikely to repeat. It is not fit for keys, which come from `Entropy`.
     fn random(&self) -> u64;
     /// Whether each disk's I/O runs on threads of its own. If not, it runs on the caller's thread
     /// in a reproducible order, as the simulator needs.

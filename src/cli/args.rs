@@ -46,8 +46,15 @@ Examples:
     #[command(after_help = "\
 Examples:
   detfs init /mnt/disk{1..6}/tank
-  detfs init --parity 3 --config /etc/detfs/tank.toml")]
+  detfs init --parity 3 --config /etc/detfs/tank.toml
+  detfs init --encrypt /mnt/disk{1..6}/tank")]
     Init {
+        /// Encrypt the pool, for good; asks for a passphrase unless there is a key file
+        #[arg(long)]
+        encrypt: bool,
+        /// With --encrypt, take the key from this file
+        #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+        key_file: Option<PathBuf>,
         #[command(flatten)]
         shape: ShapeArgs,
         /// One directory on each disk
@@ -65,7 +72,7 @@ Mount options:
   scrub_every=monthly, rate_limit=none, alert_command=COMMAND, fsname=NAME,
   snapshots_hourly=0, snapshots_daily=0, snapshots_weekly=0,
   snapshots_monthly=0, snapshot_directory=.snapshots,
-  compression=none|lz4|zstd
+  compression=none|lz4|zstd, encrypted, key_file=FILE
 
 Examples:
   detfs mount --create /mnt/disk{1..6}/tank /srv/tank
@@ -246,12 +253,44 @@ Examples:
         #[command(flatten)]
         change: ChangeArgs,
     },
+    /// Change the passphrase or key file of an encrypted pool
+    #[command(after_help = "\
+Examples:
+  detfs key change /srv/tank
+  detfs key change --key-file old.key --new-key-file new.key /mnt/disk*/tank")]
+    Key {
+        #[command(subcommand)]
+        command: KeyCommand,
+    },
+}
+
+#[derive(Subcommand)]
+pub(super) enum KeyCommand {
+    /// Put another passphrase or key file in the place of the present one; no data is rewritten
+    #[command(after_help = "\
+Keep both keys until it has succeeded, and the old one while any disk is away.
+
+Examples:
+  detfs key change /srv/tank
+  detfs key change --key-file old.key --new-key-file new.key /mnt/disk*/tank")]
+    Change {
+        /// Take the new key from this file, and do not ask for a passphrase
+        #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+        new_key_file: Option<PathBuf>,
+        #[command(flatten)]
+        open: OpenArgs,
+        /// A mountpoint, or the directories of a pool that is not mounted
+        #[arg(value_name = "TARGET", value_hint = ValueHint::DirPath)]
+        paths: Vec<PathBuf>,
+    },
 }
 
 impl Command {
     pub(super) fn open_arguments(&self) -> Option<&OpenArgs> {
         match self {
-            Self::Mount { open, .. } => Some(open),
+            Self::Mount { open, .. } | Self::Key { command: KeyCommand::Change { open, .. } } => {
+                Some(open)
+            }
             Self::Snapshot(
                 SnapshotCommand::List { open, .. } | SnapshotCommand::Rollback { open, .. },
             ) => Some(open),
@@ -324,6 +363,9 @@ pub(super) struct OpenArgs {
     /// Implies --accept-minority: if they were written without these, the two cannot be merged
     #[arg(long)]
     pub(super) accept_loss: bool,
+    /// Take the key of an encrypted pool from this file, and do not ask for a passphrase
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub(super) key_file: Option<PathBuf>,
 }
 
 #[derive(Args)]

@@ -1,15 +1,16 @@
 //! Hands each command's arguments to the code that carries it out.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::args::{Command, ShapeArgs};
 use super::change::change;
 use super::exit::DONE;
 use super::options::Options;
 use super::target::Target;
-use super::{config, create, history, iostat, list, move_in, plan, set, snapshot, upkeep};
+use super::{config, create, history, iostat, key, list, move_in, plan, set, snapshot, upkeep};
 use crate::backend::resolve;
-use crate::daemon::{self, Change, Started};
+use crate::daemon::{self, Change, Secrets, Started};
 use crate::error::{Error, Result};
 use crate::service::NOTHING_TO_CONVERT;
 
@@ -22,11 +23,23 @@ pub(super) fn run(command: Command, config_file: Option<&Path>) -> Result<u8> {
     if let Some(open) = command.open_arguments() {
         options.apply_arguments(open)?;
     }
+    options.settings.key = Some(Arc::new(Secrets::new(options.key.clone(), false)));
     match command {
         Command::Plan(arguments) => plan::plan(&arguments, config_file, options),
-        Command::Init { shape, disks } => {
+        Command::Init { encrypt, key_file, shape, disks } => {
+            options.apply_key_file(key_file.as_deref())?;
+            if !encrypt && options.key.expects_encryption() {
+                return Err(usage(
+                    "a key or `encrypted` is given, so add --encrypt: a pool cannot be encrypted later",
+                ));
+            }
             let disks = given_or(&disks, options.disks);
-            create::init(shape.into(), &disks, options.mountpoint.as_deref())
+            create::init(
+                shape.into(),
+                &disks,
+                options.mountpoint.as_deref(),
+                encrypt.then_some(&options.key),
+            )
         }
         Command::Mount { create, shape, paths, .. } => {
             if !create && shape != ShapeArgs::default() {
@@ -69,6 +82,7 @@ pub(super) fn run(command: Command, config_file: Option<&Path>) -> Result<u8> {
                 _ => Err(usage("usage: detfs clear MOUNTPOINT [DIR]")),
             }
         }
+        Command::Key { command } => key::run(&command, options),
         Command::Set { words } => set::set(&words, &options),
         Command::Snapshot(command) => snapshot::run(command, options),
         Command::Add(arguments) => {

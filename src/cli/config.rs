@@ -7,7 +7,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::foreign;
-use super::options::{Options, SETTINGS, nearest};
+use super::options::{Options, SETTINGS, key_path, nearest};
 use crate::backend::{printable, resolve};
 use crate::error::{Error, Result};
 
@@ -127,8 +127,8 @@ fn apply(
     item: &Spanned<DeValue<'_>>,
     folder: &Path,
 ) -> Result<(), String> {
-    let numeric =
-        SETTINGS.contains(&name) && !["alert_command", "snapshot_directory"].contains(&name);
+    let numeric = SETTINGS.contains(&name)
+        && !["alert_command", "key_file", "snapshot_directory"].contains(&name);
     let value = match item.get_ref() {
         DeValue::String(text) => text.to_string(),
         DeValue::Integer(number) if numeric => number.to_string(),
@@ -144,6 +144,7 @@ fn apply(
     match name {
         "disks" => options.disks.push(path(name, &value, folder)?),
         "mountpoint" => options.mountpoint = Some(path(name, &value, folder)?),
+        "key_file" if !value.is_empty() => options.key.file = Some(key_path(&folder.join(value))?),
         "options" => options.apply_list(&value)?,
         _ => options.set(name, &value)?,
     }

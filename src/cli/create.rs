@@ -4,25 +4,44 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::exit::DONE;
+use super::key::new_key;
 use super::output::{remark, say};
 use super::units::count;
 use super::widths::{better, convert_command, usable};
 use crate::backend::{mount_table, printable};
 use crate::code::Geometry;
-use crate::daemon::{MountRequest, check_apart};
+use crate::daemon::{KeyOptions, MountRequest, check_apart};
 use crate::error::{Error, Result};
 use crate::service::{Service, Shape, quoted};
 use crate::size::size;
 use crate::stripe::stripe_capacity;
 
-pub(super) fn init(shape: Shape, disks: &[PathBuf], point: Option<&Path>) -> Result<u8> {
+pub(super) fn init(
+    shape: Shape,
+    disks: &[PathBuf],
+    point: Option<&Path>,
+    key: Option<&KeyOptions>,
+) -> Result<u8> {
     if disks.is_empty() {
         return Err(Error::Invalid("give the pool's directories, or --config FILE".into()));
     }
     point.map_or(Ok(()), |point| check_apart(disks, point))?;
-    let geometry = Service::init(disks, shape)?;
+    // Refuse a shape before asking for a passphrase.
+    shape.for_disks(disks.len())?;
+    let pool = [disks, point.map(Path::to_owned).as_slice()].concat();
+    let new = key.map(|key| new_key(key.path().as_deref(), "--key-file", &pool)).transpose()?;
+    let geometry = Service::init(disks, shape, new.as_ref())?;
     let sizes = measure(disks);
     say(&describe(disks, &sizes, geometry))?;
+    match new.map(|new| new.is_from_file) {
+        Some(true) => {
+            say("It is encrypted. Mount it with --key-file, or put key_file into its config file.")?
+        }
+        Some(false) => say(
+            "It is encrypted. Mount it with -o encrypted, which refuses any pool in its place that is not.",
+        )?,
+        None => {}
+    }
     warn_of_waste(&sizes, geometry, shape, point);
     Ok(DONE)
 }

@@ -67,10 +67,18 @@ fn remount(helper: &MountHelper, mut given: Vec<&str>) -> Result<()> {
     }
     given.retain(|option| !ONLY_IN_REMOUNT.contains(&split_option(option).0));
     apply(&mut options, &given, helper.sloppy)?;
-    let Options { disks, settings, flags, alert_command, schedule, named, .. } = options;
+    let Options { disks, settings, flags, alert_command, schedule, key, named, .. } = options;
     let mountpoint = resolve(&helper.mountpoint);
-    let request =
-        MountRequest { disks, mountpoint, settings, flags, alert_command, schedule, create: None };
+    let request = MountRequest {
+        disks,
+        mountpoint,
+        settings,
+        flags,
+        alert_command,
+        schedule,
+        key,
+        create: None,
+    };
     daemon::remount(&request, &named, helper.fake)
 }
 

@@ -61,6 +61,7 @@ pub(super) fn describe(status: &Status, mountpoint: Option<&str>) -> Vec<String>
     for (name, help, value) in [
         ("mounted", "1 if a daemon answered.", u64::from(mountpoint.is_some())),
         ("read_only", "1 if the pool is mounted read-only.", u64::from(status.read_only)),
+        ("encrypted", "1 if the pool is encrypted.", u64::from(status.encrypted)),
         ("tolerance_disks", "How many more disks may fail.", status.tolerance.into()),
         (
             "tolerance_devices",

@@ -13,6 +13,7 @@ mod helper;
 mod history;
 mod interrupt;
 mod iostat;
+mod key;
 mod list;
 #[cfg(test)]
 mod manual;

@@ -2,20 +2,21 @@
 //! option overrides an earlier one.
 
 use std::collections::BTreeSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::args::OpenArgs;
 use super::foreign;
 use super::units::{parse_schedule, parse_size, parse_time};
-use crate::daemon::{MountFlags, MountRequest};
+use crate::daemon::{KeyOptions, MountFlags, MountRequest};
 use crate::error::{Error, Result};
 use crate::service::{KEEP_MAX, Schedule, Shape};
 use crate::stripe::Compression;
 use crate::volume::{Access, Atime, Settings, check_snapshot_name};
 
 /// Names that take a value, both as config keys and as mount options.
-pub(super) const SETTINGS: [&str; 13] = [
+pub(super) const SETTINGS: [&str; 14] = [
     "compression",
+    "key_file",
     "cache_size",
     "grace",
     "spare_after",
@@ -37,6 +38,7 @@ const SWITCHES: &[Switch] = &[
     ("rw", |options| options.settings.access = writable(options.settings.access)),
     ("salvage", |options| options.settings.access = Access::Salvage),
     ("accept_minority", |options| options.settings.accept_minority = true),
+    ("encrypted", |options| options.key.is_required = true),
     ("allow_other", |options| options.flags.allow_other = true),
     ("atime", |options| undo_atime(options, Atime::Never)),
     ("noatime", |options| options.flags.access_times.update = Atime::Never),
@@ -124,6 +126,7 @@ pub(super) struct Options {
     pub(super) flags: MountFlags,
     pub(super) alert_command: Option<String>,
     pub(super) schedule: Schedule,
+    pub(super) key: KeyOptions,
     /// The names of the mount options that were given.
     pub(super) named: BTreeSet<String>,
 }
@@ -136,19 +139,40 @@ pub(super) enum Applied {
 
 impl Options {
     pub(super) fn into_request(self, create: Option<Shape>) -> Result<MountRequest> {
-        let Self { disks, mountpoint, settings, flags, alert_command, schedule, .. } = self;
+        let Self { disks, mountpoint, settings, flags, alert_command, schedule, key, .. } = self;
         let Some(mountpoint) = mountpoint.filter(|_| !disks.is_empty()) else {
             return Err(Error::Invalid(
                 "give the pool's directories and then the mountpoint, or a config file that names both".into(),
             ));
         };
-        Ok(MountRequest { disks, mountpoint, settings, flags, alert_command, schedule, create })
+        Ok(MountRequest {
+            disks,
+            mountpoint,
+            settings,
+            flags,
+            alert_command,
+            schedule,
+            key,
+            create,
+        })
     }
 
     pub(super) fn apply_arguments(&mut self, arguments: &OpenArgs) -> Result<()> {
         self.settings.accept_minority |= arguments.accept_minority;
         self.settings.accept_loss |= arguments.accept_loss;
-        arguments.options.iter().try_for_each(|list| self.apply_list(list)).map_err(Error::Invalid)
+        arguments
+            .options
+            .iter()
+            .try_for_each(|list| self.apply_list(list))
+            .map_err(Error::Invalid)?;
+        self.apply_key_file(arguments.key_file.as_deref())
+    }
+
+    pub(super) fn apply_key_file(&mut self, file: Option<&Path>) -> Result<()> {
+        if let Some(file) = file {
+            self.key.file = Some(key_path(file).map_err(Error::Invalid)?);
+        }
+        Ok(())
     }
 
     /// Applies mount options that are separated by commas.
@@ -211,6 +235,9 @@ impl Options {
         match name {
             "cache_size" => settings.cache_bytes = parse_bulk(value)?,
             "compression" => settings.compression = parse_compression(value)?,
+            "key_file" => {
+                self.key.file = (!value.is_empty()).then(|| key_path(value.as_ref())).transpose()?
+            }
             "grace" => settings.grace = parse_time(value)?,
             "spare_after" => settings.spare_after = parse_time(value)?,
             "disk_timeout" => {
@@ -277,6 +304,11 @@ pub(super) fn split_list(mut list: &str) -> Vec<&str> {
 /// An option's name, and its value if it has one.
 pub(super) fn split_option(option: &str) -> (&str, Option<&str>) {
     option.split_once('=').map_or((option, None), |(name, value)| (name.trim(), Some(value)))
+}
+
+/// Links are not followed, since /dev/stdin and a shell's `<(...)` are links that lead to no path.
+pub(super) fn key_path(file: &Path) -> Result<PathBuf, String> {
+    std::path::absolute(file).map_err(|error| format!("cannot find the key file: {error}"))
 }
 
 fn parse_compression(value: &str) -> Result<Compression, String> {

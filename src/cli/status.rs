@@ -56,6 +56,9 @@ pub(super) fn describe_status(page: &mut Page, placed: &PlacedStatus, now: Syste
     page.field("code", &format!("width {width}, parity {parity}, mode {mode}"));
     page.field("space", &space(status));
     snapshots(status).iter().for_each(|line| page.field("snaps", line));
+    if status.encrypted {
+        page.field("data", "encrypted");
+    }
     if status.compression != Compression::None || status.bytes_saved > 0 {
         let (Status { compression, compression_ratio: ratio, .. }, saved) =
             (status, size(status.bytes_saved));
@@ -235,6 +238,7 @@ pub(super) mod tests {
             compression: Compression::None,
             compression_ratio: 1.0,
             bytes_saved: 0,
+            encrypted: false,
             disks: vec![online, away],
             limiting_disks: Vec::new(),
             progress: Some(Progress {

@@ -22,6 +22,9 @@ use super::timeout::Timeout;
 /// The first argument of such a child.
 pub(crate) const FLAG: &str = "--helper-process";
 
+/// The variable that names the folder of systemd's credentials, among them the pool's key.
+pub(super) const CREDENTIALS: &str = "CREDENTIALS_DIRECTORY";
+
 /// The error of a helper process that finds its mount no longer at the path.
 pub(super) const GONE: Errno = Errno::NXIO;
 
@@ -132,10 +135,12 @@ pub(super) fn unmount(point: &Path, flags: UnmountFlags) -> io::Result<()> {
 }
 
 /// A command for a child process, without the variables that would make systemd or the child itself
-/// take it for the daemon.
+/// take it for the daemon, or lead it to the key.
 pub(super) fn command(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new(program);
-    for name in ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", super::background::MARK] {
+    for name in
+        ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", super::background::MARK, CREDENTIALS]
+    {
         command.env_remove(name);
     }
     command.stdin(Stdio::null()).stdout(Stdio::null());

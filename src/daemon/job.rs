@@ -11,8 +11,8 @@ use super::snapshots::{SnapshotJob, SnapshotOutcome};
 use crate::error::{Error, Result};
 use crate::maintenance::Progress;
 use crate::service::{
-    DiskIo, HistoryLine, PoolState, RepairReport, Rooms, ScrubReport, Service, Setting, Shape,
-    Status,
+    DiskIo, HistoryLine, KeyChange, PoolState, RepairReport, Rooms, ScrubReport, Service, Setting,
+    Shape, Status, WrappedKey,
 };
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(250);
@@ -38,6 +38,8 @@ pub(crate) enum Job {
     /// Puts all that was written into shards, so that it can be read back from the disks.
     Seal,
     Snapshot(SnapshotJob),
+    WrappedKey,
+    ChangeKey(KeyChange),
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -68,13 +70,16 @@ pub(crate) enum Outcome {
     IoCounts(Vec<DiskIo>),
     Rooms(Rooms),
     Snapshot(SnapshotOutcome),
+    WrappedKey(WrappedKey),
+    /// With the disks that may still have the old key.
+    KeyChanged(Vec<String>),
 }
 
 impl Job {
     /// Whether it changes nothing, so that the pool may be opened read-only for it.
     pub(crate) fn only_looks(&self) -> bool {
         matches!(self, Self::Status | Self::History | Self::IoCounts | Self::Rooms)
-            || matches!(self, Self::Snapshot(SnapshotJob::List))
+            || matches!(self, Self::WrappedKey | Self::Snapshot(SnapshotJob::List))
     }
 
     /// The paths that it names as disks.
@@ -137,6 +142,8 @@ impl Job {
             Self::History => service.history().map(Outcome::History),
             Self::IoCounts => Ok(Outcome::IoCounts(service.io_counts())),
             Self::Rooms => Ok(Outcome::Rooms(service.rooms())),
+            Self::WrappedKey => service.wrapped_key().map(Outcome::WrappedKey),
+            Self::ChangeKey(change) => service.change_key(change).map(Outcome::KeyChanged),
             Self::Seal => changed(service.seal()),
             Self::Snapshot(job) => job.perform(service).map(Outcome::Snapshot),
         }

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::flags::MountFlags;
+use super::secrets::KeyOptions;
 use crate::service::{Schedule, Shape};
 use crate::volume::{Access, Settings};
 
@@ -16,6 +17,7 @@ pub(crate) struct MountRequest {
     pub(crate) flags: MountFlags,
     pub(crate) alert_command: Option<String>,
     pub(crate) schedule: Schedule,
+    pub(crate) key: KeyOptions,
     /// The pool to make if the disks hold none.
     pub(crate) create: Option<Shape>,
 }
@@ -41,6 +43,8 @@ impl MountRequest {
             ("snapshots_daily", &self.schedule.daily),
             ("snapshots_weekly", &self.schedule.weekly),
             ("snapshots_monthly", &self.schedule.monthly),
+            ("key_file", &self.key.file),
+            ("encrypted", &self.key.is_required),
             ("salvage", &(settings.access == Access::Salvage)),
             ("accept_minority", &settings.accept_minority),
             ("allow_other", &flags.allow_other),

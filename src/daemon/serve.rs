@@ -15,6 +15,7 @@ use super::helper_process::HelperProcess;
 use super::mountpoint::{self, Preparation};
 use super::open::{close_timeout, open_pool, show_closing};
 use super::request::MountRequest;
+use super::secrets::Secrets;
 use super::session::{self, Mounted};
 use super::timeout::Timeout;
 use super::{background, launcher, notify, spawn};
@@ -22,6 +23,7 @@ use crate::backend::printable;
 use crate::code::Geometry;
 use crate::error::{Error, Result};
 use crate::service::Service;
+use crate::volume::Settings;
 
 /// How often to look for an unmount that the FUSE threads are too stuck to report.
 const TICK: Duration = Duration::from_millis(500);
@@ -42,7 +44,12 @@ pub(crate) fn serve(request: &MountRequest, on_created: impl FnOnce(Geometry)) -
         _ => None,
     };
     if let Some(shape) = new_pool {
-        on_created(Service::init(&request.disks, shape)?);
+        if request.key.expects_encryption() {
+            return Err(Error::Invalid(
+                "these directories hold no pool, and --create makes no encrypted one: run `detfs init --encrypt`".into(),
+            ));
+        }
+        on_created(Service::init(&request.disks, shape, None)?);
     }
     if preparation == Preparation::Create {
         std::fs::create_dir_all(point).map_err(|error| {
@@ -52,7 +59,10 @@ pub(crate) fn serve(request: &MountRequest, on_created: impl FnOnce(Geometry)) -
     std::env::set_current_dir("/")
         .map_err(|error| Error::io("cannot change to the root directory", error))?;
 
-    let service = open_pool(&request.disks, &request.settings)?;
+    // The secret is wiped when these settings are dropped, as soon as the pool is open.
+    let key = Arc::new(Secrets::new(request.key.clone(), true));
+    let service =
+        open_pool(&request.disks, &Settings { key: Some(key), ..request.settings.clone() })?;
     let mut daemon = Daemon { request, service, alerts: None, mounted: None, server: None };
     let served = daemon.start(preparation).and_then(|stops| daemon.wait(&stops));
     let stopped = daemon.stop();

@@ -66,5 +66,5 @@ pub(super) fn claim(machine: &dyn Machine, path: &Path) -> Result<Found> {
     if !directory.try_lock(names::LABELS[0]).map_err(failed)? {
         return Err(in_use(path));
     }
-    examine_open(machine, path, Some(directory)).map_err(failed)
+    examine_open(machine, path, Some(directory), None).map_err(failed)
 }

@@ -105,6 +105,7 @@ impl Disks {
             members: claimed.iter().map(|(member, _)| member.clone()).collect(),
             closed: false,
             compressed: false,
+            wrapping: None,
         };
         let options = OpenOptions {
             write: true,

@@ -17,14 +17,16 @@ mod observe;
 mod open;
 mod probe;
 mod set;
+mod unlock;
 
 pub(crate) use copies::Origins;
 pub(crate) use create::holds_pool;
 pub(crate) use device::{Disk, Doubt, Errors, Round, ShortageMark, Sign};
 pub(crate) use format::{
-    CheckedTo, CheckpointId, DiskId, Epoch, Generation, MEMBERS_MAX, MemberState, PoolId, names,
-    read_roots, root_place,
+    CheckedTo, CheckpointId, DiskId, Epoch, Generation, KeyedPool, MEMBERS_MAX, Mark, MemberState,
+    PoolId, names, read_roots, stamp_root, verify_root,
 };
 pub(crate) use inquire::{measure_paths, paths_in_label};
 pub(crate) use open::written_apart;
 pub(crate) use set::{Absence, Disks, Foreign, MemberStatus, OpenOptions};
+pub(crate) use unlock::wrong_key;

@@ -68,9 +68,9 @@ impl Disks {
         let state = self.state.read();
         let member = disk.as_ref().and_then(|disk| state.roster.member(disk.id));
         let generation = member.map(|member| member.reached).unwrap_or_default();
-        let expected = Expected { pool: self.pool, generation };
+        let expected = Expected { pool: self.keyed_pool(), generation };
         drop(state);
-        slot.executor.start(move || look(&*machine, &path, disk.as_deref(), expected, retry))
+        slot.executor.start(move || look(&*machine, &path, disk.as_deref(), &expected, retry))
     }
 
     fn act_on(&self, slot: &mut DiskSlot, observation: io::Result<Observation>) {
@@ -133,6 +133,10 @@ impl Disks {
             Content::Disk { pool, id, written, .. } if pool == self.pool => (id, written),
             _ => return other(found.content.describe()),
         };
+        if self.keys.is_none() && found.label().is_some_and(|label| label.roster.wrapping.is_some())
+        {
+            return other("has a label that says that this pool is encrypted".into());
+        }
         // A read-only mount does not check the history of a disk without labels, since `ro,salvage`
         // is the only way to read a diverged side that has lost them.
         let written = written.filter(|_| self.writable || found.label().is_some());

@@ -7,8 +7,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::device::{Disk, Sign};
-use super::format::{Generation, Label, PoolId, names};
-use super::probe::{Found, examine, examine_open};
+use super::format::{Generation, KeyedPool, Label, names};
+use super::probe::{Found, examine_open, examine_with};
 use crate::backend::{Machine, Open, Tampering, is_shortage};
 
 pub(super) enum Observation {
@@ -21,9 +21,8 @@ pub(super) enum Observation {
 }
 
 /// The least that a disk in service is known to hold. A file with less is an old copy.
-#[derive(Clone, Copy)]
 pub(super) struct Expected {
-    pub(super) pool: PoolId,
+    pub(super) pool: KeyedPool,
     /// The generation that its label has reached.
     pub(super) generation: Generation,
 }
@@ -33,13 +32,14 @@ pub(super) fn look(
     machine: &dyn Machine,
     path: &Path,
     disk: Option<&Disk>,
-    expected: Expected,
+    expected: &Expected,
     retry: bool,
 ) -> io::Result<Observation> {
+    let keys = expected.pool.keys.as_deref();
     let disk = match disk.map(|disk| (disk, disk.at.directory.is_in_place())) {
         Some((disk, Ok(true))) => disk,
         Some((_, Err(error))) if is_shortage(&error) => return Err(error),
-        _ => return examine(machine, path).map(Observation::Examined),
+        _ => return examine_with(machine, path, keys).map(Observation::Examined),
     };
     let directory = &*disk.at.directory;
     let space = directory.space()?;
@@ -47,7 +47,7 @@ pub(super) fn look(
     let has_label = directory.exists(names::LABELS[0])? || directory.exists(names::LABELS[1])?;
     if retry || !(has_label || disk.is_candidate() || directory.exists(&disk.at.shards_folder)?) {
         let directory = Some(Arc::clone(&disk.at.directory));
-        return examine_open(machine, path, directory).map(Observation::Examined);
+        return examine_open(machine, path, directory, keys).map(Observation::Examined);
     }
     let in_service = disk.is_in_service();
     directory.check_alive(names::INDEX, Open::Read)?;
@@ -86,7 +86,7 @@ pub(super) fn forget_writes(disk: &Disk) -> io::Result<()> {
 /// Handles what inotify has reported, and puts the disk in doubt if another program deleted files
 /// of the pool. Returns `Tampered` if a file or folder at the top of the disk was deleted or
 /// replaced. Writes count only on a disk in service, which comes with what is `expected` of it.
-fn hear_of_tampering(disk: &Disk, expected: Option<Expected>) -> io::Result<Option<Observation>> {
+fn hear_of_tampering(disk: &Disk, expected: Option<&Expected>) -> io::Result<Option<Observation>> {
     let mut observation = None;
     for tampering in disk.at.directory.take_tampering()? {
         match (tampering, expected) {
@@ -115,15 +115,16 @@ fn hear_of_tampering(disk: &Disk, expected: Option<Expected>) -> io::Result<Opti
 /// This process keeps the index and the journals open all that time, so for them the close is sign
 /// enough. A label it most often wrote itself, and may be writing again, so there only an old label
 /// or another disk's is a sign, and one that does not parse is not.
-fn sign_of_overwrite(disk: &Disk, name: &str, expected: Expected) -> io::Result<Option<Sign>> {
+fn sign_of_overwrite(disk: &Disk, name: &str, expected: &Expected) -> io::Result<Option<Sign>> {
     if name == names::INDEX || names::JOURNALS.contains(&name) {
         return Ok(Some(Sign::Overwritten));
     }
     let is_other = |label: Label| {
-        (label.roster.pool, label.disk) != (expected.pool, disk.id)
+        (label.roster.pool, label.disk) != (expected.pool.id, disk.id)
             || label.roster.generation() < expected.generation
     };
     let is_replaced = names::LABELS.contains(&name)
-        && Label::read(&*disk.at.directory, name)?.is_ok_and(is_other);
+        && Label::read(&*disk.at.directory, name, expected.pool.keys.as_deref())?
+            .is_ok_and(is_other);
     Ok(is_replaced.then_some(Sign::OldCopy))
 }

@@ -11,7 +11,9 @@ use super::copies::{Kind, Origins};
 use super::format::{DiskId, Label, Member, PoolId, Roster, names};
 use super::probe::{Content, Found, check_distinct, examine, examine_open, in_use};
 use super::set::{DiskSlot, Disks, Finding, OpenOptions};
+use super::unlock::{Claim, choose_wrapping, unlock};
 use crate::backend::{Machine, Pending, is_shortage, printable};
+use crate::crypto::{KeySource, Keys};
 use crate::error::{Error, Result};
 
 /// How many times, and how far apart, to retry the locks that another process holds. It may be just
@@ -32,6 +34,10 @@ struct Probe {
 }
 
 impl Probe {
+    fn found(&self) -> Option<&Found> {
+        self.found.as_ref().ok()
+    }
+
     fn disk_of(&self, wanted: PoolId) -> Option<DiskId> {
         match self.found.as_ref().ok()?.content {
             Content::Disk { pool, id, .. } if pool == wanted => Some(id),
@@ -53,12 +59,16 @@ impl Disks {
         machine: Arc<dyn Machine>,
         paths: &[PathBuf],
         options: OpenOptions,
+        key: Option<&dyn KeySource>,
     ) -> Result<(Self, Origins)> {
         let mut probes = probe(&machine, paths, options.timeout);
         check_distinct(probes.iter().map(|probe| probe.resolved.as_path()))?;
         let pool = choose_pool(&probes)?;
         lock(&machine, &mut probes, pool)?;
         check_shortage(&probes)?;
+        let unlocked = unlock(pool, &claims(&probes, pool), key)?;
+        let keys = unlocked.as_ref().map(|unlocked| &unlocked.keys);
+        authenticate(&machine, &mut probes, keys)?;
 
         // Disks that were brought in by `add`, and that the user did not name, are looked for at
         // their recorded paths. A copy of the pool has the same labels, but must not do that: it
@@ -73,6 +83,7 @@ impl Disks {
             extra.retain(|new| probes.iter().all(|given| given.resolved != new.resolved));
             probes.append(&mut extra);
             lock_each(&machine, &mut probes[given..], pool, |_| true);
+            authenticate(&machine, &mut probes[given..], keys)?;
             let all = classify(&machine, &probes, &choose_roster(&probes, pool)?, options.timeout);
             // If all the named disks are old copies, and more than the parity, the user has
             // restored a backup and means to mount that. Leave out the newer disks.
@@ -90,6 +101,7 @@ impl Disks {
         check_shortage(&probes)?;
 
         let mut roster = choose_roster(&probes, pool)?;
+        let keys = choose_wrapping(unlocked, &claims(&probes, pool), &mut roster, options.salvage)?;
         check_clones(&probes, &roster)?;
         let (members, parity) = (roster.members.len(), roster.geometry.parity());
         let origins = Origins { disks: kinds, members, parity, options };
@@ -119,7 +131,8 @@ impl Disks {
         }
         let write = options.write
             && (options.accept_minority || roster.is_majority(count_locked(&probes, &roster)));
-        let disks = Self::new(machine, roster, OpenOptions { write, ..options });
+        let mut disks = Self::new(machine, roster, OpenOptions { write, ..options });
+        disks.keys = keys;
         let shortages = disks.shortages().mark();
         disks.fill_slots(probes);
         let locked = shortages.check().inspect_err(|_| disks.release());
@@ -238,7 +251,7 @@ fn lock_each(
         let locked = probe.slot.executor.start(move || {
             directory
                 .try_lock(names::LABELS[0])?
-                .then(|| examine_open(&*machine, &path, Some(directory)))
+                .then(|| examine_open(&*machine, &path, Some(directory), None))
                 .transpose()
         });
         let found = locked.wait().transpose();
@@ -247,6 +260,42 @@ fn lock_each(
             probe.found = found;
         }
     }
+}
+
+fn claims(probes: &[Probe], wanted: PoolId) -> Vec<Claim<'_>> {
+    let claim = |probe| match &Probe::found(probe)?.content {
+        Content::Disk { pool, label, wrappings, .. } if *pool == wanted => {
+            Some(Claim { disk: probe.name(), has_label: label.is_some(), wrappings })
+        }
+        _ => None,
+    };
+    probes.iter().filter_map(claim).collect()
+}
+
+/// Examines the disks of an encrypted pool again, with its keys. Nothing is kept of what their
+/// labels said before.
+fn authenticate(
+    machine: &Arc<dyn Machine>,
+    probes: &mut [Probe],
+    keys: Option<&Arc<Keys>>,
+) -> Result<()> {
+    let Some(keys) = keys else { return Ok(()) };
+    let start = |probe: &Probe| {
+        probe.disk_of(PoolId(keys.pool))?;
+        let (directory, path) = (probe.found()?.directory.clone(), probe.slot.path.clone());
+        let (machine, keys) = (Arc::clone(machine), Arc::clone(keys));
+        Some(
+            probe
+                .slot
+                .executor
+                .start(move || examine_open(&*machine, &path, directory, Some(&keys))),
+        )
+    };
+    let started: Vec<_> = probes.iter().map(start).collect();
+    for (probe, pending) in probes.iter_mut().zip(started) {
+        pending.into_iter().for_each(|pending| probe.found = pending.wait());
+    }
+    check_shortage(probes)
 }
 
 /// Fails if a path could not be examined for lack of descriptors or memory, so that its disk is not

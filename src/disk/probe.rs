@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::format::{BadLabel, DiskId, Epoch, FORMAT_VERSION, Label, Newer, PoolId, names, roots};
 use crate::backend::{Directory, Identity, Machine, Site, Space, is_shortage, printable};
+use crate::crypto::{Keys, Wrapping};
 use crate::error::{Error, Result};
 
 pub(super) enum Content {
@@ -19,6 +20,8 @@ pub(super) enum Content {
         bad_labels: u64,
         /// The last epoch in which it is known to have been written.
         written: Option<Epoch>,
+        /// The wrapping in each good copy of its label, with that copy's active epoch.
+        wrappings: Vec<(Wrapping, Epoch)>,
     },
     Newer(Newer),
     /// A directory with somebody else's files. The string is the name of one of them.
@@ -44,25 +47,36 @@ impl Found {
     }
 }
 
+/// Takes labels at their word. What it finds must not be attached as a disk of an encrypted pool.
 pub(super) fn examine(machine: &dyn Machine, path: &Path) -> io::Result<Found> {
+    examine_with(machine, path, None)
+}
+
+/// Like `examine`, but labels and roots of the pool of `keys` count only if they are authentic.
+pub(super) fn examine_with(
+    machine: &dyn Machine,
+    path: &Path,
+    keys: Option<&Keys>,
+) -> io::Result<Found> {
     let directory = match machine.open_directory(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => None,
         other => Some(other?),
     };
-    examine_open(machine, path, directory)
+    examine_open(machine, path, directory, keys)
 }
 
 pub(super) fn examine_open(
     machine: &dyn Machine,
     path: &Path,
     directory: Option<Arc<dyn Directory>>,
+    keys: Option<&Keys>,
 ) -> io::Result<Found> {
     let site = machine.site(path)?;
     let Some(open) = &directory else {
         let (content, space) = (Content::Blank, Space::default());
         return Ok(Found { content, site, space, directory, identity: None });
     };
-    let (content, space) = (content(path, &**open)?, open.space()?);
+    let (content, space) = (content(path, &**open, keys)?, open.space()?);
     let identity = match content {
         Content::Disk { pool, id, .. } => match open.identity(&names::shards(pool, id)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
@@ -78,14 +92,14 @@ pub(super) fn examine_open(
     Ok(Found { content, site, space, directory, identity })
 }
 
-fn content(path: &Path, directory: &dyn Directory) -> io::Result<Content> {
+fn content(path: &Path, directory: &dyn Directory, keys: Option<&Keys>) -> io::Result<Content> {
     let mut labels = Vec::new();
     let mut failure = None;
-    let mut reads = names::LABELS.map(|name| Label::read(directory, name));
+    let mut reads = names::LABELS.map(|name| Label::read(directory, name, keys));
     // If only the first read failed, a connection may have come back in between. Read it again
     // rather than count that label as bad.
     if let [first @ Err(_), Ok(_)] = &mut reads {
-        *first = Label::read(directory, names::LABELS[0]);
+        *first = Label::read(directory, names::LABELS[0], keys);
     }
     for read in reads {
         match read {
@@ -97,12 +111,15 @@ fn content(path: &Path, directory: &dyn Directory) -> io::Result<Content> {
         }
     }
     let bad_labels = (names::LABELS.len() - labels.len()) as u64;
-    if let Some(label) = labels.into_iter().max_by_key(|label| label.roster.rank()) {
+    if let Some(label) = labels.iter().max_by_key(|label| label.roster.rank()) {
+        let copies =
+            labels.iter().map(|copy| &copy.roster).filter(|copy| copy.pool == label.roster.pool);
         return Ok(Content::Disk {
             pool: label.roster.pool,
             id: label.disk,
             written: Some(label.roster.active),
-            label: Some(Box::new(label)),
+            label: Some(Box::new(label.clone())),
+            wrappings: copies.filter_map(|copy| Some((copy.wrapping?, copy.active))).collect(),
             bad_labels,
         });
     }
@@ -114,12 +131,20 @@ fn content(path: &Path, directory: &dyn Directory) -> io::Result<Content> {
     if let Some((pool, id)) = entries.iter().find_map(|name| names::parse_shards(name)) {
         // An unreadable index does not rule the disk out: its shards may still be needed, and
         // recovery checks the history of any root that it does read.
-        let newest = roots::newest(pool, directory).unwrap_or_else(|error| {
+        let keys = keys.filter(|keys| keys.pool == pool.0);
+        let newest = roots::newest(pool, keys, directory).unwrap_or_else(|error| {
             log::warn!("{} has no label, and its index cannot be read: {error}", printable(path));
             None
         });
         let written = newest.map(|(epoch, _)| epoch);
-        return Ok(Content::Disk { pool, id, label: None, bad_labels, written });
+        return Ok(Content::Disk {
+            pool,
+            id,
+            label: None,
+            bad_labels,
+            written,
+            wrappings: Vec::new(),
+        });
     }
     Ok(entries
         .into_iter()

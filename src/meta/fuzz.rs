@@ -4,8 +4,8 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use super::compression::{BytesSaved, Recompression};
-use super::index::{Page, Pages, Pointer};
-use super::journal::{self, JournalPage, next_item};
+use super::index::{INDEX_PAGE_BYTES, Page, PageNumber, Pages, Pointer, protect};
+use super::journal::{self, Durable, Frame, FrameKey, JournalPage, next_item};
 use super::key::Record;
 use super::records::*;
 use super::root::Root;
@@ -13,13 +13,18 @@ use super::snapshots::*;
 use super::view::decode_entry;
 use crate::backend::PAGE_BYTES;
 use crate::checksum::Place;
-use crate::disk::{Errors, PoolId, root_place};
+use crate::crypto::Constant;
+use crate::disk::{Errors, KeyedPool, Mark, PoolId, stamp_root};
 use crate::error::{Error, Result};
 use crate::stripe::{FrameTable, StripeRecord};
 
 const POOL: PoolId = PoolId(1);
 /// Bounds the walk, since a page that is its own child makes a very large tree.
 const STEPS_MAX: usize = 256;
+
+fn pool(is_encrypted: bool) -> KeyedPool {
+    KeyedPool { id: POOL, keys: is_encrypted.then(|| Arc::new(Constant::keys(POOL.0))) }
+}
 
 fn stamped(place: Place, bytes: &[u8]) -> Vec<u8> {
     let mut page = [&[0; 8], bytes].concat();
@@ -30,10 +35,31 @@ fn stamped(place: Place, bytes: &[u8]) -> Vec<u8> {
 
 /// Returns whether the bytes made a page of the journal with at least one item.
 pub(crate) fn journal(bytes: &[u8]) -> bool {
-    let page = stamped(journal::place(POOL, 0), bytes);
-    assert!(JournalPage::parse(POOL, 1, &page).is_none(), "a page passed in the wrong place");
-    let mut items = JournalPage::parse(POOL, 0, &page).map_or(&[][..], |page| page.payload);
+    encrypted_journal(bytes);
+    let (mut page, plain) = (stamped(journal::place(POOL, 0), bytes), pool(false));
+    assert!(JournalPage::parse(&plain, 1, &mut page).is_none(), "a page passed in the wrong place");
+    assert!(JournalPage::parse(&pool(true), 0, &mut page.clone()).is_none(), "a forgery passed");
+    let mut items = JournalPage::parse(&plain, 0, &mut page).map_or(&[][..], |page| page.payload);
     std::iter::from_fn(|| next_item(&mut items)).filter(journal::Item::is_sound).count() > 0
+}
+
+/// The bytes come back from an encrypted page. With a bit changed or in another place, and the
+/// checksum put right, that page does not pass.
+fn encrypted_journal(bytes: &[u8]) {
+    let (mut frame, pool, bytes) =
+        (Frame::default(), pool(true), &bytes[..bytes.len().min(PART_BYTES)]);
+    frame.add_change(b"key", Some(bytes));
+    let key =
+        FrameKey { pool: POOL, keys: pool.keys.clone().map(|keys| (keys, Constant::fresh())) };
+    let mut page = frame.to_pages(key, (Default::default(), Mark([1; 8])), 0, Durable::default());
+    let mut moved = stamped(journal::place(POOL, 1), &page[8..]);
+    assert!(JournalPage::parse(&pool, 1, &mut moved).is_none(), "a page passed in the wrong place");
+    let mut forged = page[8..].to_vec();
+    forged[Place::TOP.checksum(bytes) as usize % (PAGE_BYTES - 8)] ^= 1;
+    let mut forged = stamped(journal::place(POOL, 0), &forged);
+    assert!(JournalPage::parse(&pool, 0, &mut forged).is_none(), "a forgery passed");
+    let mut items = JournalPage::parse(&pool, 0, &mut page).expect("it is authentic").payload;
+    assert_eq!(next_item(&mut items), Some(journal::Item::Change(b"key", Some(bytes))));
 }
 
 /// The bytes are the length of a key, the key, and a value. Returns whether they made a record.
@@ -105,9 +131,21 @@ pub(crate) fn index(bytes: &[u8]) -> bool {
     else {
         return false;
     };
-    let Some(root) = Root::parse(POOL, 0, &stamped(root_place(POOL, 0), root)) else {
+    let (plain, encrypted) = (pool(false), pool(true));
+    let parse =
+        |writer, reader| Root::parse(reader, 0, &stamp_root(writer, 0, root, Mark::default()));
+    assert_eq!(parse(&plain, &encrypted), None, "a root passed without a MAC");
+    let Some(root) = parse(&plain, &plain).and(parse(&encrypted, &encrypted)) else {
         return false;
     };
+    let (keys, mut padded) = (Constant::keys(POOL.0), page.to_vec());
+    padded.resize(INDEX_PAGE_BYTES, 0);
+    let stored = protect::encrypt(&keys, Constant::fresh(), PageNumber(3), &padded);
+    assert_eq!(protect::decrypt(&keys, PageNumber(4), stored.clone()), None);
+    assert_eq!(protect::decrypt(&keys, PageNumber(3), page.to_vec()), None);
+    let opened = protect::decrypt(&keys, PageNumber(3), stored).expect("it is authentic");
+    assert!(padded.starts_with(&opened));
+    Page::parse(opened);
     let (tree, pages) = (root.checkpoint.tree, Always(Page::parse(page.to_vec()).map(Arc::new)));
     drop(tree.pages_around(&pages, b"m"));
     let mut cursor = tree.cursor(&pages, &[], &[0xff]);

@@ -4,17 +4,26 @@
 //! so damage in different places on different disks costs nothing, and no page is written twice, so
 //! a torn write cannot reach back into what was acknowledged. A frame is a run of pages.
 
+use std::ops::Range;
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::records::PART_BYTES;
 use crate::backend::PAGE_BYTES;
 use crate::checksum::Place;
-use crate::disk::{CheckpointId, Generation, PoolId};
+use crate::crypto::{Fresh, Keys, Purpose, SEED_BYTES, Seed, TAG_BYTES};
+use crate::disk::{CheckpointId, Generation, KeyedPool, Mark, PoolId};
 use crate::encoding;
 use crate::stripe::{StripeId, StripeOffset};
 
-const HEADER_BYTES: usize = 24;
-const PAYLOAD_BYTES: usize = PAGE_BYTES - HEADER_BYTES;
+/// The fields of a page that follow its checksum. All but the first are only in an encrypted pool.
+const JOURNAL_ID: Range<usize> = 8..16;
+const MARK: Range<usize> = 16..24;
+const SEED: Range<usize> = 24..24 + SEED_BYTES;
+const TAG_AT: usize = PAGE_BYTES - TAG_BYTES;
+/// What is durable, the payload's length, and the flags.
+const BODY_HEADER_BYTES: usize = 8;
 /// The flags in a page's header.
 const ENDS_FRAME: u32 = 1;
 const DURABLE_ON_ALL: u32 = 2;
@@ -52,6 +61,17 @@ pub(super) fn place(pool: PoolId, page: usize) -> Place {
     pool.place().at(u64::from(b'J')).at(page as u64)
 }
 
+/// The part of a page that is encrypted, or would be: a header and the payload.
+fn body(is_encrypted: bool) -> Range<usize> {
+    if is_encrypted { SEED.end..TAG_AT } else { JOURNAL_ID.end..PAGE_BYTES }
+}
+
+/// What it takes to turn one frame into pages. Getting it can fail, and using it cannot.
+pub(crate) struct FrameKey {
+    pub(super) pool: PoolId,
+    pub(super) keys: Option<(Arc<Keys>, Fresh)>,
+}
+
 impl Frame {
     pub(crate) fn add_data(&mut self, stripe: StripeId, offset: StripeOffset, bytes: &[u8]) {
         encoding::encode_into(
@@ -80,32 +100,67 @@ impl Frame {
     /// much of the journal is durable already.
     pub(super) fn to_pages(
         &self,
-        pool: PoolId,
-        journal: CheckpointId,
+        FrameKey { pool, keys }: FrameKey,
+        (journal, mark): (CheckpointId, Mark),
         start: usize,
         durable: Durable,
     ) -> Vec<u8> {
-        let count = self.0.len().div_ceil(PAYLOAD_BYTES).max(1);
+        let body = body(keys.is_some());
+        let payload_bytes = body.len() - BODY_HEADER_BYTES;
+        let count = self.0.len().div_ceil(payload_bytes).max(1);
         let mut pages = vec![0; count * PAGE_BYTES];
-        let mut payloads = self.0.chunks(PAYLOAD_BYTES);
+        let mut payloads = self.0.chunks(payload_bytes);
         for (at, page) in pages.chunks_exact_mut(PAGE_BYTES).enumerate() {
             let payload = payloads.next().unwrap_or_default();
             let flags = (ENDS_FRAME * u32::from(at + 1 == count))
                 | (DURABLE_ON_ALL * u32::from(durable.on_all));
             let length_and_flags = payload.len() as u32 | flags << 16;
-            let fields = [journal.mount.0, journal.count, durable.pages as u32, length_and_flags]
-                .map(u32::to_le_bytes);
-            page[8..HEADER_BYTES].copy_from_slice(fields.as_flattened());
-            page[HEADER_BYTES..][..payload.len()].copy_from_slice(payload);
-            place(pool, start + at).stamp(page);
+            let pair = |first: u32, second: u32| {
+                (u64::from(first) | u64::from(second) << 32).to_le_bytes()
+            };
+            page[JOURNAL_ID].copy_from_slice(&pair(journal.mount.0, journal.count));
+            if keys.is_some() {
+                page[MARK].copy_from_slice(&mark.0);
+            }
+            let (header, rest) = page[body.clone()].split_at_mut(BODY_HEADER_BYTES);
+            header.copy_from_slice(&pair(durable.pages as u32, length_and_flags));
+            rest[..payload.len()].copy_from_slice(payload);
+        }
+        if let Some((keys, fresh)) = keys {
+            encrypt(&keys, fresh, start, &mut pages);
+        }
+        for (number, page) in (start..).zip(pages.chunks_exact_mut(PAGE_BYTES)) {
+            place(pool, number).stamp(page);
         }
         pages
     }
 }
 
+/// Encrypts the pages of a frame, the first of which has the number `start`.
+fn encrypt(keys: &Keys, fresh: Fresh, start: usize, pages: &mut [u8]) {
+    let seed = keys.seed(fresh, Purpose::Journal, &(start as u64).to_le_bytes(), pages);
+    let cipher = keys.cipher(Purpose::Journal, &[], seed);
+    for (number, page) in (start as u64..).zip(pages.chunks_exact_mut(PAGE_BYTES)) {
+        page[SEED].copy_from_slice(&seed.0);
+        let (header, text) = page[..TAG_AT].split_at_mut(SEED.end);
+        let tag = cipher.encrypt((0, number), &header[JOURNAL_ID.start..], text);
+        page[TAG_AT..].copy_from_slice(&tag);
+    }
+}
+
+/// Decrypts a whole page, and returns its mark if it is authentic.
+fn decrypt(keys: &Keys, number: usize, page: &mut [u8]) -> Option<Mark> {
+    let (rest, tag) = page.split_at_mut(TAG_AT);
+    let (header, text) = rest.split_at_mut(SEED.end);
+    let cipher = keys.cipher(Purpose::Journal, &[], Seed(header[SEED].try_into().ok()?));
+    let is_authentic = cipher.decrypt((0, number as u64), &header[JOURNAL_ID.start..], text, tag);
+    is_authentic.then_some(Mark(header[MARK].try_into().ok()?))
+}
+
 /// A page that passed its checksum.
 pub(super) struct JournalPage<'a> {
     pub(super) journal: CheckpointId,
+    pub(super) mark: Mark,
     /// What was durable when this page was made. If one of those pages is bad it was damaged later,
     /// and is not just a write that a crash cut off.
     pub(super) durable: Durable,
@@ -114,23 +169,30 @@ pub(super) struct JournalPage<'a> {
 }
 
 impl<'a> JournalPage<'a> {
-    pub(super) fn parse(pool: PoolId, number: usize, bytes: &'a [u8]) -> Option<Self> {
-        let (header, rest) =
-            place(pool, number).verify(bytes)?.split_first_chunk::<{ HEADER_BYTES - 8 }>()?;
-        let field = |at: usize| u32::from_le_bytes(header.as_chunks().0[at]);
-        let flags = field(3) >> 16;
+    /// Decrypts `bytes` in place, if the pool is encrypted.
+    pub(super) fn parse(pool: &KeyedPool, number: usize, bytes: &'a mut [u8]) -> Option<Self> {
+        place(pool.id, number).verify(bytes).filter(|_| bytes.len() == PAGE_BYTES)?;
+        let mark = match &pool.keys {
+            Some(keys) => decrypt(keys, number, bytes)?,
+            None => Mark::default(),
+        };
+        let (header, rest) = bytes[body(pool.keys.is_some())].split_at(BODY_HEADER_BYTES);
+        let pair = |bytes: &[u8]| [0, 1].map(|at| u32::from_le_bytes(bytes.as_chunks().0[at]));
+        let ([mount, count], [durable, length_and_flags]) =
+            (pair(&bytes[JOURNAL_ID]), pair(header));
+        let flags = length_and_flags >> 16;
         Some(Self {
-            journal: CheckpointId { mount: Generation(field(0)), count: field(1) },
-            durable: Durable { pages: field(2) as usize, on_all: flags & DURABLE_ON_ALL != 0 },
+            journal: CheckpointId { mount: Generation(mount), count },
+            mark,
+            durable: Durable { pages: durable as usize, on_all: flags & DURABLE_ON_ALL != 0 },
             ends_frame: flags & ENDS_FRAME != 0,
-            payload: rest.get(..(field(3) & 0xffff) as usize)?,
+            payload: rest.get(..(length_and_flags & 0xffff) as usize)?,
         })
     }
 }
 
 /// Whether the headers of two pages name the same journal. The pages may be damaged otherwise.
 pub(super) fn is_same_journal(one: &[u8], other: &[u8]) -> bool {
-    const JOURNAL_ID: std::ops::Range<usize> = 8..16;
     one.get(JOURNAL_ID) == other.get(JOURNAL_ID)
 }
 

@@ -6,14 +6,15 @@
 use std::sync::Arc;
 
 use super::handle::Meta;
-use super::index::{Allocator, INDEX_PAGE_BYTES, PageNumber, Pointer, Update, page_place};
-use super::journal::{Durable, Frame};
+use super::index::{Allocator, INDEX_PAGE_BYTES, PageNumber, Update, protect};
+use super::journal::{Durable, Frame, FrameKey};
 use super::log_state::LogState;
 use super::overlay::Changes;
 use super::replica::{Pages, Replica};
 use super::root::Checkpoint;
 use crate::backend::{PAGE_BYTES, Pending, is_full, is_shortage};
-use crate::disk::{CheckpointId, Disk, Generation};
+use crate::crypto::{Fresh, draw};
+use crate::disk::{CheckpointId, Disk, Generation, Mark};
 use crate::error::{Error, Result};
 use crate::lock::{MutexGuard, rank};
 
@@ -42,6 +43,22 @@ impl Meta {
         let mut log = Log { meta: self, state: self.log.lock() };
         log.drop_failed();
         log
+    }
+
+    /// Draws what one frame of the journal needs.
+    pub(crate) fn frame_key(&self) -> Result<FrameKey> {
+        let with_fresh = |keys| Fresh::draw(&*self.disks.machine).map(|fresh| (keys, fresh));
+        let keys = self.disks.keys.clone().map(with_fresh).transpose()?;
+        Ok(FrameKey { pool: self.disks.pool, keys })
+    }
+
+    /// Draws the mark of a new journal.
+    fn new_mark(&self) -> Result<Mark> {
+        let mut mark = Mark::default();
+        if self.disks.keys.is_some() {
+            draw(&*self.disks.machine, &mut mark.0)?;
+        }
+        Ok(mark)
     }
 }
 
@@ -112,6 +129,7 @@ impl Log<'_> {
     /// service. The recovered root may be on one disk only, so it is written to all of them before
     /// a checkpoint can overwrite pages of the previous tree. Returns the mount's generation.
     pub(crate) fn begin(&mut self, mut staged: Frame) -> Result<Generation> {
+        let (key, mark) = (self.meta.frame_key()?, self.meta.new_mark()?);
         self.meta.disks.begin_epoch()?;
         let mount = self.meta.disks.generation();
         let mut state = self.meta.state.write();
@@ -119,8 +137,8 @@ impl Log<'_> {
         drop(state);
         self.state.last_id = CheckpointId { mount, count: 0 };
         (self.state.checkpoint.id, self.state.checkpoint.clean) = (self.state.last_id, false);
-        let first =
-            staged.to_pages(self.meta.disks.pool, self.state.last_id, 0, Durable::default());
+        self.state.checkpoint.mark = mark;
+        let first = staged.to_pages(key, (self.state.last_id, mark), 0, Durable::default());
         self.start_journal(first.into());
         self.admit_candidates();
         self.flush(Reach::All).map(|()| mount)
@@ -154,8 +172,9 @@ impl Log<'_> {
             .current()
             .into_iter()
             .filter(|mirror| disks.is_in_epoch(&mirror.disk) && mirror.disk.is_candidate());
-        let opened: Vec<_> =
-            mirrors.map(|mirror| (Replica::open(disks.pool, &mirror, end), mirror)).collect();
+        let opened: Vec<_> = mirrors
+            .map(|mirror| (Replica::open(disks.keyed_pool(), &mirror, end), mirror))
+            .collect();
         let opened = opened.into_iter().filter_map(|(pending, mirror)| {
             pending.wait().inspect_err(|error| mirror.disk.drop_out(error)).ok()
         });
@@ -173,7 +192,7 @@ impl Log<'_> {
 
     /// Adds all changes up to now to `frame`, and appends it to the journal in memory, for `flush`
     /// to write. With `freeze`, also sets the changes aside for the `checkpoint` that must follow.
-    pub(crate) fn cut(&mut self, mut frame: Frame, freeze: bool) {
+    pub(crate) fn cut(&mut self, mut frame: Frame, key: FrameKey, freeze: bool) {
         let mut state = self.meta.state.write();
         state.active.take_dirty(|key, value| frame.add_change(key, value));
         self.state.cut_sequence = state.sequence;
@@ -183,8 +202,8 @@ impl Log<'_> {
         drop(state);
         if !frame.is_empty() {
             let pages = frame.to_pages(
-                self.meta.disks.pool,
-                self.state.checkpoint.id,
+                key,
+                (self.state.checkpoint.id, self.state.checkpoint.mark),
                 self.state.pages,
                 self.state.durable,
             );
@@ -301,6 +320,7 @@ impl Log<'_> {
         tidy: bool,
     ) -> Result<(Checkpoint, Allocator, Pages)> {
         let (meta, vacate_from) = (self.meta, self.vacate_from().filter(|_| tidy));
+        let (key, mark) = (meta.frame_key()?, meta.new_mark()?);
         meta.disks.confirm_epoch()?;
         self.state.last_id.count = self
             .state
@@ -337,12 +357,11 @@ impl Log<'_> {
         };
         let mut batch = Vec::new();
         let mut write = |page, bytes: Vec<u8>| {
-            let pointer =
-                Pointer { page, checksum: page_place(meta.disks.pool, page).checksum(&bytes) };
+            let (pointer, stored) = protect::store(&meta.disks, page, &bytes)?;
             if page.holds_entries() {
-                meta.mirrors.remember(pointer, bytes.clone());
+                meta.mirrors.remember(pointer, bytes);
             }
-            batch.push((page, bytes));
+            batch.push((page, stored));
             if batch.len() == BATCH_PAGES {
                 let pages = Arc::new(std::mem::take(&mut batch));
                 on_all(&|replica| replica.write_pages(&pages))?;
@@ -356,12 +375,13 @@ impl Log<'_> {
             write: &mut write,
             allocator: allocator.clone(),
             vacate_from,
+            capacity_bytes: protect::capacity_bytes(&meta.disks),
         };
         let (tree, bitmaps, allocator) =
             update.apply(checkpoint.tree, &checkpoint.bitmaps, &changes)?;
         let pages = Arc::new(batch);
         on_all(&|replica| replica.write_pages(&pages))?;
-        let first = [Arc::new(staged.to_pages(meta.disks.pool, *last_id, 0, Durable::default()))];
+        let first = [Arc::new(staged.to_pages(key, (*last_id, mark), 0, Durable::default()))];
         on_all(&|replica| replica.prepare(&first))?;
 
         // Disks that were full lack pages of this checkpoint. They leave service, and catch up once
@@ -375,7 +395,7 @@ impl Log<'_> {
         // take them for old copies.
         meta.disks.confirm_epoch()?;
         let checkpoint =
-            Checkpoint { id: *last_id, tree, bitmaps, end: allocator.end(), clean: false };
+            Checkpoint { id: *last_id, tree, bitmaps, end: allocator.end(), clean: false, mark };
         self.drop_failed();
         let [first] = first;
         Ok((checkpoint, allocator, first))

@@ -15,7 +15,9 @@ use super::log_state::LogState;
 use super::root::{Checkpoint, Root};
 use super::view::State;
 use crate::backend::{Directory, Open, PAGE_BYTES, Pending};
-use crate::disk::{CheckpointId, Disk, DiskId, Disks, Origins, PoolId, Sign, names, written_apart};
+use crate::disk::{
+    CheckpointId, Disk, DiskId, Disks, KeyedPool, Mark, Origins, Sign, names, written_apart,
+};
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, RwLock};
 use crate::stripe::{STRIPE_MAX_BYTES, StripeId};
@@ -122,7 +124,7 @@ impl Meta {
         // What could not be read for lack of memory must not pass for absent.
         let all_read =
             || shortages.check().map_err(|error| Error::io("cannot read the metadata", error));
-        let roots = newest_roots(meta.disks.pool, &mirrors);
+        let roots = newest_roots(&meta.disks, &mirrors);
         all_read()?;
         if !salvage {
             check_history(&meta.disks, &mirrors, &roots)?;
@@ -197,12 +199,13 @@ impl Meta {
         roots: &[Option<Root>],
     ) -> (Gathered, Vec<DiskId>, Vec<DiskId>) {
         let gathered = Arc::<Mutex<Gathered>>::default();
-        let (pool, id) = (self.disks.pool, checkpoint.id);
+        let (id, mark) = (checkpoint.id, checkpoint.mark);
         let start = |mirror: &Arc<Mirror>| {
             let (gathered, disk) = (Arc::clone(&gathered), Arc::clone(&mirror.disk));
+            let pool = self.disks.keyed_pool();
             mirror.disk.read(move |directory| {
                 let [one, other] = names::JOURNALS
-                    .map(|name| read_journal(&disk, directory, name, pool, id, &gathered));
+                    .map(|name| read_journal(&disk, directory, name, &pool, (id, mark), &gathered));
                 Ok([one?, other?])
             })
         };
@@ -301,12 +304,12 @@ fn check_history(disks: &Disks, mirrors: &[Arc<Mirror>], roots: &[Option<Root>])
 }
 
 /// Each disk's newest root. One whose file is too short for its tree does not count as complete.
-fn newest_roots(pool: PoolId, mirrors: &[Arc<Mirror>]) -> Vec<Option<Root>> {
+fn newest_roots(disks: &Disks, mirrors: &[Arc<Mirror>]) -> Vec<Option<Root>> {
     let start = |mirror: &Arc<Mirror>| {
-        let disk = Arc::clone(&mirror.disk);
+        let (disk, pool) = (Arc::clone(&mirror.disk), disks.keyed_pool());
         mirror.disk.read(move |directory| {
             let index = directory.open(names::INDEX, Open::Read)?;
-            let copies = Root::read_both(pool, &*index)?;
+            let copies = Root::read_both(&pool, &*index)?;
             let mut bad = copies.iter().filter(|copy| copy.is_none()).count() as u64;
             let mut root = Root::newest(copies);
             if let Some(root) = root
@@ -337,8 +340,8 @@ fn read_journal(
     disk: &Disk,
     directory: &dyn Directory,
     name: &str,
-    pool: PoolId,
-    id: CheckpointId,
+    pool: &KeyedPool,
+    (id, mark): (CheckpointId, Mark),
     gathered: &Mutex<Gathered>,
 ) -> io::Result<Held> {
     let file = match directory.open(name, Open::Read) {
@@ -365,7 +368,9 @@ fn read_journal(
             }
             let is_written = bytes.iter().any(|&byte| byte != 0);
             held.written |= is_written;
-            let Some(page) = JournalPage::parse(pool, number, bytes) else {
+            // One with another mark was made by a copy of the pool.
+            let page = JournalPage::parse(pool, number, bytes);
+            let Some(page) = page.filter(|page| page.journal != id || page.mark == mark) else {
                 held.ends_in_damage |= is_written;
                 continue;
             };

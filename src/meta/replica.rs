@@ -10,7 +10,7 @@ use super::index::{Mirror, PageNumber};
 use super::journal::is_same_journal;
 use super::root::{Checkpoint, Root};
 use crate::backend::{File, Handle, Open, PAGE_BYTES, Pending, is_full, is_shortage};
-use crate::disk::{CheckpointId, Disk, Disks, Epoch, PoolId, Sign, names};
+use crate::disk::{CheckpointId, Disk, Disks, Epoch, KeyedPool, Sign, names};
 
 /// The journal file grows ahead in steps of at most this size, because a sync that must record a
 /// new length takes about twice as long.
@@ -81,7 +81,7 @@ impl Replica {
     }
 
     /// Opens the files of a disk that is entering service. The current index stops at `end`.
-    pub(super) fn open(pool: PoolId, mirror: &Arc<Mirror>, end: PageNumber) -> Pending<Self> {
+    pub(super) fn open(pool: KeyedPool, mirror: &Arc<Mirror>, end: PageNumber) -> Pending<Self> {
         let (disk, mirror) = (Arc::clone(&mirror.disk), Arc::clone(mirror));
         disk.write_vital(move |directory| {
             let open = |name| directory.open(name, Open::Write);
@@ -91,7 +91,7 @@ impl Replica {
             index.sync()?;
             index.drop_cache()?;
             directory.sync_folder("")?;
-            let second_journal = Root::newest(Root::read_both(pool, &*index)?)
+            let second_journal = Root::newest(Root::read_both(&pool, &*index)?)
                 .is_none_or(|root| root.second_journal);
             // The first page holds the roots, and is there even while `end` is still zero.
             let is_trimmed = index.size()? <= end.max(PageNumber(1)).offset();
@@ -173,17 +173,17 @@ impl Replica {
             complete: self.recorded_complete,
         };
         self.root_epoch = Some(root.epoch);
-        let (pool, index) = (disks.pool, self.index.file());
+        let (pool, index) = (disks.keyed_pool(), self.index.file());
         let (disk, last) = (Arc::clone(self.disk()), self.published.replace(checkpoint.id));
         self.disk().write_vital(move |_| {
             // Check that the index was not replaced by an old copy since the last root. A new root
             // would hide that, and point to pages that the file lacks.
-            let found = Root::newest(Root::read_both(pool, &*index)?);
+            let found = Root::newest(Root::read_both(&pool, &*index)?);
             if found.zip(last).is_some_and(|(found, last)| found.checkpoint.id < last) {
                 disk.doubt(Sign::OldCopy);
                 return Err(io::Error::other("its index was replaced by an old copy"));
             }
-            root.write(pool, &*index)
+            root.write(&pool, &*index)
         })
     }
 
@@ -207,7 +207,7 @@ impl Replica {
     /// Starts to count the root copies and the frames that are not what they should be.
     pub(super) fn verify(
         &self,
-        pool: PoolId,
+        pool: KeyedPool,
         checkpoint: &Checkpoint,
         frames: &[Pages],
     ) -> Pending<u64> {
@@ -221,7 +221,7 @@ impl Replica {
                 (directory.open(names::INDEX, Open::Read)?, directory.open(name, Open::Read)?);
             index.drop_cache()?;
             journal.drop_cache()?;
-            let roots = Root::read_both(pool, &*index)?;
+            let roots = Root::read_both(&pool, &*index)?;
             let mut bad = roots
                 .iter()
                 .filter(|root| root.as_ref().is_none_or(|root| root.checkpoint != checkpoint))

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::index::{Bitmap, PageNumber, Tree};
 use crate::backend::{File, PAGE_BYTES};
-use crate::disk::{CheckpointId, Epoch, PoolId, read_roots, root_place};
+use crate::disk::{CheckpointId, Epoch, KeyedPool, Mark, read_roots, stamp_root, verify_root};
 use crate::encoding;
 
 /// What is the same in the root on every disk.
@@ -22,6 +22,9 @@ pub(super) struct Checkpoint {
     pub(super) end: PageNumber,
     /// The pool was closed with an empty journal, whose loss therefore costs nothing.
     pub(super) clean: bool,
+    /// That of its journal. It is stored apart from the record.
+    #[serde(skip)]
+    pub(super) mark: Mark,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,12 +40,14 @@ pub(super) struct Root {
 }
 
 impl Root {
-    pub(super) fn parse(pool: PoolId, slot: usize, bytes: &[u8]) -> Option<Self> {
-        encoding::decode_next(&mut root_place(pool, slot).verify(bytes)?)
+    pub(super) fn parse(pool: &KeyedPool, slot: usize, bytes: &[u8]) -> Option<Self> {
+        let (mut record, mark) = verify_root(pool.id, pool.keys.as_deref(), slot, bytes)?;
+        let root: Self = encoding::decode_next(&mut record)?;
+        Some(Self { checkpoint: Checkpoint { mark, ..root.checkpoint }, ..root })
     }
 
     /// Both copies, each `None` if it is bad. Fails if neither can be read, or on a shortage.
-    pub(super) fn read_both(pool: PoolId, index: &dyn File) -> io::Result<[Option<Self>; 2]> {
+    pub(super) fn read_both(pool: &KeyedPool, index: &dyn File) -> io::Result<[Option<Self>; 2]> {
         read_roots(index, |slot, bytes| Self::parse(pool, slot, bytes))
     }
 
@@ -50,14 +55,10 @@ impl Root {
         copies.into_iter().flatten().max_by_key(|root| (root.checkpoint.id, !root.complete))
     }
 
-    pub(super) fn write(&self, pool: PoolId, index: &dyn File) -> io::Result<()> {
+    pub(super) fn write(&self, pool: &KeyedPool, index: &dyn File) -> io::Result<()> {
         let ids = Self::read_both(pool, index)?.map(|copy| copy.map(|root| root.checkpoint.id));
         for slot in if ids[0] <= ids[1] { [0, 1] } else { [1, 0] } {
-            let mut bytes = vec![0; 8];
-            encoding::encode_into(self, &mut bytes);
-            assert!(bytes.len() <= PAGE_BYTES, "the allocator bounds the bitmaps");
-            bytes.resize(PAGE_BYTES, 0);
-            root_place(pool, slot).stamp(&mut bytes);
+            let bytes = stamp_root(pool, slot, &encoding::encode(self), self.checkpoint.mark);
             index.write_at(&[&bytes], (slot * PAGE_BYTES) as u64)?;
             index.sync()?;
         }

@@ -146,7 +146,7 @@ impl Log<'_> {
             .map(|replica| {
                 (
                     replica.disk(),
-                    replica.verify(self.meta.disks.pool, &state.checkpoint, &state.frames),
+                    replica.verify(self.meta.disks.keyed_pool(), &state.checkpoint, &state.frames),
                 )
             })
             .collect();

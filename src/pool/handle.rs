@@ -12,6 +12,7 @@ use super::metadata::Metadata;
 use super::status::{RepairReport, Status};
 use crate::backend::Local;
 use crate::code::Geometry;
+use crate::crypto::{Cost, NewKey, Secret};
 use crate::error::{Error, Result};
 use crate::meta::{Cookie, FileOffset, InodeId};
 use crate::service::Service;
@@ -80,9 +81,37 @@ impl Pool {
         Self::open(disks)
     }
 
-    /// Opens the pool in these directories, given in any order, and locks it.
+    /// Opens the pool in these directories, given in any order, and locks it. One that is encrypted
+    /// gives [`PermissionDenied`](io::ErrorKind::PermissionDenied).
     pub fn open(disks: &[impl AsRef<Path>]) -> io::Result<Self> {
-        let service = Service::open(&absolute(disks)?, Settings::default()).map_err(to_io)?;
+        Self::open_with(disks, Settings::default())
+    }
+
+    /// Like [`Pool::create`], for a pool that is encrypted. `secret` is a passphrase or the content
+    /// of a key file; line ends at its end are ignored. Without it nothing can be recovered.
+    ///
+    /// Unlike the command, the library does not keep its process from dumping core.
+    pub fn create_encrypted(
+        disks: &[impl AsRef<Path>],
+        geometry: Geometry,
+        secret: &[u8],
+    ) -> io::Result<Self> {
+        let key =
+            NewKey { secret: Secret::new(secret.to_vec()), is_from_file: false, cost: Cost::USUAL };
+        Volume::create_with(Arc::new(Local), &absolute(disks)?, geometry, Some(&key))
+            .map_err(to_io)?;
+        Self::open_encrypted(disks, secret)
+    }
+
+    /// Like [`Pool::open`], for a pool that is encrypted. A wrong secret, or a pool that is not
+    /// encrypted, gives [`PermissionDenied`](io::ErrorKind::PermissionDenied).
+    pub fn open_encrypted(disks: &[impl AsRef<Path>], secret: &[u8]) -> io::Result<Self> {
+        let key = Arc::new(Secret::new(secret.to_vec()));
+        Self::open_with(disks, Settings { key: Some(key), ..Settings::default() })
+    }
+
+    fn open_with(disks: &[impl AsRef<Path>], settings: Settings) -> io::Result<Self> {
+        let service = Service::open(&absolute(disks)?, settings).map_err(to_io)?;
         let pool = Self { volume: service.volume(), service };
         pool.service.start(Box::new(drop)).map_err(to_io)?;
         Ok(pool)

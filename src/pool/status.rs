@@ -50,6 +50,8 @@ pub struct Status {
     pub compression_ratio: f64,
     /// What compression has saved, before redundancy.
     pub bytes_saved: u64,
+    /// Whether the pool was made with a key.
+    pub encrypted: bool,
     /// Every member of the pool, whether or not it is there.
     pub disks: Vec<DiskStatus>,
     /// The [ids](DiskStatus::id) of the disks that will be full while the others still have much room.
@@ -91,6 +93,7 @@ impl Status {
             compression,
             compression_ratio,
             bytes_saved,
+            encrypted,
             disks,
             limiting_disks,
             progress,
@@ -120,6 +123,7 @@ impl Status {
             compression: compression.to_string(),
             compression_ratio,
             bytes_saved,
+            encrypted,
             disks: disks.into_iter().map(DiskStatus::new).collect(),
             limiting_disks,
             progress: progress.map(Progress::new),

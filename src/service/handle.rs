@@ -14,6 +14,7 @@ use super::events::Events;
 use super::shape::Shape;
 use crate::backend::{Local, Machine, Space, printable};
 use crate::code::Geometry;
+use crate::crypto::NewKey;
 use crate::disk::{holds_pool, measure_paths, paths_in_label};
 use crate::error::{Error, Result};
 use crate::lock::{FairMutex, Mutex, rank};
@@ -52,9 +53,9 @@ pub(crate) struct Service {
 }
 
 impl Service {
-    pub(crate) fn init(dirs: &[PathBuf], shape: Shape) -> Result<Geometry> {
+    pub(crate) fn init(dirs: &[PathBuf], shape: Shape, key: Option<&NewKey>) -> Result<Geometry> {
         let geometry = shape.for_disks(dirs.len())?;
-        Volume::create(Arc::new(Local), dirs, geometry).map(|()| geometry)
+        Volume::create_with(Arc::new(Local), dirs, geometry, key).map(|()| geometry)
     }
 
     pub(crate) fn holds_pool(dirs: &[PathBuf]) -> Result<bool> {

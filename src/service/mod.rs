@@ -7,6 +7,7 @@ mod commands;
 mod events;
 mod handle;
 mod history;
+mod key;
 mod prose;
 mod report;
 mod reshape;
@@ -23,6 +24,7 @@ mod wording;
 #[cfg(test)]
 pub(crate) use advice::Advice;
 pub(crate) use handle::Service;
+pub(crate) use key::{KeyChange, WrappedKey};
 pub(crate) use prose::{listed, quoted};
 pub(crate) use report::{
     DiskIo, DiskState, DiskStatus, Event, HistoryLine, PoolState, RepairReport, RepairTraffic,

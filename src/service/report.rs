@@ -161,6 +161,8 @@ pub(crate) struct Status {
     pub(crate) compression_ratio: f64,
     #[serde(default)]
     pub(crate) bytes_saved: u64,
+    #[serde(default)]
+    pub(crate) encrypted: bool,
     pub(crate) disks: Vec<DiskStatus>,
     /// The ids of the disks that will be full while the others still have much room.
     #[serde(default)]

@@ -140,6 +140,7 @@ impl Service {
                 stored => (totals.filled as f64 / stored as f64 * 100.0).round() / 100.0,
             },
             bytes_saved,
+            encrypted: volume.disks().keys.is_some(),
             disks,
             limiting_disks: self.limiting_disks(&members),
             progress: self.progress(),

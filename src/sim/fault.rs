@@ -29,6 +29,8 @@ pub(super) enum Fault {
     FileCutShort,
     /// A sector that cannot be read until all of it has been written.
     BadSector,
+    /// A bit flip with its checksum put right. Only for encrypted pools, and so not in `ALL`.
+    Forged,
 }
 
 /// What a fault does to the bytes that a disk had made durable.
@@ -72,7 +74,7 @@ impl Fault {
             | Unplugged | ShutDown => Harm::Passing,
             Deleted | Emptied | SwappedForBlank => Harm::Lasting,
             LostWrite | MisdirectedWrite | OldCopy | BitFlip | FileDeleted | FileCutShort
-            | BadSector => Harm::Silent,
+            | BadSector | Forged => Harm::Silent,
         }
     }
 }
@@ -142,6 +144,7 @@ hits! {
     FilePutInOrder,
     LargeIndex,
     Compressed,
+    KeyChanged,
     Intrusion,
     MixedSizes,
     MinorityMount,
@@ -223,6 +226,7 @@ impl Hit {
         ];
         [
             &Fault::ALL.map(Self::Fault)[..],
+            &[Self::Fault(Fault::Forged)],
             &[Stop::Kill, Stop::PowerCut, Stop::Brownout].map(Self::Stop),
             &phases.map(Self::StopIn),
             &phases.map(Self::FaultIn),

@@ -9,6 +9,7 @@ use parking_lot::MutexGuard;
 use rustix::io::Errno;
 
 use super::drive::{Drive, Entry};
+use super::encryption::shows_plain_text;
 use super::fault::{Fault, Hit};
 use super::file::Fate;
 use super::hang::Spot;
@@ -19,6 +20,7 @@ use crate::backend::{
     Directory, File, Hint, Identity, Machine, MountRoot, Open, PAGE_BYTES, Position, Ranges,
     ShardFiles, Shards, Site, Space, Tampering, is_shortage,
 };
+use crate::crypto::Entropy;
 use crate::disk::names;
 
 /// What the product may need beyond its reserve, for the index and one more shard.
@@ -27,6 +29,13 @@ const SLACK_BYTES: u64 = 64 << 10;
 impl World {
     fn reach(&self, path: &Path, spot: Spot) {
         drive_at(path).into_iter().for_each(|drive| self.hang.pass(drive, spot));
+    }
+}
+
+impl Entropy for World {
+    fn fill_random(&self, bytes: &mut [u8]) -> io::Result<()> {
+        self.state().entropy.lock().fill(bytes);
+        Ok(())
     }
 }
 
@@ -398,6 +407,8 @@ impl File for OpenFile {
         let (mut guard, drive) = self.admit(Request::Write)?;
         let (state, mut bytes, offset) = (&mut *guard, parts.concat(), offset as usize);
         log::trace!("  {} bytes at {offset}", bytes.len());
+        let is_secret = state.is_encrypted && !names::LABELS.contains(&self.name.as_str());
+        assert!(!(is_secret && shows_plain_text(&bytes)), "plain text in {}", self.name);
         state.note(offset as u64 ^ (bytes.len() as u64) << 32);
         state.call.wrote_index |= self.name == names::INDEX;
         state.drives[drive].bytes_asked += bytes.len() as u64;

@@ -27,7 +27,8 @@ pub(super) fn open_on(
             || state.call.pinched
             || state.call.stop.is_some()
             || drives.any(|drive| drive.read_only || drive.has_bad_sector());
-        let is_excused = writes_may_fail && !matches!(error, Error::Mixed(_) | Error::Refused(_));
+        let is_excused = writes_may_fail
+            && !matches!(error, Error::Mixed(_) | Error::Refused(_) | Error::Key(_));
         assert!(is_excused || state.changes() == before, "a refusal changed a disk: {error}");
     })
 }

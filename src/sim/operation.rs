@@ -14,11 +14,13 @@ pub(super) type Place = (InodeId, Vec<u8>);
 #[derive(Clone)]
 pub(super) struct Data(pub(super) Vec<u8>);
 
+/// Data that compresses repeats itself after so many bytes.
+pub(super) const PERIOD: usize = 23;
+
 impl Data {
     /// Noise, about half of whose runs repeat their first bytes, so that they compress.
     pub(super) fn random(random: &mut Rng, length: usize) -> Self {
         const RUN_BYTES: usize = 1500;
-        const PERIOD: usize = 23;
         let mut bytes = vec![0; length];
         random.fill(&mut bytes);
         for run in bytes.chunks_mut(RUN_BYTES).filter(|run| run[0] % 2 == 0) {

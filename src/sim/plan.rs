@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::encryption::{PASSPHRASE, source};
 use super::fault::Fault;
 use super::world::Features;
 use crate::code::Geometry;
@@ -44,6 +45,7 @@ pub(super) enum Action {
     Crowd,
     Snapshot,
     ChangeCompression,
+    Rewrap,
     Maintain,
     Reshape,
     // The rest are left out of a run without faults.
@@ -193,6 +195,14 @@ impl Plan {
             settings.limits.frame_shift = apart.u8(6..=16).min(apart.u8(6..=16));
             for _ in 0..apart.usize(..4) {
                 script.insert(apart.usize(..=script.len()), Action::ChangeCompression);
+            }
+        }
+        // And half of them are encrypted.
+        if apart.bool() {
+            settings.key = source(PASSPHRASE);
+            faults.extend((faulty && apart.bool()).then_some(Fault::Forged));
+            for _ in 0..apart.usize(..3) {
+                script.insert(apart.usize(..=script.len()), Action::Rewrap);
             }
         }
         let probes_work = faulty;

@@ -9,11 +9,13 @@ use fastrand::Rng;
 
 use super::budget::Budget;
 use super::drive::Drive;
+use super::encryption::{PASSPHRASE, new_key};
 use super::fault::{Hit, Phase, Stop, Tally};
 use super::history::History;
 use super::model::Tree;
 use super::plan::{Action, Plan};
 use super::world::{Call, Stopped, World, drive_at, path_of};
+use crate::crypto::ledger;
 use crate::disk::MemberState;
 use crate::error::{Error, Result};
 use crate::maintenance::Activity;
@@ -77,8 +79,16 @@ impl Run {
                 drive.resident = drive.total - (1 << 20) - drive.total / 14;
             }
         }
-        Volume::create(Arc::new(run.world.clone()), &run.paths(), run.plan.geometry)
-            .expect("a pool can be made");
+        ledger::begin();
+        let key = run.plan.settings.key.is_some().then(|| new_key(PASSPHRASE));
+        run.world.state().is_encrypted = key.is_some();
+        Volume::create_with(
+            Arc::new(run.world.clone()),
+            &run.paths(),
+            run.plan.geometry,
+            key.as_ref(),
+        )
+        .expect("a pool can be made");
         if run.plan.sizes.iter().any(|size| *size != run.plan.sizes[0]) {
             run.hit(Hit::MixedSizes);
         }
@@ -99,6 +109,7 @@ impl Run {
             Action::Crowd => self.crowd(),
             Action::Snapshot => self.use_snapshots(),
             Action::ChangeCompression => self.change_compression(),
+            Action::Rewrap => self.rewrap(),
             Action::Maintain => self.maintain(),
             Action::Reshape => self.reshape(),
             Action::Stop => self.stop_soon(),

@@ -13,6 +13,7 @@ use parking_lot::{Mutex, MutexGuard};
 use rustix::io::Errno;
 
 use super::drive::Drive;
+use super::encryption::forge;
 use super::fault::{Fault, Harm, Hit, Stop, Tally};
 use super::file::Fate;
 use super::hang::Hang;
@@ -110,6 +111,10 @@ pub(super) struct State {
     pub(super) copies: BTreeMap<usize, Drive>,
     pub(super) hints: BTreeMap<PathBuf, Hint>,
     pub(super) random: Rng,
+    /// For keys and seeds. Clones of a world share it, as two machines draw different bytes.
+    pub(super) entropy: Arc<Mutex<Rng>>,
+    /// No write may hold plain text.
+    pub(super) is_encrypted: bool,
     pub(super) clock: Duration,
     /// Scheduled events, each with the number of requests left before it happens. `Request::Look`
     /// does not count.
@@ -151,6 +156,8 @@ impl World {
             copies: BTreeMap::new(),
             hints: BTreeMap::new(),
             random: Rng::with_seed(seed),
+            entropy: Arc::new(Mutex::new(Rng::with_seed(!seed))),
+            is_encrypted: false,
             clock: Duration::ZERO,
             fuses: Vec::new(),
             call: Call::default(),
@@ -367,7 +374,11 @@ impl State {
                 }
                 *drive = copy;
             }
-            Fault::BitFlip | Fault::FileDeleted | Fault::FileCutShort | Fault::BadSector => {
+            Fault::Forged
+            | Fault::BitFlip
+            | Fault::FileDeleted
+            | Fault::FileCutShort
+            | Fault::BadSector => {
                 for _ in 0..1 << random.u8(..4) {
                     if let Some(file) = random.choice(drive.files()) {
                         damage(drive, &file, fault, random);
@@ -403,6 +414,7 @@ pub(super) fn damage(drive: &mut Drive, file: &(String, usize), fault: Fault, ra
             let inode = drive.inode(number);
             inode.bad_sector = random.choice(inode.written_sectors());
         }
+        Fault::Forged => forge(name, drive.inode(number), random),
         Fault::FileCutShort => {
             let size = random.usize(..=drive.inode(number).size());
             drive.resize(number, size).expect("shrinking takes no room");

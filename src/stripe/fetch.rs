@@ -55,7 +55,7 @@ impl Store {
     }
 
     pub(super) fn shard(&self, stripe: &Stripe, node: usize) -> Shard {
-        Shard::new(self.disks.pool, stripe, node)
+        Shard::new(self.disks.pool, self.disks.keys.as_deref(), stripe, node)
     }
 
     /// Reads spans, none of them empty, from the disks. Returns a result for each, in order.

@@ -7,6 +7,7 @@ use super::frames::{Compression, Decoder, FrameTable, Frames};
 use super::record::{Stripe, StripeId, StripeRecord};
 use super::shard::Shard;
 use crate::backend::{Buffer, Ranges};
+use crate::crypto::Constant;
 use crate::disk::PoolId;
 use crate::encoding;
 
@@ -36,11 +37,14 @@ pub(crate) fn shard(mut bytes: &[u8]) -> bool {
     let Some(record) = record.filter(|record| record.shard_bytes() <= SHARD_MAX_BYTES) else {
         return false;
     };
-    let shard = Shard::new(PoolId(1), &Stripe { id: StripeId(1), record }, 0);
+    let keys = record.seed().map(|_| Constant::keys(1));
+    let shard = Shard::new(PoolId(1), keys.as_ref(), &Stripe { id: StripeId(1), record }, 0);
     let layout = shard.layout;
     let mut payload = vec![0; layout.payload_bytes()];
     fastrand::Rng::with_seed(1).fill(&mut payload);
-    let image = shard.image(vec![Chunk::from(Buffer::from(payload.clone()))]);
+    let image = shard
+        .image(vec![Chunk::from(Buffer::from(payload.clone()))])
+        .expect("the keys go with the record");
     let mut file = Memory(Chunk::join(&image.parts).to_vec());
     for &[low, middle, high, mask] in bytes.as_chunks().0 {
         let (stored, at) = (

@@ -8,11 +8,11 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::blocks::{Blocks, checksum};
 use super::cache::Chunk;
 use super::fetch::coalesce;
 use super::record::{Stripe, StripeId};
 use super::shard::{Image, Run, Shard};
-use super::shard_layout::sum_offset;
 use super::store::Store;
 use super::target::Target;
 use crate::backend::{Buffer, PAGE_BYTES, Patch, Pending};
@@ -169,7 +169,13 @@ impl Store {
                     image => image,
                 }
             });
-            let healed = patches.len() as u64 + shard.map_or(0, |shard| shard.bad_tables);
+            // Only the digest of a whole shard proves that a block is encrypted as it was before.
+            let is_left = image.is_none() && stripe.record.seed().is_some();
+            let healed = if is_left {
+                0
+            } else {
+                patches.len() as u64 + shard.map_or(0, |shard| shard.bad_tables)
+            };
             report.damaged |= image.is_none();
             let done = target.disk.is_in_service()
                 && match image {
@@ -177,6 +183,7 @@ impl Store {
                         self.write_shards(stripe, [(target, image)]).contains(node)
                     }
                     None if afresh => false,
+                    None if is_left => true,
                     image => self.patch(stripe, target, patches, image).is_ok(),
                 };
             match (afresh, done) {
@@ -238,8 +245,7 @@ impl Store {
             let first = shard.read_table(&failed, &*file, 0);
             let run = shard.read_run(&failed, &*file, first.as_deref(), 0..shard.layout.blocks());
             let mut bad_tables = 0;
-            if let Some(payload) = run.verified(&(0..shard.layout.payload_bytes())) {
-                let right = shard.table(&[payload]);
+            if let Some(right) = shard.right_table(&run) {
                 let tables = [first, shard.read_table(&failed, &*file, 1)];
                 let wrong =
                     tables.iter().filter(|table| table.as_deref() != Some(&right)).count() as u64;
@@ -266,15 +272,16 @@ impl Store {
                 let patch = whole_sectors(&shard, blocks.iter().map(|(block, _)| *block), &image);
                 return shards.patch(&key, &patch)?.into_iter().next().map_or(Ok(()), Err);
             }
+            let Blocks::Plain(place) = shard.blocks else { return Ok(()) };
             let (layout, sum) =
-                (shard.layout, |(block, bytes): &(usize, Chunk)| shard.sum(*block, bytes));
+                (shard.layout, |(block, bytes): &(usize, Chunk)| checksum(place, *block, bytes));
             let sums: Vec<_> = blocks.iter().map(sum).collect();
             let mut writes = Vec::new();
             for ((block, bytes), sum) in blocks.iter().zip(&sums) {
                 writes.push((layout.file_offset(layout.block(*block).start), &**bytes));
                 let tables = layout.table_offsets();
                 writes.extend(
-                    tables.map(|table| (table + sum_offset(*block) as u64, sum.as_slice())),
+                    tables.map(|table| (table + layout.entry(*block).start as u64, sum.as_slice())),
                 );
             }
             // A failed write here does not take the disk out of service. A block may share an

@@ -4,6 +4,7 @@
 //! why shards are healed in place: writing the right bytes can spoil no good ones.
 
 mod batch;
+mod blocks;
 mod cache;
 mod fetch;
 mod files;

@@ -50,6 +50,7 @@ pub(crate) struct Placement {
     pub(super) salt: u32,
     pub(super) disks: Vec<DiskId>,
     pub(super) class: AllocationClass,
+    is_encrypted: bool,
 }
 
 impl Placement {
@@ -59,7 +60,7 @@ impl Placement {
 
     /// The symbol size that so many bytes are encoded with.
     pub(super) fn symbol_bytes_for(&self, stored: usize) -> usize {
-        short_symbol_bytes(self.geometry, stored).min(self.symbol_bytes)
+        short_symbol_bytes(self.geometry, stored, self.is_encrypted).min(self.symbol_bytes)
     }
 
     /// What so many bytes are padded to before they are encoded.
@@ -136,7 +137,7 @@ impl Store {
     fn full_layout(&self, geometry: Geometry) -> ShardLayout {
         let shard_max = (self.least_reserve() as usize / 4).min(ENCODED_MAX_BYTES / geometry.n());
         let symbol_bytes = full_symbol_bytes(geometry, self.stripe_bytes, shard_max);
-        ShardLayout::new(geometry, symbol_bytes.max(1))
+        ShardLayout::new(geometry, symbol_bytes.max(1), self.disks.keys.is_some())
     }
 
     /// The bytes of user data in a full stripe of the present geometry.
@@ -238,9 +239,11 @@ impl Store {
             Capacity::AtMost(bytes) => (None, self.stripe_bytes.min(bytes)),
             Capacity::Exactly(bytes) => (Some(bytes), bytes),
         };
+        let is_encrypted = self.disks.keys.is_some();
         let least = ShardLayout::new(
             geometry,
-            length.map_or(1, |length| short_symbol_bytes(geometry, length)),
+            length.map_or(1, |length| short_symbol_bytes(geometry, length, is_encrypted)),
+            is_encrypted,
         );
         let mut takers = self.takers(least.file_bytes() + 2 * PAGE_BYTES as u64, class);
         takers.retain(|(disk, _)| !full.contains(&disk.id));
@@ -281,12 +284,14 @@ impl Store {
         } else {
             full_symbol_bytes(geometry, stripe_max, shard_max).max(1)
         };
-        Ok(Placement { geometry, symbol_bytes, salt: 0, disks, class })
+        Ok(Placement { geometry, symbol_bytes, salt: 0, disks, class, is_encrypted })
     }
 
     /// Reserves room for each shard on its disk. Returns the disks that turned out to be full.
     fn allocate(&self, id: StripeId, placement: &Placement) -> Result<Vec<DiskId>> {
-        let size = ShardLayout::new(placement.geometry, placement.symbol_bytes).file_bytes();
+        let size =
+            ShardLayout::new(placement.geometry, placement.symbol_bytes, placement.is_encrypted)
+                .file_bytes();
         let start = |(node, disk): (usize, &DiskId)| {
             let disk = self.disks.get(*disk).filter(|disk| disk.is_in_service())?;
             let key = placement.shard_name(id, node).key();

@@ -140,14 +140,14 @@ impl Store {
         let kept = || self.open_shards.get(shard.name, &disk).map(OnceLock::from);
         let file = files.0.entry(shard.name).or_insert_with(|| kept().unwrap_or_default().into());
         let (file, owner, blocks) = (Arc::clone(file), Arc::clone(&disk), runs.clone());
-        let wanted = Arc::new(());
+        let (wanted, own) = (Arc::new(()), shard.clone());
         let still_wanted = Arc::downgrade(&wanted);
         let pending = disk.read_in_turn(move |_, shards| {
             if still_wanted.strong_count() == 0 {
                 return Ok(Vec::new());
             }
             let kept = file.get().filter(|open| Arc::ptr_eq(&open.disk, &owner)).cloned();
-            let (open, read) = read_runs(&owner, shards, shard, kept, blocks, Purpose::User)?;
+            let (open, read) = read_runs(&owner, shards, own, kept, blocks, Purpose::User)?;
             file.get_or_init(|| open);
             Ok(read)
         });

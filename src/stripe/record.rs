@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::frames::Compression;
 use super::shard_layout::ShardLayout;
 use crate::code::{Code, Geometry, NodeSet, Slot};
+use crate::crypto::Seed;
 use crate::disk::{DiskId, Generation};
 use crate::encoding;
 
@@ -54,7 +55,7 @@ pub(super) enum LayoutTag {
     Grouped,
 }
 
-/// What was done to the user data before it was encoded.
+/// What was done to the user data before it was encoded, and to the symbols after.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Form {
     /// Nothing, and the layout is `Grouped`.
@@ -65,6 +66,8 @@ pub(super) enum Form {
         compression: Compression,
         /// The bytes that were encoded. The stripe has frames exactly if they are fewer than its length.
         stored: u32,
+        /// Present exactly in an encrypted pool.
+        seed: Option<Seed>,
     },
 }
 
@@ -125,6 +128,13 @@ impl StripeRecord {
         }
     }
 
+    pub(super) fn seed(&self) -> Option<Seed> {
+        match self.form {
+            Form::Plain => None,
+            Form::Packed { seed, .. } => seed,
+        }
+    }
+
     /// The bytes that compression saved.
     pub(crate) fn saved(&self) -> u32 {
         self.length - self.stored()
@@ -148,7 +158,11 @@ impl Stripe {
     }
 
     pub(super) fn layout(&self) -> ShardLayout {
-        ShardLayout::new(self.record.geometry, self.record.symbol_bytes as usize)
+        ShardLayout::new(
+            self.record.geometry,
+            self.record.symbol_bytes as usize,
+            self.record.seed().is_some(),
+        )
     }
 
     /// The parts of symbols that hold a range of the stored bytes, in order.

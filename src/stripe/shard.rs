@@ -3,12 +3,14 @@
 use std::io;
 use std::ops::Range;
 
+use super::blocks::{Blocks, ShardCipher, checksum};
 use super::cache::Chunk;
 use super::record::Stripe;
-use super::shard_layout::{HEADER_BYTES, SUM_BYTES, ShardLayout, sum_offset};
+use super::shard_layout::{BLOCK_BYTES, HEADER_BYTES, SUM_BYTES, ShardLayout};
 use super::shard_names::ShardName;
 use crate::backend::{Buffer, Ranges, is_shortage};
 use crate::checksum::Place;
+use crate::crypto::Keys;
 use crate::disk::PoolId;
 
 const MAGIC: &[u8; 8] = b"detshard";
@@ -19,11 +21,12 @@ const FAILURES_MAX: usize = 8;
 pub(super) type OnError<'a> = &'a dyn Fn(&io::Error);
 
 /// Everything that determines the bytes of a shard file, except its symbols.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(super) struct Shard {
     pub(super) name: ShardName,
     pub(super) layout: ShardLayout,
     place: Place,
+    pub(super) blocks: Blocks,
     header: [u8; HEADER_BYTES],
 }
 
@@ -46,6 +49,8 @@ pub(super) struct Run {
     /// Whether this machine lacked the memory to read it, so that its bad blocks may well be good.
     pub(super) met_shortage: bool,
     bytes: Chunk,
+    /// In an encrypted pool, the tags that passed, one after another.
+    tags: Vec<u8>,
     layout: ShardLayout,
 }
 
@@ -62,7 +67,7 @@ impl Run {
 }
 
 impl Shard {
-    pub(super) fn new(pool: PoolId, stripe: &Stripe, node: usize) -> Self {
+    pub(super) fn new(pool: PoolId, keys: Option<&Keys>, stripe: &Stripe, node: usize) -> Self {
         let record = &stripe.record;
         let place = pool.place().at(stripe.id.0).at(record.salt.into()).at(node as u64);
         let geometry = record.geometry;
@@ -72,7 +77,7 @@ impl Shard {
             &stripe.id.0.to_le_bytes(),
             &record.salt.to_le_bytes(),
             &record.symbol_bytes.to_le_bytes(),
-            &record.stored().to_le_bytes(),
+            &if keys.is_some() { 0 } else { record.stored() }.to_le_bytes(),
             &[record.layout_tag() as usize, geometry.n(), geometry.d(), geometry.m(), node]
                 .map(|value| value as u8),
         ]
@@ -80,23 +85,25 @@ impl Shard {
         let mut header = [0; HEADER_BYTES];
         header[SUM_BYTES..SUM_BYTES + fields.len()].copy_from_slice(&fields);
         place.stamp(&mut header);
-        Self { name: stripe.shard_name(node), layout: stripe.layout(), place, header }
+        let blocks = Blocks::new(place, keys, stripe, node);
+        Self { name: stripe.shard_name(node), layout: stripe.layout(), place, blocks, header }
     }
 
-    pub(super) fn sum(&self, block: usize, bytes: &[u8]) -> [u8; SUM_BYTES] {
-        self.place.at(block as u64).checksum(bytes).to_le_bytes()
-    }
-
-    /// The table of a payload that is given in parts of whole blocks.
-    pub(super) fn table(&self, payload: &[Chunk]) -> Buffer {
+    /// A table with the header, and no entries yet.
+    fn blank_table(&self) -> Buffer {
         let mut table = Buffer::zeroed(self.layout.table_bytes());
         table[..HEADER_BYTES].copy_from_slice(&self.header);
-        let mut block = 0;
+        table
+    }
+
+    /// The table of a payload that is not encrypted, and is given in parts of whole blocks.
+    fn checksums(&self, payload: &[Chunk]) -> Buffer {
+        let (mut table, mut block) = (self.blank_table(), 0);
         for mut rest in payload.iter().map(|part| &**part) {
             while !rest.is_empty() {
                 let (bytes, more) = rest.split_at(self.layout.block(block).len());
-                table[sum_offset(block)..sum_offset(block + 1)]
-                    .copy_from_slice(&self.sum(block, bytes));
+                table[self.layout.entry(block)]
+                    .copy_from_slice(&checksum(self.place, block, bytes));
                 (rest, block) = (more, block + 1);
             }
         }
@@ -104,13 +111,64 @@ impl Shard {
         table
     }
 
+    /// Encrypts a payload that is given in parts of whole blocks, and returns its table. A part that
+    /// comes with plain bytes is filled from them a block at a time, while that is in the processor's cache.
+    pub(super) fn encrypt<'a>(
+        &self,
+        cipher: &ShardCipher,
+        payload: impl Iterator<Item = (&'a mut [u8], Option<&'a [u8]>)>,
+    ) -> Buffer {
+        let (mut table, mut block) = (self.blank_table(), 0);
+        for (part, plain) in payload {
+            let mut at = 0;
+            while at < part.len() {
+                let bytes = at..at + self.layout.block(block).len();
+                if let Some(plain) = plain {
+                    part[bytes.clone()].copy_from_slice(&plain[bytes.clone()]);
+                }
+                at = bytes.end;
+                table[self.layout.entry(block)]
+                    .copy_from_slice(&cipher.encrypt(block, &mut part[bytes]));
+                block += 1;
+            }
+        }
+        assert_eq!(block, self.layout.blocks());
+        table
+    }
+
+    /// What both tables must be, given a run of the whole payload. `None` if any of it is bad.
+    pub(super) fn right_table(&self, run: &Run) -> Option<Buffer> {
+        let payload = run.verified(&(0..self.layout.payload_bytes()))?;
+        if let Blocks::Plain(_) = self.blocks {
+            return Some(self.checksums(&[payload]));
+        }
+        let mut table = self.blank_table();
+        table[HEADER_BYTES..][..run.tags.len()].copy_from_slice(&run.tags);
+        Some(table)
+    }
+
     /// The checksum of a shard's table, which the stripe's record keeps.
     pub(super) fn digest(&self, table: &[u8]) -> u64 {
         self.place.checksum(table)
     }
 
-    pub(super) fn image(&self, payload: Vec<Chunk>) -> Image {
-        let table = Chunk::from(self.table(&payload));
+    /// The file of a plain payload, which is given in parts of whole blocks.
+    pub(super) fn image(&self, payload: Vec<Chunk>) -> Option<Image> {
+        match &self.blocks {
+            Blocks::Plain(_) => Some(self.image_of(self.checksums(&payload), payload)),
+            Blocks::Encrypted(cipher) => {
+                let (plain, mut copy) =
+                    (Chunk::join(&payload), Buffer::scratch(self.layout.payload_bytes()));
+                let table = self.encrypt(cipher, [(&mut *copy, Some(&*plain))].into_iter());
+                Some(self.image_of(table, vec![copy.into()]))
+            }
+            Blocks::Contradictory => None,
+        }
+    }
+
+    /// The file of a table, and a payload as it is stored.
+    pub(super) fn image_of(&self, table: Buffer, payload: Vec<Chunk>) -> Image {
+        let table = Chunk::from(table);
         Image {
             digest: self.digest(&table),
             parts: [vec![table.clone()], payload, vec![table]].concat(),
@@ -158,6 +216,7 @@ impl Shard {
             file.read_at(&mut bytes, self.layout.file_offset(span.start)).inspect_err(on_error);
         let (mut bad, mut wrong, mut table_is_bad, mut failures) = (Vec::new(), 0, false, 0);
         let (mut second, mut met_shortage) = (None, false);
+        let (mut tags, mut spare) = (Vec::new(), [0; BLOCK_BYTES]);
         for block in blocks.clone() {
             let part = within(block);
             // After an error the blocks are read one by one, to lose no more than the bad sector.
@@ -179,9 +238,15 @@ impl Shard {
                     read.ok().map(|count| count == part.len())
                 }
             };
-            let sum = self.sum(block, &bytes[part]);
-            let agrees = |table: Option<&[u8]>| {
-                table.is_some_and(|table| table[sum_offset(block)..sum_offset(block + 1)] == sum)
+            let mut agrees = |table: Option<&[u8]>| {
+                let entry = table.map(|table| &table[self.layout.entry(block)]);
+                let passed = entry.filter(|entry| {
+                    self.blocks.open(block, &mut bytes[part.clone()], entry, &mut spare)
+                });
+                if let (Some(tag), Blocks::Encrypted(_)) = (passed, &self.blocks) {
+                    tags.extend_from_slice(tag);
+                }
+                passed.is_some()
             };
             if filled == Some(true) && agrees(table) {
                 continue;
@@ -204,6 +269,7 @@ impl Shard {
             table_is_bad,
             met_shortage,
             bytes: bytes.into(),
+            tags,
             layout: self.layout,
         }
     }

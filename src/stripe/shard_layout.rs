@@ -1,13 +1,14 @@
 //! All offset arithmetic of a shard file, with no I/O.
 //!
 //! A shard is a table, its symbols (the *payload*), and the table again. The table is a header and
-//! a checksum for each *block*: 4 KiB of a symbol, or what is left at the symbol's end. It is kept
+//! a checksum or tag for each *block*: 4 KiB of a symbol, or what is left at the symbol's end. It is kept
 //! twice because one bad sector of it would otherwise cost 2 MiB of good data.
 
 use std::ops::Range;
 
 use crate::backend::PAGE_BYTES;
 use crate::code::Geometry;
+use crate::crypto::TAG_BYTES;
 
 pub(super) const BLOCK_BYTES: usize = 4096;
 pub(super) const HEADER_BYTES: usize = 64;
@@ -21,11 +22,19 @@ const LARGE_SYMBOL_STRIPE_BYTES: usize = 26 << 20;
 pub(super) struct ShardLayout {
     pub(super) symbols: usize,
     pub(super) symbol_bytes: usize,
+    /// The size of a block's entry in the table.
+    entry_bytes: usize,
 }
 
 impl ShardLayout {
-    pub(super) fn new(geometry: Geometry, symbol_bytes: usize) -> Self {
-        Self { symbols: geometry.alpha(), symbol_bytes }
+    pub(super) fn new(geometry: Geometry, symbol_bytes: usize, is_encrypted: bool) -> Self {
+        let entry_bytes = if is_encrypted { TAG_BYTES } else { SUM_BYTES };
+        Self { symbols: geometry.alpha(), symbol_bytes, entry_bytes }
+    }
+
+    /// Where in a table a block's checksum or tag is.
+    pub(super) fn entry(self, block: usize) -> Range<usize> {
+        HEADER_BYTES + block * self.entry_bytes..HEADER_BYTES + (block + 1) * self.entry_bytes
     }
 
     pub(super) fn blocks_per_symbol(self) -> usize {
@@ -43,7 +52,7 @@ impl ShardLayout {
     /// Padded to whole pages when the symbols are, so that all I/O can be direct.
     pub(super) fn table_bytes(self) -> usize {
         let unit = if self.symbol_bytes.is_multiple_of(PAGE_BYTES) { PAGE_BYTES } else { 1 };
-        sum_offset(self.blocks()).next_multiple_of(unit)
+        self.entry(self.blocks()).start.next_multiple_of(unit)
     }
 
     /// Where in the file the two tables start.
@@ -90,11 +99,6 @@ impl ShardLayout {
     }
 }
 
-/// Where in a table a block's checksum is.
-pub(super) fn sum_offset(block: usize) -> usize {
-    HEADER_BYTES + block * SUM_BYTES
-}
-
 /// The symbol size of a full stripe, within limits on the stripe and on each shard.
 pub(super) fn full_symbol_bytes(geometry: Geometry, stripe_max: usize, shard_max: usize) -> usize {
     let symbols = geometry.data_symbols();
@@ -103,8 +107,10 @@ pub(super) fn full_symbol_bytes(geometry: Geometry, stripe_max: usize, shard_max
     if size >= PAGE_BYTES { size - size % PAGE_BYTES } else { size }
 }
 
-/// The symbol size for a stripe of `length` bytes: whole pages if that wastes at most 1/64.
-pub(super) fn short_symbol_bytes(geometry: Geometry, length: usize) -> usize {
+/// The symbol size for a stripe of `length` bytes: whole pages if that wastes at most 1/64. In an
+/// encrypted pool it tells the length only to within a block.
+pub(super) fn short_symbol_bytes(geometry: Geometry, length: usize, is_encrypted: bool) -> usize {
+    let length = length.next_multiple_of(if is_encrypted { BLOCK_BYTES } else { 1 });
     let needed = length.div_ceil(geometry.data_symbols()).max(1);
     let paged = needed.next_multiple_of(PAGE_BYTES);
     if (paged - needed) * 64 <= needed { paged } else { needed }
@@ -117,7 +123,7 @@ mod tests {
     #[test]
     fn blocks_tile_the_payload() {
         for symbol_bytes in [1, 4095, 4096, 4097, 12288, 13000] {
-            let layout = ShardLayout { symbols: 3, symbol_bytes };
+            let layout = ShardLayout { symbols: 3, symbol_bytes, entry_bytes: SUM_BYTES };
             let mut end = 0;
             for block in 0..layout.blocks() {
                 let bytes = layout.block(block);

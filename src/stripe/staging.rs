@@ -350,7 +350,7 @@ impl Staging {
             )?,
         };
         self.with_claimed(id, |staged| staged.placement = Some(placement.clone()));
-        let encoded = self.encoded(id, &placement, order, store);
+        let encoded = self.encoded(id, &placement, order, store)?;
         store.write_stripe(&placement, &encoded)
     }
 
@@ -361,11 +361,11 @@ impl Staging {
         placement: &Placement,
         order: Option<Order>,
         store: &Store,
-    ) -> Arc<Encoded> {
+    ) -> Result<Arc<Encoded>> {
         let (earlier, length, must_shrink) = self
             .with_claimed(id, |staged| (staged.encoded.clone(), staged.length, staged.must_shrink));
         if let Some(encoded) = earlier {
-            return encoded;
+            return Ok(encoded);
         }
         let draft = match order {
             Some(order) => {
@@ -378,9 +378,9 @@ impl Staging {
         if must_shrink {
             framing.compression = Compression::Zstd;
         }
-        let encoded = Arc::new(store.encode(id, placement, draft, framing, &self.spares));
+        let encoded = Arc::new(store.encode(id, placement, draft, framing, &self.spares)?);
         self.with_claimed(id, |staged| staged.encoded = Some(Arc::clone(&encoded)));
-        encoded
+        Ok(encoded)
     }
 
     /// A claimed stripe's bytes, with zeros after them up to `size`.

@@ -87,9 +87,10 @@ impl Store {
 
     /// Builds the file of a node's shard, or returns `None` if the payload does not match the
     /// digest it was sealed with. Repair gives what it writes new checksums, so without this check
-    /// an error of memory or arithmetic would pass for good data from then on.
+    /// an error of memory or arithmetic would pass for good data from then on. Nor may such
+    /// an image leave memory in an encrypted pool, where it is a second text under the same nonces.
     pub(super) fn vouch(&self, stripe: &Stripe, node: usize, payload: Vec<Chunk>) -> Option<Image> {
-        let image = self.shard(stripe, node).image(payload);
+        let image = self.shard(stripe, node).image(payload)?;
         if image.digest != stripe.record.digests[node] {
             log::error!(
                 "shard {node} of stripe {} came out other than it was written: test this machine's memory",

@@ -109,6 +109,7 @@ impl Volume {
         // Take the data of the stripes still in memory, then cut the log, which fixes the changes
         // that this commit covers. A stripe gets its record before it leaves memory, so either its
         // data is taken here or its record is made before the cut.
+        let key = self.meta.frame_key()?;
         let (mut tails, mut carried) = (Frame::default(), Frame::default());
         self.appender
             .staging
@@ -118,7 +119,7 @@ impl Volume {
                 .staging
                 .for_each(|stripe, offset, bytes| carried.add_data(stripe, offset, bytes));
         }
-        log.cut(tails, checkpoint);
+        log.cut(tails, key, checkpoint);
         drop(turn);
 
         if checkpoint {

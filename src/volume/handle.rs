@@ -55,6 +55,8 @@ pub(super) struct Counters {
 impl Volume {
     pub(super) fn new(disks: Arc<Disks>, meta: Meta, settings: Settings) -> Self {
         let Settings { cache_bytes, open_shards, limits, .. } = settings;
+        // Tags make a shard's table twice as large.
+        let open_shards = open_shards >> u8::from(disks.keys.is_some());
         let store =
             Arc::new(Store::new(Arc::clone(&disks), cache_bytes, open_shards, limits.stripe_bytes));
         *store.framing.lock() =

@@ -11,6 +11,7 @@ use super::settings::{Access, Settings};
 use super::snapshot::check_snapshot_name;
 use crate::backend::Machine;
 use crate::code::Geometry;
+use crate::crypto::NewKey;
 use crate::disk::{Absence, Disk, DiskId, Disks, OpenOptions, Origins};
 use crate::error::{Error, Result};
 use crate::meta::{Frame, InodeId, Meta, Reach, ScatterSearch, Totals, Upkeep};
@@ -36,15 +37,27 @@ fn once_unlocked<T>(
 }
 
 impl Volume {
-    /// Makes an empty pool. If that fails the directories are left blank.
+    /// Makes an empty pool that is not encrypted.
     pub(crate) fn create(
         machine: Arc<dyn Machine>,
         paths: &[PathBuf],
         geometry: Geometry,
     ) -> Result<()> {
+        Self::create_with(machine, paths, geometry, None)
+    }
+
+    /// Makes an empty pool. If that fails the directories are left blank.
+    pub(crate) fn create_with(
+        machine: Arc<dyn Machine>,
+        paths: &[PathBuf],
+        geometry: Geometry,
+        key: Option<&NewKey>,
+    ) -> Result<()> {
         let settings = Settings::default();
         let create = || Disks::create(Arc::clone(&machine), paths, geometry, settings.disk_timeout);
-        let disks = Arc::new(once_unlocked(&*machine, DYING_PROCESS_WAIT, create)?);
+        let mut disks = once_unlocked(&*machine, DYING_PROCESS_WAIT, create)?;
+        key.map_or(Ok(()), |key| disks.encrypt(key)).inspect_err(|_| disks.release())?;
+        let disks = Arc::new(disks);
         let mut volume = Self::new(Arc::clone(&disks), Meta::empty(Arc::clone(&disks)), settings);
         let root = volume.root_inode();
         let made = volume.update(|transaction| {
@@ -86,7 +99,8 @@ impl Volume {
             accept_loss: settings.accept_loss && settings.access == Access::ReadWrite,
             timeout: settings.disk_timeout,
         };
-        let open = || Disks::open(Arc::clone(&machine), paths, options);
+        let key = settings.key.take();
+        let open = || Disks::open(Arc::clone(&machine), paths, options, key.as_deref());
         let (disks, origins) = once_unlocked(&*machine, settings.lock_wait, open)?;
         let disks = Arc::new(disks);
         Self::recover(Arc::clone(&disks), &origins, settings).inspect_err(|_| disks.release())
@@ -197,6 +211,12 @@ impl Volume {
         drop(log);
         self.gauge.measure();
         Ok(result)
+    }
+
+    /// Looks at the disks while no label is being written.
+    pub(crate) fn between_epochs<T>(&self, look: impl FnOnce(&Disks) -> T) -> T {
+        let _log = self.meta.log();
+        look(&self.disks)
     }
 
     /// Drops a member that no stripe names, and empties its disk if that can be reached.

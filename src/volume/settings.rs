@@ -1,9 +1,11 @@
 //! What the user may choose when opening a pool.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::crypto::KeySource;
 use crate::meta::INDEX_MAX_BYTES;
 use crate::stripe::{Compression, FRAME_SHIFT, STRIPE_MAX_BYTES};
 
@@ -64,6 +66,8 @@ pub(crate) struct Settings {
     pub(crate) lock_wait: Duration,
     /// The name in the root under which the snapshots are found.
     pub(crate) snapshot_directory: String,
+    /// Where the key comes from, if the pool turns out to need one. An open pool does not keep it.
+    pub(crate) key: Option<Arc<dyn KeySource>>,
     pub(crate) limits: Limits,
 }
 
@@ -101,6 +105,7 @@ impl Default for Settings {
             rate_limit: None,
             lock_wait: Duration::ZERO,
             snapshot_directory: ".snapshots".into(),
+            key: None,
             limits: Limits {
                 stripe_bytes: STRIPE_MAX_BYTES,
                 frame_shift: FRAME_SHIFT,

@@ -1,5 +1,6 @@
 //! Mounted pools for tests whose open files must not leak into other tests' child processes.
 
+use super::keys::key_file;
 use super::rig::Rig;
 
 /// Gives this thread its own table of descriptors. Otherwise a child of another test would hold
@@ -20,4 +21,14 @@ pub(crate) fn mounted_on_tmpfs(mebibytes: usize) -> Rig {
 pub(crate) fn mounted_with(options: &str) -> Rig {
     keep_descriptors_private();
     Rig::blank(6).with_mounted_pool(options)
+}
+
+/// Like `mounted_with`, for a pool that is encrypted and mounted with compression.
+pub(crate) fn mounted_compressed_and_encrypted(options: &str) -> Rig {
+    keep_descriptors_private();
+    let rig = Rig::blank(6);
+    let key = key_file(&rig, "key");
+    rig.init(&["--encrypt", "--key-file", &key]);
+    rig.mount(&format!("key_file={key},compression=zstd,{options}"));
+    rig
 }

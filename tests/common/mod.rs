@@ -10,6 +10,7 @@ mod damage;
 mod descriptors;
 mod faulty_disk;
 mod handle;
+mod keys;
 mod mapping;
 mod mounts;
 mod noise;
@@ -33,9 +34,10 @@ pub(crate) use self::{
     },
     calls::{errno, open},
     damage::{BLOCK, empty, flip, forget_history, rot},
-    descriptors::{mounted_on_tmpfs, mounted_with},
+    descriptors::{mounted_compressed_and_encrypted, mounted_on_tmpfs, mounted_with},
     faulty_disk::{Fault, FaultyDisk, ServerLocks},
     handle::Handle,
+    keys::{SECRET, key_file},
     mapping::Mapping,
     mounts::{detach, mount_tmpfs, mounts_under},
     noise::{KIB, MIB, assert_filled, assert_noise, fill, noise, text, write_noise},

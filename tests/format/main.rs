@@ -151,3 +151,30 @@ fn the_second_reader_decodes_compressed_files() {
         assert_eq!([30, 31].map(|table| disks[0].tables.contains(&table)), [is_on; 2]);
     }
 }
+
+#[test]
+fn the_second_reader_decodes_an_encrypted_pool() {
+    let written = [common::noise(1, 200_000), common::text(1, 300_000)].concat();
+    for compression in ["none", "zstd"] {
+        let rig = Rig::blank(3);
+        let key = common::key_file(&rig, "key");
+        rig.init(&["--encrypt", "--key-file", &key]);
+        rig.mount(&format!("compression={compression},key_file={key}"));
+        fs::write(rig.path("file"), &written).unwrap();
+        (0..200).for_each(|number| fs::create_dir(rig.path(number.to_string())).unwrap());
+        rig.unmount();
+        let secret = fs::read_to_string(&key).unwrap();
+        let read = |disk: &Path| Reading::with_secret(disk, Some(secret.trim_end().as_bytes()));
+        let disks: Vec<Reading> = rig.disks.iter().map(|disk| read(disk)).collect();
+        assert!(Reading::file(&disks, "file") == written && disks[0].height > 0, "{compression}");
+        assert_eq!(disks[0].features, if compression == "none" { 5 } else { 7 });
+
+        rig.mount(&format!("key_file={key}"));
+        fs::write(rig.path("journalled"), &written[..9000]).unwrap();
+        fs::File::open(rig.path("journalled")).unwrap().sync_all().unwrap();
+        rig.kill();
+        let fullest =
+            rig.disks.iter().map(|disk| read(disk)).find(|it| it.journal_cases.contains(&2));
+        assert!(fullest.is_some(), "no journal holds the data");
+    }
+}

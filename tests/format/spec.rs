@@ -2,12 +2,15 @@
 //! It panics at any byte that the document does not account for.
 
 mod content;
+mod keys;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
 
 use twox_hash::XxHash3_64;
+
+use self::keys::{Keys, decrypt};
 
 /// Fields in the document's notation: `v` var, `b` byte, `[..]` list, `(..)` optional, `r` role,
 /// `f` form of a stripe.
@@ -117,7 +120,7 @@ fn fields(mut schema: &str, bytes: &mut &[u8]) -> Vec<u64> {
         if field == 'r' && number == 1 {
             numbers.extend(fields("(v)", bytes));
         } else if field == 'f' && number == 1 {
-            numbers.extend(fields("bbv", bytes));
+            numbers.extend(fields("bbv(bbbb bbbb bbbb bbbb)", bytes));
         } else if "[(".contains(field) {
             let mut depth = 1;
             let end = schema.find(|letter| {
@@ -165,22 +168,25 @@ struct Stripe<'a> {
     size: u64,
     length: u64,
     salt: u64,
+    seed: Vec<u8>,
     /// The fields from the first node's disk on.
     by_node: &'a [u64],
 }
 
 impl<'a> Stripe<'a> {
     fn of(record: &'a [u64]) -> Self {
-        let (layout, compression, stored, rest) = match *record {
-            [0, ref rest @ ..] => (0, 0, None, rest),
-            [1, layout, compression, stored, ref rest @ ..] => {
-                (layout, compression, Some(stored), rest)
+        let (layout, compression, stored, seed, rest) = match *record {
+            [0, ref rest @ ..] => (0, 0, None, &[][..], rest),
+            [1, layout, compression, stored, has_seed, ref rest @ ..] => {
+                let (seed, rest) = rest.split_at(16 * has_seed as usize);
+                (layout, compression, Some(stored), seed, rest)
             }
             _ => panic!("no such form: {record:?}"),
         };
         let [n, d, m, size, length, salt, _, ref by_node @ ..] = *rest else { unreachable!() };
         let stored = stored.unwrap_or(length);
-        Self { layout, compression, stored, geometry: [n, d, m], size, length, salt, by_node }
+        let seed = seed.iter().map(|&byte| byte as u8).collect();
+        Self { layout, compression, stored, geometry: [n, d, m], size, length, salt, seed, by_node }
     }
 }
 
@@ -190,6 +196,9 @@ pub(crate) struct Reading {
     pub(crate) version: u64,
     pub(crate) features: u64,
     pool: u64,
+    keys: Option<Keys>,
+    /// That of the journal, in an encrypted pool.
+    mark: Vec<u8>,
     records: BTreeMap<Vec<u8>, Vec<u8>>,
     pages: BTreeSet<u64>,
     pub(crate) height: u64,
@@ -203,19 +212,35 @@ pub(crate) struct Reading {
 
 impl Reading {
     pub(crate) fn of(disk: &Path) -> Self {
+        Self::with_secret(disk, None)
+    }
+
+    pub(crate) fn with_secret(disk: &Path, secret: Option<&[u8]>) -> Self {
         let label = fs::read(disk.join("detfs.label.0")).unwrap();
         assert_eq!(label, fs::read(disk.join("detfs.label.1")).unwrap());
         let mut label = unstamp(&[], label.strip_prefix(b"detfs\0\r\n").unwrap()).unwrap();
+        let signed = label;
         let version = fixed(&mut label, 4);
         let features = if version == 1 { 0 } else { var(&mut label) };
-        assert!(version == 1 || (features & 1 == 1 && features < 4), "features {features}");
-        let label = record(LABELS[version as usize - 1], label);
-        let mut reading = Self { version, features, pool: label[1], ..Self::default() };
+        assert!(version == 1 || (features & 1 == 1 && features < 8), "features {features}");
+        assert_eq!(features & 4 == 4, secret.is_some());
+        let mut rest = label;
+        let label = fields(LABELS[version as usize - 1], &mut rest);
+        let keys = secret.map(|secret| Keys::unwrap(label[1], &mut rest, secret));
+        let signed = &signed[..signed.len() - rest.len()];
+        assert_eq!(rest, keys.as_ref().map_or(Vec::new(), |keys| keys.mac(b'L', &[signed])));
+        let mut reading = Self { version, features, keys, pool: label[1], ..Self::default() };
 
         let index = fs::read(disk.join("detfs.index")).unwrap();
         let [root, copy] = [0, 1].map(|slot| {
-            unstamp(&[reading.pool, b'R'.into(), slot], &index[slot as usize * 4096..][..4096])
-                .unwrap()
+            let root =
+                unstamp(&[reading.pool, b'R'.into(), slot], &index[slot as usize * 4096..][..4096])
+                    .unwrap();
+            let Some(keys) = &reading.keys else { return root };
+            let (signed, mac) = root.split_at(4064 - 8);
+            assert_eq!(mac, keys.mac(b'R', &[&[slot as u8], signed]));
+            reading.mark = signed[4056 - 8..].to_vec();
+            &signed[..4056 - 8]
         });
         assert_eq!(root, copy);
         let mut rest = root;
@@ -256,14 +281,23 @@ impl Reading {
 
     fn page<'a>(&self, index: &'a [u8], number: u64, sum: u64) -> &'a [u8] {
         let page = &index[number as usize * 8192..][..8192];
-        assert_eq!(checksum(&[self.pool, b'I'.into(), number], page), sum);
+        let right = match &self.keys {
+            Some(keys) => fixed(&mut &*keys.mac(b'P', &[&(number as u32).to_le_bytes(), page]), 8),
+            None => checksum(&[self.pool, b'I'.into(), number], page),
+        };
+        assert_eq!(right, sum);
         page
     }
 
     /// Returns the least key beneath a page.
     fn walk(&mut self, index: &[u8], number: u64, sum: u64, height: u64) -> Vec<u8> {
         self.pages.insert(number);
-        let (mut page, mut keys) = (self.page(index, number, sum), Vec::new());
+        let stored = self.page(index, number, sum);
+        let plain = self.keys.as_ref().map(|keys| {
+            let key = keys.key(b'I', &[&(number as u32).to_le_bytes(), &stored[8160..8176]]);
+            decrypt(&key, (0, 0), &[], &[&stored[..8160], &stored[8176..]].concat())
+        });
+        let (mut page, mut keys) = (plain.as_deref().unwrap_or(stored), Vec::new());
         for _ in 0..fixed(&mut page, 2) {
             let [key, mut value] =
                 [fixed(&mut page, 2), fixed(&mut page, 2)].map(|length| take(&mut page, length));
@@ -285,9 +319,16 @@ impl Reading {
     fn replay(&mut self, journal: &[u8], id: [u64; 2]) {
         let mut frame = Vec::new();
         for (number, page) in (0..).zip(journal.chunks_exact(4096)) {
-            let Some(mut page) = unstamp(&[self.pool, b'J'.into(), number], page) else {
+            let Some(page) = unstamp(&[self.pool, b'J'.into(), number], page) else {
                 break;
             };
+            let plain = self.keys.as_ref().map(|keys| {
+                let (header, sealed) = page.split_at(32);
+                assert_eq!(header[8..16], self.mark);
+                let key = keys.key(b'J', &[&header[16..]]);
+                [&header[..8], &decrypt(&key, (0, number), header, sealed)].concat()
+            });
+            let mut page = plain.as_deref().unwrap_or(page);
             let [mount, count, durable, length, flags] =
                 [4, 4, 4, 2, 2].map(|width| fixed(&mut page, width));
             assert!([mount, count] == id && durable <= number && flags < 4);
@@ -314,7 +355,7 @@ impl Reading {
     }
 
     fn check_shard(&mut self, disk: &Path, number: u64, stripe: u64, record: &[u64]) {
-        let Stripe { layout, geometry: [n, d, m], size, stored, salt, by_node, .. } =
+        let Stripe { layout, geometry: [n, d, m], size, stored, salt, seed, by_node, .. } =
             Stripe::of(record);
         let node = by_node[..n as usize].iter().position(|&disk| disk == number).unwrap() as u64;
         let (pool, name) = (self.pool, format!("{stripe:016x}"));
@@ -324,7 +365,11 @@ impl Reading {
         )))
         .unwrap();
         let alpha = (0..m).fold(1, |ways, chosen| ways * (d - chosen) / (chosen + 1));
-        let table_bytes = (64 + 8 * alpha * size.div_ceil(4096))
+        assert_eq!(seed.is_empty(), self.keys.is_none());
+        let name = [&stripe.to_le_bytes()[..], &(salt as u32).to_le_bytes(), &seed];
+        let key = self.keys.as_ref().map(|keys| keys.key(b'S', &name));
+        let (entry, stored) = if key.is_some() { (16, 0) } else { (8, stored) };
+        let table_bytes = (64 + entry * alpha * size.div_ceil(4096))
             .next_multiple_of(if size % 4096 == 0 { 4096 } else { 1 });
         let mut rest = file.as_slice();
         let [mut table, payload] =
@@ -341,13 +386,27 @@ impl Reading {
             [pool, stripe, salt, size, stored, layout, n, d, m, node]
         );
         assert_zeros(header);
+        let mut plain = Vec::new();
         for (block, bytes) in
             (0..).zip(payload.chunks(size as usize).flat_map(|symbol| symbol.chunks(4096)))
         {
-            assert_eq!(fixed(&mut table, 8), checksum(&[pool, stripe, salt, node, block], bytes));
+            if let Some(key) = &key {
+                plain.extend(decrypt(
+                    key,
+                    (node as u32, block),
+                    &[],
+                    &[bytes, take(&mut table, 16)].concat(),
+                ));
+            } else {
+                assert_eq!(
+                    fixed(&mut table, 8),
+                    checksum(&[pool, stripe, salt, node, block], bytes)
+                );
+                plain.extend(bytes);
+            }
         }
         assert_zeros(table);
         self.shards.push(size);
-        self.payloads.insert((stripe, node), payload.to_vec());
+        self.payloads.insert((stripe, node), plain);
     }
 }

@@ -13,8 +13,16 @@ fn configuration(name: &str) -> PathBuf {
 
 #[test]
 fn pjdfstest_finds_no_fault() {
+    pjdfstest(&mounted_with("allow_other,suid,dev"));
+}
+
+#[test]
+fn pjdfstest_finds_no_fault_with_compression_and_encryption() {
+    pjdfstest(&mounted_compressed_and_encrypted("allow_other,suid,dev"));
+}
+
+fn pjdfstest(rig: &Rig) {
     require("pjdfstest", "cargo install pjdfstest@0.2.2");
-    let rig = mounted_with("allow_other,suid,dev");
     let elsewhere = rig.top.join("elsewhere");
     std::fs::create_dir(&elsewhere).unwrap();
     let mut suite = command("pjdfstest");
@@ -50,6 +58,17 @@ fn fsx_passes_on_a_healthy_pool() {
     let rig = mounted_with("");
     (0..SEEDS).for_each(|seed| fsx(&rig, 100 + seed));
     assert_eq!(rig.status()["state"], "healthy");
+}
+
+#[test]
+fn fsx_passes_with_compression_and_encryption_and_then_with_two_disks_gone() {
+    let rig = mounted_compressed_and_encrypted("grace=1h,cache_size=1M");
+    fsx(&rig, 400);
+    rig.delete_disk(1);
+    rig.delete_disk(4);
+    rig.wait_state("degraded");
+    fsx(&rig, 401);
+    assert!(number(&rig.status()["bytes_saved"]) > 0);
 }
 
 #[test]

@@ -9,6 +9,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use rustix::fs::{self, Mode};
+use rustix::rand::{GetRandomFlags, getrandom};
 
 use super::calls::{FOLDER, sync_names};
 use super::directory::LocalDirectory;
@@ -18,8 +19,20 @@ use crate::backend::shard_files::ShardFiles;
 use crate::backend::traits::{Directory, Hint, Machine, MountRoot, Shards, Site};
 use crate::backend::{mounts, paths};
 use crate::checksum::Place;
+use crate::crypto::Entropy;
 
 pub(crate) struct Local;
+
+impl Entropy for Local {
+    fn fill_random(&self, mut bytes: &mut [u8]) -> io::Result<()> {
+        while !bytes.is_empty() {
+            let count =
+                rustix::io::retry_on_intr(|| getrandom(&mut *bytes, GetRandomFlags::empty()))?;
+            bytes = &mut bytes[count..];
+        }
+        Ok(())
+    }
+}
 
 impl Machine for Local {
     fn open_directory(&self, path: &Path) -> io::Result<Arc<dyn Directory>> {

@@ -72,6 +72,7 @@ pub(in crate::disk) fn decode_label(body: &[u8]) -> Option<(DiskId, Roster)> {
         members,
         closed: false,
         compressed: false,
+        wrapping: None,
     };
     Some((disk, roster))
 }

@@ -1,10 +1,12 @@
 //! The numbers that name pools, disks and points in a pool's history.
 
 use std::fmt;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use crate::checksum::Place;
+use crate::crypto::Keys;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct PoolId(pub(crate) u64);
@@ -20,6 +22,18 @@ impl fmt::Display for PoolId {
         write!(to, "{:016x}", self.0)
     }
 }
+
+/// What ties stored bytes to their pool: its id and, if it is encrypted, its keys.
+#[derive(Clone)]
+pub(crate) struct KeyedPool {
+    pub(crate) id: PoolId,
+    pub(crate) keys: Option<Arc<Keys>>,
+}
+
+/// A random number that ties the pages of a journal to their root, in an encrypted pool. Without
+/// it, a copy of the pool would make authentic pages of the same id. It is 0 in any other pool.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Mark(pub(crate) [u8; 8]);
 
 /// A member of the pool. A directory that is rebuilt keeps its number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]

@@ -13,6 +13,7 @@ use super::roster::{MEMBERS_MAX, Roster};
 use super::{format_1, names};
 use crate::backend::{Directory, Open, PAGE_BYTES};
 use crate::checksum::Place;
+use crate::crypto::{Keys, MAC_BYTES, Purpose, Wrapping};
 use crate::encoding::{self, RECORD_LIMIT_BYTES};
 
 /// The version that is written. Every earlier one is read.
@@ -20,9 +21,12 @@ pub(in crate::disk) const FORMAT_VERSION: u32 = 2;
 /// The index may hold snapshots and forwarding files, which any writer must keep right.
 const SNAPSHOTS: u64 = 1;
 const COMPRESSED: u64 = 1 << 1;
+const ENCRYPTED: u64 = 1 << 2;
 /// One bit for each feature that a reader must know.
-const KNOWN_FEATURES: u64 = SNAPSHOTS | COMPRESSED;
+const KNOWN_FEATURES: u64 = SNAPSHOTS | COMPRESSED | ENCRYPTED;
 pub(in crate::disk) const MAGIC: &[u8; 8] = b"detfs\0\r\n";
+/// The MAC covers all from the version on.
+const VERSION_AT: usize = MAGIC.len() + 8;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(in crate::disk) struct Label {
@@ -44,15 +48,23 @@ pub(in crate::disk) enum Newer {
 }
 
 impl Label {
-    pub(in crate::disk) fn to_bytes(&self) -> Vec<u8> {
+    pub(in crate::disk) fn to_bytes(&self, keys: Option<&Keys>) -> Vec<u8> {
         let mut bytes = [MAGIC.as_slice(), &[0; 8], &FORMAT_VERSION.to_le_bytes()].concat();
-        let features = SNAPSHOTS | (COMPRESSED * u64::from(self.roster.compressed));
+        let features = SNAPSHOTS
+            | (COMPRESSED * u64::from(self.roster.compressed))
+            | (ENCRYPTED * u64::from(keys.is_some()));
         encoding::encode_into(&(features, self), &mut bytes);
+        assert_eq!(keys.is_some(), self.roster.wrapping.is_some(), "keys and wrapping go together");
+        if let Some((keys, wrapping)) = keys.zip(self.roster.wrapping) {
+            encoding::encode_into(&wrapping, &mut bytes);
+            bytes.extend(keys.mac(Purpose::Label, &[&bytes[VERSION_AT..]]));
+        }
         Place::TOP.stamp(&mut bytes[MAGIC.len()..]);
         bytes
     }
 
-    pub(in crate::disk) fn parse(bytes: &[u8]) -> Result<Self, BadLabel> {
+    /// With `keys`, a label of their pool must be authentic. Any other label is taken at its word.
+    pub(in crate::disk) fn parse(bytes: &[u8], keys: Option<&Keys>) -> Result<Self, BadLabel> {
         let verified = bytes.strip_prefix(MAGIC).and_then(|rest| Place::TOP.verify(rest));
         let (version, mut body) =
             verified.and_then(<[u8]>::split_first_chunk).ok_or(BadLabel::Damaged)?;
@@ -66,13 +78,24 @@ impl Label {
             },
             version => return Err(BadLabel::Newer(Newer::Version(version))),
         };
-        label.filter(Self::is_sound).ok_or(BadLabel::Damaged)
+        let is_authentic = |label: &Self| {
+            keys.filter(|keys| keys.pool == label.roster.pool.0).is_none_or(|keys| {
+                let signed = bytes[VERSION_AT..].split_last_chunk::<MAC_BYTES>();
+                label.roster.wrapping.is_some()
+                    && signed.is_some_and(|(text, mac)| keys.verify(Purpose::Label, &[text], mac))
+            })
+        };
+        label.filter(Self::is_sound).filter(is_authentic).ok_or(BadLabel::Damaged)
     }
 
-    fn decode(features: u64, body: &[u8]) -> Option<Self> {
-        let mut label: Self = encoding::decode(body)?;
+    fn decode(features: u64, mut body: &[u8]) -> Option<Self> {
+        let mut label: Self = encoding::decode_next(&mut body)?;
+        if features & ENCRYPTED != 0 {
+            let wrapping = encoding::decode_next(&mut body).filter(Wrapping::is_sound)?;
+            (label.roster.wrapping, body) = (Some(wrapping), body.get(MAC_BYTES..)?);
+        }
         label.roster.compressed = features & COMPRESSED != 0;
-        Some(label)
+        body.is_empty().then_some(label)
     }
 
     fn is_sound(&self) -> bool {
@@ -88,6 +111,7 @@ impl Label {
     pub(in crate::disk) fn read(
         directory: &dyn Directory,
         name: &str,
+        keys: Option<&Keys>,
     ) -> io::Result<Result<Self, BadLabel>> {
         let file = match directory.open(name, Open::Read) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
@@ -98,14 +122,18 @@ impl Label {
         file.drop_cache()?;
         let mut bytes = vec![0; file.size()?.min(RECORD_LIMIT_BYTES as u64) as usize];
         let length = file.read_at(&mut bytes, 0)?;
-        Ok(Self::parse(&bytes[..length]))
+        Ok(Self::parse(&bytes[..length], keys))
     }
 
-    pub(in crate::disk) fn write(&self, directory: &dyn Directory) -> io::Result<()> {
-        let bytes = self.to_bytes();
+    pub(in crate::disk) fn write(
+        &self,
+        directory: &dyn Directory,
+        keys: Option<&Keys>,
+    ) -> io::Result<()> {
+        let bytes = self.to_bytes(keys);
         // Overwrite a bad copy first, so that a power cut cannot tear the only good one.
         let mut order = names::LABELS;
-        if !matches!(Self::read(directory, order[1]), Ok(Ok(_))) {
+        if !matches!(Self::read(directory, order[1], keys), Ok(Ok(_))) {
             order.reverse();
         }
         for name in order {

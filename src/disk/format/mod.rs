@@ -7,10 +7,10 @@ pub(crate) mod names;
 pub(crate) mod roots;
 mod roster;
 
-pub(crate) use ids::{CheckedTo, CheckpointId, DiskId, Epoch, Generation, PoolId};
+pub(crate) use ids::{CheckedTo, CheckpointId, DiskId, Epoch, Generation, KeyedPool, Mark, PoolId};
 #[cfg(any(test, fuzzing))]
 pub(in crate::disk) use label::MAGIC;
 pub(in crate::disk) use label::{BadLabel, FORMAT_VERSION, Label, Newer};
-pub(crate) use roots::{read_roots, root_place};
+pub(crate) use roots::{read_roots, stamp_root, verify_root};
 pub(in crate::disk) use roster::{HISTORY_MAX, Roster, is_bare};
 pub(crate) use roster::{MEMBERS_MAX, Member, MemberState};

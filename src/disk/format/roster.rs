@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::ids::{CheckedTo, CheckpointId, DiskId, Epoch, Generation, PoolId};
 use crate::backend::{MountRoot, Site};
 use crate::code::Geometry;
+use crate::crypto::Wrapping;
 use crate::encoding;
 
 pub(crate) const MEMBERS_MAX: usize = 64;
@@ -141,6 +142,9 @@ pub(in crate::disk) struct Roster {
     /// Stripes may be compressed. The label has it among its feature flags, and it is never cleared.
     #[serde(skip)]
     pub(in crate::disk) compressed: bool,
+    /// The master key of an encrypted pool. The label has it after the roster.
+    #[serde(skip)]
+    pub(in crate::disk) wrapping: Option<Wrapping>,
 }
 
 impl Roster {

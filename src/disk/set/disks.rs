@@ -12,6 +12,7 @@ use super::slot::DiskSlot;
 use super::status::{Absence, MemberStatus};
 use crate::backend::{Directory, Machine, Pending, Space, is_shortage};
 use crate::code::Geometry;
+use crate::crypto::Keys;
 use crate::disk::device::{Disk, Doubts, Errors, Location, Reports, ServiceState, Shortages};
 use crate::disk::format::{
     CheckpointId, DiskId, Epoch, Generation, Member, MemberState, PoolId, Roster, names,
@@ -34,6 +35,8 @@ pub(in crate::disk) struct State {
 pub(crate) struct Disks {
     pub(crate) machine: Arc<dyn Machine>,
     pub(crate) pool: PoolId,
+    /// `None` unless the pool is encrypted.
+    pub(crate) keys: Option<Arc<Keys>>,
     pub(in crate::disk) writable: bool,
     pub(in crate::disk) salvage: bool,
     pub(in crate::disk) timeout: Duration,
@@ -68,6 +71,7 @@ impl Disks {
         Self {
             machine,
             pool,
+            keys: None,
             writable: options.write,
             salvage: options.salvage,
             timeout: options.timeout,

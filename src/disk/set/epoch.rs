@@ -163,14 +163,14 @@ impl Disks {
             let (shards, entering) = (disk.at.shards_folder.clone(), disk.is_candidate());
             let (machine, path, site) =
                 (Arc::clone(&self.machine), disk.at.path.clone(), disk.at.site);
-            let owner = Arc::clone(disk);
+            let (owner, keys) = (Arc::clone(disk), self.keys.clone());
             if entering {
                 // `forget_writes` must see the closing of the files that were open in service.
                 disk.at.executor.await_discards();
             }
             let was_checked = checked.contains(&disk.id);
             disk.write_vital(move |directory| {
-                label.write(directory)?;
+                label.write(directory, keys.as_deref())?;
                 if !entering {
                     return match was_checked.then(|| directory.identity(&shards)) {
                         Some(Err(error)) if error.kind() != std::io::ErrorKind::NotFound => {
@@ -233,10 +233,10 @@ impl Disks {
         drop(state);
         let mut total = 0;
         for disk in self.present().into_iter().filter(|disk| disk.is_in_service()) {
-            let id = disk.id;
+            let (id, keys) = (disk.id, self.keys.clone());
             let count = disk.read(move |directory| {
                 let good = |name| {
-                    Ok(Label::read(directory, name)?.is_ok_and(|label| {
+                    Ok(Label::read(directory, name, keys.as_deref())?.is_ok_and(|label| {
                         label.disk == id
                             && active.is_none_or(|active| label.roster.active == active)
                     }))

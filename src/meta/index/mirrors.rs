@@ -8,7 +8,8 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use lru::LruCache;
 
-use super::page::{INDEX_PAGE_BYTES, Page, Pointer, page_place};
+use super::page::{INDEX_PAGE_BYTES, Page, Pointer};
+use super::protect;
 use super::tree::{Pages, nonsense};
 use crate::backend::{Handle, Open, is_shortage};
 use crate::disk::{Disk, Disks, names};
@@ -77,10 +78,10 @@ impl Mirrors {
     }
 
     pub(crate) fn is_right(&self, pointer: Pointer, bytes: &[u8]) -> bool {
-        page_place(self.disks.pool, pointer.page).checksum(bytes) == pointer.checksum
+        protect::checksum(&self.disks, pointer.page, bytes) == pointer.checksum
     }
 
-    /// A page's verified bytes, from the first mirror that has them and never from the cache. A
+    /// A page's verified bytes as they are stored, from the first mirror that has them and never from the cache. A
     /// mirror that fails is marked incomplete, so that all of it gets checked.
     pub(crate) fn fetch(
         &self,
@@ -121,7 +122,7 @@ impl Mirrors {
         )))
     }
 
-    /// Caches a page of the tree that was just written or fetched.
+    /// Caches the plain bytes of a page of the tree that was just written or fetched.
     pub(crate) fn remember(&self, pointer: Pointer, bytes: Vec<u8>) -> Option<Arc<Page>> {
         let page = Arc::new(Page::parse(bytes)?);
         self.cache.lock().put(pointer, Arc::clone(&page));
@@ -131,10 +132,14 @@ impl Mirrors {
 
 impl Pages for Mirrors {
     fn load(&self, pointer: Pointer) -> Result<Arc<Page>> {
-        let cached = self.cache.lock().get(&pointer).cloned();
-        cached.map_or_else(
-            || self.remember(pointer, self.fetch(pointer, None)?).ok_or_else(nonsense),
-            Ok,
-        )
+        if let Some(cached) = self.cache.lock().get(&pointer) {
+            return Ok(Arc::clone(cached));
+        }
+        let stored = self.fetch(pointer, None)?;
+        let plain = match &self.disks.keys {
+            Some(keys) => protect::decrypt(keys, pointer.page, stored),
+            None => Some(stored),
+        };
+        plain.and_then(|plain| self.remember(pointer, plain)).ok_or_else(nonsense)
     }
 }

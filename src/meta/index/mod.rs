@@ -7,6 +7,7 @@
 mod allocator;
 mod mirrors;
 mod page;
+pub(super) mod protect;
 mod tree;
 mod update;
 
@@ -14,7 +15,7 @@ pub(crate) use allocator::{Allocator, Bitmap, INDEX_MAX_BYTES};
 pub(crate) use mirrors::{Mirror, Mirrors};
 #[cfg(any(test, fuzzing))]
 pub(crate) use page::Page;
-pub(crate) use page::{INDEX_PAGE_BYTES, PageNumber, Pointer, page_place};
+pub(crate) use page::{INDEX_PAGE_BYTES, PageNumber, Pointer};
 #[cfg(any(test, fuzzing))]
 pub(crate) use tree::Pages;
 pub(crate) use tree::Tree;

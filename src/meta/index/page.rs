@@ -26,7 +26,7 @@ impl PageNumber {
     }
 }
 
-pub(crate) fn page_place(pool: PoolId, page: PageNumber) -> Place {
+pub(super) fn page_place(pool: PoolId, page: PageNumber) -> Place {
     pool.place().at(u64::from(b'I')).at(page.0.into())
 }
 

@@ -23,6 +23,8 @@ pub(crate) struct Update<'a> {
     pub(crate) allocator: Allocator,
     /// Pages from this one on are moved down, if it is given.
     pub(crate) vacate_from: Option<PageNumber>,
+    /// How many bytes of entries a page holds.
+    pub(crate) capacity_bytes: usize,
 }
 
 impl Update<'_> {
@@ -118,10 +120,10 @@ impl Update<'_> {
         let mut left: usize = entries.iter().map(stored_bytes).sum();
         let mut pointers = Vec::new();
         while let Some((first, _)) = entries.first() {
-            let share = left.div_ceil(left.div_ceil(CAPACITY_BYTES));
+            let share = left.div_ceil(left.div_ceil(self.capacity_bytes));
             let (mut count, mut size) = (0, 0);
             while size < share
-                && (count == 0 || size + stored_bytes(&entries[count]) <= CAPACITY_BYTES)
+                && (count == 0 || size + stored_bytes(&entries[count]) <= self.capacity_bytes)
             {
                 size += stored_bytes(&entries[count]);
                 count += 1;
@@ -215,10 +217,15 @@ mod tests {
             };
             let vacate_from = (round % 5 == 4).then(|| PageNumber(allocator.used_pages() + 8));
             let old = tree;
-            (tree, bitmaps, allocator) =
-                Update { pages: &memory, write: &mut write, allocator, vacate_from }
-                    .apply(tree, &bitmaps, &changes)
-                    .unwrap();
+            (tree, bitmaps, allocator) = Update {
+                pages: &memory,
+                write: &mut write,
+                allocator,
+                vacate_from,
+                capacity_bytes: CAPACITY_BYTES,
+            }
+            .apply(tree, &bitmaps, &changes)
+            .unwrap();
             assert_eq!(contents(old, &memory), model, "the old tree must outlive the update");
             for (key, value) in batch {
                 match value {

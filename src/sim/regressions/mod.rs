@@ -4,6 +4,7 @@ mod changes;
 mod compression;
 mod counts;
 mod creation;
+mod encryption;
 mod hangs;
 mod order;
 mod read_ahead;

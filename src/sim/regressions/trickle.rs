@@ -225,7 +225,7 @@ fn emptied() -> Run {
     let volume = service.volume();
     let checkpoint = || {
         let mut log = volume.meta().log();
-        log.cut(Default::default(), true);
+        log.cut(Default::default(), volume.meta().frame_key().unwrap(), true);
         log.checkpoint(&Default::default(), false, false).unwrap();
     };
     for number in 0..2000 {
