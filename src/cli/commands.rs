@@ -1,15 +1,18 @@
 //! Hands each command's arguments to the code that carries it out.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::args::{Command, ShapeArgs};
 use super::change::change;
 use super::exit::DONE;
 use super::options::Options;
-use super::{config, create, history, iostat, list, move_in, plan, set, snapshot, upkeep};
+use super::target::Target;
+use super::{config, create, history, iostat, key, list, move_in, plan, set, snapshot, upkeep};
 use crate::backend::resolve;
-use crate::daemon::{self, Change, Started};
+use crate::daemon::{self, Change, Secrets, Started};
 use crate::error::{Error, Result};
+use crate::service::NOTHING_TO_CONVERT;
 
 pub(super) fn run(command: Command, config_file: Option<&Path>) -> Result<u8> {
     // Leave the config file to the background daemon: it may be a pipe, readable only once.
@@ -20,11 +23,23 @@ pub(super) fn run(command: Command, config_file: Option<&Path>) -> Result<u8> {
     if let Some(open) = command.open_arguments() {
         options.apply_arguments(open)?;
     }
+    options.settings.key = Some(Arc::new(Secrets::new(options.key.clone(), false)));
     match command {
         Command::Plan(arguments) => plan::plan(&arguments, config_file, options),
-        Command::Init { shape, disks } => {
+        Command::Init { encrypt, key_file, shape, disks } => {
+            options.apply_key_file(key_file.as_deref())?;
+            if !encrypt && options.key.expects_encryption() {
+                return Err(usage(
+                    "a key or `encrypted` is given, so add --encrypt: a pool cannot be encrypted later",
+                ));
+            }
             let disks = given_or(&disks, options.disks);
-            create::init(shape.into(), &disks, options.mountpoint.as_deref())
+            create::init(
+                shape.into(),
+                &disks,
+                options.mountpoint.as_deref(),
+                encrypt.then_some(&options.key),
+            )
         }
         Command::Mount { create, shape, paths, .. } => {
             if !create && shape != ShapeArgs::default() {
@@ -67,6 +82,7 @@ pub(super) fn run(command: Command, config_file: Option<&Path>) -> Result<u8> {
                 _ => Err(usage("usage: detfs clear MOUNTPOINT [DIR]")),
             }
         }
+        Command::Key { command } => key::run(&command, options),
         Command::Set { words } => set::set(&words, &options),
         Command::Snapshot(command) => snapshot::run(command, options),
         Command::Add(arguments) => {
@@ -85,10 +101,14 @@ pub(super) fn run(command: Command, config_file: Option<&Path>) -> Result<u8> {
             change(&point, Change::Replace { old: old.into(), new: new.into() }, arguments.no_wait)
         }
         Command::Convert { shape, change: arguments } => {
-            if shape == ShapeArgs::default() {
-                return Err(usage("say what to change: --parity, --mode or --width"));
+            let split = split_mountpoint(&arguments.paths, &options, "convert MOUNTPOINT");
+            // Without a flag it applies the compression, and only a daemon knows if there is any.
+            let is_mounted =
+                || split.as_ref().is_ok_and(|(point, _)| Target::mounted(point).is_ok());
+            if shape == ShapeArgs::default() && !is_mounted() {
+                return Err(usage(NOTHING_TO_CONVERT));
             }
-            let (point, []) = split_mountpoint(&arguments.paths, &options, "convert MOUNTPOINT")?;
+            let (point, []) = split?;
             change(&point, Change::Convert(shape.into()), arguments.no_wait)
         }
     }

@@ -6,9 +6,11 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::encryption::{PASSPHRASE, source};
 use super::fault::Fault;
 use super::world::Features;
 use crate::code::Geometry;
+use crate::stripe::Compression;
 use crate::volume::Settings;
 
 const GEOMETRIES: [(usize, usize, usize); 14] = [
@@ -42,6 +44,8 @@ pub(super) enum Action {
     Shred,
     Crowd,
     Snapshot,
+    ChangeCompression,
+    Rewrap,
     Maintain,
     Reshape,
     // The rest are left out of a run without faults.
@@ -184,6 +188,22 @@ impl Plan {
                 script.insert(apart.usize(..=script.len()), Action::Snapshot);
             }
             settings.limits.snapshot_batch = 2 << apart.u8(..6);
+        }
+        // So do half of them compression, mostly in frames as small as their files.
+        if apart.bool() {
+            settings.compression = Compression::ALL[apart.usize(..4).min(2)];
+            settings.limits.frame_shift = apart.u8(6..=16).min(apart.u8(6..=16));
+            for _ in 0..apart.usize(..4) {
+                script.insert(apart.usize(..=script.len()), Action::ChangeCompression);
+            }
+        }
+        // And half of them are encrypted.
+        if apart.bool() {
+            settings.key = source(PASSPHRASE);
+            faults.extend((faulty && apart.bool()).then_some(Fault::Forged));
+            for _ in 0..apart.usize(..3) {
+                script.insert(apart.usize(..=script.len()), Action::Rewrap);
+            }
         }
         let probes_work = faulty;
         Self {

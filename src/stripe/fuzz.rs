@@ -1,11 +1,13 @@
-//! Feeds the reader of shards an arbitrary record, and a file with arbitrary damage.
+//! Feeds arbitrary records and bytes to the readers of shards and of frames.
 
 use std::io;
 
 use super::cache::Chunk;
+use super::frames::{Compression, Decoder, FrameTable, Frames};
 use super::record::{Stripe, StripeId, StripeRecord};
 use super::shard::Shard;
 use crate::backend::{Buffer, Ranges};
+use crate::crypto::Constant;
 use crate::disk::PoolId;
 use crate::encoding;
 
@@ -35,11 +37,14 @@ pub(crate) fn shard(mut bytes: &[u8]) -> bool {
     let Some(record) = record.filter(|record| record.shard_bytes() <= SHARD_MAX_BYTES) else {
         return false;
     };
-    let shard = Shard::new(PoolId(1), &Stripe { id: StripeId(1), record }, 0);
+    let keys = record.seed().map(|_| Constant::keys(1));
+    let shard = Shard::new(PoolId(1), keys.as_ref(), &Stripe { id: StripeId(1), record }, 0);
     let layout = shard.layout;
     let mut payload = vec![0; layout.payload_bytes()];
     fastrand::Rng::with_seed(1).fill(&mut payload);
-    let image = shard.image(vec![Chunk::from(Buffer::from(payload.clone()))]);
+    let image = shard
+        .image(vec![Chunk::from(Buffer::from(payload.clone()))])
+        .expect("the keys go with the record");
     let mut file = Memory(Chunk::join(&image.parts).to_vec());
     for &[low, middle, high, mask] in bytes.as_chunks().0 {
         let (stored, at) = (
@@ -61,4 +66,18 @@ pub(crate) fn shard(mut bytes: &[u8]) -> bool {
         );
     }
     true
+}
+
+/// The bytes are an algorithm, a length, a table of frames, and the stored bytes. Returns whether
+/// every frame was decoded.
+pub(crate) fn frames(mut bytes: &[u8]) -> bool {
+    let header = encoding::decode_next::<(Compression, u32, FrameTable)>(&mut bytes);
+    let Some((compression, length @ 1.., table)) = header else { return false };
+    let Some(frames) = Frames::new(&table, length as usize, bytes.len()) else { return false };
+    let mut decoder = Decoder::new(compression).expect("there is memory");
+    frames.covering(&(0..length as usize)).all(|frame| {
+        let plain = frames.plain(frame);
+        let stored = &bytes[frames.stored(&plain)];
+        !frames.is_compressed(frame) || decoder.decompress(stored, &mut vec![0; plain.len()])
+    })
 }

@@ -4,9 +4,11 @@
 //! why shards are healed in place: writing the right bytes can spoil no good ones.
 
 mod batch;
+mod blocks;
 mod cache;
 mod fetch;
 mod files;
+mod frames;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod gather;
@@ -21,6 +23,7 @@ mod read_queues;
 mod record;
 mod repair;
 mod requests;
+mod sealing;
 mod seeks;
 mod shard;
 mod shard_layout;
@@ -35,6 +38,7 @@ mod write;
 pub(crate) use batch::{BATCH_STRIPES, Batch};
 pub(crate) use cache::Chunk;
 pub(crate) use fetch::coalesce;
+pub(crate) use frames::{Compression, FRAME_SHIFT, FrameTable, Framing, Readable};
 pub(crate) use heal::{HealReport, Inspection, TableCheck};
 pub(crate) use lane::{Lane, Origin};
 pub(crate) use placement::{AllocationClass, Capacity, stripe_capacity, stripe_level};
@@ -42,8 +46,9 @@ pub(crate) use prefetch::{Prefetch, SharedFiles};
 pub(crate) use read::ReadHints;
 pub(crate) use record::{STRIPE_MAX_BYTES, Stripe, StripeId, StripeOffset, StripeRecord};
 pub(crate) use requests::Request;
+pub(crate) use sealing::Order;
 pub(crate) use shard_names::{Folder, ShardName};
-pub(crate) use staging::{Order, Staging};
+pub(crate) use staging::Staging;
 pub(crate) use store::Store;
 pub(crate) use target::Target;
 pub(crate) use traffic::Traffic;

@@ -85,6 +85,7 @@ fn it_opens_healthy_and_what_is_written_today_is_as_specified() {
     rig.unmount();
     for reading in rig.disks.iter().map(|disk| Reading::of(disk)) {
         assert!(reading.version == 2 && reading.shards.len() >= 3);
+        assert_eq!(reading.features, 1, "a pool that uses no other feature has no other flag");
     }
 }
 
@@ -133,4 +134,47 @@ fn a_pool_of_format_1_takes_snapshots_and_their_records_are_as_specified() {
     assert_eq!(fs::read_link(rig.path(".snapshots/old/symlink")).unwrap(), Path::new("many/1"));
     rig.unmount();
     assert!(Reading::of(&rig.disks[0]).tables.is_superset(&(20..=29).collect()));
+}
+
+#[test]
+fn the_second_reader_decodes_compressed_files() {
+    let written =
+        [common::noise(1, 200_000), common::text(1, 300_000), common::noise(2, 70_000)].concat();
+    for compression in ["none", "lz4", "zstd"] {
+        let rig = Rig::blank(6).with_mounted_pool(&format!("compression={compression}"));
+        fs::write(rig.path("file"), &written).unwrap();
+        rig.unmount();
+        let disks: Vec<Reading> = rig.disks.iter().map(|disk| Reading::of(disk)).collect();
+        assert!(Reading::file(&disks, "file") == written, "{compression}");
+        let is_on = compression != "none";
+        assert_eq!(disks[0].features, if is_on { 3 } else { 1 });
+        assert_eq!([30, 31].map(|table| disks[0].tables.contains(&table)), [is_on; 2]);
+    }
+}
+
+#[test]
+fn the_second_reader_decodes_an_encrypted_pool() {
+    let written = [common::noise(1, 200_000), common::text(1, 300_000)].concat();
+    for compression in ["none", "zstd"] {
+        let rig = Rig::blank(3);
+        let key = common::key_file(&rig, "key");
+        rig.init(&["--encrypt", "--key-file", &key]);
+        rig.mount(&format!("compression={compression},key_file={key}"));
+        fs::write(rig.path("file"), &written).unwrap();
+        (0..200).for_each(|number| fs::create_dir(rig.path(number.to_string())).unwrap());
+        rig.unmount();
+        let secret = fs::read_to_string(&key).unwrap();
+        let read = |disk: &Path| Reading::with_secret(disk, Some(secret.trim_end().as_bytes()));
+        let disks: Vec<Reading> = rig.disks.iter().map(|disk| read(disk)).collect();
+        assert!(Reading::file(&disks, "file") == written && disks[0].height > 0, "{compression}");
+        assert_eq!(disks[0].features, if compression == "none" { 5 } else { 7 });
+
+        rig.mount(&format!("key_file={key}"));
+        fs::write(rig.path("journalled"), &written[..9000]).unwrap();
+        fs::File::open(rig.path("journalled")).unwrap().sync_all().unwrap();
+        rig.kill();
+        let fullest =
+            rig.disks.iter().map(|disk| read(disk)).find(|it| it.journal_cases.contains(&2));
+        assert!(fullest.is_some(), "no journal holds the data");
+    }
 }
