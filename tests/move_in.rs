@@ -312,3 +312,15 @@ fn other_content_is_named_before_other_times() {
     assert!(said.contains("other differs in content"), "{said}");
     assert!(said.contains("same differs in time of modification"), "{said}");
 }
+
+#[test]
+fn the_pools_key_file_stays_outside_it() {
+    let mut rig = Rig::on_tmpfs(&[32; 3]);
+    rig.disks.iter_mut().for_each(|disk| disk.push("tank"));
+    let key = key_file(&rig, "d0/key");
+    fs::write(rig.top.join("d0/file"), "content").unwrap();
+    rig.init(&["--encrypt", "--key-file", &key]);
+    rig.mount(&format!("key_file={key}"));
+    assert!(move_in(&rig, "mnt d?", 1).contains("the pool's key file"));
+    assert_eq!((&*left(&rig), &*sh(&rig.mnt, "ls -A")), ("d0/key\n", "file\n"));
+}

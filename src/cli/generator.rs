@@ -51,6 +51,7 @@ fn write_drop_in(file: &Path, folder: &Path) -> Result<()> {
     let folders = options.disks.iter().flat_map(|disk| disk.ancestors());
     let folders =
         folders.chain(options.mountpoint.iter().flat_map(|point| point.ancestors().skip(1)));
+    let folders = folders.chain(options.key.file.iter().flat_map(|file| file.ancestors().skip(1)));
     let mounts: BTreeSet<String> = folders.filter_map(mount_unit).collect();
     let text: String = mounts.iter().map(|unit| format!("After={unit}\n")).collect();
     std::fs::create_dir_all(folder)

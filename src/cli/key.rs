@@ -14,7 +14,7 @@ use super::output::{remark, say};
 use super::target::{Target, wrong_answer};
 use crate::backend::{Local, printable, resolve};
 use crate::crypto::{Cost, NewKey};
-use crate::daemon::{Job, Outcome, ask_terminal, has_terminal, read_key_file};
+use crate::daemon::{Job, Outcome, ask_terminal, has_terminal, mount_around, read_key_file};
 use crate::error::{Error, Result};
 
 /// A shorter secret gets a warning.
@@ -26,7 +26,13 @@ pub(super) fn new_key(file: Option<&Path>, flag: &str, pool: &[PathBuf]) -> Resu
     let secret = match file {
         Some(file) => {
             let resolved = resolve(file);
-            if let Some(place) = pool.iter().find(|place| resolved.starts_with(place)) {
+            // A bind mount may lead into the mounted pool by another path.
+            let own = mount_around(&resolved)?.map(|mount| mount.device);
+            let is_its_mount = |place: &Path| {
+                own.is_some() && mount_around(place).is_ok_and(|it| it.map(|it| it.device) == own)
+            };
+            let is_around = |place: &&PathBuf| resolved.starts_with(place) || is_its_mount(place);
+            if let Some(place) = pool.iter().find(is_around) {
                 return Err(Error::Invalid(format!(
                     "the key file {} is inside {}: keep it apart from the pool and its disks",
                     printable(file),
@@ -34,6 +40,14 @@ pub(super) fn new_key(file: Option<&Path>, flag: &str, pool: &[PathBuf]) -> Resu
                 )));
             }
             let secret = read_key_file(file)?;
+            let device =
+                |path: &Path| Some(path.ancestors().find_map(|it| it.metadata().ok())?.dev());
+            let root = device(Path::new("/"));
+            if device(file) != root && pool.iter().any(|place| device(place) == device(file)) {
+                log::warn!(
+                    "the key file is on one of the pool's drives, and would be lost with it"
+                );
+            }
             secure(file).map_err(|error| {
                 Error::io(format!("cannot make the key file {} durable", printable(file)), error)
             })?;

@@ -38,6 +38,8 @@ pub(super) struct Sites {
     pub(super) mounts: Vec<MountEntry>,
     /// The device and inode of each of the pool's disks.
     own_disks: BTreeSet<(u64, u64)>,
+    /// The same of the pool's key file, and of the symbolic link by which it was named.
+    key_file: BTreeSet<(u64, u64)>,
 }
 
 /// Whether a directory has the label of some pool.
@@ -72,10 +74,15 @@ impl Sites {
             let path = Path::new(path);
             path.metadata().map(|found| identity(&found)).map_err(unusable(path))
         });
+        // One that cannot be looked at cannot be moved either.
+        let key_file = rooms.key_file.iter().map(Path::new);
+        let key_file =
+            key_file.flat_map(|file| [file.metadata(), file.symlink_metadata()]).flatten();
         let mut sites = Self {
             sources: Vec::new(),
             destination: Tree::open(destination).map_err(unusable(destination))?,
             own_disks: own_disks.collect::<Result<_>>()?,
+            key_file: key_file.map(|found| identity(&found)).collect(),
             pool,
             mounts,
         };
@@ -137,6 +144,10 @@ impl Sites {
 
     pub(super) fn is_own_disk(&self, found: &Metadata) -> bool {
         self.own_disks.contains(&identity(found))
+    }
+
+    pub(super) fn is_key_file(&self, found: &Metadata) -> bool {
+        self.key_file.contains(&identity(found))
     }
 
     pub(super) fn tree_of(&self, entry: &Entry) -> &Tree {
