@@ -79,7 +79,8 @@ fn a_small_read_stays_small() {
 
 #[test]
 fn set_holds_for_new_data_and_convert_applies_it_to_old_data_and_snapshots() {
-    let rig = Rig::blank(6);
+    // With little room, moved data would be compressed whatever the setting.
+    let rig = Rig::on_tmpfs(&[DISK_MIB; 6]);
     rig.init(&[]);
     let (pool, old) = (detfs::Pool::open(&rig.disks).unwrap(), text(1, 3 * MIB));
     pool.write_at("old", &old, 0).unwrap();

@@ -52,6 +52,16 @@ fn a_convert_rests_under_another_setting_and_then_goes_on() {
 }
 
 #[test]
+fn a_change_of_geometry_that_goes_on_without_the_setting_decompresses_nothing() {
+    let mut run = stocked(Compression::Zstd, 1);
+    run.service().convert(Shape { mode: Some(1), ..Shape::default() }).unwrap();
+    remount(&mut run, Compression::None);
+    let stripes = run.service().volume().stripes(ALL, usize::MAX).unwrap();
+    assert!(stripes.iter().all(|stripe| stripe.record.geometry.m() == 1));
+    assert_eq!(settings_of_stripes(&run), [Compression::Zstd]);
+}
+
+#[test]
 fn no_crash_leaves_a_compressed_stripe_under_labels_that_deny_it() {
     let setup = |seed| stocked(Compression::None, seed);
     // The audit finds no savings in a pool whose labels lack the flag, and so fails.

@@ -11,9 +11,10 @@ use super::writers::{Pace, Writers};
 use crate::disk::Disks;
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, MutexGuard, rank};
-use crate::meta::{BytesSaved, Extent, Meta, SealedShort, Totals, Usage};
+use crate::meta::{BytesSaved, Extent, Meta, Recompression, SealedShort, Totals, Usage};
 use crate::stripe::{
-    AllocationClass, Capacity, Lane, Origin, Request, Sealed, ShardName, Staging, Store, StripeId,
+    AllocationClass, Capacity, Compression, Lane, Origin, Request, Sealed, ShardName, Staging,
+    Store, StripeId,
 };
 use crate::volume::space::SpaceGauge;
 
@@ -117,7 +118,7 @@ impl Appender {
                 // Data that is moved must not fill the pool by swelling under a weaker setting.
                 if class == AllocationClass::Upkeep
                     && self.disks.may_be_compressed()
-                    && self.gauge.is_short_of_room()
+                    && (self.gauge.is_short_of_room() || self.is_conversion_resting())
                 {
                     self.staging.must_shrink(stripe);
                 }
@@ -135,6 +136,15 @@ impl Appender {
                 }
             }
         }
+    }
+
+    /// Whether a `convert` that counted on compression goes on under another setting, as after a
+    /// reboot. If that cannot be told, it is taken to.
+    fn is_conversion_resting(&self) -> bool {
+        let setting = self.store.framing.lock().compression;
+        let ordered = self.meta.read(|view| view.get::<Recompression>(&()));
+        let differs = |it: Recompression| ![Compression::None, setting].contains(&it.compression);
+        ordered.map_or(true, |ordered| ordered.is_some_and(differs))
     }
 
     /// Places a new stripe for a lane that has none open.
