@@ -90,9 +90,6 @@ impl Store {
             ))
         };
         let started: Vec<_> = wanted.into_iter().filter_map(start).collect();
-        if let [(_, only, _)] = &started[..] {
-            only.spin();
-        }
         let mut runs: BTreeMap<usize, Vec<Run>> = BTreeMap::new();
         for (node, pending, disk) in started {
             match if wake_all { self.disks.wait_and_wake(pending) } else { pending.wait() } {

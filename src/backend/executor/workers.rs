@@ -16,7 +16,6 @@ use super::clock::{Deadline, TICK, Ticker};
 const WORKERS_MAX: usize = 8;
 /// Only a job that runs longer than this gets a `Ticker`, so nearly all jobs need no extra thread.
 const SLOW: Duration = Duration::from_millis(250);
-const SPIN: Duration = Duration::from_micros(150);
 
 /// A job is given its deadline, so that the caller who waits for it and the executor agree on when
 /// it is overdue.
@@ -299,16 +298,6 @@ impl<T> Pending<T> {
                 Ok(result) => return result,
                 Err(pending) => self = pending,
             }
-        }
-    }
-
-    /// Stays awake for about as long as an SSD takes over a small read, or until the job ends.
-    /// Going to sleep and being woken would add a good part of that time.
-    pub(crate) fn spin(&self) {
-        let start = Instant::now();
-        let is_done = || matches!(*self.cell.stage.lock(), Stage::Done(_));
-        while !is_done() && start.elapsed() < SPIN {
-            std::thread::yield_now();
         }
     }
 
