@@ -17,7 +17,7 @@ use crate::stripe::Lane;
 
 /// Streams beyond this many go to the shared lane.
 const STREAMS_MAX: usize = 16;
-/// With more fast writers than this, none is given a lane. Lanes would help few of them, and each
+/// With more files than this lately written fast, none is given a lane. Lanes would help few of them, and each
 /// commit would seal a short stripe for every lane.
 const CROWD: usize = 2 * STREAMS_MAX;
 const FILES_MAX: NonZeroUsize = NonZeroUsize::new(4096).expect("it is not zero");
@@ -69,13 +69,10 @@ impl State {
         self.recent.peek(&id).map_or(0, |writer| writer.speed(period))
     }
 
-    /// How many of the latest writers are streams, or soon will be.
-    fn count_coming(&self, pace: Pace) -> usize {
-        let is_coming = |(id, writer): &(&InodeId, &Writer)| {
-            self.lanes.contains(&Some(**id))
-                || (self.open.contains_key(id) && 2 * writer.speed(pace.period) >= pace.fast)
-        };
-        self.recent.iter().take(2 * CROWD).filter(is_coming).count()
+    /// Files that are closed again count too: many short ones in a row are no streams either.
+    fn is_crowded(&self, pace: Pace) -> bool {
+        let is_fast = |(_, writer): &(&InodeId, &Writer)| writer.speed(pace.period) >= pace.fast;
+        self.recent.iter().take(4 * CROWD).filter(is_fast).count() > CROWD
     }
 }
 
@@ -133,7 +130,7 @@ impl Writers {
         let free = || {
             let is_slow = |owner| state.speed(owner, pace.period) < pace.fast;
             let lane = state.lanes.iter().position(|owner| owner.is_none_or(is_slow));
-            lane.filter(|_| state.count_coming(pace) <= CROWD)
+            lane.filter(|_| !state.is_crowded(pace))
         };
         let lane =
             if is_fast { own.or_else(|| follows_another.then(free).flatten()) } else { None };
@@ -155,7 +152,12 @@ impl Writers {
 
     /// How many streams there are or soon will be, for sharing out their memory.
     pub(super) fn count_streams(&self, pace: Pace) -> usize {
-        self.0.lock().count_coming(pace).clamp(1, STREAMS_MAX)
+        let state = self.0.lock();
+        let is_coming = |(id, writer): &(&InodeId, &Writer)| {
+            state.lanes.contains(&Some(**id))
+                || (state.open.contains_key(id) && 2 * writer.speed(pace.period) >= pace.fast)
+        };
+        state.recent.iter().take(4 * STREAMS_MAX).filter(is_coming).count().clamp(1, STREAMS_MAX)
     }
 
     /// Notes that the file being written was empty.
@@ -200,7 +202,6 @@ mod tests {
         for (count, lanes) in [(CROWD as u64, STREAMS_MAX), (CROWD as u64 + 1, 0)] {
             let (writers, pace) = (Writers::default(), Pace::new(Duration::ZERO, 1600));
             let round = || (0..count).map(|id| writers.note_write(InodeId(id), 500, pace).0);
-            (0..count).for_each(|id| writers.open(InodeId(id)));
             round().for_each(drop);
             assert_eq!(round().filter(|lane| *lane != Lane::Shared).count(), lanes);
         }
