@@ -12,6 +12,7 @@ mod format;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod inquire;
+mod listed;
 mod monitor;
 mod observe;
 mod open;

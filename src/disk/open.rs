@@ -1,58 +1,25 @@
 //! Opens the disks of a pool from paths in any order. Writes nothing.
 
-use std::collections::BTreeMap;
-use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::bare::refuse_by_hint;
 use super::copies::{Kind, Origins};
-use super::format::{DiskId, Label, Member, PoolId, Roster, names};
-use super::probe::{Content, Found, check_distinct, examine, examine_open, in_use};
-use super::set::{DiskSlot, Disks, Finding, OpenOptions};
-use super::unlock::{Claim, choose_wrapping, unlock};
-use crate::backend::{Machine, Pending, is_shortage, printable};
-use crate::crypto::{KeySource, Keys};
+use super::format::{DiskId, Label, Member, PoolId, Roster};
+use super::listed::{
+    Probe, authenticate, check_shortage, check_taken, choose_pool, claims, count_locked, lock,
+    lock_each, probe,
+};
+use super::probe::{Content, Found, check_distinct};
+use super::set::{Disks, Finding, OpenOptions};
+use super::unlock::{choose_wrapping, unlock};
+use crate::backend::{Machine, printable};
+use crate::crypto::KeySource;
 use crate::error::{Error, Result};
-
-/// How many times, and how far apart, to retry the locks that another process holds. It may be just
-/// about to release them.
-const LOCK_TRIES: usize = 20;
-const LOCK_POLL: Duration = Duration::from_millis(50);
 
 /// How to make a disk forget its history.
 const GIVE_UP: &str = "delete detfs.index, detfs.journal.* and detfs.label.* in each of its directories, but do not empty them, since the other side may need their shards";
-
-/// One path that the pool is being opened with, and what was found there.
-struct Probe {
-    slot: DiskSlot,
-    resolved: PathBuf,
-    found: io::Result<Found>,
-    /// Another process holds its lock.
-    taken: bool,
-}
-
-impl Probe {
-    fn found(&self) -> Option<&Found> {
-        self.found.as_ref().ok()
-    }
-
-    fn disk_of(&self, wanted: PoolId) -> Option<DiskId> {
-        match self.found.as_ref().ok()?.content {
-            Content::Disk { pool, id, .. } if pool == wanted => Some(id),
-            _ => None,
-        }
-    }
-
-    fn label_of(&self, pool: PoolId) -> Option<&Label> {
-        self.found.as_ref().ok()?.label().filter(|label| label.roster.pool == pool)
-    }
-
-    fn name(&self) -> String {
-        printable(&self.slot.path)
-    }
-}
 
 impl Disks {
     pub(crate) fn open(
@@ -168,171 +135,6 @@ impl Disks {
             }
         }
     }
-}
-
-/// Looks at all paths at once, so that several hung disks cost one timeout.
-fn probe(machine: &Arc<dyn Machine>, paths: &[PathBuf], timeout: Duration) -> Vec<Probe> {
-    let start = |path: &PathBuf| {
-        let slot = DiskSlot::new(path, &**machine, timeout);
-        let (machine, path) = (Arc::clone(machine), path.clone());
-        let pending =
-            slot.executor.start(move || Ok((machine.resolve(&path), examine(&*machine, &path))));
-        (slot, pending)
-    };
-    let started: Vec<_> = paths.iter().map(start).collect();
-    let finish = |(slot, pending): (DiskSlot, Pending<_>)| {
-        let (resolved, found) =
-            pending.wait().unwrap_or_else(|error| (slot.path.clone(), Err(error)));
-        Probe { slot, resolved, found, taken: false }
-    };
-    started.into_iter().map(finish).collect()
-}
-
-/// The pool that most of the directories belong to.
-fn choose_pool(probes: &[Probe]) -> Result<PoolId> {
-    let mut pools: BTreeMap<PoolId, Vec<String>> = BTreeMap::new();
-    for probe in probes {
-        match probe.found.as_ref().map(|found| &found.content) {
-            Ok(newer @ Content::Newer(_)) => {
-                return Err(Error::Refused(format!(
-                    "{} {}: upgrade detfs",
-                    probe.name(),
-                    newer.describe()
-                )));
-            }
-            Ok(Content::Disk { pool, .. }) => pools.entry(*pool).or_default().push(probe.name()),
-            _ => {}
-        }
-    }
-    let mut ranked: Vec<_> = pools.into_iter().collect();
-    ranked.sort_by_key(|(_, names)| std::cmp::Reverse(names.len()));
-    match ranked.as_slice() {
-        [(_, one), (_, other), ..] if one.len() == other.len() => Err(Error::Refused(format!(
-            "{} and {} belong to different pools: give the directories of one",
-            one.join(", "),
-            other.join(", ")
-        ))),
-        [(pool, _), ..] => Ok(*pool),
-        [] => Err(Error::Refused(match probes.iter().find_map(|probe| Some((probe, probe.found.as_ref().err()?))) {
-            Some((probe, error)) => format!("no pool found, and {} cannot be read: {error}", probe.name()),
-            None => "these directories hold no pool: check that the disks are mounted, or make one with `detfs init` or `mount --create`".into(),
-        })),
-    }
-}
-
-/// Locks the pool's directories. Fails if another process holds more of them than `check_taken`
-/// allows, and otherwise retries those few for a moment.
-fn lock(machine: &Arc<dyn Machine>, probes: &mut [Probe], pool: PoolId) -> Result<()> {
-    lock_each(machine, probes, pool, |_| true);
-    check_taken(probes, pool)?;
-    for _ in 0..LOCK_TRIES {
-        if machine.threaded() && probes.iter().any(|probe| probe.taken) {
-            std::thread::sleep(LOCK_POLL);
-            lock_each(machine, probes, pool, |probe| probe.taken);
-        }
-    }
-    Ok(())
-}
-
-/// Tries to lock each of the pool's directories that is `wanted`, and examines it again once
-/// locked, since the last holder may have changed it.
-fn lock_each(
-    machine: &Arc<dyn Machine>,
-    probes: &mut [Probe],
-    pool: PoolId,
-    wanted: fn(&Probe) -> bool,
-) {
-    for probe in probes.iter_mut().filter(|probe| probe.disk_of(pool).is_some() && wanted(probe)) {
-        let Some(directory) = probe.found.as_ref().ok().and_then(|found| found.directory.clone())
-        else {
-            continue;
-        };
-        let (machine, path) = (Arc::clone(machine), probe.slot.path.clone());
-        let locked = probe.slot.executor.start(move || {
-            directory
-                .try_lock(names::LABELS[0])?
-                .then(|| examine_open(&*machine, &path, Some(directory), None))
-                .transpose()
-        });
-        let found = locked.wait().transpose();
-        probe.taken = found.is_none();
-        if let Some(found) = found {
-            probe.found = found;
-        }
-    }
-}
-
-fn claims(probes: &[Probe], wanted: PoolId) -> Vec<Claim<'_>> {
-    let claim = |probe| match &Probe::found(probe)?.content {
-        Content::Disk { pool, label, wrappings, .. } if *pool == wanted => {
-            Some(Claim { disk: probe.name(), has_label: label.is_some(), wrappings })
-        }
-        _ => None,
-    };
-    probes.iter().filter_map(claim).collect()
-}
-
-/// Examines the disks of an encrypted pool again, with its keys. Nothing is kept of what their
-/// labels said before.
-fn authenticate(
-    machine: &Arc<dyn Machine>,
-    probes: &mut [Probe],
-    keys: Option<&Arc<Keys>>,
-) -> Result<()> {
-    let Some(keys) = keys else { return Ok(()) };
-    let start = |probe: &Probe| {
-        probe.disk_of(PoolId(keys.pool))?;
-        let (directory, path) = (probe.found()?.directory.clone(), probe.slot.path.clone());
-        let (machine, keys) = (Arc::clone(machine), Arc::clone(keys));
-        Some(
-            probe
-                .slot
-                .executor
-                .start(move || examine_open(&*machine, &path, directory, Some(&keys))),
-        )
-    };
-    let started: Vec<_> = probes.iter().map(start).collect();
-    for (probe, pending) in probes.iter_mut().zip(started) {
-        pending.into_iter().for_each(|pending| probe.found = pending.wait());
-    }
-    check_shortage(probes)
-}
-
-/// Fails if a path could not be examined for lack of descriptors or memory, so that its disk is not
-/// taken for missing.
-fn check_shortage(probes: &[Probe]) -> Result<()> {
-    probes.iter().try_for_each(|probe| match &probe.found {
-        Err(error) if is_shortage(error) => Err(Error::io(
-            format!("this machine lacks the descriptors or memory to open {}", probe.name()),
-            io::Error::new(error.kind(), error.to_string()),
-        )),
-        _ => Ok(()),
-    })
-}
-
-/// How many voters this process has found and locked.
-fn count_locked(probes: &[Probe], roster: &Roster) -> usize {
-    let is_locked =
-        |id| probes.iter().any(|probe| !probe.taken && probe.disk_of(roster.pool) == Some(id));
-    roster.voters().filter(|member| is_locked(member.id)).count()
-}
-
-/// Fails if another process holds too many of the disks' locks.
-///
-/// A daemon whose disk hangs cannot exit, and keeps that disk's lock. Such disks count as away,
-/// provided that we hold enough voters to write the pool, and so many that the other process
-/// cannot.
-fn check_taken(probes: &[Probe], pool: PoolId) -> Result<()> {
-    let Some(taken) = probes.iter().find(|probe| probe.taken) else {
-        return Ok(());
-    };
-    let labels = probes.iter().filter_map(|probe| probe.label_of(pool));
-    let newest = labels.max_by_key(|label| label.roster.rank());
-    let suffices = newest.is_some_and(|Label { roster, .. }| {
-        let (locked, parity) = (count_locked(probes, roster), roster.geometry.parity());
-        locked > parity && locked + parity >= roster.voters().count()
-    });
-    if suffices { Ok(()) } else { Err(in_use(&taken.slot.path)) }
 }
 
 /// The newest view of the pool, provided every label is part of its history.
