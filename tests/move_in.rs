@@ -321,6 +321,11 @@ fn the_pools_key_file_stays_outside_it() {
     fs::write(rig.top.join("d0/file"), "content").unwrap();
     rig.init(&["--encrypt", "--key-file", &key]);
     rig.mount(&format!("key_file={key}"));
+    let new = key_file(&rig, "d1/new");
+    assert_eq!(
+        rig.change(&["key", "change", "--key-file", &key, "--new-key-file", &new], &[]).0,
+        0
+    );
     assert!(move_in(&rig, "mnt d?", 1).contains("the pool's key file"));
-    assert_eq!((&*left(&rig), &*sh(&rig.mnt, "ls -A")), ("d0/key\n", "file\n"));
+    assert_eq!((&*left(&rig), &*sh(&rig.mnt, "ls -A")), ("d0/key d1/new\n", "file\n"));
 }

@@ -128,13 +128,19 @@ pub(super) fn run(command: &KeyCommand, options: Options) -> Result<u8> {
         Target::Offline { disks, .. } => pool.extend(disks.iter().cloned()),
         Target::Mounted(mount) => {
             pool.push(mount.point.clone());
-            pool.extend(target.status()?.disks.into_iter().map(|disk| disk.path.into()));
+            let status = target.status()?;
+            if status.read_only {
+                return Err(Error::Refused(
+                    "the pool is read-only, so its key was not changed: see `detfs status`".into(),
+                ));
+            }
+            pool.extend(status.disks.into_iter().map(|disk| disk.path.into()));
         }
     }
     let file = new_key_file.as_deref().map(key_path).transpose().map_err(Error::Invalid)?;
     let change = old.change(&keys, &new_key(file.as_deref(), "--new-key-file", &pool)?, &Local)?;
     remark("Keep both keys until this has succeeded.");
-    let changed = target.run(Job::ChangeKey(change)).map_err(|error| {
+    let changed = target.run(Job::ChangeKey(change, file.map(Into::into))).map_err(|error| {
         Error::Refused(format!(
             "{error}; either key may be in force: keep both, and run `detfs key change` again with whichever it accepts"
         ))

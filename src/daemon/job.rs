@@ -39,7 +39,8 @@ pub(crate) enum Job {
     Seal,
     Snapshot(SnapshotJob),
     WrappedKey,
-    ChangeKey(KeyChange),
+    /// With the file of the new key, if it has one.
+    ChangeKey(KeyChange, Option<OsString>),
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -143,7 +144,10 @@ impl Job {
             Self::IoCounts => Ok(Outcome::IoCounts(service.io_counts())),
             Self::Rooms => Ok(Outcome::Rooms(service.rooms())),
             Self::WrappedKey => service.wrapped_key().map(Outcome::WrappedKey),
-            Self::ChangeKey(change) => service.change_key(change).map(Outcome::KeyChanged),
+            Self::ChangeKey(change, file) => {
+                service.key_files.lock().extend(file.iter().map(Into::into));
+                service.change_key(change).map(Outcome::KeyChanged)
+            }
             Self::Seal => changed(service.seal()),
             Self::Snapshot(job) => job.perform(service).map(Outcome::Snapshot),
         }

@@ -63,9 +63,7 @@ pub(crate) fn serve(request: &MountRequest, on_created: impl FnOnce(Geometry)) -
     let key = Arc::new(Secrets::new(request.key.clone(), true));
     let service =
         open_pool(&request.disks, &Settings { key: Some(key), ..request.settings.clone() })?;
-    if let Some(file) = request.key.path() {
-        service.key_file.get_or_init(|| file);
-    }
+    service.key_files.lock().extend(request.key.path());
     let mut daemon = Daemon { request, service, alerts: None, mounted: None, server: None };
     let served = daemon.start(preparation).and_then(|stops| daemon.wait(&stops));
     let stopped = daemon.stop();

@@ -40,8 +40,8 @@ pub(crate) struct Service {
     pub(super) throttle: Arc<Throttle>,
     /// Where the daemon has mounted the pool, for the commands that advice gives.
     pub(super) mountpoint: OnceLock<String>,
-    /// The file that the daemon read its key from.
-    pub(crate) key_file: OnceLock<PathBuf>,
+    /// The file that the daemon read its key from, and those of keys that were set since.
+    pub(crate) key_files: Mutex<Vec<PathBuf>>,
     pub(super) failures: Mutex<Failures>,
     pub(super) events: Mutex<Events, rank::Events>,
     ticker: Mutex<Ticker, rank::Ticker>,
@@ -96,7 +96,7 @@ impl Service {
             shared,
             throttle,
             mountpoint: OnceLock::new(),
-            key_file: OnceLock::new(),
+            key_files: Mutex::default(),
             failures: Mutex::default(),
             events: Mutex::default(),
             ticker: Mutex::default(),

@@ -161,7 +161,7 @@ impl Service {
                 return Err(Error::Refused(format!(
                     "the pool holds {}{}, and at {geometry} has room for {}: add a disk or delete files first",
                     size(needed),
-                    if expands { " with compression=none, which is the present setting" } else { "" },
+                    if expands { " with compression=none, which `detfs set` can change" } else { "" },
                     size(available)
                 )));
             }

@@ -19,8 +19,8 @@ pub(crate) struct Rooms {
     pub(crate) shard_share: f64,
     /// Each disk's path, and its free space less its reserve, which may be negative.
     pub(crate) disks: Vec<(OsString, i64)>,
-    /// The file that opens the pool, and so must never be moved into it.
-    pub(crate) key_file: Option<OsString>,
+    /// The files that may open the pool, and so must never be moved into it.
+    pub(crate) key_files: Vec<OsString>,
 }
 
 fn takes_shards(member: &&MemberStatus) -> bool {
@@ -41,7 +41,7 @@ impl Service {
             width: geometry.n(),
             shard_share: geometry.space_factor() / geometry.n() as f64 / store.symbol_share(),
             disks: disks.members().iter().filter(takes_shards).map(room).collect(),
-            key_file: self.key_file.get().map(Into::into),
+            key_files: self.key_files.lock().iter().map(Into::into).collect(),
         }
     }
 

@@ -38,7 +38,7 @@ pub(super) struct Sites {
     pub(super) mounts: Vec<MountEntry>,
     /// The device and inode of each of the pool's disks.
     own_disks: BTreeSet<(u64, u64)>,
-    /// The same of the pool's key file, and of the symbolic link by which it was named.
+    /// The same of the pool's key files, and of the symbolic links by which they were named.
     key_file: BTreeSet<(u64, u64)>,
 }
 
@@ -75,7 +75,7 @@ impl Sites {
             path.metadata().map(|found| identity(&found)).map_err(unusable(path))
         });
         // One that cannot be looked at cannot be moved either.
-        let key_file = rooms.key_file.iter().map(Path::new);
+        let key_file = rooms.key_files.iter().map(Path::new);
         let key_file =
             key_file.flat_map(|file| [file.metadata(), file.symlink_metadata()]).flatten();
         let mut sites = Self {
