@@ -6,6 +6,7 @@ use std::path::Path;
 use super::format::names;
 use super::probe::{Content, Found, examine, examine_open, in_use};
 use crate::backend::{Machine, Space, printable};
+use crate::crypto::Keys;
 use crate::error::{Error, Result};
 
 const DISK_MIN_BYTES: u64 = 4 << 20;
@@ -60,11 +61,16 @@ pub(super) fn space_at(machine: &dyn Machine, path: &Path) -> Result<Space> {
 /// Makes a directory if need be, locks it, and examines it under the lock. The caller must check
 /// that it is still blank.
 pub(super) fn claim(machine: &dyn Machine, path: &Path) -> Result<Found> {
+    claim_with(machine, path, None)
+}
+
+/// Like `claim`, but a label of the pool of `keys` counts only if it is authentic.
+pub(super) fn claim_with(machine: &dyn Machine, path: &Path, keys: Option<&Keys>) -> Result<Found> {
     let failed = |error| Error::io(format!("cannot make {} a disk", printable(path)), error);
     machine.create_directory(path).map_err(failed)?;
     let directory = machine.open_directory(path).map_err(failed)?;
     if !directory.try_lock(names::LABELS[0]).map_err(failed)? {
         return Err(in_use(path));
     }
-    examine_open(machine, path, Some(directory), None).map_err(failed)
+    examine_open(machine, path, Some(directory), keys).map_err(failed)
 }

@@ -10,7 +10,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::blank::claim;
+use super::blank::claim_with;
 use super::copies::{Kind, sign_of_copying};
 use super::device::{Cause, Disk, ServiceState, Sign};
 use super::format::{DiskId, Member, MemberState, names};
@@ -338,11 +338,12 @@ impl Disks {
 
     fn recreate(&self, slot: &mut DiskSlot, id: DiskId, site: Site, now: Duration) {
         let (machine, path) = (Arc::clone(&self.machine), slot.path.clone());
+        let keys = self.keys.clone();
         let claimed = slot.executor.start(move || {
             if machine.site(&path)? != site {
                 return Ok(None);
             }
-            let found = claim(&*machine, &path).map_err(io::Error::other)?;
+            let found = claim_with(&*machine, &path, keys.as_deref()).map_err(io::Error::other)?;
             Ok((matches!(found.content, Content::Blank) && found.site == site).then_some(found))
         });
         let outcome = match claimed.wait() {

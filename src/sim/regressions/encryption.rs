@@ -224,3 +224,21 @@ fn a_disk_that_was_away_keeps_the_old_key_and_cannot_undo_the_change() {
     assert!(open(&run, &[1], NEW, Access::ReadOnly).is_ok());
     assert!(matches!(open(&run, &[1], PASSPHRASE, Access::ReadOnly), Err(Error::Key(_))));
 }
+
+#[test]
+fn a_directory_that_holds_only_a_forged_label_is_rebuilt() {
+    let mut run = encrypted((3, 2, 2), 1);
+    run.fill(0, 5000);
+    run.attempt(Run::close);
+    let mut label = read(&run.world, 2, names::LABELS[0]);
+    let before = Place::TOP.checksum(&label[16..]);
+    label[LABEL_EPOCH_AT] ^= 1;
+    let sum = u64::from_le_bytes(label[8..16].try_into().unwrap());
+    let sum = sum ^ before ^ Place::TOP.checksum(&label[16..]);
+    label[8..16].copy_from_slice(&sum.to_le_bytes());
+    assert!(run.budget.charge(2, Fault::Emptied.harm(), true));
+    run.world.state().strike(2, Fault::Emptied);
+    write(&run.world, 2, names::LABELS[0], &label);
+    run.attempt(Run::heal);
+    assert_eq!(run.disk_states(), [DiskState::Online; 3]);
+}
