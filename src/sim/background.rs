@@ -12,7 +12,7 @@ use super::{audit, budget::Budget};
 use crate::disk::MemberState;
 use crate::error::Error;
 use crate::maintenance::Scope;
-use crate::service::{PoolState, Service, Shape};
+use crate::service::{Advice, PoolState, Service, Shape};
 use crate::volume::{Commit, Urgency};
 
 pub(super) const TICK: Duration = Duration::from_millis(250);
@@ -160,9 +160,11 @@ impl Run {
         for round in 0..40 {
             self.watch()?;
             let steps = self.steps(Phase::Upkeep, STEPS_MAX)?;
-            let status = self.call(Phase::Upkeep, Service::status)?;
+            let (status, advice) = self.call(Phase::Upkeep, Service::assess)?;
             let statuses = self.service().volume().disks().members();
+            // A conversion that waits for room leaves the pool healthy, but not at rest.
             let settled = status.state == PoolState::Healthy
+                && !advice.contains(&Advice::ChangeUnfinished)
                 && statuses.iter().all(|member| member.state == MemberState::Serving);
             quiet = if settled && steps == Some(0) { quiet + 1 } else { 0 };
             if quiet == 2 {
