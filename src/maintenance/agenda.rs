@@ -10,6 +10,7 @@ use super::situation::Situation;
 use crate::disk::{Disk, DiskId};
 use crate::error::Result;
 use crate::stripe::Request;
+use crate::volume::Commit;
 
 /// How soon work that could not be done is first looked at again.
 pub(super) const RETRY_MIN: Duration = Duration::from_secs(2);
@@ -79,6 +80,13 @@ impl Agenda {
         let volume = &*shared.volume;
         let (disks, requests) = (volume.disks(), &volume.store().requests);
         let writable = volume.require_writable().is_ok();
+        // A shard that has just moved must not be counted before its new place is durable.
+        if writable
+            && volume.reclaimer().has_pending_deletes()
+            && let Err(error) = volume.commit(Commit::Sync)
+        {
+            log::warn!("cannot record where shards have moved to: {error}");
+        }
         let (mut surveyed, urgent) =
             (shared.surveyable(), requests.wants_census() || shared.wants_survey());
         let mut findings = shared.findings.lock();

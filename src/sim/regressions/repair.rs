@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{at_every_request, pool, with_file};
 use crate::maintenance::Scope;
 use crate::service::{DiskState, PoolState};
-use crate::sim::fault::{Fault, Stop};
+use crate::sim::fault::{Fault, Phase, Stop};
 use crate::sim::plan::Plan;
 use crate::sim::run::Run;
 use crate::sim::world::Event;
@@ -131,9 +131,9 @@ fn a_disk_is_not_checked_before_a_slow_removal_has_reached_its_shards() {
 
 #[test]
 fn shards_that_are_deleted_while_inotify_overflows_are_rebuilt() {
-    let mut plan = crate::sim::plan::Plan::plain((3, 2, 2), 3);
+    let mut plan = Plan::plain((3, 2, 2), 3);
     plan.features.notices = true;
-    let mut run = super::with_file(plan, 0);
+    let mut run = with_file(plan, 0);
     run.fill(0, 5000);
     run.attempt(|run| run.commit(Commit::Rest));
     run.attempt(|run| run.idle(1));
@@ -149,9 +149,9 @@ fn shards_that_are_deleted_while_inotify_overflows_are_rebuilt() {
 
 #[test]
 fn a_disk_whose_shard_folder_was_made_anew_is_not_taken_for_a_copy() {
-    let mut plan = crate::sim::plan::Plan::plain((3, 2, 2), 3);
+    let mut plan = Plan::plain((3, 2, 2), 3);
     (plan.features.births, plan.features.notices) = (true, false);
-    let mut run = super::with_file(plan, 0);
+    let mut run = with_file(plan, 0);
     run.fill(0, 5000);
     run.attempt(|run| run.commit(Commit::Rest));
     run.attempt(|run| run.idle(1));
@@ -170,4 +170,27 @@ fn a_disk_whose_shard_folder_was_made_anew_is_not_taken_for_a_copy() {
     run.attempt(Run::mount);
     let disks = std::sync::Arc::clone(run.service().volume().disks());
     assert!(disks.members().iter().all(|member| disks.doubts().get(member.id).is_none()));
+}
+
+#[test]
+fn a_shard_that_was_rebuilt_on_another_disk_counts_only_once_that_is_durable() {
+    for (seed, steps) in (0..6).flat_map(|seed| (1..5).map(move |steps| (seed, steps))) {
+        let mut plan = Plan::plain((3, 2, 2), 4);
+        plan.settings.grace = Duration::from_secs(7200);
+        let mut run = with_file(plan, seed);
+        run.fill(0, 5000);
+        run.attempt(|run| run.commit(Commit::Rest));
+        run.attempt(|run| run.idle(0));
+        run.harm(0, Fault::Emptied);
+        run.attempt(|run| {
+            run.idle(0)?;
+            run.tick(Duration::from_secs(3600))?;
+            run.watch()?;
+            run.steps(Phase::Upkeep, steps)?;
+            // The disk is made anew in the middle of that, which calls for a census.
+            run.world.state().clock += Duration::from_secs(3601);
+            run.watch()?;
+            (0..4).try_for_each(|_| run.steps(Phase::Upkeep, 1).and_then(|_| run.probe_tolerance()))
+        });
+    }
 }
