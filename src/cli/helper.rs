@@ -9,7 +9,7 @@ use super::exit::DONE;
 use super::options::{Applied, Options, split_list, split_option};
 use super::{commands, config};
 use crate::backend::resolve;
-use crate::daemon::{self, MountRequest};
+use crate::daemon;
 use crate::error::{Error, Result};
 
 pub(super) const FLAG: &str = "--mount-helper";
@@ -67,18 +67,8 @@ fn remount(helper: &MountHelper, mut given: Vec<&str>) -> Result<()> {
     }
     given.retain(|option| !ONLY_IN_REMOUNT.contains(&split_option(option).0));
     apply(&mut options, &given, helper.sloppy)?;
-    let Options { disks, settings, flags, alert_command, schedule, key, named, .. } = options;
-    let mountpoint = resolve(&helper.mountpoint);
-    let request = MountRequest {
-        disks,
-        mountpoint,
-        settings,
-        flags,
-        alert_command,
-        schedule,
-        key,
-        create: None,
-    };
+    let named = std::mem::take(&mut options.named);
+    let request = options.into_request_at(resolve(&helper.mountpoint), None);
     daemon::remount(&request, &named, helper.fake)
 }
 

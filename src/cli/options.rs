@@ -138,23 +138,23 @@ pub(super) enum Applied {
 }
 
 impl Options {
-    pub(super) fn into_request(self, create: Option<Shape>) -> Result<MountRequest> {
-        let Self { disks, mountpoint, settings, flags, alert_command, schedule, key, .. } = self;
-        let Some(mountpoint) = mountpoint.filter(|_| !disks.is_empty()) else {
+    pub(super) fn into_request(mut self, create: Option<Shape>) -> Result<MountRequest> {
+        let Some(mountpoint) = self.mountpoint.take().filter(|_| !self.disks.is_empty()) else {
             return Err(Error::Invalid(
                 "give the pool's directories and then the mountpoint, or a config file that names both".into(),
             ));
         };
-        Ok(MountRequest {
-            disks,
-            mountpoint,
-            settings,
-            flags,
-            alert_command,
-            schedule,
-            key,
-            create,
-        })
+        Ok(self.into_request_at(mountpoint, create))
+    }
+
+    /// Like `into_request`, but needs no disks, which a remount does not name.
+    pub(super) fn into_request_at(
+        self,
+        mountpoint: PathBuf,
+        create: Option<Shape>,
+    ) -> MountRequest {
+        let Self { disks, settings, flags, alert_command, schedule, key, .. } = self;
+        MountRequest { disks, mountpoint, settings, flags, alert_command, schedule, key, create }
     }
 
     pub(super) fn apply_arguments(&mut self, arguments: &OpenArgs) -> Result<()> {
