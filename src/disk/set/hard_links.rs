@@ -15,7 +15,7 @@ use crate::disk::format::names;
 const STEP_BYTES: u64 = 8 << 20;
 
 /// Replaces each file of metadata that has a second name by a copy of it. Whether or not that is
-/// cut off, every file keeps its content. The caller holds the disk's lock.
+/// cut off, every file keeps all of its content that can be read. The caller holds the disk's lock.
 pub(super) fn unshare(slot: &DiskSlot, directory: &Arc<dyn Directory>) -> io::Result<()> {
     let disk = Jobs { executor: &slot.executor, directory };
     for name in disk.run(shared_files)? {
