@@ -88,12 +88,6 @@ fn is_witness(files: &[Held; 2], root: Option<&Root>, id: CheckpointId, end: usi
         && !(hides_page(one, other) || hides_page(other, one) || files.iter().any(hides_root))
 }
 
-fn damaged(what: &str) -> Error {
-    Error::Unreadable(format!(
-        "{what}: bring back the disks that are away, or read what is left with -o ro,salvage"
-    ))
-}
-
 impl Meta {
     /// Metadata with no records, for a new pool.
     pub(crate) fn empty(disks: Arc<Disks>) -> Self {
@@ -160,7 +154,9 @@ impl Meta {
         };
         match lost {
             Some(what) if salvage => log::warn!("{what}: the latest changes may be missing"),
-            Some(what) => return Err(damaged(what)),
+            Some(what) => {
+                return Err(Error::Unreadable(format!("{what}: {}", disks.way_out_of_loss())));
+            }
             None if unwitnessed => log::warn!(
                 "too few disks have kept their journal: the latest changes may be missing"
             ),

@@ -91,6 +91,7 @@ impl Replica {
             index.sync()?;
             index.drop_cache()?;
             directory.sync_folder("")?;
+            mirror.file(directory)?;
             let second_journal = Root::newest(Root::read_both(&pool, &*index)?)
                 .is_none_or(|root| root.second_journal);
             // The first page holds the roots, and is there even while `end` is still zero.

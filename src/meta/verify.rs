@@ -4,6 +4,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::handle::Meta;
 use super::index::{INDEX_PAGE_BYTES, Mirror, PageNumber, Pointer};
 use super::log::{Log, keep_if_done};
 use crate::backend::is_shortage;
@@ -20,6 +21,34 @@ pub(crate) struct IndexCheck {
     pub(crate) healed: u64,
     /// Some page is bad on every disk that is present.
     pub(crate) damaged: bool,
+}
+
+impl Meta {
+    /// Fails while a page of the index is known to be bad on every disk.
+    pub(crate) fn require_no_loss(&self) -> Result<()> {
+        self.mirrors.require_no_loss()
+    }
+
+    /// Fails unless a mount would find all of the index. If no disk is known to have it, checks and
+    /// heals them first, which reads all of it.
+    pub(crate) fn require_whole_index(&self) -> Result<()> {
+        self.require_no_loss()?;
+        if !self.disks.is_writable() || self.mirrors.has_whole_copy() {
+            return Ok(());
+        }
+        let mut log = self.log();
+        let mut check = log.begin_check(|_| false);
+        while !self.mirrors.has_whole_copy() {
+            if log.continue_check(&mut check)? || check.damaged {
+                break;
+            }
+        }
+        if self.mirrors.has_whole_copy() {
+            return Ok(());
+        }
+        let way_out = self.disks.way_out_of_loss();
+        Err(Error::Unreadable(format!("no disk has a whole copy of the index: {way_out}")))
+    }
 }
 
 impl Log<'_> {

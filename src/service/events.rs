@@ -48,9 +48,7 @@ impl Events {
                 size(traffic.bytes_rebuilt),
                 size(traffic.bytes_read)
             ),
-            Event::DataDamaged { files } => {
-                format!("data is damaged; files affected: {}", files.len())
-            }
+            Event::DataDamaged { files } => what_is_damaged(files),
         };
         shared.note(event.name(), message);
         if let Some(listener) = &self.listener {
@@ -109,7 +107,7 @@ impl Events {
         drop(findings);
         if !damaged.is_subset(&self.damaged) {
             let files = shared.damaged_files();
-            log::error!("data is damaged, in {} files: `detfs status` names them", files.len());
+            log::error!("{}; see `detfs status`", what_is_damaged(&files));
             self.tell(shared, Event::DataDamaged { files });
         }
         self.damaged = damaged;
@@ -127,5 +125,13 @@ impl Events {
             self.traffic = now;
             self.tell(shared, Event::RepairFinished { traffic });
         }
+    }
+}
+
+/// With no file to name, it is the metadata.
+fn what_is_damaged(files: &[String]) -> String {
+    match files.len() {
+        0 => "the metadata is damaged".into(),
+        count => format!("data is damaged; files affected: {count}"),
     }
 }

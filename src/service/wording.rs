@@ -164,11 +164,13 @@ impl Circumstances {
             "copy out what you need of the snapshots that are named, and {}",
             self.run("snapshot delete", &["NAME"])
         );
-        match (self.damage_in_snapshots, self.damage_is_live) {
+        let drop = match (self.damage_in_snapshots, self.damage_is_live) {
             (false, _) => files.into(),
             (true, false) => snapshots,
             (true, true) => format!("{files}; then {snapshots}"),
-        }
+        };
+        let repair = self.run("repair", &[]);
+        format!("put back any shards that were moved, and {repair}; if the damage stays, {drop}")
     }
 
     /// `paths` are the disks that the piece is about. `stopped` is whether writes fail.
@@ -209,7 +211,7 @@ impl Circumstances {
                 format!("Some redundancy is missing. To have it rebuilt, {repair_offline}.")
             }
             Advice::MetadataDamaged => format!(
-                "Part of the metadata is unreadable or inconsistent{writes}. {}",
+                "Part of the metadata is unreadable or inconsistent, so write nothing more. {}",
                 self.bring_back_or(&salvage)
             ),
             Advice::Salvage => {

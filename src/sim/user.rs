@@ -208,7 +208,10 @@ impl Run {
         let how = [Commit::Rest, Commit::Periodic, Commit::Sync][self.random.usize(..6).min(2)];
         log::info!("{how:?}");
         self.trouble(6);
-        let committed = self.call(Phase::Commit, |service| service.volume().commit(how))?;
+        let committed = self.call(Phase::Commit, |service| match how {
+            Commit::Sync => service.volume().commit_for_user(),
+            _ => service.volume().commit(how),
+        })?;
         self.acknowledge(committed, "commit");
         Ok(())
     }

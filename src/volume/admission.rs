@@ -19,6 +19,7 @@ pub(super) enum Growth {
 impl Volume {
     /// Lets a user's change begin. It will wake the drives, so the access times go along.
     pub(super) fn admit(&self, growth: Growth) -> Result<()> {
+        self.meta.require_no_loss()?;
         self.await_room(growth).map(|()| self.save_access_times())
     }
 

@@ -50,8 +50,13 @@ impl Volume {
     /// What `fsync` does. Data that a disk in service had no room for is stored without that shard,
     /// so that deleting still works, but nothing is acknowledged until it has been repaired.
     pub(crate) fn sync(&self) -> Result<()> {
-        self.commit(Commit::Sync)?;
+        self.commit_for_user()?;
         if self.shards_without_room()? > 0 { Err(Error::NoSpace) } else { Ok(()) }
+    }
+
+    /// A commit is of no use to a user unless a mount would find the index that it builds on.
+    pub(crate) fn commit_for_user(&self) -> Result<()> {
+        self.commit(Commit::Sync).and_then(|()| self.meta.require_whole_index())
     }
 
     /// Of the stripes that were sealed short for lack of room, the most shards that any still lacks

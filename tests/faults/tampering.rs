@@ -104,3 +104,31 @@ fn an_old_index_alone_written_over_a_disk_in_service_is_noticed() {
     rig.wait_state("healthy");
     assert_disk_carries(&rig, 0, 0..2);
 }
+
+#[test]
+fn an_index_deleted_on_every_disk_is_written_again_from_the_open_files() {
+    let rig = stocked(2);
+    rig.remount("");
+    rig.wait_state("healthy");
+    sh(&rig.top, "rm d*/detfs.index");
+    wait_until("all are back", || rig.disks.iter().all(|disk| disk.join("detfs.index").exists()));
+    rig.wait_state("healthy");
+    write_stripes(&rig, 2..3, FILE_BYTES);
+    rig.kill();
+    rig.mount("");
+    assert_disk_carries(&rig, 0, 0..3);
+}
+
+#[test]
+fn writes_fail_once_the_index_is_overwritten_on_every_disk() {
+    let rig = stocked(2);
+    // The daemon is stopped meanwhile, or it might heal one disk from the next.
+    let wipe = "for index in d*/detfs.index; do truncate -s 0 $index; done";
+    sh(&rig.top, &format!("kill -STOP {0}; {wipe}; kill -CONT {0}", rig.pid()));
+    let status = rig.wait_state("damaged");
+    assert!(status["advice"].to_string().contains("No disk is away"), "{status:#}");
+    wait_until("the loss is logged", || rig.log().contains("the metadata is damaged"));
+    let synced = fs::File::open(&rig.mnt).and_then(|top| top.sync_all());
+    assert_eq!(synced.unwrap_err().raw_os_error(), Some(libc::EIO));
+    assert_eq!(fs::write(rig.mnt.join("new"), "new").unwrap_err().raw_os_error(), Some(libc::EIO));
+}

@@ -72,6 +72,11 @@ impl Disk {
         printable(&self.at.path)
     }
 
+    /// Whether the two are one open directory, attached twice.
+    pub(crate) fn has_directory_of(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.at.directory, &other.at.directory)
+    }
+
     pub(crate) fn io_counts(&self) -> IoCounts {
         self.at.directory.io_counts()
     }

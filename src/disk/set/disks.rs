@@ -130,6 +130,16 @@ impl Disks {
         disk
     }
 
+    /// What to tell an owner whose metadata is on none of the disks that are present.
+    pub(crate) fn way_out_of_loss(&self) -> &'static str {
+        let state = self.state.read();
+        if state.roster.members.iter().all(|member| state.present.contains_key(&member.id)) {
+            "no disk is away, so read what is left with -o ro,salvage, or restore all the disks from a backup while the pool is not mounted"
+        } else {
+            "bring back the disks that are away, or read what is left with -o ro,salvage"
+        }
+    }
+
     /// Attaches a directory that was just claimed for a member, and watches its path from now on.
     pub(in crate::disk) fn add_slot(
         &self,

@@ -11,7 +11,7 @@ use lru::LruCache;
 use super::page::{INDEX_PAGE_BYTES, Page, Pointer};
 use super::protect;
 use super::tree::{Pages, nonsense};
-use crate::backend::{Handle, Open, is_shortage};
+use crate::backend::{Directory, File, Handle, Open, is_shortage};
 use crate::disk::{Disk, Disks, names};
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, rank};
@@ -36,13 +36,24 @@ impl Mirror {
         self.complete.store(complete, SeqCst);
     }
 
+    fn is_whole(&self) -> bool {
+        self.is_complete() && self.disk.is_in_service()
+    }
+
+    /// The index, open for reading, inside a job of the disk. It is kept open, and so can still be
+    /// read if another program deletes or replaces it.
+    pub(in crate::meta) fn file(&self, directory: &dyn Directory) -> io::Result<Arc<dyn File>> {
+        let kept = self.handle.lock().as_ref().map(Handle::file);
+        let file = kept.map_or_else(|| directory.open(names::INDEX, Open::Read), Ok)?;
+        self.handle.lock().get_or_insert_with(|| self.disk.hold(Arc::clone(&file)));
+        Ok(file)
+    }
+
     /// Reads a page without verifying it. If the file is too short, the rest of the page is zeros.
     fn read(self: &Arc<Self>, disks: &Disks, pointer: Pointer) -> io::Result<Vec<u8>> {
         let mirror = Arc::clone(self);
         let read = self.disk.read(move |directory| {
-            let kept = mirror.handle.lock().as_ref().map(Handle::file);
-            let file = kept.map_or_else(|| directory.open(names::INDEX, Open::Read), Ok)?;
-            mirror.handle.lock().get_or_insert_with(|| mirror.disk.hold(Arc::clone(&file)));
+            let file = mirror.file(directory)?;
             let mut bytes = vec![0; INDEX_PAGE_BYTES];
             file.read_at(&mut bytes, pointer.page.offset()).map(|_| bytes)
         });
@@ -53,12 +64,18 @@ impl Mirror {
 pub(crate) struct Mirrors {
     disks: Arc<Disks>,
     known: Mutex<Vec<Arc<Mirror>>, rank::Mirrors>,
+    /// Complete mirrors of disks that were attached anew, for as long as no other is whole. If the
+    /// index was deleted on every disk, their open files are its last copies.
+    former: Mutex<Vec<Arc<Mirror>>>,
+    /// The last page that no disk could give.
+    lost: Mutex<Option<Pointer>>,
     cache: Mutex<LruCache<Pointer, Arc<Page>>>,
 }
 
 impl Mirrors {
     pub(crate) fn new(disks: Arc<Disks>) -> Self {
-        Self { disks, known: Mutex::default(), cache: Mutex::new(LruCache::new(CACHED_PAGES)) }
+        let (known, former, lost) = Default::default();
+        Self { disks, known, former, lost, cache: Mutex::new(LruCache::new(CACHED_PAGES)) }
     }
 
     /// A mirror for each present disk. That of a disk seen for the first time is incomplete.
@@ -73,8 +90,37 @@ impl Mirrors {
                     complete: AtomicBool::new(false),
                 }),
             };
-        *known = self.disks.metadata_holders().into_iter().map(mirror).collect();
+        let current = self.disks.metadata_holders().into_iter().map(mirror).collect();
+        let before = std::mem::replace(&mut *known, current);
+        self.update_former(before, &known);
         known.clone()
+    }
+
+    fn update_former(&self, mut candidates: Vec<Arc<Mirror>>, current: &[Arc<Mirror>]) {
+        candidates.append(&mut self.former.lock());
+        let is_needed = !current.iter().any(|mirror| mirror.is_whole());
+        candidates.retain(|old| {
+            let succeeds =
+                |new: &Arc<Mirror>| !Arc::ptr_eq(new, old) && new.disk.has_directory_of(&old.disk);
+            is_needed && old.is_complete() && current.iter().any(succeeds)
+        });
+        *self.former.lock() = candidates;
+    }
+
+    /// Whether some disk in service is believed to hold every page.
+    pub(crate) fn has_whole_copy(&self) -> bool {
+        self.current().iter().any(|mirror| mirror.is_whole())
+    }
+
+    /// Fails while a page is known to be bad on every disk, since no mount may then find what is
+    /// written. Does no I/O unless one was.
+    pub(crate) fn require_no_loss(&self) -> Result<()> {
+        let Some(pointer) = *self.lost.lock() else { return Ok(()) };
+        if !self.has_whole_copy() {
+            self.fetch(pointer, None)?;
+        }
+        self.lost.lock().take_if(|lost| *lost == pointer);
+        Ok(())
     }
 
     pub(crate) fn is_right(&self, pointer: Pointer, bytes: &[u8]) -> bool {
@@ -116,9 +162,26 @@ impl Mirrors {
         if let Some(error) = shortage {
             return Err(Error::io("cannot read the index", error));
         }
+        known_bad.inspect(|mirror| mirror.set_complete(false));
+        self.fetch_from_former(pointer)
+    }
+
+    fn fetch_from_former(&self, pointer: Pointer) -> Result<Vec<u8>> {
+        let former = self.former.lock().clone();
+        for mirror in former {
+            match mirror.read(&self.disks, pointer) {
+                Ok(bytes) if self.is_right(pointer, &bytes) => return Ok(bytes),
+                Err(error) if is_shortage(&error) => {
+                    return Err(Error::io("cannot read the index", error));
+                }
+                _ => {}
+            }
+        }
+        *self.lost.lock() = Some(pointer);
         Err(Error::Unreadable(format!(
-            "no disk has a good copy of page {} of the index: bring back the disks that are away",
-            pointer.page.0
+            "no disk has a good copy of page {} of the index: {}",
+            pointer.page.0,
+            self.disks.way_out_of_loss()
         )))
     }
 
