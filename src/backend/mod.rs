@@ -12,6 +12,7 @@ mod local;
 mod mounts;
 mod paths;
 mod shard_files;
+mod store;
 mod traits;
 mod write_turns;
 
@@ -21,9 +22,10 @@ pub(crate) use executor::{Executor, Handle, Pending};
 pub(crate) use io_counts::IoCounts;
 pub(crate) use local::Local;
 pub(crate) use mounts::{MountEntry, mount_of, mount_table, mount_table_of};
-pub(crate) use paths::{printable, resolve};
+pub(crate) use paths::{is_url, printable, resolve};
 #[cfg(test)]
 pub(crate) use shard_files::ShardFiles;
+pub(crate) use store::{Condition, Depth, Got, Object, Page, Refusal, Store, StoreCounts, Tag};
 pub(crate) use traits::{
     Directory, File, Hint, Identity, Machine, MountRoot, Open, Patch, Position, Ranges, Shards,
     Site, Space, Tampering,

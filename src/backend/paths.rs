@@ -9,6 +9,11 @@ use super::executor::Executor;
 
 const RESOLVE_PATIENCE: Duration = Duration::from_secs(3);
 
+/// Whether a disk's path is the URL of a bucket.
+pub(crate) fn is_url(path: &Path) -> bool {
+    path.as_os_str().as_encoded_bytes().starts_with(b"s3://")
+}
+
 /// A path as text that is safe on a terminal, in a log line and in JSON. No two paths look alike:
 /// a backslash is doubled, and each byte of a control character or of invalid UTF-8 is `\xNN`.
 pub(crate) fn printable(path: &Path) -> String {

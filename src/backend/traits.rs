@@ -11,6 +11,7 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 
 use super::io_counts::IoCounts;
+use super::store::StoreCounts;
 use crate::crypto::Entropy;
 
 /// Describes the filesystem that holds a path, or would hold it if it were made.
@@ -155,6 +156,10 @@ pub(crate) trait Directory: Send + Sync {
     fn io_counts(&self) -> IoCounts {
         IoCounts::default()
     }
+    /// The requests made of its store, if it is a bucket. Does no I/O.
+    fn store_counts(&self) -> Option<StoreCounts> {
+        None
+    }
 }
 
 /// The reading half of an open file or shard.
@@ -209,6 +214,10 @@ pub(crate) trait Shards: Send + Sync {
     /// The names of the shards in a folder, or with `""` of the folders. Empty if the folder is not
     /// there.
     fn list(&self, folder: &str) -> io::Result<Vec<String>>;
+    /// The size of each shard in a folder, if the store tells that at the price of a listing.
+    fn sizes(&self, _folder: &str) -> io::Result<Option<Vec<(String, u64)>>> {
+        Ok(None)
+    }
     /// Succeeds if the shard is gone already.
     fn delete(&self, key: &str) -> io::Result<()>;
     /// Succeeds if the folder is gone already; fails if it is not empty.

@@ -76,6 +76,11 @@ impl Disk {
         self.at.directory.io_counts()
     }
 
+    /// Whether it is in an object store, where each request is slow and may be paid for.
+    pub(crate) fn is_bucket(&self) -> bool {
+        self.at.directory.store_counts().is_some()
+    }
+
     pub(in crate::disk) fn state(&self) -> ServiceState {
         self.state.lock().clone()
     }
