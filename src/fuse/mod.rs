@@ -9,6 +9,7 @@ mod convert;
 mod handles;
 mod listing;
 mod negotiation;
+mod reading;
 mod requests;
 mod seek;
 #[cfg(test)]

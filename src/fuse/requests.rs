@@ -308,13 +308,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.may_wait(move |adapter| {
-            match adapter.volume.read(id(inode), FileOffset(offset), size as usize) {
-                Ok(bytes) => reply.data(&bytes),
-                Err(error) => reply.error(errno(&error)),
-            }
-            adapter.volume.after_read();
-        });
+        self.may_wait(move |adapter| adapter.answer_read(inode, FileOffset(offset), size, reply));
     }
 
     fn write(

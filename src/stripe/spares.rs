@@ -6,7 +6,8 @@ use std::sync::Arc;
 use crate::backend::Buffer;
 use crate::lock::Mutex;
 
-const SPARES_MAX: usize = 4;
+/// Stripes are synced in pairs, and each that was sorted gives back three.
+const SPARES_MAX: usize = 6;
 
 #[derive(Default)]
 pub(super) struct Spares(Mutex<Vec<Buffer>>);

@@ -75,7 +75,13 @@ impl Store {
             Some(frames) if frames.covering(&bytes).any(|frame| frames.is_compressed(frame)) => {
                 self.read_frames(stripe, frames, bytes, hints)
             }
-            _ => self.read_stored(stripe, stored, hints),
+            _ => {
+                let single = |to| self.read_single(stripe, stored.clone(), to, hints.wake_all);
+                match hints.deliver.as_ref().and_then(single) {
+                    Some(chunk) => Ok(vec![chunk]),
+                    None => self.read_stored(stripe, stored, hints),
+                }
+            }
         }
     }
 

@@ -8,7 +8,7 @@ use super::extents::BATCH;
 use super::source::Source;
 use crate::error::Result;
 use crate::meta::{FileOffset, InodeId};
-use crate::stripe::{Chunk, ReadHints};
+use crate::stripe::{Chunk, Deliver, ReadHints};
 use crate::volume::fs::inode;
 use crate::volume::handle::Volume;
 use crate::volume::snapshot::file_extents;
@@ -26,6 +26,17 @@ const WAKES_ALL_BYTES: u64 = 2 << 20;
 impl Volume {
     /// Up to `length` bytes; fewer only at the end of the file.
     pub(crate) fn read(&self, id: InodeId, offset: FileOffset, length: usize) -> Result<Chunk> {
+        self.read_and_deliver(id, offset, length, None)
+    }
+
+    /// Like `read`, but the same bytes may reach `deliver` a little sooner.
+    pub(crate) fn read_and_deliver(
+        &self,
+        id: InodeId,
+        offset: FileOffset,
+        length: usize,
+        deliver: Option<Deliver>,
+    ) -> Result<Chunk> {
         self.counters.reads.fetch_add(1, Relaxed);
         if id == InodeId::SNAPSHOTS {
             return Err(Errno::ISDIR.into());
@@ -49,10 +60,11 @@ impl Volume {
             sources.extend(hole(at, range.end));
             Ok((inode, range, sources))
         })?;
-        let hints = ReadHints {
-            prefetches: self.read_ahead(id, &range, inode.size),
-            wake_all: inode.size >= WAKES_ALL_BYTES,
-        };
+        let prefetches = self.read_ahead(id, &range, inode.size);
+        // The reader's next `stat` must show a new access time, so a read that sets one comes first.
+        let is_simple = sources.len() == 1 && prefetches.is_empty();
+        let deliver = deliver.filter(|_| is_simple && self.due_access(id, &inode).is_none());
+        let hints = ReadHints { prefetches, wake_all: inode.size >= WAKES_ALL_BYTES, deliver };
         let load = |source| match source {
             Source::Sealed(stripe, extent) => {
                 self.store.read(&stripe, extent.offset, extent.length as usize, &hints)

@@ -30,6 +30,15 @@ fn save(transaction: &mut Transaction<'_>, accesses: &[(InodeId, Access)]) -> Re
 impl Volume {
     /// Updates an access time as the mount options say, given the inode's record.
     pub(in crate::volume) fn note_access(&self, id: InodeId, stored: &Inode) {
+        if let Some(access) = self.due_access(id, stored)
+            && self.unsaved_accesses.insert(id, access) >= UNSAVED_MAX
+        {
+            self.save_access_times();
+        }
+    }
+
+    /// The access that `note_access` would record now, if any.
+    pub(in crate::volume) fn due_access(&self, id: InodeId, stored: &Inode) -> Option<Access> {
         let (now, seen) = (self.now(), self.unsaved_accesses.apply(id, stored.clone()));
         let stale = seen.accessed <= seen.modified.max(seen.changed)
             || now.seconds.saturating_sub(seen.accessed.seconds) >= STALE_SECONDS;
@@ -40,13 +49,8 @@ impl Volume {
             Atime::WhenStale => stale,
             Atime::Always => true,
         };
-        if !due || !id.is_live() || !self.settings.atime || self.require_writable().is_err() {
-            return;
-        }
-        let access = Access { at: now, replaces: stored.accessed };
-        if self.unsaved_accesses.insert(id, access) >= UNSAVED_MAX {
-            self.save_access_times();
-        }
+        (due && id.is_live() && self.settings.atime && self.require_writable().is_ok())
+            .then_some(Access { at: now, replaces: stored.accessed })
     }
 
     /// Puts the access times that wait into the records. No request fails over an access time, so
