@@ -24,6 +24,11 @@ pub(crate) struct IndexCheck {
 }
 
 impl Meta {
+    /// Whether some disk in service is believed to hold every page.
+    pub(crate) fn has_whole_index(&self) -> bool {
+        self.mirrors.has_whole_copy()
+    }
+
     /// Fails while a page of the index is known to be bad on every disk.
     pub(crate) fn require_no_loss(&self) -> Result<()> {
         self.mirrors.require_no_loss()

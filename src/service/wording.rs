@@ -212,7 +212,12 @@ impl Circumstances {
             }
             Advice::MetadataDamaged => format!(
                 "Part of the metadata is unreadable or inconsistent, so write nothing more. {}",
-                self.bring_back_or(&salvage)
+                self.bring_back_or(&match self.mountpoint {
+                    Some(_) if self.writable => {
+                        format!("{}; if the damage stays, {salvage}", self.run("repair", &[]))
+                    }
+                    _ => salvage.clone(),
+                })
             ),
             Advice::Salvage => {
                 format!("Some files cannot be read{writes}. {}", self.bring_back_or(&salvage))

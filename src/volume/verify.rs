@@ -32,6 +32,11 @@ impl Volume {
         self.meta.incomplete_mirrors()
     }
 
+    /// Whether some disk in service is believed to hold all of the index.
+    pub(crate) fn has_whole_index(&self) -> bool {
+        self.meta.has_whole_index()
+    }
+
     /// Begins a check of the index on the disks in service whose copy is incomplete, or for which
     /// `also` returns true.
     pub(crate) fn begin_index_check(&self, also: impl Fn(&Disk) -> bool) -> IndexCheck {

@@ -2,6 +2,7 @@
 
 use super::{at_every_request, pool};
 use crate::service::{DiskState, Shape};
+use crate::sim::drive::Drive;
 use crate::sim::fault::{Phase, Stop};
 use crate::sim::run::Run;
 use crate::sim::world::Event;
@@ -47,4 +48,35 @@ fn an_unreadable_page_does_not_keep_an_index_from_being_unshared() {
     run.attempt(|run| run.idle(0));
     assert!(!run.disk_states().contains(&DiskState::Faulted));
     run.attempt(Run::read_all);
+}
+
+#[test]
+fn the_drives_of_a_backup_that_are_swapped_in_under_a_mount_are_left_alone() {
+    for swapped in [3, 6] {
+        let mut run = pool((6, 4, 2), 6, 0);
+        run.fill(0, 20_000);
+        run.attempt(Run::close);
+        let backup = run.world.state().drives.clone();
+        run.attempt(|run| run.idle(0));
+        run.fill(0, 20_000);
+        run.attempt(|run| run.idle(60));
+
+        let originals = run.world.state().drives.clone();
+        let swap_in = |run: &mut Run, drives: &[Drive]| {
+            for (drive, new) in run.world.state().drives.iter_mut().zip(drives).take(swapped) {
+                let session = drive.session + 1;
+                *drive = new.clone();
+                (drive.session, drive.listener, drive.unplugged) = (session, None, true);
+            }
+            run.attempt(Run::watch);
+            run.world.state().drives.iter_mut().for_each(|drive| drive.unplugged = false);
+        };
+        swap_in(&mut run, &backup);
+        let before = run.world.state().changes();
+        (0..3).for_each(|_| run.attempt(Run::watch));
+        assert_eq!(run.disk_states()[..swapped], vec![DiskState::Foreign; swapped]);
+        assert_eq!(run.world.state().changes()[..swapped], before[..swapped]);
+        swap_in(&mut run, &originals);
+        run.attempt(Run::heal);
+    }
 }
