@@ -40,6 +40,11 @@ fn plan_shows_both_sides_of_each_mode() {
     let six = expect(&rig, "plan --disks 6", 0);
     assert_eq!(row(&six, "2"), ["2", "1.80", "56%", "2.00", "2.33", "0.70", "default"]);
     assert_eq!(row(&six, "4"), ["4", "1.50", "67%", "4.00", "4.00", "1.00", "Reed-Solomon"]);
+    assert!(six.contains("To rebuild one bucket"), "{six}");
+    let json: serde_json::Value =
+        serde_json::from_str(&expect(&rig, "plan --json --disks 6", 0)).unwrap();
+    let percent_read = |code: &str| json[code]["bytes_read"].as_u64().unwrap() * 100 / (1 << 40);
+    assert_eq!(["rebuild", "rebuild_reed_solomon"].map(percent_read), [70, 100]);
     let twenty = expect(&rig, "plan --disks 20", 0);
     assert_eq!(row(&twenty, "3"), ["3", "1.45", "69%", "3.00", "3.58", "0.43", "default"]);
     // The four small disks hold two shards of each stripe between them: 3 GiB a shard.

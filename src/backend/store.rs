@@ -118,3 +118,18 @@ impl From<Refusal> for io::Error {
         Self::other(refusal)
     }
 }
+
+impl StoreCounts {
+    /// Combines each count with the same count of `other`.
+    pub(crate) fn combine(self, other: Self, with: fn(u64, u64) -> u64) -> Self {
+        Self {
+            gets: with(self.gets, other.gets),
+            puts: with(self.puts, other.puts),
+            lists: with(self.lists, other.lists),
+            deletes: with(self.deletes, other.deletes),
+            retries: with(self.retries, other.retries),
+            bytes_received: with(self.bytes_received, other.bytes_received),
+            bytes_sent: with(self.bytes_sent, other.bytes_sent),
+        }
+    }
+}

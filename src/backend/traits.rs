@@ -100,6 +100,8 @@ pub(crate) trait Machine: Entropy + Send + Sync {
     fn set_hint(&self, path: &Path, hint: Option<Hint>) -> io::Result<()>;
     /// A mountpoint above `path` that is listed in /etc/fstab but is not mounted, if there is one.
     fn unmounted_above(&self, path: &Path) -> io::Result<Option<PathBuf>>;
+    /// A local folder for files that may be deleted at any time. It need not exist yet.
+    fn cache_folder(&self) -> Option<PathBuf>;
     fn now(&self) -> SystemTime;
     /// A clock that never goes back.
     fn uptime(&self) -> Duration;

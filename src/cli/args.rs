@@ -70,8 +70,8 @@ Mount options:
   nodiratime, suid, dev, noexec, nosymfollow, sync, dirsync, context=LABEL,
   cache_size=64M, grace=5s, spare_after=30min, disk_timeout=30s,
   scrub_every=monthly, rate_limit=none, alert_command=COMMAND, fsname=NAME,
-  snapshots_hourly=0, snapshots_daily=0, snapshots_weekly=0,
-  snapshots_monthly=0, snapshot_directory=.snapshots,
+  scrub_download=false, snapshots_hourly=0, snapshots_daily=0,
+  snapshots_weekly=0, snapshots_monthly=0, snapshot_directory=.snapshots,
   compression=none|lz4|zstd, encrypted, key_file=FILE
 
 Examples:
@@ -182,6 +182,9 @@ Examples:
   detfs scrub --pause /srv/tank
   detfs scrub -o rate_limit=50M /mnt/disk{1..6}/tank")]
     Scrub {
+        /// Download and verify what buckets hold; otherwise only names and sizes are checked there
+        #[arg(long, conflicts_with_all = ["pause", "cancel"])]
+        download: bool,
         #[command(flatten)]
         how: ScrubArgs,
         #[command(flatten)]
@@ -305,6 +308,9 @@ impl Command {
 
 #[derive(Args)]
 pub(super) struct PlanArgs {
+    /// Print the geometry and the cost of a rebuild as JSON
+    #[arg(long)]
+    pub(super) json: bool,
     /// Number of disks
     #[arg(long, value_name = "N")]
     pub(super) disks: Option<usize>,

@@ -70,7 +70,7 @@ pub(super) fn run(command: Command, config_file: Option<&Path>) -> Result<u8> {
             iostat::iostat(&words, json, options)
         }
         Command::Repair { no_wait, target } => upkeep::repair(&target, no_wait, options),
-        Command::Scrub { how, target } => upkeep::scrub(&target, &how, options),
+        Command::Scrub { download, how, target } => upkeep::scrub(&target, &how, download, options),
         Command::Clear { mountpoint, disk } => {
             let paths = given_or(&Vec::from_iter(mountpoint.into_iter().chain(disk)), Vec::new());
             match (&paths[..], &options.mountpoint) {

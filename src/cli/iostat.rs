@@ -9,6 +9,7 @@ use super::exit::DONE;
 use super::options::Options;
 use super::output::{no_json, write_out};
 use super::page::{Page, plain};
+use super::stores::describe_stores;
 use super::target::{Target, wrong_answer};
 use super::units::parse_time;
 use crate::backend::IoCounts;
@@ -78,7 +79,13 @@ fn change(disk: &DiskIo, before: &[DiskIo]) -> DiskIo {
     let earlier = earlier.filter(|then| then.iter().zip(now).all(|(then, now)| *then <= now));
     let [reads, bytes_read, writes, bytes_written, syncs] =
         std::array::from_fn(|place| now[place] - earlier.unwrap_or_default()[place]);
-    DiskIo { counts: IoCounts { reads, bytes_read, writes, bytes_written, syncs }, ..disk.clone() }
+    let then = before.iter().find(|other| other.id == disk.id).and_then(|other| other.store);
+    let store = disk.store.map(|now| now.combine(then.unwrap_or_default(), u64::saturating_sub));
+    DiskIo {
+        counts: IoCounts { reads, bytes_read, writes, bytes_written, syncs },
+        store,
+        ..disk.clone()
+    }
 }
 
 /// Prints the counts, which with `seconds` are those of one interval. Returns whether anybody reads.
@@ -109,6 +116,7 @@ fn report(disks: &[DiskIo], seconds: Option<f64>, as_json: bool) -> Result<bool>
     rows.push(row("all", total));
     let mut page = Page::new();
     page.table("<>>>>>", &rows);
+    describe_stores(&mut page, disks.iter().map(|disk| (&*disk.path, disk.store)), seconds);
     if seconds.is_some() {
         page.line("");
     }

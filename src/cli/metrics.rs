@@ -98,6 +98,11 @@ pub(super) fn describe(status: &Status, mountpoint: Option<&str>) -> Vec<String>
             scrub.map_or(0, |scrub| scrub.finished_at),
         ),
         (
+            "last_scrub_listed_bytes",
+            "What the last scrub checked in buckets only by name and size.",
+            scrub.map_or(0, |scrub| scrub.bytes_listed),
+        ),
+        (
             "last_scrub_healed_blocks",
             "Blocks that the last scrub healed.",
             scrub.map_or(0, |scrub| scrub.blocks_healed),
@@ -161,7 +166,23 @@ pub(super) fn describe(status: &Status, mountpoint: Option<&str>) -> Vec<String>
         "Errors since the disk was last blank, or they were cleared.",
         errors,
     );
+    describe_stores(&mut metrics, &status.disks);
     metrics.lines
+}
+
+fn describe_stores(metrics: &mut Metrics, disks: &[DiskStatus]) {
+    let stores = || disks.iter().filter_map(|disk| Some((disk_labels(disk), disk.store?)));
+    let requests = stores().flat_map(|(labels, store)| {
+        [("get", store.gets), ("put", store.puts), ("list", store.lists), ("delete", store.deletes)]
+            .map(|(kind, count)| (labels.clone() + &label("kind", kind), count))
+    });
+    metrics.family("store_requests_total", "Requests made of a bucket since the mount.", requests);
+    let retries = stores().map(|(labels, store)| (labels, store.retries));
+    metrics.family("store_retries_total", "How many of those were repeated attempts.", retries);
+    let received = stores().map(|(labels, store)| (labels, store.bytes_received));
+    metrics.family("store_received_bytes_total", "Bytes downloaded from a bucket.", received);
+    let sent = stores().map(|(labels, store)| (labels, store.bytes_sent));
+    metrics.family("store_sent_bytes_total", "Bytes uploaded to a bucket.", sent);
 }
 
 /// Joins the metrics of several pools. The format wants all samples of a metric under one heading.
@@ -207,6 +228,19 @@ mod tests {
         assert_eq!(
             lines.iter().filter(|line| line.starts_with("detfs_disk_free_bytes")).count(),
             1
+        );
+    }
+
+    #[test]
+    fn only_a_bucket_has_requests() {
+        let mut status = troubled_pool();
+        status.disks[0].store = Some(crate::backend::StoreCounts { puts: 7, ..Default::default() });
+        let mut lines = describe(&status, None);
+        lines.retain(|line| line.starts_with("detfs_store_requests_total"));
+        assert_eq!(lines.len(), 4);
+        assert_eq!(
+            lines[1],
+            r#"detfs_store_requests_total{pool="c0ffee",disk="0",path="/a",kind="put"} 7"#
         );
     }
 

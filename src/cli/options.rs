@@ -14,7 +14,7 @@ use crate::stripe::Compression;
 use crate::volume::{Access, Atime, Settings, check_snapshot_name};
 
 /// Names that take a value, both as config keys and as mount options.
-pub(super) const SETTINGS: [&str; 14] = [
+pub(super) const SETTINGS: [&str; 15] = [
     "compression",
     "key_file",
     "cache_size",
@@ -22,6 +22,7 @@ pub(super) const SETTINGS: [&str; 14] = [
     "spare_after",
     "disk_timeout",
     "scrub_every",
+    "scrub_download",
     "rate_limit",
     "alert_command",
     "snapshot_directory",
@@ -254,6 +255,13 @@ impl Options {
                     );
                 }
             }
+            "scrub_download" => {
+                settings.scrub_download = match value.trim().to_lowercase().as_str() {
+                    "true" | "yes" | "on" => true,
+                    "false" | "no" | "off" => false,
+                    _ => return Err(format!("`{value}` is neither true nor false")),
+                };
+            }
             "rate_limit" => {
                 settings.rate_limit = match value.trim().to_lowercase().as_str() {
                     "none" | "off" | "unlimited" | "false" => None,
@@ -429,6 +437,7 @@ mod tests {
                 "compression=gzip",
                 "compression: `gzip` is no algorithm of detfs: write lz4, zstd or none",
             ),
+            ("scrub_download=all", "scrub_download: `all` is neither true nor false"),
             ("ro=0", "the mount option ro takes no value"),
             ("cache_size=512", "cache_size: `512` is only 512 bytes: add a unit, as in 512M"),
             ("disk_timeout=0", "disk_timeout: it must be more than 0"),

@@ -6,8 +6,9 @@ use super::args::PlanArgs;
 use super::config;
 use super::exit::DONE;
 use super::options::{Options, parse_bulk};
-use super::output::print_page;
+use super::output::{print_json, print_page};
 use super::page::{Page, plain};
+use super::rebuild_plan::RebuildPlan;
 use super::widths::{convert_command, init_flags, ranked, usable};
 use crate::backend::{Space, printable, resolve};
 use crate::code::Geometry;
@@ -55,6 +56,10 @@ pub(super) fn plan(
         given.chain(spaces.iter().map(|space| Ok(space.total))).collect::<Result<_>>()?;
     let (count, shape) = (count_disks(arguments.disks, &sizes)?, Shape::from(arguments.shape));
     let chosen = shape.for_disks(count)?;
+    let rebuild = RebuildPlan::of(chosen);
+    if arguments.json {
+        return print_json(&rebuild).map(|()| DONE);
+    }
     // Without sizes the disks are taken to be equal, and only shares are shown.
     let equal = vec![1 << 40; count];
     let ranking = ranked(if sizes.is_empty() { &equal } else { &sizes }, chosen, shape.mode);
@@ -72,6 +77,7 @@ pub(super) fn plan(
         ));
         describe_disks(page, &dirs, &spaces, &sizes, chosen);
         describe_modes(page, &sizes, chosen, shape);
+        rebuild.describe(page);
         describe_widths(page, &sizes, &ranking, chosen, shape);
         page.line("");
         page.paragraph(&format!("Width {} holds the most:", ranking[0].n()));

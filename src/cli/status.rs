@@ -4,6 +4,7 @@ use std::time::SystemTime;
 
 use super::output::describe_progress;
 use super::page::{Cell, Page, Tone, plain};
+use super::stores::describe_stores;
 use super::units::{age, count, date};
 use crate::daemon::word;
 use crate::service::{
@@ -76,6 +77,7 @@ pub(super) fn describe_status(page: &mut Page, placed: &PlacedStatus, now: Syste
     rows.extend(status.disks.iter().map(disk_row));
     page.line("");
     page.table("<<>>>>>>", &rows);
+    describe_stores(page, status.disks.iter().map(|disk| (&*disk.path, disk.store)), None);
     damaged(page, status.damaged_file_count, &status.damaged_files, FILES_SHOWN);
 }
 
@@ -102,7 +104,11 @@ fn scrub(status: &Status, now: SystemTime) -> String {
         // A time that lies ahead has no age.
         let when = now.checked_sub(scrub.finished_at).map_or_else(|| date(scrub.finished_at), age);
         let (checked, healed) = (size(scrub.bytes_checked), count(scrub.blocks_healed, "block"));
-        format!("{when}, {checked} checked, {healed} healed")
+        let listed = match scrub.bytes_listed {
+            0 => String::new(),
+            bytes => format!(", {} in buckets only listed", size(bytes)),
+        };
+        format!("{when}, {checked} checked{listed}, {healed} healed")
     });
     match (status.scrub_paused, last) {
         (false, last) => last.unwrap_or("none yet".into()),
@@ -165,6 +171,13 @@ pub(super) fn describe_repair(page: &mut Page, report: &RepairReport) {
 pub(super) fn describe_scrub(page: &mut Page, report: &ScrubReport) {
     page.field_of_state("state", state_cell(report.state), "");
     page.field("checked", &size(report.bytes_checked));
+    if report.bytes_listed > 0 {
+        let bytes = size(report.bytes_listed);
+        page.field(
+            "listed",
+            &format!("{bytes} in buckets, by name and size only; --download reads it"),
+        );
+    }
     page.field("healed", &count(report.blocks_healed, "block"));
     traffic(page, &report.traffic);
     actions(page, &report.advice);
@@ -211,6 +224,7 @@ pub(super) mod tests {
             bytes_total: 1 << 40,
             bytes_free: 1 << 30,
             errors,
+            store: None,
         };
         let away = DiskStatus {
             id: 1,
@@ -220,6 +234,7 @@ pub(super) mod tests {
             bytes_total: 0,
             bytes_free: 0,
             errors: ErrorCounts::default(),
+            store: None,
         };
         Status {
             pool: "c0ffee".into(),
@@ -252,6 +267,7 @@ pub(super) mod tests {
             last_scrub: Some(LastScrub {
                 finished_at: 86_400,
                 bytes_checked: 2048,
+                bytes_listed: 0,
                 blocks_healed: 3,
             }),
             scrub_paused: false,

@@ -147,7 +147,10 @@ impl Target {
 
     pub(super) fn run(&self, job: Job) -> Result<Outcome> {
         let looking = job.only_looks();
-        let mut line = ProgressLine::new(matches!(job, Job::Repair | Job::Scrub | Job::Settle));
+        let mut line = ProgressLine::new(matches!(
+            job,
+            Job::Repair | Job::Scrub | Job::DownloadingScrub | Job::Settle
+        ));
         let (disks, settings) = match self {
             Self::Mounted(mount) => {
                 return Client::connect(mount)?.run(job, |progress| line.show(progress));

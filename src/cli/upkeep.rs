@@ -53,7 +53,12 @@ pub(super) fn repair(arguments: &TargetArgs, no_wait: bool, options: Options) ->
     Ok(exit_code(report.state))
 }
 
-pub(super) fn scrub(arguments: &TargetArgs, how: &ScrubArgs, options: Options) -> Result<u8> {
+pub(super) fn scrub(
+    arguments: &TargetArgs,
+    how: &ScrubArgs,
+    download: bool,
+    options: Options,
+) -> Result<u8> {
     let (target, point) = find(arguments, how.no_wait, options)?;
     let afterwards = match point {
         Some(point) => format!(
@@ -61,7 +66,9 @@ pub(super) fn scrub(arguments: &TargetArgs, how: &ScrubArgs, options: Options) -
         ),
         None => "The scrub has stopped. It goes on at the next mount, unless you run `detfs scrub --cancel` on the directories.".into(),
     };
-    if !(how.pause || how.cancel) && target.mountpoint().is_some() && target.status()?.scrub_paused
+    if !(how.pause || how.cancel || download)
+        && target.mountpoint().is_some()
+        && target.status()?.scrub_paused
     {
         remark("This resumes the paused scrub. To check all from the start, --cancel it first.");
     }
@@ -70,10 +77,11 @@ pub(super) fn scrub(arguments: &TargetArgs, how: &ScrubArgs, options: Options) -
     } else if how.cancel {
         (Job::CancelScrub, "The scrub is cancelled. The time to the next one counts from now.")
     } else if how.no_wait {
-        (Job::BeginScrub, afterwards.as_str())
+        (if download { Job::BeginDownloadingScrub } else { Job::BeginScrub }, afterwards.as_str())
     } else {
         say_on_interrupt(afterwards)?;
-        let Outcome::Scrubbed(report) = target.run(Job::Scrub)? else {
+        let job = if download { Job::DownloadingScrub } else { Job::Scrub };
+        let Outcome::Scrubbed(report) = target.run(job)? else {
             return Err(wrong_answer());
         };
         if arguments.json {

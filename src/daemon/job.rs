@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::snapshots::{SnapshotJob, SnapshotOutcome};
 use crate::error::{Error, Result};
-use crate::maintenance::Progress;
+use crate::maintenance::{Depth, Progress};
 use crate::service::{
     DiskIo, HistoryLine, KeyChange, PoolState, RepairReport, Rooms, ScrubReport, Service, Setting,
     Shape, Status, WrappedKey,
@@ -41,6 +41,9 @@ pub(crate) enum Job {
     WrappedKey,
     /// With the file of the new key, if it has one.
     ChangeKey(KeyChange, Option<OsString>),
+    /// Like `Scrub` and `BeginScrub`, which only list buckets.
+    DownloadingScrub,
+    BeginDownloadingScrub,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -121,7 +124,8 @@ impl Job {
         match self {
             Self::Status => Ok(Outcome::Status(Box::new(service.status()))),
             Self::Repair => service.repair().map(Outcome::Repaired),
-            Self::Scrub => service.scrub().map(Outcome::Scrubbed),
+            Self::Scrub => service.scrub_to(Depth::List).map(Outcome::Scrubbed),
+            Self::DownloadingScrub => service.scrub().map(Outcome::Scrubbed),
             Self::Change(change) => match change {
                 Change::Add(disk) => service.add(Path::new(disk)),
                 Change::Remove(disk) => service.remove(Path::new(disk)),
@@ -131,7 +135,8 @@ impl Job {
             .map(|()| Outcome::Changed),
             Self::Settle => service.settle().map(Outcome::Settled),
             Self::BeginRepair => changed(service.begin_repair()),
-            Self::BeginScrub => changed(service.begin_scrub()),
+            Self::BeginScrub => changed(service.begin_scrub(Depth::List)),
+            Self::BeginDownloadingScrub => changed(service.begin_scrub(Depth::Download)),
             Self::PauseScrub => changed(service.pause_scrub()),
             Self::CancelScrub => changed(service.cancel_scrub()),
             Self::Clear(disk) => changed(service.clear_errors(disk.as_ref().map(Path::new))),

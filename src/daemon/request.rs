@@ -36,6 +36,7 @@ impl MountRequest {
             ("spare_after", &settings.spare_after),
             ("disk_timeout", &settings.disk_timeout),
             ("scrub_every", &settings.scrub_every),
+            ("scrub_download", &settings.scrub_download),
             ("rate_limit", &settings.rate_limit),
             ("alert_command", &self.alert_command),
             ("snapshot_directory", &settings.snapshot_directory),

@@ -98,6 +98,7 @@ pub(super) fn choose_pool(probes: &[Probe]) -> Result<PoolId> {
         [(pool, _), ..] => Ok(*pool),
         [] => Err(Error::Refused(match probes.iter().find_map(|probe| Some((probe, probe.found.as_ref().err()?))) {
             Some((probe, error)) => format!("no pool found, and {} cannot be read: {error}", probe.name()),
+            None if probes.iter().all(|probe| crate::backend::is_url(&probe.slot.path)) => "these buckets hold no pool: check the prefixes in their URLs, or make one with `detfs init` or `mount --create`".into(),
             None => "these directories hold no pool: check that the disks are mounted, or make one with `detfs init` or `mount --create`".into(),
         })),
     }

@@ -22,7 +22,7 @@ mod unlock;
 
 pub(crate) use copies::Origins;
 pub(crate) use create::holds_pool;
-pub(crate) use device::{Disk, Doubt, Errors, Round, ShortageMark, Sign};
+pub(crate) use device::{Disk, Doubt, Errors, ShortageMark, Sign};
 pub(crate) use format::{
     CheckedTo, CheckpointId, DiskId, Epoch, Generation, KeyedPool, MEMBERS_MAX, Mark, MemberState,
     PoolId, names, read_roots, stamp_root, verify_root,

@@ -373,6 +373,9 @@ fn absence(state: &State, finding: &Finding, member: &Member, suspects: &[Member
             Some(neighbour) => Absence::Misplaced(neighbour.name()),
             None => Absence::Missing,
         },
+        Finding::Unreachable(error) if crate::backend::Refusal::of(error).is_some() => {
+            Absence::Refused(error.to_string())
+        }
         Finding::Unreachable(error) if error.kind() == io::ErrorKind::TimedOut => Absence::Hung,
         Finding::Unreachable(error) => Absence::Unplugged(error.to_string()),
         Finding::Foreign(what) => Absence::Foreign(what.clone()),

@@ -7,6 +7,7 @@
 mod agenda;
 mod census;
 mod history;
+mod local_shards;
 mod pass;
 mod pipeline;
 mod planner;
@@ -31,5 +32,5 @@ pub(crate) use quiet::is_being_changed;
 pub(crate) use scheduler::Scheduler;
 pub(crate) use shared_status::{DAMAGED_MAX, Findings, SharedStatus};
 pub(crate) use situation::Situation;
-pub(crate) use task::{Order, Scope, Step};
+pub(crate) use task::{Depth, Order, Scope, Step};
 pub(crate) use throttle::Throttle;

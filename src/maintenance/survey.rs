@@ -1,7 +1,7 @@
-//! Compares the shards that disks really hold with the stripes' records. Shards that are gone are
-//! marked missing, and files that no record names are deleted.
+//! Compares the shards that disks really hold with the stripes' records. Shards that are gone, or
+//! are listed with the wrong size, are marked missing, and files that no record names are deleted.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::situation::Situation;
@@ -55,13 +55,16 @@ pub(super) fn survey(
         *folder.stripes().end() < volume.appender().oldest_unsealed(),
     );
     let mut stripes = volume.stripes(folder.stripes(), usize::MAX)?;
-    for (disk, mut names) in listings(volume, surveyed, |disk| Store::list_shards(disk, folder))? {
+    for (disk, listed) in listings(volume, surveyed, |disk| Store::list_shards(disk, folder))? {
+        let mut sizes: BTreeMap<ShardName, Option<u64>> = listed.into_iter().collect();
         let mut gone = Vec::new();
         for stripe in &mut stripes {
             let Some(node) = stripe.record.disks.iter().position(|id| *id == disk.id) else {
                 continue;
             };
-            match (names.remove(&stripe.shard_name(node)), stripe.record.missing.contains(node)) {
+            let is_there = (sizes.remove(&stripe.shard_name(node)))
+                .is_some_and(|size| size.is_none_or(|size| size == stripe.file_bytes()));
+            match (is_there, stripe.record.missing.contains(node)) {
                 (true, true) => {}
                 (false, true) => unfinished.look_into(volume, disk.id),
                 (true, false) => unfinished.note_present(volume, disk.id, stripe.id),
@@ -72,6 +75,7 @@ pub(super) fn survey(
                 }
             }
         }
+        let names: BTreeSet<ShardName> = sizes.into_keys().collect();
         // A stripe that was freed after its record was read has rightly lost its shards.
         let mut lost = Vec::new();
         for (id, node) in gone {

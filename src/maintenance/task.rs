@@ -23,13 +23,21 @@ pub(crate) enum Scope {
     All,
 }
 
+/// How a scrub checks buckets. It always reads all of a local disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Depth {
+    /// By the names and sizes of their shards.
+    List,
+    Download,
+}
+
 /// What a command asks of the tasks, beyond what they find to do by themselves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Order {
-    /// Check the index on every disk, and not only on those that are behind.
+    /// Check the index on every local disk, and not only on the disks that are behind.
     CheckIndexes,
     /// Go on with a scrub that is paused, or else begin one anew.
-    Scrub,
+    Scrub(Depth),
     /// Stop the scrub where it is, until the next `Scrub`.
     PauseScrub,
     /// Give the scrub up. The schedule counts from now.

@@ -53,6 +53,10 @@ impl UnfinishedShards {
 
     /// Picks the shards last noted for a disk, to be checked.
     pub(super) fn look_into(&mut self, volume: &Volume, disk: DiskId) {
+        // A bucket stores a shard whole or not at all.
+        if volume.disks().get(disk).is_some_and(|disk| disk.is_bucket()) {
+            return;
+        }
         let trail = self.0.entry(disk).or_default();
         trail.picked.extend(trail.stripes.drain(..));
         // Many gaps come of a repair that was cut off, and not of a copy.

@@ -98,6 +98,7 @@ pub(crate) fn record(bytes: &[u8]) -> bool {
         is::<ScatterSearch>,
         is::<HistoryEntry>,
         is::<ScrubStop>,
+        is::<super::ScrubListing>,
         is::<Timeline>,
         is::<Snapshot>,
         is::<SnapshotName>,

@@ -361,6 +361,7 @@ impl Log<'_> {
             if page.holds_entries() {
                 meta.mirrors.remember(pointer, bytes);
             }
+            meta.mirrors.note_written(pointer, &stored);
             batch.push((page, stored));
             if batch.len() == BATCH_PAGES {
                 let pages = Arc::new(std::mem::take(&mut batch));

@@ -33,7 +33,7 @@ pub(crate) use records::{
     Orphan, PART_BYTES, Part, Reference, ScatterSearch, Scattered, ScrubTally, SealedShort, Time,
     Totals, Upkeep, Usage,
 };
-pub(crate) use records::{HistoryEntry, ScrubStop};
+pub(crate) use records::{HistoryEntry, ScrubListing, ScrubStop};
 pub(crate) use snapshots::{
     Covered, Moment, Period, RecordKey, Rollback, Saved, SavedFor, Snapshot, SnapshotId,
     SnapshotName,

@@ -294,6 +294,17 @@ pub(crate) struct ScrubStop {
 }
 table!(18, ScrubStop, ());
 
+/// How scrubs have treated buckets. A pool that never had one lacks this record.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ScrubListing {
+    /// Whether the scrub under way only lists them.
+    pub(crate) only_lists: bool,
+    /// The bytes of the shards that were listed and not read: by that scrub, and by the last to end.
+    pub(crate) bytes_so_far: u64,
+    pub(crate) bytes_of_last: u64,
+}
+table!(19, ScrubListing, ());
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::index::{INDEX_PAGE_BYTES, Mirror, PageNumber, Pointer};
 use super::log::{Log, keep_if_done};
-use crate::backend::is_shortage;
+use crate::backend::{Ranges, is_shortage};
 use crate::disk::{Disk, names};
 use crate::error::{Error, Result};
 
@@ -80,9 +80,13 @@ impl Log<'_> {
         let mirrors = &self.meta.mirrors;
         let start = |mirror: &Mirror| {
             let pages: Vec<_> = pointers.iter().map(|pointer| pointer.page).collect();
+            let is_bucket = mirror.disk.is_bucket();
             mirror.disk.read(move |directory| {
                 let index = directory.open_bulk(names::INDEX)?;
                 index.drop_cache()?;
+                if is_bucket {
+                    return read_in_runs(&*index, &pages);
+                }
                 let read = |page: PageNumber| {
                     let mut bytes = vec![0; INDEX_PAGE_BYTES];
                     match index.read_at(&mut bytes, page.offset()) {
@@ -157,4 +161,21 @@ impl Log<'_> {
             })
             .sum()
     }
+}
+
+/// Reads ascending pages of a bucket's index, with adjacent ones in one request. `None` stands for
+/// a page that is not there. A request that fails says nothing of the pages, so it fails the job.
+fn read_in_runs(index: &dyn Ranges, pages: &[PageNumber]) -> std::io::Result<Vec<Option<Vec<u8>>>> {
+    use std::io::ErrorKind::{InvalidData, NotFound};
+    let mut found = Vec::new();
+    for run in pages.chunk_by(|last, next| last.0 + 1 == next.0) {
+        let mut bytes = vec![0; run.len() * INDEX_PAGE_BYTES];
+        let length = match index.read_at(&mut bytes, run[0].offset()) {
+            Err(error) if matches!(error.kind(), NotFound | InvalidData) => 0,
+            other => other?,
+        };
+        let mut whole = bytes[..length].chunks_exact(INDEX_PAGE_BYTES);
+        found.extend(run.iter().map(|_| whole.next().map(<[u8]>::to_vec)));
+    }
+    Ok(found)
 }

@@ -11,7 +11,7 @@
 
 use serde::Serialize;
 
-use crate::{maintenance, service};
+use crate::{backend, maintenance, service};
 
 /// The state of a pool and its disks.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -182,13 +182,60 @@ pub struct DiskStatus {
     pub bytes_free: u64,
     /// The errors that it has had.
     pub errors: ErrorCounts,
+    /// For a bucket, the requests made of it since the pool was opened.
+    pub store: Option<StoreCounts>,
 }
 
 impl DiskStatus {
     fn new(disk: service::DiskStatus) -> Self {
-        let service::DiskStatus { id, path, state, detail, bytes_total, bytes_free, errors } = disk;
+        let service::DiskStatus { id, path, state, detail, bytes_total, bytes_free, errors, store } =
+            disk;
         let (state, errors) = (DiskState::new(state), ErrorCounts::new(errors));
-        Self { id, path, state, detail, bytes_total, bytes_free, errors }
+        Self {
+            id,
+            path,
+            state,
+            detail,
+            bytes_total,
+            bytes_free,
+            errors,
+            store: store.map(StoreCounts::new),
+        }
+    }
+}
+
+/// The requests made of a bucket, and the bytes of their bodies.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct StoreCounts {
+    /// Requests that read an object, or part of one.
+    pub gets: u64,
+    /// Requests that store an object.
+    pub puts: u64,
+    /// Requests for a page of a listing.
+    pub lists: u64,
+    /// Requests that delete an object.
+    pub deletes: u64,
+    /// How many of all those were second or later attempts.
+    pub retries: u64,
+    /// What was downloaded.
+    pub bytes_received: u64,
+    /// What was uploaded.
+    pub bytes_sent: u64,
+}
+
+impl StoreCounts {
+    fn new(counts: backend::StoreCounts) -> Self {
+        let backend::StoreCounts {
+            gets,
+            puts,
+            lists,
+            deletes,
+            retries,
+            bytes_received,
+            bytes_sent,
+        } = counts;
+        Self { gets, puts, lists, deletes, retries, bytes_received, bytes_sent }
     }
 }
 
@@ -328,14 +375,16 @@ pub struct LastScrub {
     pub finished_at: u64,
     /// What it verified.
     pub bytes_checked: u64,
+    /// What it checked in buckets only by name and size. 0 if it read everything.
+    pub bytes_listed: u64,
     /// The blocks of 4 KiB that it put right.
     pub blocks_healed: u64,
 }
 
 impl LastScrub {
     fn new(scrub: service::LastScrub) -> Self {
-        let service::LastScrub { finished_at, bytes_checked, blocks_healed } = scrub;
-        Self { finished_at, bytes_checked, blocks_healed }
+        let service::LastScrub { finished_at, bytes_checked, bytes_listed, blocks_healed } = scrub;
+        Self { finished_at, bytes_checked, bytes_listed, blocks_healed }
     }
 }
 

@@ -145,6 +145,6 @@ fn for_absent(member: &MemberStatus, absence: &Absence, facts: Facts) -> Option<
             let last_seen = printable(&member.last_seen_at);
             Advice::Misplaced { path, beside: beside.clone(), last_seen }
         }
-        Absence::Unplugged(_) => Advice::Unplugged(path),
+        Absence::Unplugged(_) | Absence::Refused(_) => Advice::Unplugged(path),
     })
 }

@@ -10,7 +10,7 @@ use super::report::{DiskState, PoolState, RepairReport, RepairTraffic, ScrubRepo
 use crate::backend::printable;
 use crate::error::{Error, Result};
 use crate::lock::{FairMutexGuard, rank};
-use crate::maintenance::{Order, Scheduler, Scope};
+use crate::maintenance::{Depth, Order, Scheduler, Scope};
 use crate::stripe::Request;
 use crate::volume::Commit;
 
@@ -74,15 +74,19 @@ impl Service {
     }
 
     /// Has the background work resume a scrub that is paused, or else begin one.
-    pub(crate) fn begin_scrub(&self) -> Result<()> {
-        self.look_afresh()?.order(Order::Scrub)
+    pub(crate) fn begin_scrub(&self, depth: Depth) -> Result<()> {
+        self.look_afresh()?.order(Order::Scrub(depth))
     }
 
     /// Verifies every byte, and heals what it can.
     pub(crate) fn scrub(&self) -> Result<ScrubReport> {
+        self.scrub_to(Depth::Download)
+    }
+
+    pub(crate) fn scrub_to(&self, depth: Depth) -> Result<ScrubReport> {
         let volume = &self.volume;
         let (before, cancelled_at) = (volume.store().traffic(), volume.scrub_stop()?.cancelled_at);
-        self.begin_scrub()?;
+        self.begin_scrub(depth)?;
         self.finish(Scope::Scrub)?;
         volume.require_writable()?;
         let stop = volume.scrub_stop()?;
@@ -96,6 +100,7 @@ impl Service {
         Ok(ScrubReport {
             state: status.state,
             bytes_checked: tally.bytes_checked,
+            bytes_listed: volume.scrub_listing()?.bytes_of_last,
             blocks_healed: tally.blocks_healed,
             traffic: RepairTraffic::between(before, volume.store().traffic()),
             unrecoverable_files: status.damaged_files,

@@ -6,7 +6,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::backend::IoCounts;
+use crate::backend::{IoCounts, StoreCounts};
 use crate::disk::Absence;
 use crate::maintenance::Progress;
 use crate::stripe::Compression;
@@ -55,7 +55,7 @@ impl DiskState {
     pub(super) fn of_absent(absence: &Absence) -> Self {
         match absence {
             Absence::Missing | Absence::Unlisted | Absence::Misplaced(_) => Self::Missing,
-            Absence::Unplugged(_) => Self::Unplugged,
+            Absence::Unplugged(_) | Absence::Refused(_) => Self::Unplugged,
             Absence::Faulted(_) => Self::Faulted,
             Absence::Hung => Self::Hung,
             Absence::Foreign(_) => Self::Foreign,
@@ -83,6 +83,9 @@ pub(crate) struct DiskStatus {
     pub(crate) bytes_free: u64,
     /// Counts since the disk was last blank, or they were cleared.
     pub(crate) errors: ErrorCounts,
+    /// For a bucket, the requests made of it since the pool was opened.
+    #[serde(default)]
+    pub(crate) store: Option<StoreCounts>,
 }
 
 /// A device that holds several disks.
@@ -99,6 +102,9 @@ pub(crate) struct LastScrub {
     /// Seconds since 1970.
     pub(crate) finished_at: u64,
     pub(crate) bytes_checked: u64,
+    /// What it checked in buckets only by name and size. 0 if it read everything.
+    #[serde(default)]
+    pub(crate) bytes_listed: u64,
     pub(crate) blocks_healed: u64,
 }
 
@@ -203,6 +209,9 @@ pub(crate) struct ScrubReport {
     /// The state the pool was left in.
     pub(crate) state: PoolState,
     pub(crate) bytes_checked: u64,
+    /// What it checked in buckets only by name and size. 0 if it read everything.
+    #[serde(default)]
+    pub(crate) bytes_listed: u64,
     pub(crate) blocks_healed: u64,
     /// Whole shards that the scrub found missing and repaired.
     #[serde(flatten)]
@@ -228,6 +237,9 @@ pub(crate) struct DiskIo {
     pub(crate) path: String,
     #[serde(flatten)]
     pub(crate) counts: IoCounts,
+    /// As in `DiskStatus`.
+    #[serde(default)]
+    pub(crate) store: Option<StoreCounts>,
 }
 
 /// Something an operator wants to hear of at once.

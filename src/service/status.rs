@@ -68,6 +68,7 @@ impl Service {
             volume.require_writable().is_ok(),
         );
         let (totals, upkeep) = (volume.totals(), volume.upkeep());
+        let listing = volume.scrub_listing();
         let (snapshots, saved) = (self.snapshot_totals(), volume.bytes_saved());
         let Findings { census, repairing, unhealed, metadata_damaged, .. } =
             self.shared.findings.lock().clone();
@@ -76,6 +77,7 @@ impl Service {
             || saved.is_err()
             || totals.is_err()
             || upkeep.is_err()
+            || listing.is_err()
             || volume.is_inconsistent();
         let Failures { step: failure, commit, schedule } = self.failures.lock().clone();
         let commit_failure = commit.map(|(_, why)| why);
@@ -148,6 +150,7 @@ impl Service {
             last_scrub: upkeep.last_scrub.map(|(time, tally)| LastScrub {
                 finished_at: time.seconds.max(0) as u64,
                 bytes_checked: tally.bytes_checked,
+                bytes_listed: listing.unwrap_or_default().bytes_of_last,
                 blocks_healed: tally.blocks_healed,
             }),
             scrub_paused: upkeep.scrub.is_some()
@@ -203,6 +206,10 @@ impl Service {
         };
         let is_away =
             |member: &MemberStatus| member.disk.is_none() || member.absence == Some(Absence::Hung);
+        let refusal = |member: &MemberStatus| match &member.absence {
+            Some(Absence::Refused(why)) => Some((printable(&member.path), why.clone())),
+            _ => None,
+        };
         let directory = printable(self.volume.settings.snapshot_directory.as_ref());
         let prefix = format!("/{directory}/");
         let is_in_snapshot =
@@ -215,6 +222,7 @@ impl Service {
             writable,
             grace: self.shared.timing().grace,
             away: paths(&is_away),
+            refusals: members.iter().filter_map(refusal).collect(),
             vacated: paths(&|member| member.state == MemberState::Vacated),
             leaving: paths(&|member| matches!(member.state, MemberState::Leaving { .. })),
             limiting: paths(&|member| status.limiting_disks.contains(&member.id.0)),
@@ -227,6 +235,7 @@ impl Service {
             id: member.id.0,
             path: printable(&member.path),
             counts: member.disk.map(|disk| disk.io_counts()).unwrap_or_default(),
+            store: member.store_counts,
         };
         self.volume.disks().members().into_iter().map(count).collect()
     }
@@ -243,7 +252,9 @@ impl Service {
             None => DiskState::Online,
         };
         let detail = match &member.absence {
-            Some(Absence::Unplugged(why) | Absence::Faulted(why)) => Some(why.clone()),
+            Some(Absence::Unplugged(why) | Absence::Refused(why) | Absence::Faulted(why)) => {
+                Some(why.clone())
+            }
             Some(Absence::Foreign(what)) => {
                 Some(format!("it {}, and is left untouched", what.describe()))
             }
@@ -268,6 +279,7 @@ impl Service {
                 write: errors.write,
                 checksum: errors.checksum,
             },
+            store: member.store_counts,
         }
     }
 }

@@ -9,6 +9,7 @@ use std::time::Duration;
 use super::advice::Advice;
 use super::prose::{listed, quoted};
 use super::report::SnapshotStatus;
+use crate::backend::is_url;
 use crate::size::size;
 
 /// What the wording depends on, beside the advice. Paths are in the form that `printable` gives.
@@ -21,6 +22,8 @@ pub(super) struct Circumstances {
     pub(super) grace: Duration,
     /// The disks that are not there to be read.
     pub(super) away: Vec<String>,
+    /// Those of them whose store cannot be used, each with the cause and the way out.
+    pub(super) refusals: Vec<(String, String)>,
     /// The disks that are away, and whose shards are all on the others now.
     pub(super) vacated: Vec<String>,
     /// The disks that are being removed or replaced.
@@ -45,6 +48,7 @@ pub(super) fn put_into_words(advice: &[Advice], now: &Circumstances) -> Vec<Stri
         Advice::MountForWriting => !advice.contains(&Advice::ChangeUnfinished),
         // Damaged metadata is the greater trouble, and has the same way out.
         Advice::Salvage | Advice::DeleteDamaged => !advice.contains(&Advice::MetadataDamaged),
+        Advice::Unplugged(path) if now.refusals.iter().any(|(refused, _)| refused == path) => false,
         // The damage is cured by the disk's return, and not by a blank one in its place.
         Advice::Unplugged(_) | Advice::Unlisted(_) | Advice::RebuiltShortly(_) => !names_the_absent,
         Advice::MountToRebuild(_) => !names_the_absent,
@@ -52,7 +56,9 @@ pub(super) fn put_into_words(advice: &[Advice], now: &Circumstances) -> Vec<Stri
         _ => true,
     };
     let mut said: Vec<&Advice> = advice.iter().filter(is_said).collect();
-    let most_urgent = said.iter().map(|piece| urgency(piece)).max();
+    let of_refusals =
+        now.refusals.iter().map(|(path, _)| urgency(&Advice::Unplugged(path.clone())));
+    let most_urgent = said.iter().map(|piece| urgency(piece)).chain(of_refusals).max();
     said.retain(|piece| Some(urgency(piece)) == most_urgent);
 
     let mut groups: Vec<(&Advice, Vec<&str>)> = Vec::new();
@@ -63,6 +69,7 @@ pub(super) fn put_into_words(advice: &[Advice], now: &Circumstances) -> Vec<Stri
             *first == piece
                 || (path.is_some()
                     && discriminant(*first) == discriminant(piece)
+                    && is_bucket(paths.first().copied()) == is_bucket(path)
                     && is_vacated(paths.first().copied()) == is_vacated(path))
         };
         match groups.iter_mut().find(is_alike) {
@@ -74,7 +81,14 @@ pub(super) fn put_into_words(advice: &[Advice], now: &Circumstances) -> Vec<Stri
     let say = |(piece, paths): &(&Advice, Vec<&str>)| {
         now.sentence(piece, paths, stopped) + &now.about_snapshots(piece)
     };
-    groups.iter().map(say).collect()
+    let refused = |(path, why): &(String, String)| {
+        format!("{path} cannot be used: {}.", why.trim_end_matches('.'))
+    };
+    now.refusals.iter().map(refused).chain(groups.iter().map(say)).collect()
+}
+
+fn is_bucket(path: Option<&str>) -> bool {
+    path.is_some_and(|path| is_url(path.as_ref()))
 }
 
 /// A piece is given only while none is more urgent. That keeps "nothing needs doing" from standing
@@ -133,6 +147,9 @@ impl Circumstances {
         if self.limiting.is_empty() {
             return format!("Delete files, free space on the disks, or {add}.");
         }
+        if self.limiting.iter().all(|path| is_bucket(Some(path))) {
+            return format!("Raise the size in the URL of {}, or {add}.", listed(&self.limiting));
+        }
         format!("Free space on {}, or {add}.", listed(&self.limiting))
     }
 
@@ -187,6 +204,7 @@ impl Circumstances {
             None => "mount the pool, or run `detfs repair` on its directories".into(),
         };
         let writes = if stopped { ", and writes fail" } else { "" };
+        let are_buckets = is_bucket(paths.first().copied());
         match piece {
             Advice::WritesFail if self.away.is_empty() => {
                 "More disks are out of service than the pool can lose, so writes fail until some return.".into()
@@ -238,6 +256,16 @@ impl Circumstances {
             ),
             Advice::Unlisted(_) => format!(
                 "The {disk} last seen at {names} {is} not among the directories given. Name {it} too{or_replace}."
+            ),
+            Advice::Misplaced { path, beside, last_seen } if is_bucket(Some(path)) => format!(
+                "{path} is in the same store as {beside}, so the disk last seen at {last_seen} is not rebuilt there. Check the URL; if you mean it, {}.",
+                self.run("replace", &[path, path])
+            ),
+            Advice::Unplugged(_) | Advice::Hung(_) if are_buckets => format!(
+                "{names} cannot be reached. Check the network and the server{or_replace}."
+            ),
+            Advice::Faulted(_) if are_buckets => format!(
+                "Requests to {names} fail. Check the server, the bucket's quota, and that the key may write and delete{or_replace}."
             ),
             Advice::Misplaced { path, beside, last_seen } => format!(
                 "{path} is on the same device as {beside}, so the disk last seen at {last_seen} is not rebuilt there. Check the path and its mount; if you mean it, {}.",
@@ -350,6 +378,21 @@ mod tests {
         let lost = [&[Advice::WritesFail, Advice::AcceptLoss], &both(Advice::BringBack)[..]];
         let [said] = &words(&lost.concat(), true, &["/a", "/b"])[..] else { panic!("not one") };
         assert!(said.contains("Bring back /a and /b.") && said.contains("unmount"), "{said}");
+    }
+
+    #[test]
+    fn a_store_is_never_to_be_mounted_and_its_refusal_is_always_named() {
+        let url = || String::from("s3://b/p");
+        for piece in [Advice::Unplugged, Advice::Faulted, Advice::Hung] {
+            let said = words(&[piece(url()), piece("/a".into())], true, &[]);
+            assert!(said.len() == 2 && said[0].contains("the server"), "{said:?}");
+            assert!(["Mount", "filesystem", "cable"].iter().all(|word| !said[0].contains(word)));
+        }
+        let refusals = vec![(url(), "the key is wrong: correct it".into())];
+        let now = Circumstances { refusals, ..Circumstances::default() };
+        let named = "s3://b/p cannot be used: the key is wrong: correct it.";
+        assert_eq!(put_into_words(&[Advice::Unplugged(url()), Advice::Wait], &now), [named]);
+        assert_eq!(put_into_words(&[Advice::BringBack(url()), Advice::Salvage], &now)[0], named);
     }
 
     #[test]

@@ -57,7 +57,7 @@ pub(super) fn audit(volume: &Volume, tree: &Tree) -> Result<()> {
     for disk in volume.disks().present() {
         for folder in Store::list_folders(&disk).wait().expect("it lists") {
             let shards = Store::list_shards(&disk, folder).wait().expect("it lists");
-            found.extend(shards.into_iter().map(|shard| (disk.id, shard)));
+            found.extend(shards.into_iter().map(|(shard, _)| (disk.id, shard)));
         }
     }
     assert_eq!(wanted.difference(&found).next(), None, "a shard is gone");

@@ -62,6 +62,10 @@ pub(super) struct Drive {
     pub(super) starved: bool,
     /// The inodes of metadata that a copy shares by hard links.
     linked: BTreeSet<usize>,
+    /// It passes for a bucket, with the shards of `posing.rs`.
+    pub(super) poses_as_bucket: bool,
+    /// The machine's cache folder is on it.
+    pub(super) holds_cache: bool,
     /// Without this, its reads take no time.
     pub(super) timing: Option<Timing>,
     names: BTreeMap<String, Entry>,

@@ -62,6 +62,9 @@ impl Machine for World {
     }
 
     fn open_shards(&self, directory: Arc<dyn Directory>, folder: String) -> Arc<dyn Shards> {
+        if directory.store_counts().is_some() {
+            return Arc::new(super::posing::Posing(Arc::new(ShardFiles::new(directory, folder))));
+        }
         Arc::new(ShardFiles::new(directory, folder))
     }
 
@@ -119,6 +122,10 @@ impl Machine for World {
         let (drive, state) = (drive_at(path).ok_or(Errno::NOENT)?, self.state());
         let is_unmounted = state.features.fstab && state.drives[drive].unplugged;
         Ok(path.parent().filter(|_| is_unmounted).map(Path::to_owned))
+    }
+
+    fn cache_folder(&self) -> Option<PathBuf> {
+        self.state().drives.iter().position(|drive| drive.holds_cache).map(super::world::path_of)
     }
 
     fn now(&self) -> SystemTime {
@@ -323,6 +330,12 @@ impl Directory for Opened {
         let removals = heard.iter().filter(|heard| matches!(heard, Tampering::Removed(_)));
         state.tally.add(Hit::TamperingHeard, removals.count() as u64);
         Ok(heard)
+    }
+
+    fn store_counts(&self) -> Option<crate::backend::StoreCounts> {
+        let drive = &self.world.state().drives[self.drive];
+        let counts = crate::backend::StoreCounts { puts: drive.changes, ..Default::default() };
+        drive.poses_as_bucket.then_some(counts)
     }
 
     /// Always succeeds, since only one simulated process runs at a time.

@@ -23,6 +23,7 @@ mod notices;
 mod operation;
 mod owner;
 mod plan;
+mod posing;
 mod probe;
 mod random_operation;
 mod regressions;

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::cache::Chunk;
 use super::open_shards::OpenShard;
+use super::ranged;
 use super::record::Stripe;
 use super::requests::Request;
 use super::shard::{Run, Shard};
@@ -65,16 +66,18 @@ impl Store {
         spans: &[Span],
         purpose: Purpose,
     ) -> Vec<Result<Chunk, Miss>> {
-        self.fetch_and_wake(stripe, spans, purpose, false)
+        self.fetch_and_wake(stripe, spans, purpose, false, false)
     }
 
-    /// Like `fetch`. With `wake_all`, a read that is slow wakes the other disks too.
+    /// Like `fetch`. With `wake_all`, a read that is slow wakes the other disks too. With
+    /// `may_hedge`, a bucket that is far slower than the others counts as unavailable.
     pub(super) fn fetch_and_wake(
         &self,
         stripe: &Stripe,
         spans: &[Span],
         purpose: Purpose,
         wake_all: bool,
+        may_hedge: bool,
     ) -> Vec<Result<Chunk, Miss>> {
         let layout = stripe.layout();
         let mut wanted: BTreeMap<usize, Vec<Range<usize>>> = BTreeMap::new();
@@ -92,7 +95,10 @@ impl Store {
         let started: Vec<_> = wanted.into_iter().filter_map(start).collect();
         let mut runs: BTreeMap<usize, Vec<Run>> = BTreeMap::new();
         for (node, pending, disk) in started {
-            match if wake_all { self.disks.wait_and_wake(pending) } else { pending.wait() } {
+            let Some(result) = self.disks.wait_for_read(&disk, pending, wake_all, may_hedge) else {
+                continue;
+            };
+            match result {
                 Ok((open, read)) => {
                     self.account(stripe, node, open, &read, purpose);
                     runs.insert(node, read);
@@ -183,6 +189,9 @@ pub(super) fn read_runs(
     runs: Vec<Range<usize>>,
     purpose: Purpose,
 ) -> io::Result<(Arc<OpenShard>, Vec<Run>)> {
+    if owner.is_bucket() {
+        return ranged::read_runs(owner, shards, &shard, kept, runs, purpose == Purpose::User);
+    }
     let met_shortage = Cell::new(false);
     let failed = |error: &io::Error| {
         met_shortage.set(met_shortage.get() || is_shortage(error));

@@ -25,9 +25,26 @@ impl Store {
         list(disk, String::new(), Folder::parse)
     }
 
-    pub(crate) fn list_shards(disk: &Arc<Disk>, folder: Folder) -> Pending<BTreeSet<ShardName>> {
-        list(disk, folder.name(), move |name| {
-            ShardName::parse(name).filter(|shard| Folder::of(shard.stripe) == folder)
+    /// The shards in a folder, each with its size if the listing tells that.
+    pub(crate) fn list_shards(
+        disk: &Arc<Disk>,
+        folder: Folder,
+    ) -> Pending<BTreeSet<(ShardName, Option<u64>)>> {
+        let parse = move |name: &str, size| {
+            let shard = ShardName::parse(name).filter(|shard| Folder::of(shard.stripe) == folder);
+            Some((shard?, size))
+        };
+        disk.read_shards(move |shards| {
+            Ok(match shards.sizes(&folder.name())? {
+                Some(all) => {
+                    all.iter().filter_map(|(name, size)| parse(name, Some(*size))).collect()
+                }
+                None => shards
+                    .list(&folder.name())?
+                    .iter()
+                    .filter_map(|name| parse(name, None))
+                    .collect(),
+            })
         })
     }
 

@@ -10,6 +10,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::cache::Chunk;
+use super::ranged;
 use super::record::Stripe;
 use super::seeks::join_across;
 use super::shard::{Image, Run};
@@ -49,6 +50,7 @@ impl Store {
         }
         let survivors: Vec<usize> = stripe.nodes().filter(|node| !lost.contains(*node)).collect();
         let code = Code::shared(stripe.record.geometry);
+        let survivors = self.prefer_local(&code, stripe, &nodes, &survivors);
         let plan = code.repair_plan(&nodes, &survivors, stripe.id.0 as usize)?;
         let reads = (plan.helpers().iter())
             .map(|helper| self.start_symbols(stripe, helper.node(), helper.reads()))
@@ -128,9 +130,14 @@ impl Store {
     ) -> Option<(Arc<Disk>, Pending<Vec<Run>>)> {
         let disk = self.disks.get(stripe.record.disks[node])?;
         let (shard, layout) = (self.shard(stripe, node), stripe.layout());
-        let blocks = symbols.iter().map(|&symbol| layout.blocks_of(&layout.symbol(symbol)));
-        let wanted = join_across(blocks.collect(), 0);
+        let wanted = layout.runs_of(symbols);
         let (owner, machine) = (Arc::clone(&disk), Arc::clone(&self.disks.machine));
+        if disk.is_bucket() {
+            let pending = disk.read_shards(move |shards| {
+                Ok(ranged::read_runs(&owner, shards, &shard, None, wanted, false)?.1)
+            });
+            return Some((disk, pending));
+        }
         let pending = self.read_queues.read(&disk, move |shards, cost| {
             let file = shards.open(&shard.name.key())?;
             if wanted.len() > 1 && shards.claims_to_spin()? {

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use super::blocks::{Blocks, checksum};
 use super::cache::Chunk;
 use super::fetch::coalesce;
+use super::ranged::open_whole;
 use super::record::{Stripe, StripeId};
 use super::shard::{Image, Run, Shard};
 use super::store::Store;
@@ -239,7 +240,7 @@ impl Store {
     fn inspect(&self, stripe: &Stripe, node: usize, disk: &Arc<Disk>) -> Pending<Inspected> {
         let (shard, owner) = (self.shard(stripe, node), Arc::clone(disk));
         self.read_queues.read(disk, move |shards, _| {
-            let file = shards.open(&shard.name.key())?;
+            let file = open_whole(&owner, shards, &shard)?;
             file.drop_cache()?;
             let failed = |error: &io::Error| owner.count_read_error(error);
             let first = shard.read_table(&failed, &*file, 0);

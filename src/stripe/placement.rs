@@ -21,7 +21,7 @@ const RESERVE_MIN_BYTES: u64 = 1 << 20;
 const RESERVE_MAX_BYTES: u64 = 1 << 30;
 /// The most that all the shards of a stripe hold together. It bounds the memory needed to seal,
 /// repair or heal one.
-const ENCODED_MAX_BYTES: usize = 48 << 20;
+pub(super) const ENCODED_MAX_BYTES: usize = 48 << 20;
 
 /// Who is asking for room, which decides how much of each disk's reserve may be used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -21,7 +21,7 @@ impl Store {
         };
         let holders = first.nodes().filter(|node| !first.record.missing.contains(*node));
         let mut disks = holders.filter_map(|node| self.disks.get(first.record.disks[node]));
-        let Some(disk) = disks.find(|disk| disk.is_in_service()) else {
+        let Some(disk) = disks.find(|disk| disk.is_in_service() && !disk.is_bucket()) else {
             return Positions::new();
         };
         let key_of = |stripe: &&Stripe| {

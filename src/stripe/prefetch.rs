@@ -4,7 +4,8 @@
 //! user's read fetches all else in the usual way, which is what reports damage and decodes around
 //! it. So a prefetch needs no pin either: if its shard is deleted meanwhile, it just comes back empty.
 //!
-//! Each disk does its prefetches one at a time and in order, so that its head moves steadily on.
+//! A drive does its prefetches one at a time and in order, so that its head moves steadily on. A
+//! bucket does a few at once.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
@@ -28,6 +29,8 @@ pub(crate) struct PlannedRead {
     shard: Shard,
     /// Runs of blocks, ascending.
     runs: Vec<Range<usize>>,
+    /// The stripe can be decoded without this shard.
+    may_hedge: bool,
 }
 
 impl PlannedRead {
@@ -42,12 +45,15 @@ impl PlannedRead {
 #[derive(Default)]
 pub(crate) struct SharedFiles(HashMap<ShardName, Arc<OnceLock<Arc<OpenShard>>>>);
 
+type Started = (Arc<Disk>, Pending<Vec<Run>>);
+
 /// A read of one shard that is queued, running or done. Dropping it cancels one that is queued.
 pub(crate) struct Prefetch {
     shard: Shard,
     runs: Vec<Range<usize>>,
     /// Taken by the first who waits for it.
-    pending: Mutex<Option<Pending<Vec<Run>>>>,
+    pending: Mutex<Option<Started>>,
+    may_hedge: bool,
     read: OnceLock<Vec<Run>>,
     /// The job runs only while this lives.
     _wanted: Arc<()>,
@@ -76,7 +82,8 @@ impl Prefetch {
 
     fn wait(&self, disks: &Disks) -> Vec<Run> {
         let pending = self.pending.lock().take();
-        pending.map_or(Ok(Vec::new()), |read| disks.wait_and_wake(read)).unwrap_or_else(|error| {
+        let wait = |(disk, read): Started| disks.wait_for_read(&disk, read, true, self.may_hedge);
+        pending.and_then(wait).unwrap_or(Ok(Vec::new())).unwrap_or_else(|error| {
             log::debug!("cannot read ahead in stripe {}: {error}", self.shard.name.stripe);
             Vec::new()
         })
@@ -102,7 +109,8 @@ impl Store {
         ranges: &[Range<usize>],
     ) -> Vec<PlannedRead> {
         let (code, layout) = (Code::shared(stripe.record.geometry), stripe.layout());
-        let lost_nodes = self.absent_nodes(stripe).union(stripe.record.missing);
+        let lost_nodes = self.unread_nodes(stripe);
+        let may_hedge = lost_nodes.count() < stripe.record.geometry.parity();
         let slots_of = |node| (0..layout.symbols).map(move |symbol| Slot { node, symbol });
         let lost: BTreeSet<Slot> = lost_nodes.iter().flat_map(slots_of).collect();
         let uncached = |slot: Slot, part: &Range<usize>| {
@@ -129,29 +137,42 @@ impl Store {
         }
         let plan = |(node, blocks): (usize, Vec<Range<usize>>)| {
             let disk = self.disks.get(stripe.record.disks[node]).filter(|_| !blocks.is_empty())?;
-            Some(PlannedRead { disk, shard: self.shard(stripe, node), runs: coalesce(blocks) })
+            Some(PlannedRead {
+                disk,
+                shard: self.shard(stripe, node),
+                runs: coalesce(blocks),
+                may_hedge,
+            })
         };
         wanted.into_iter().filter_map(plan).collect()
     }
 
     /// Queues a read on its disk, and does not wait for it.
     pub(crate) fn prefetch(&self, plan: PlannedRead, files: &mut SharedFiles) -> Prefetch {
-        let PlannedRead { disk, shard, runs } = plan;
+        let PlannedRead { disk, shard, runs, may_hedge } = plan;
         let kept = || self.open_shards.get(shard.name, &disk).map(OnceLock::from);
         let file = files.0.entry(shard.name).or_insert_with(|| kept().unwrap_or_default().into());
         let (file, owner, blocks) = (Arc::clone(file), Arc::clone(&disk), runs.clone());
         let (wanted, own) = (Arc::new(()), shard.clone());
         let still_wanted = Arc::downgrade(&wanted);
+        // A bucket's shard stays open, since that holds no space and its table costs a request.
+        let keeper = disk.is_bucket().then(|| Arc::downgrade(&self.open_shards));
         let pending = disk.read_in_turn(move |_, shards| {
-            if still_wanted.strong_count() == 0 {
+            let is_avoided = may_hedge && owner.link().is_some_and(|link| link.is_avoided());
+            if still_wanted.strong_count() == 0 || is_avoided {
                 return Ok(Vec::new());
             }
+            let (keeper, name) = (keeper.and_then(|keeper| keeper.upgrade()), own.name);
             let kept = file.get().filter(|open| Arc::ptr_eq(&open.disk, &owner)).cloned();
+            let kept = kept.or_else(|| keeper.as_ref()?.get(name, &owner));
             let (open, read) = read_runs(&owner, shards, own, kept, blocks, Purpose::User)?;
+            if read.iter().all(|run| run.bad.is_empty() && !run.table_is_bad) {
+                keeper.inspect(|keeper| keeper.keep(name, Arc::clone(&open)));
+            }
             file.get_or_init(|| open);
             Ok(read)
         });
-        let pending = Mutex::new(Some(pending));
-        Prefetch { shard, runs, pending, read: OnceLock::new(), _wanted: wanted }
+        let pending = Mutex::new(Some((disk, pending)));
+        Prefetch { shard, runs, pending, may_hedge, read: OnceLock::new(), _wanted: wanted }
     }
 }

@@ -21,6 +21,8 @@ pub(crate) struct ReadHints {
     pub(crate) prefetches: Vec<Arc<Prefetch>>,
     /// Whether more reads will probably follow, from other disks, which should then be awake.
     pub(crate) wake_all: bool,
+    /// Whether to decode rather than wait for a slow bucket. A read's last resort waits.
+    pub(crate) may_hedge: bool,
 }
 
 impl Store {
@@ -33,7 +35,7 @@ impl Store {
     ) -> Result<Vec<Chunk>> {
         let code = Code::shared(stripe.record.geometry);
         let pieces = stripe.data_pieces(&code, bytes);
-        let lost = self.absent_nodes(stripe).union(stripe.record.missing);
+        let lost = self.unread_nodes(stripe);
         let shortages = self.disks.shortages().mark();
         let read = self.gather(stripe, &pieces, lost, hints);
         let complete = |((slot, part), read): ((Slot, Range<usize>), Result<Chunk, Miss>)| {
@@ -84,7 +86,9 @@ impl Store {
             }
         };
         let begun: Vec<_> = pieces.iter().map(from_cache).collect();
-        let fetched = self.fetch_and_wake(stripe, &wanted, Purpose::User, hints.wake_all);
+        let may_hedge = hints.may_hedge && lost.count() < stripe.record.geometry.parity();
+        let fetched =
+            self.fetch_and_wake(stripe, &wanted, Purpose::User, hints.wake_all, may_hedge);
         let finish = |begun: Result<(Vec<Chunk>, Option<usize>), Miss>| {
             let (mut chunks, rest) = begun?;
             chunks.extend(rest.map(|rest| fetched[rest].clone()).transpose()?);

@@ -157,6 +157,11 @@ impl Stripe {
         0..self.record.geometry.n()
     }
 
+    /// The size of each shard, with its tables.
+    pub(crate) fn file_bytes(&self) -> u64 {
+        self.layout().file_bytes()
+    }
+
     pub(super) fn layout(&self) -> ShardLayout {
         ShardLayout::new(
             self.record.geometry,

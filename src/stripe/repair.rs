@@ -33,7 +33,8 @@ impl Store {
         let mut survivors: Vec<usize> =
             stripe.nodes().filter(|node| !lost.contains(*node) && !failed.contains(node)).collect();
         let (plan, symbols) = loop {
-            let plan = code.repair_plan(&failed, &survivors, stripe.id.0 as usize)?;
+            let preferred = self.prefer_local(&code, stripe, &failed, &survivors);
+            let plan = code.repair_plan(&failed, &preferred, stripe.id.0 as usize)?;
             match self.read_helpers(stripe, plan.helpers()) {
                 Ok(symbols) => break (plan, symbols),
                 Err(unfit) => survivors.retain(|node| !unfit.contains(*node)),

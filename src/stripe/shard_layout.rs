@@ -86,6 +86,13 @@ impl ShardLayout {
         block(bytes.start)..block(bytes.end - 1) + 1
     }
 
+    /// The runs of blocks that hold some ascending symbols. Adjacent symbols share a run.
+    pub(super) fn runs_of(self, symbols: &[usize]) -> Vec<Range<usize>> {
+        let blocks = self.blocks_per_symbol();
+        let run = |row: &[usize]| row[0] * blocks..(row[0] + row.len()) * blocks;
+        symbols.chunk_by(|last, next| last + 1 == *next).map(run).collect()
+    }
+
     /// The payload bytes of a range of blocks.
     pub(super) fn bytes_of(self, blocks: &Range<usize>) -> Range<usize> {
         let per_symbol = self.blocks_per_symbol();

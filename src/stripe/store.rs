@@ -18,7 +18,7 @@ use crate::lock::Mutex;
 pub(crate) struct Store {
     pub(super) disks: Arc<Disks>,
     pub(super) cache: Cache,
-    pub(super) open_shards: OpenShards,
+    pub(super) open_shards: Arc<OpenShards>,
     /// The most user data a new stripe may hold.
     pub(super) stripe_bytes: usize,
     pub(crate) framing: Mutex<Framing>,
@@ -40,7 +40,7 @@ impl Store {
             requests: Requests::new(Arc::clone(&disks)),
             disks,
             cache: Cache::new(usize::try_from(cache_bytes).unwrap_or(usize::MAX)),
-            open_shards: OpenShards::new(open_shards),
+            open_shards: Arc::new(OpenShards::new(open_shards)),
             stripe_bytes,
             framing: Mutex::default(),
             index_headroom: AtomicU64::new(0),

@@ -1,6 +1,7 @@
 //! Makes the shards of a stripe durable.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use super::cache::Chunk;
 use super::frames::FrameTable;
@@ -110,8 +111,14 @@ impl Store {
         let start = |target: &Target, image: Image| {
             let name = stripe.shard_name(target.node);
             self.open_shards.close(name);
+            let owner = Arc::clone(&target.disk);
             target.disk.write_shards(move |shards| {
-                shards.put(&name.key(), &image.parts.iter().map(|part| &**part).collect::<Vec<_>>())
+                let parts: Vec<&[u8]> = image.parts.iter().map(|part| &**part).collect();
+                let put = || shards.put(&name.key(), &parts);
+                match owner.link() {
+                    Some(link) => link.upload(parts.iter().map(|part| part.len()).sum(), put),
+                    None => put(),
+                }
             })
         };
         let started: Vec<_> =

@@ -20,6 +20,9 @@ const REST_AFTER: Duration = Duration::from_secs(3);
 /// in memory and the unsealed data are less than this together, it waits until the writer seems to
 /// have finished, so that a slow trickle does not pay for a rest after each drop.
 const LITTLE_BYTES: usize = 1 << 20;
+/// How long that wait is in a pool with buckets, where each request of a rest is paid for. It ends
+/// before a drive beside them would go to sleep.
+const PATIENCE_WITH_BUCKETS: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Commit {
@@ -167,8 +170,10 @@ impl Volume {
             return false;
         }
         let in_memory = self.meta.backlog().overlay_bytes + self.appender.staging.backlog().0;
+        let patience =
+            if self.disks.has_bucket() { PATIENCE_WITH_BUCKETS } else { pauses.patience() };
         let log = self.meta.log();
-        quiet >= pauses.patience()
+        quiet >= patience
             || in_memory + log.journal_bytes() >= LITTLE_BYTES
             || log.is_index_untidy()
             || log.has_root_of_earlier_epoch()

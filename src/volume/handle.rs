@@ -62,6 +62,8 @@ impl Volume {
         *store.framing.lock() =
             Framing { compression: settings.compression, shift: limits.frame_shift };
         let gauge = Arc::new(SpaceGauge::new(Arc::clone(&disks), Arc::clone(&store), limits));
+        // It takes several stripes in flight to keep the links of all buckets busy.
+        let read_ahead_bytes = cache_bytes.saturating_mul(if disks.has_bucket() { 2 } else { 1 });
         let meta = Arc::new(meta);
         Self {
             appender: Appender::new(
@@ -77,7 +79,7 @@ impl Volume {
             settings,
             access_times: Mutex::default(),
             unsaved_accesses: UnsavedAccesses::default(),
-            streams: Mutex::new(Streams::new(limits.stripe_bytes, cache_bytes)),
+            streams: Mutex::new(Streams::new(limits.stripe_bytes, read_ahead_bytes)),
             reclaimer: Reclaimer::default(),
             pins: ReaderPins::default(),
             holds: Holds::default(),

@@ -1,8 +1,8 @@
-//! The records of the pool's history, and of a scrub that its owner has stopped.
+//! The records of the pool's history, and of how scrubs were stopped or have treated buckets.
 
 use super::handle::Volume;
 use crate::error::Result;
-use crate::meta::{HistoryEntry, ScrubStop};
+use crate::meta::{HistoryEntry, ScrubListing, ScrubStop, Upkeep};
 
 /// How many entries are kept. Each new one then takes the place of the oldest.
 const ENTRIES_MAX: u64 = 2000;
@@ -21,6 +21,26 @@ impl Volume {
             transaction.put(&number, entry);
             let expired = number.checked_sub(ENTRIES_MAX);
             expired.map_or(Ok(()), |old| transaction.delete_if_there::<HistoryEntry>(&old))
+        })
+    }
+
+    pub(crate) fn scrub_listing(&self) -> Result<ScrubListing> {
+        self.meta.read(|view| Ok(view.get(&())?.unwrap_or_default()))
+    }
+
+    /// Changes both records of a scrub in one transaction.
+    pub(crate) fn update_scrub(
+        &self,
+        change: impl FnOnce(&mut Upkeep, &mut ScrubListing),
+    ) -> Result<()> {
+        self.maintain(|transaction| {
+            let old: ScrubListing = transaction.view().get(&())?.unwrap_or_default();
+            let mut listing = old;
+            transaction.modify(&(), |upkeep: &mut Upkeep| change(upkeep, &mut listing))?;
+            if listing != old {
+                transaction.put(&(), &listing);
+            }
+            Ok(())
         })
     }
 

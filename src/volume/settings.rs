@@ -60,6 +60,8 @@ pub(crate) struct Settings {
     pub(crate) disk_timeout: Duration,
     /// Time from one scheduled scrub to the next; `None` for no schedule.
     pub(crate) scrub_every: Option<Duration>,
+    /// Whether a scheduled scrub downloads what buckets hold, and does not only list it.
+    pub(crate) scrub_download: bool,
     /// Bytes a second that background work may read; `None` for no limit.
     pub(crate) rate_limit: Option<u64>,
     /// How long to wait for another process to release the pool.
@@ -102,6 +104,7 @@ impl Default for Settings {
             spare_after: Duration::from_secs(30 * 60),
             disk_timeout: Duration::from_secs(30),
             scrub_every: Some(Duration::from_secs(30 * 24 * 60 * 60)),
+            scrub_download: false,
             rate_limit: None,
             lock_wait: Duration::ZERO,
             snapshot_directory: ".snapshots".into(),

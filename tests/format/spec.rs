@@ -21,7 +21,7 @@ const LABELS: [&str; 2] = [
 ];
 const ROOT: &str = "vv (vv) b [bv] v bbb";
 /// For each table, its key (`n` number, `s` name, `k` the key of a record) and its record.
-const TABLES: [(&str, &str); 18] = [
+const TABLES: [(&str, &str); 19] = [
     ("", "vvvvv"),
     ("n", "vvvv vv v vv vv vv vvv b"),
     ("ns", "vv"),
@@ -40,6 +40,7 @@ const TABLES: [(&str, &str); 18] = [
     ("nn", "v"),
     ("", "v"),
     ("n", "vv [b] [b]"),
+    ("", "b vv"),
 ];
 /// The record of table 18 whose key has no number.
 const SCRUB_STOP: &str = "b (vv)";

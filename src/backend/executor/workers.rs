@@ -3,6 +3,9 @@
 //! A job that was reported as failed either never starts, or is still running and overdue. While
 //! one is overdue the executor accepts no other job, so a late write cannot land on top of a newer
 //! one. Only time in which this process runs counts towards being overdue.
+//!
+//! A transfer over a slow link may rightly take far longer than the timeout. So on a bucket the
+//! timeout counts from when its store last moved any bytes.
 
 use std::collections::VecDeque;
 use std::io;
@@ -14,6 +17,12 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::clock::{Deadline, TICK, Ticker};
 
 const WORKERS_MAX: usize = 8;
+/// A bucket's workers spend their time waiting for the network.
+const BUCKET_WORKERS_MAX: usize = 32;
+/// How many jobs of `start_in_turn` a bucket runs at once, so that its link never stands idle.
+const BUCKET_TURNS: usize = 4;
+/// A job on a bucket gets at most this many timeouts, since the bytes that move may not be its own.
+const TIMEOUTS_MAX: u32 = 40;
 /// Only a job that runs longer than this gets a `Ticker`, so nearly all jobs need no extra thread.
 const SLOW: Duration = Duration::from_millis(250);
 
@@ -21,9 +30,16 @@ const SLOW: Duration = Duration::from_millis(250);
 /// it is overdue.
 type Job = Box<dyn FnOnce(Deadline) + Send>;
 
+/// Tells how many bytes a store has sent and received, without I/O.
+type BytesMoved = Arc<dyn Fn() -> Option<u64> + Send + Sync>;
+
 /// A job that a worker has begun.
 struct Running {
     deadline: Deadline,
+    /// How far `deadline` may be put off.
+    latest: Deadline,
+    /// It was seen to be past its deadline, which is then put off no more.
+    is_overdue: bool,
     /// Keeps the clock going once the job is seen to be slow, since nobody may be waiting for it.
     ticker: Option<Ticker>,
 }
@@ -33,11 +49,30 @@ struct Queue {
     jobs: VecDeque<Job>,
     /// For each worker, its present job.
     running: Vec<Option<Running>>,
-    /// While a job of `start_in_turn` is in `jobs` or running: the others that wait behind it.
-    turns: Option<VecDeque<Job>>,
+    /// How many jobs of `start_in_turn` are in `jobs` or running, and those that wait behind them.
+    turns_taken: usize,
+    turns: VecDeque<Job>,
+    /// Present for a bucket, with its last answer.
+    bytes_moved: Option<(BytesMoved, Option<u64>)>,
     /// How many values of `discard` are yet to be dropped.
     discards: usize,
     closed: bool,
+}
+
+impl Queue {
+    /// Gives the running jobs the whole timeout again if the store has moved bytes, unless one of
+    /// them is overdue already.
+    fn note_bytes_moved(&mut self, moved: Option<u64>, timeout: Duration) {
+        let Some((_, last)) = &mut self.bytes_moved else { return };
+        let has_moved = std::mem::replace(last, moved) != moved;
+        let is_patient = has_moved && self.running.iter().flatten().all(|job| !job.is_overdue);
+        for job in self.running.iter_mut().flatten() {
+            if is_patient {
+                (job.deadline, job.ticker) = (Deadline::after(timeout).min(job.latest), None);
+            }
+            job.is_overdue = job.deadline.left().is_none();
+        }
+    }
 }
 
 struct Shared {
@@ -51,11 +86,20 @@ impl Shared {
     /// Whether a running job is overdue. Also starts a ticker for the oldest job once it is slow.
     fn is_stuck(&self) -> bool {
         let mut queue = self.queue.lock();
+        if let Some(ask) = queue.bytes_moved.as_ref().map(|(ask, _)| Arc::clone(ask)) {
+            let moved = MutexGuard::unlocked(&mut queue, || ask());
+            queue.note_bytes_moved(moved, self.timeout);
+            if queue.running.iter().flatten().any(|job| job.is_overdue) {
+                return true;
+            }
+        }
+        let is_bucket = queue.bytes_moved.is_some();
         let Some(oldest) = queue.running.iter_mut().flatten().min_by_key(|job| job.deadline) else {
             return false;
         };
         let Some(left) = oldest.deadline.left() else {
-            return true;
+            // On a bucket only the mark counts, which the next call sets.
+            return !is_bucket;
         };
         if self.timeout.saturating_sub(left) > SLOW {
             oldest.ticker.get_or_insert_with(|| Ticker::until(oldest.deadline));
@@ -75,7 +119,12 @@ impl Shared {
                 }
             };
             let deadline = Deadline::after(self.timeout);
-            queue.running[worker] = Some(Running { deadline, ticker: None });
+            let latest = match queue.bytes_moved {
+                Some(_) => Deadline::after(self.timeout.saturating_mul(TIMEOUTS_MAX)),
+                None => deadline,
+            };
+            queue.running[worker] =
+                Some(Running { deadline, latest, is_overdue: false, ticker: None });
             drop(queue);
             job(deadline);
         }
@@ -102,6 +151,18 @@ impl Executor {
         }
     }
 
+    /// Makes this the executor of a bucket. `bytes_moved` tells how many bytes its store has sent
+    /// and received, and must do no I/O.
+    pub(crate) fn serve_bucket(
+        &self,
+        bytes_moved: impl Fn() -> Option<u64> + Send + Sync + 'static,
+    ) {
+        if let Some(shared) = &self.shared {
+            let so_far = bytes_moved();
+            shared.queue.lock().bytes_moved = Some((Arc::new(bytes_moved), so_far));
+        }
+    }
+
     pub(crate) fn is_stuck(&self) -> bool {
         self.shared.as_ref().is_some_and(|shared| shared.is_stuck())
     }
@@ -114,7 +175,8 @@ impl Executor {
     }
 
     /// Like `start`, but such jobs run one at a time and in order. Long reads that ran side by side
-    /// would make a drive seek between them, and leave no worker for other jobs.
+    /// would make a drive seek between them, and leave no worker for other jobs. A bucket runs a
+    /// few at a time.
     pub(crate) fn start_in_turn<T: Send + 'static>(
         &self,
         job: impl FnOnce() -> io::Result<T> + Send + 'static,
@@ -124,7 +186,7 @@ impl Executor {
 
     /// Whether a job of `start_in_turn` is queued or running.
     pub(crate) fn is_taking_turns(&self) -> bool {
-        self.shared.as_ref().is_some_and(|shared| shared.queue.lock().turns.is_some())
+        self.shared.as_ref().is_some_and(|shared| shared.queue.lock().turns_taken > 0)
     }
 
     fn start_with<T: Send + 'static>(
@@ -201,11 +263,11 @@ fn enqueue(shared: &Arc<Shared>, job: Job) -> io::Result<()> {
 
 fn enqueue_in_turn(shared: &Arc<Shared>, job: Job) -> io::Result<()> {
     let mut queue = shared.queue.lock();
-    if let Some(turns) = &mut queue.turns {
-        turns.push_back(job);
+    if queue.turns_taken >= if queue.bytes_moved.is_some() { BUCKET_TURNS } else { 1 } {
+        queue.turns.push_back(job);
     } else {
         provide_worker(shared, &mut queue)?;
-        queue.turns = Some(VecDeque::new());
+        queue.turns_taken += 1;
         push(shared, queue, passing_the_turn(Arc::clone(shared), job));
     }
     Ok(())
@@ -216,9 +278,9 @@ fn passing_the_turn(shared: Arc<Shared>, job: Job) -> Job {
     Box::new(move |deadline| {
         job(deadline);
         let mut queue = shared.queue.lock();
-        match queue.turns.as_mut().and_then(VecDeque::pop_front) {
+        match queue.turns.pop_front() {
             Some(next) => queue.jobs.push_back(passing_the_turn(Arc::clone(&shared), next)),
-            None => queue.turns = None,
+            None => queue.turns_taken -= 1,
         }
     })
 }
@@ -233,7 +295,8 @@ fn push(shared: &Shared, mut queue: MutexGuard<'_, Queue>, job: Job) {
 fn provide_worker(shared: &Arc<Shared>, queue: &mut Queue) -> io::Result<()> {
     let workers = queue.running.len();
     let idle = queue.running.iter().filter(|job| job.is_none()).count();
-    if idle <= queue.jobs.len() && workers < WORKERS_MAX {
+    let most = if queue.bytes_moved.is_some() { BUCKET_WORKERS_MAX } else { WORKERS_MAX };
+    if idle <= queue.jobs.len() && workers < most {
         let theirs = Arc::clone(shared);
         match std::thread::Builder::new()
             .name("detfs-disk".into())
@@ -322,10 +385,11 @@ impl<T> Pending<T> {
         }
         let over = match (&*stage, &self.executor) {
             (Stage::Queued, Some(executor)) => executor.is_stuck(),
-            // `is_stuck` comes first because it also starts a ticker for a slow job, which keeps
-            // the clock going should the caller stop waiting.
+            // `is_stuck` is always called because it also starts a ticker for a slow job, which
+            // keeps the clock going should the caller stop waiting.
             (Stage::Running(deadline), Some(executor)) => {
-                executor.is_stuck() && deadline.left().is_none()
+                let has_passed = deadline.left().is_none();
+                executor.is_stuck() && has_passed
             }
             _ => true,
         };
@@ -377,6 +441,39 @@ mod tests {
         assert!(first.wait().unwrap());
         later.into_iter().for_each(|job| job.wait().unwrap());
         assert_eq!(*order.lock(), Vec::from_iter(0..20));
+    }
+
+    #[test]
+    fn a_bucket_runs_a_few_jobs_in_turn_at_once() {
+        let executor = Executor::new(true, Duration::from_secs(60));
+        executor.serve_bucket(|| Some(0));
+        let together = Arc::new(std::sync::Barrier::new(BUCKET_TURNS));
+        let start = |_| {
+            let together = Arc::clone(&together);
+            executor.start_in_turn(move || Ok(together.wait().is_leader()))
+        };
+        let jobs: Vec<_> = (0..2 * BUCKET_TURNS).map(start).collect();
+        assert_eq!(jobs.into_iter().map(|job| u8::from(job.wait().unwrap())).sum::<u8>(), 2);
+    }
+
+    #[test]
+    fn a_job_on_a_bucket_times_out_only_once_no_bytes_move_and_then_stays_overdue() {
+        use std::sync::atomic::Ordering::SeqCst;
+        use std::sync::atomic::{AtomicBool, AtomicU64};
+        let timeout = 4 * TICK;
+        let (executor, flows) = (Executor::new(true, timeout), Arc::new(AtomicBool::new(true)));
+        let (theirs, bytes) = (Arc::clone(&flows), AtomicU64::new(0));
+        executor.serve_bucket(move || Some(bytes.fetch_add(theirs.load(SeqCst).into(), SeqCst)));
+        let (_release, hang) = std::sync::mpsc::channel::<()>();
+        let (mut job, later) =
+            (executor.start(move || Ok(hang.recv().is_ok())), Deadline::after(3 * timeout));
+        while later.left().is_some() {
+            job = job.wait_for(TICK).expect_err("it timed out while bytes moved");
+        }
+        flows.store(false, SeqCst);
+        assert_eq!(job.wait().unwrap_err().kind(), io::ErrorKind::TimedOut);
+        flows.store(true, SeqCst);
+        assert!((0..3).all(|_| executor.is_stuck()));
     }
 
     #[test]

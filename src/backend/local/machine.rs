@@ -98,6 +98,21 @@ impl Machine for Local {
         paths::follow_links(path)
     }
 
+    fn cache_folder(&self) -> Option<PathBuf> {
+        let variable =
+            |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+        let usual = || {
+            let caches = if rustix::process::geteuid().is_root() {
+                PathBuf::from("/var/cache")
+            } else {
+                variable("XDG_CACHE_HOME").or_else(|| Some(variable("HOME")?.join(".cache")))?
+            };
+            Some(caches.join("detfs"))
+        };
+        let in_state = || Some(variable("DETFS_STATE_DIR")?.join("cache"));
+        variable("DETFS_CACHE_DIR").or_else(in_state).or_else(usual)
+    }
+
     fn now(&self) -> SystemTime {
         SystemTime::now()
     }

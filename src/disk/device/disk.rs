@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use super::ballast::Ballast;
 use super::doubts::{Doubts, Sign};
 use super::errors::Errors;
+use super::link::Link;
 use super::shortages::Shortages;
 use super::state::{Cause, ServiceState};
 use crate::backend::{
@@ -37,6 +38,8 @@ pub(in crate::disk) struct Location {
     /// The name of the folder that holds its shards.
     pub(in crate::disk) shards_folder: String,
     pub(in crate::disk) executor: Arc<Executor>,
+    /// Present exactly for a bucket.
+    pub(in crate::disk) link: Option<Link>,
 }
 
 pub(crate) struct Disk {
@@ -78,7 +81,12 @@ impl Disk {
 
     /// Whether it is in an object store, where each request is slow and may be paid for.
     pub(crate) fn is_bucket(&self) -> bool {
-        self.at.directory.store_counts().is_some()
+        self.at.link.is_some()
+    }
+
+    /// How fast it answers, if it is a bucket.
+    pub(crate) fn link(&self) -> Option<&Link> {
+        self.at.link.as_ref()
     }
 
     pub(in crate::disk) fn state(&self) -> ServiceState {
@@ -153,7 +161,7 @@ impl Disk {
         self.at.executor.start(move || disk.counting_failure(job(&*disk.at.directory)))
     }
 
-    /// Like `read`, for jobs that nobody waits for yet. They run one at a time and in order.
+    /// Like `read`, for jobs that nobody waits for yet. They run in order, and on a drive one at a time.
     pub(crate) fn read_in_turn<T: Send + 'static>(
         self: &Arc<Self>,
         job: impl FnOnce(&dyn Directory, &dyn Shards) -> io::Result<T> + Send + 'static,

@@ -37,6 +37,12 @@ impl Sign {
         matches!(self, Self::Removed(_) | Self::ShardsGone | Self::Overwritten)
     }
 
+    /// Whether shards of the right name and size may hold wrong bytes even in a bucket, where each
+    /// is stored whole or not at all.
+    fn questions_content(&self) -> bool {
+        matches!(self, Self::Damaged("a shard") | Self::ManySuspects | Self::Recorded)
+    }
+
     /// Whether this sign restarts a check that is under way. Damage does not, or the check of a
     /// disk with bad blocks all over would never end.
     fn restarts(&self) -> bool {
@@ -70,6 +76,8 @@ pub(crate) struct Doubt {
     pub(crate) checked_to: CheckedTo,
     /// The uptime at which files were last found to have gone.
     pub(crate) changed_at: Option<Duration>,
+    /// Some sign since the doubt began means that a listing will not do to check a bucket.
+    pub(crate) needs_download: bool,
 }
 
 #[derive(Default)]
@@ -102,10 +110,15 @@ impl Doubts {
         let changed_at = sign.may_go_on().then(|| self.machine.uptime());
         let mut state = self.state.lock();
         let is_new = !state.doubts.contains_key(&disk);
+        let needs_download = sign.questions_content()
+            || state.doubts.get(&disk).is_some_and(|doubt| doubt.needs_download);
+        state.doubts.entry(disk).and_modify(|doubt| doubt.needs_download = needs_download);
         if is_new || sign.restarts() {
             state.last_round.0 += 1;
             let round = state.last_round;
-            state.doubts.insert(disk, Doubt { sign, round, checked_to, changed_at });
+            state
+                .doubts
+                .insert(disk, Doubt { sign, round, checked_to, changed_at, needs_download });
         }
         is_new
     }

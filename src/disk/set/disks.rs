@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use super::buckets::EarlierCounts;
 use super::hard_links::unshare;
 use super::options::OpenOptions;
 use super::slot::DiskSlot;
@@ -26,6 +27,7 @@ pub(in crate::disk) struct State {
     /// For members that are not present: the path they are expected at, and what is there.
     pub(in crate::disk) away: BTreeMap<DiskId, (PathBuf, Absence)>,
     pub(in crate::disk) errors: BTreeMap<DiskId, Arc<Mutex<Errors>>>,
+    pub(in crate::disk) earlier_counts: BTreeMap<DiskId, EarlierCounts>,
     /// The disks whose labels have the current epoch. Empty if a new one must be begun.
     pub(in crate::disk) in_epoch: Vec<Weak<Disk>>,
     /// The options that the pool is being opened with. `None` after `finish_opening`.
@@ -65,6 +67,7 @@ impl Disks {
             present: BTreeMap::new(),
             away: BTreeMap::new(),
             errors: BTreeMap::new(),
+            earlier_counts: BTreeMap::new(),
             in_epoch: Vec::new(),
             opening: Some(options),
         };
@@ -104,7 +107,9 @@ impl Disks {
             self.doubts().forget(id);
         }
         let shards_folder = names::shards(self.pool, id);
+        state.keep_counts(id, Some(&*directory));
         let at = Location {
+            link: self.link_to(slot, &directory),
             path: slot.path.clone(),
             site: found.site,
             shards: self.machine.open_shards(Arc::clone(&directory), shards_folder.clone()),
@@ -225,6 +230,7 @@ impl Disks {
                 absence,
                 space,
                 errors,
+                store_counts: state.store_counts(member.id),
             }
         };
         state.roster.members.iter().map(status).collect()
@@ -286,7 +292,10 @@ impl Disks {
     /// Forgets a present disk, and starts to unlock it.
     pub(in crate::disk) fn detach(&self, disk: &Arc<Disk>) -> Pending<()> {
         disk.set_state(ServiceState::Idle);
-        self.state.write().present.remove(&disk.id);
+        let mut state = self.state.write();
+        state.keep_counts(disk.id, None);
+        state.present.remove(&disk.id);
+        drop(state);
         self.note_change();
         disk.write(|directory| directory.unlock())
     }

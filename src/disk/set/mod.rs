@@ -1,5 +1,6 @@
 //! All the disks of an open pool: the members, their paths, the quorum, and epochs.
 
+mod buckets;
 mod disks;
 mod epoch;
 mod features;

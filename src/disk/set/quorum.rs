@@ -4,6 +4,7 @@
 use std::sync::Arc;
 
 use super::disks::{Disks, State};
+use super::status::Absence;
 use crate::backend::printable;
 use crate::disk::device::{Cause, Disk};
 use crate::disk::format::{DiskId, Member, MemberState, Roster};
@@ -97,6 +98,7 @@ impl Disks {
             return Ok(());
         }
         let name = |member: &Member| match state.away.get(&member.id) {
+            Some((path, Absence::Refused(why))) => format!("{} ({why})", printable(path)),
             Some((path, _)) if path != member.path() => {
                 format!("{} (last seen at {})", printable(path), printable(member.path()))
             }

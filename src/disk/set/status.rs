@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use crate::backend::Space;
+use crate::backend::{Space, StoreCounts};
 use crate::disk::device::{Disk, Errors};
 use crate::disk::format::{DiskId, MemberState};
 
@@ -19,6 +19,8 @@ pub(crate) enum Absence {
     Misplaced(String),
     /// Its filesystem is gone or cannot be reached.
     Unplugged(String),
+    /// Its store cannot be used until the owner does what this text says.
+    Refused(String),
     /// A write failed: to the disk, which is still read, or in making its directory again.
     Faulted(String),
     Hung,
@@ -63,4 +65,6 @@ pub(crate) struct MemberStatus {
     pub(crate) space: Space,
     /// Its errors since the disk was last blank.
     pub(crate) errors: Errors,
+    /// For a bucket, the requests made of it since the pool was opened.
+    pub(crate) store_counts: Option<StoreCounts>,
 }

@@ -34,8 +34,9 @@ impl Disks {
         }
         *woken_at = Some(now);
         drop(woken_at);
-        // A disk that is reading ahead is awake, or being woken by that.
-        for disk in self.present().iter().filter(|disk| !disk.at.executor.is_taking_turns()) {
+        // A disk that is reading ahead is awake, or being woken by that. A bucket never sleeps.
+        let drives = self.present().into_iter().filter(|disk| !disk.is_bucket());
+        for disk in drives.filter(|disk| !disk.at.executor.is_taking_turns()) {
             // The disk counts and logs a failure. A label that is gone is the monitor's to notice.
             drop(disk.read_in_turn(|directory, _| {
                 directory.open_bulk(names::LABELS[0])?.read_at(&mut Buffer::zeroed(PAGE_BYTES), 0)

@@ -1,9 +1,10 @@
 //! Checks all of a disk that is in doubt: which shards it has, its metadata, and every byte of
-//! every shard. Only that disk is read, unless something on it needs healing.
+//! every shard. Only that disk is read, unless something on it needs healing. A bucket's shards are
+//! only listed, unless there is a sign that it gives back wrong bytes.
 
 use std::sync::Arc;
 
-use crate::disk::{CheckedTo, Disk, Doubt, Round};
+use crate::disk::{CheckedTo, Disk, Doubt};
 use crate::error::{Error, Result};
 use crate::maintenance::census::Census;
 use crate::maintenance::pipeline::started_ahead;
@@ -79,8 +80,7 @@ impl DiskCheck {
         let volume = context.volume;
         // A disk that has left service, or shown a new sign of tampering, drops out of this check
         // and gets a new one.
-        self.disks
-            .retain(|(disk, doubt)| disk.is_in_service() && is_current(volume, disk, doubt.round));
+        self.disks.retain(|(disk, doubt)| disk.is_in_service() && is_current(volume, disk, doubt));
         if self.disks.is_empty() {
             return Ok(None);
         }
@@ -127,7 +127,9 @@ impl DiskCheck {
         }
         self.bytes_checked += tally.bytes_checked;
         self.next = last.id.next();
-        for (disk, doubt) in self.disks.iter().filter(|(disk, _)| disk.is_in_service()) {
+        let was_read =
+            |(disk, doubt): &&(Arc<Disk>, Doubt)| disk.is_in_service() && is_read(disk, doubt);
+        for (disk, doubt) in self.disks.iter().filter(was_read) {
             volume.disks().doubts().advance(disk.id, doubt.round, CheckedTo(self.next.0));
         }
         Ok(Some(tally))
@@ -136,7 +138,8 @@ impl DiskCheck {
     fn unchecked_shards(&self, stripe: &Stripe) -> Vec<Target> {
         let unchecked = |(disk, doubt): &(Arc<Disk>, Doubt)| {
             let node = stripe.record.disks.iter().position(|id| *id == disk.id)?;
-            (!stripe.record.missing.contains(node) && stripe.id.0 >= doubt.checked_to.0)
+            let is_due = is_read(disk, doubt) && stripe.id.0 >= doubt.checked_to.0;
+            (is_due && !stripe.record.missing.contains(node))
                 .then(|| Target { node, disk: Arc::clone(disk) })
         };
         self.disks.iter().filter_map(unchecked).collect()
@@ -147,7 +150,10 @@ impl DiskCheck {
         volume.commit(Commit::Periodic)?;
         volume.reconfigure(|disks| {
             for (disk, doubt) in &self.disks {
-                if disk.is_in_service() && disks.doubts().clear(disk.id, doubt.round) {
+                if disk.is_in_service()
+                    && is_current(volume, disk, doubt)
+                    && disks.doubts().clear(disk.id, doubt.round)
+                {
                     log::info!("all of {} has been checked", disk.name());
                 }
             }
@@ -157,7 +163,13 @@ impl DiskCheck {
 }
 
 /// Whether the disk's doubt is still the one that the check began with. Each new sign of tampering
-/// starts a new round.
-fn is_current(volume: &Volume, disk: &Disk, round: Round) -> bool {
-    volume.disks().doubts().get(disk.id).is_some_and(|doubt| doubt.round == round)
+/// starts a new round, and a bucket that was only to be listed may have come to need reading.
+fn is_current(volume: &Volume, disk: &Disk, old: &Doubt) -> bool {
+    let is_same = |now: Doubt| now.round == old.round && is_read(disk, &now) == is_read(disk, old);
+    volume.disks().doubts().get(disk.id).is_some_and(is_same)
+}
+
+/// Whether the check of a disk reads its shards.
+fn is_read(disk: &Disk, doubt: &Doubt) -> bool {
+    !disk.is_bucket() || doubt.needs_download
 }

@@ -10,6 +10,9 @@ use crate::meta::FileOffset;
 /// How long the pool must have been idle. It is more than the five seconds at which many programs
 /// add to their logs.
 const IDLE_FOR: Duration = Duration::from_secs(6);
+/// With buckets nothing is rewritten, and the notes of scattered files are only dropped. That is a
+/// commit, so it waits for longer.
+const IDLE_WITH_BUCKETS_FOR: Duration = Duration::from_secs(240);
 /// Each failure doubles that wait, up to this many times, so that the drives can sleep.
 const DOUBLINGS_MAX: u32 = 14;
 
@@ -26,7 +29,8 @@ impl Task for Defragment {
         let (volume, shared) = (context.volume, context.shared);
         let (requests, now) = (volume.activity(), shared.uptime());
         self.seen.take_if(|(seen, _)| *seen != requests);
-        let idle_for = IDLE_FOR * (1 << self.failures.min(DOUBLINGS_MAX));
+        let idle_for = if context.disks.has_bucket() { IDLE_WITH_BUCKETS_FOR } else { IDLE_FOR };
+        let idle_for = idle_for * (1 << self.failures.min(DOUBLINGS_MAX));
         if now < self.seen.get_or_insert((requests, now)).1 + idle_for || context.may_be_damaged() {
             return Ok(Step::Idle);
         }

@@ -43,7 +43,7 @@ impl Task for RepairIndex {
 
     fn take_order(&mut self, order: Order, context: &mut Context<'_>) -> Result<()> {
         if order == Order::CheckIndexes {
-            self.check = Some(context.volume.begin_index_check(|_| true));
+            self.check = Some(context.volume.begin_index_check(|disk| !disk.is_bucket()));
         }
         Ok(())
     }

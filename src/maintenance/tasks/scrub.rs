@@ -1,15 +1,18 @@
 //! The scrub: verifies the metadata and then every stripe, and remembers how far it has got.
+//!
+//! Unless it is to download them, it checks buckets by a survey, which lists their shards.
 
 use std::time::Duration;
 
 use crate::error::{Error, Result};
 use crate::maintenance::census::Census;
+use crate::maintenance::local_shards::verify_local_shards;
 use crate::maintenance::progress::Activity;
 use crate::maintenance::stripe_work::verify_stripes;
-use crate::maintenance::task::{Context, Order, Scope, Step, Task};
+use crate::maintenance::task::{Context, Depth, Order, Scope, Step, Task};
 use crate::meta::{IndexCheck, ScrubStop, ScrubTally, Upkeep};
 use crate::size::size;
-use crate::stripe::StripeId;
+use crate::stripe::{Request, StripeId};
 use crate::volume::Volume;
 
 /// How often a scrub records how far it has got, so that it can resume after a crash.
@@ -38,8 +41,8 @@ impl Task for Scrub {
     fn take_order(&mut self, order: Order, context: &mut Context<'_>) -> Result<()> {
         self.take_credit(context);
         match order {
-            Order::Scrub => {
-                self.running = Some(Scrubbing::as_ordered(context)?);
+            Order::Scrub(depth) => {
+                self.running = Some(Scrubbing::as_ordered(context, depth)?);
                 context.agenda.is_scrubbing = true;
                 Ok(())
             }
@@ -98,47 +101,63 @@ struct Scrubbing {
     /// Stripes from here on were written after the scrub began or resumed, and are left out.
     end: StripeId,
     tally: ScrubTally,
+    only_lists: bool,
+    bytes_listed: u64,
     saved_at: Duration,
 }
 
 impl Scrubbing {
-    fn as_ordered(context: &Context<'_>) -> Result<Self> {
+    /// A paused scrub is resumed, unless it only lists and is now to download.
+    fn as_ordered(context: &Context<'_>, depth: Depth) -> Result<Self> {
         let (volume, stop) = (context.volume, context.volume.scrub_stop()?);
         if stop.paused {
             volume.set_scrub_stop(ScrubStop { paused: false, ..stop })?;
             if let Some((next, tally)) = volume.upkeep()?.scrub
                 && next > StripeId(0)
+                && !(depth == Depth::Download && volume.scrub_listing()?.only_lists)
             {
                 context.shared.note("scrub_resumed", "resumed the scrub");
-                return Ok(Self::resume(context, next, tally));
+                return Self::resume(context, next, tally);
             }
         }
-        Self::begin(context)
+        Self::begin(context, depth)
     }
 
-    fn begin(context: &Context<'_>) -> Result<Self> {
+    fn begin(context: &Context<'_>, depth: Depth) -> Result<Self> {
         let volume = context.volume;
         let tally = ScrubTally { bytes_checked: 0, blocks_healed: volume.verify_small_files()? };
         if let Err(error) = volume.appender().seal_all() {
             log::warn!("the scrub leaves out data that cannot be sealed yet: {error}");
         }
+        let only_lists = depth == Depth::List && context.disks.has_bucket();
+        // The census has a higher priority, so the buckets are listed before this task's next step.
+        for disk in context.disks.present().iter().filter(|disk| disk.is_bucket()) {
+            context.store.requests.ask(Request::Survey(disk.id));
+        }
         let scrub = Self {
-            index: Some(volume.begin_index_check(|_| true)),
-            ..Self::resume(context, StripeId(0), tally)
+            index: Some(volume.begin_index_check(|disk| !(only_lists && disk.is_bucket()))),
+            only_lists,
+            bytes_listed: 0,
+            ..Self::resume(context, StripeId(0), tally)?
         };
         scrub.save(volume)?;
-        context.shared.note("scrub_started", "began a scrub");
+        let kind =
+            if only_lists { " that lists the buckets and does not download them" } else { "" };
+        context.shared.note("scrub_started", format!("began a scrub{kind}"));
         Ok(scrub)
     }
 
-    fn resume(context: &Context<'_>, next: StripeId, tally: ScrubTally) -> Self {
-        Self {
+    fn resume(context: &Context<'_>, next: StripeId, tally: ScrubTally) -> Result<Self> {
+        let listing = context.volume.scrub_listing()?;
+        Ok(Self {
             index: None,
             next,
             end: context.volume.appender().horizon(),
             tally,
+            only_lists: listing.only_lists,
+            bytes_listed: listing.bytes_so_far,
             saved_at: context.shared.uptime(),
-        }
+        })
     }
 
     /// Resumes a scrub that an unmount or crash interrupted, or begins one if the schedule says so.
@@ -158,19 +177,24 @@ impl Scrubbing {
             .now()
             .duration_since(last.into())
             .unwrap_or_else(|ahead| ahead.duration());
-        match upkeep.scrub {
+        let downloads = match upkeep.scrub {
             Some((next, tally)) if next > StripeId(0) => {
-                Ok(Some(Self::resume(context, next, tally)))
+                return Self::resume(context, next, tally).map(Some);
             }
-            cut_off if cut_off.is_some() || every.is_some_and(|every| since >= every) => {
-                Self::begin(context).map(Some)
+            Some(_) => !context.volume.scrub_listing()?.only_lists,
+            None if every.is_some_and(|every| since >= every) => {
+                context.volume.settings.scrub_download
             }
-            _ => Ok(None),
-        }
+            None => return Ok(None),
+        };
+        Self::begin(context, if downloads { Depth::Download } else { Depth::List }).map(Some)
     }
 
     fn save(&self, volume: &Volume) -> Result<()> {
-        volume.update_upkeep(|upkeep| upkeep.scrub = Some((self.next, self.tally)))
+        volume.update_scrub(|upkeep, listing| {
+            upkeep.scrub = Some((self.next, self.tally));
+            (listing.only_lists, listing.bytes_so_far) = (self.only_lists, self.bytes_listed);
+        })
     }
 
     /// Does one step. Returns the bytes it read, or `None` if the scrub has ended.
@@ -178,7 +202,11 @@ impl Scrubbing {
         let volume = context.volume;
         let stored = volume.stored_at_most(volume.totals()?.filled)?;
         let total = (stored as f64 * census.situation.geometry.space_factor()) as u64;
-        context.shared.meter.show(Activity::Scrub, self.tally.bytes_checked, total);
+        context.shared.meter.show(
+            Activity::Scrub,
+            self.tally.bytes_checked + self.bytes_listed,
+            total,
+        );
         if let Some(check) = &mut self.index {
             if volume.continue_index_check(check)? {
                 self.tally.blocks_healed += check.healed;
@@ -190,18 +218,30 @@ impl Scrubbing {
         let stripes = volume.stripes(self.next..=self.end, context.effort.stripes)?;
         let Some(last) = stripes.last() else {
             let result = Some((volume.now(), self.tally));
-            volume.update_upkeep(|upkeep| (upkeep.scrub, upkeep.last_scrub) = (None, result))?;
+            volume.update_scrub(|upkeep, listing| {
+                (upkeep.scrub, upkeep.last_scrub) = (None, result);
+                listing.bytes_of_last = self.bytes_listed;
+            })?;
             log::info!(
                 "scrub done: {} bytes checked, {} blocks healed",
                 self.tally.bytes_checked,
                 self.tally.blocks_healed
             );
             let (checked, healed) = (size(self.tally.bytes_checked), self.tally.blocks_healed);
-            let message = format!("a scrub checked {checked} and healed {healed} blocks");
+            let mut message = format!("a scrub checked {checked} and healed {healed} blocks");
+            if self.bytes_listed > 0 {
+                message += &format!("; {} in buckets was only listed", size(self.bytes_listed));
+            }
             context.shared.note("scrub_finished", message);
             return Ok(None);
         };
-        let tally = verify_stripes(volume, &stripes, || context.shared.is_stopping())?;
+        let is_stopping = || context.shared.is_stopping();
+        let (tally, bytes_listed) = if self.only_lists {
+            verify_local_shards(volume, &stripes, is_stopping)?
+        } else {
+            (verify_stripes(volume, &stripes, is_stopping)?, 0)
+        };
+        self.bytes_listed += bytes_listed;
         self.tally.bytes_checked += tally.bytes_checked;
         self.tally.blocks_healed += tally.blocks_healed;
         self.next = last.id.next();

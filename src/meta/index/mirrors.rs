@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use lru::LruCache;
 
+use super::cache_file::CacheFile;
 use super::page::{INDEX_PAGE_BYTES, Page, Pointer};
 use super::protect;
 use super::tree::{Pages, nonsense};
@@ -46,7 +47,7 @@ impl Mirror {
             let mut bytes = vec![0; INDEX_PAGE_BYTES];
             file.read_at(&mut bytes, pointer.page.offset()).map(|_| bytes)
         });
-        disks.wait_and_wake(read)
+        if self.disk.is_bucket() { read.wait() } else { disks.wait_and_wake(read) }
     }
 }
 
@@ -54,11 +55,18 @@ pub(crate) struct Mirrors {
     disks: Arc<Disks>,
     known: Mutex<Vec<Arc<Mirror>>, rank::Mirrors>,
     cache: Mutex<LruCache<Pointer, Arc<Page>>>,
+    file: CacheFile,
 }
 
 impl Mirrors {
     pub(crate) fn new(disks: Arc<Disks>) -> Self {
-        Self { disks, known: Mutex::default(), cache: Mutex::new(LruCache::new(CACHED_PAGES)) }
+        let file = CacheFile::new(Arc::clone(&disks.machine), disks.pool);
+        Self {
+            disks,
+            file,
+            known: Mutex::default(),
+            cache: Mutex::new(LruCache::new(CACHED_PAGES)),
+        }
     }
 
     /// A mirror for each present disk. That of a disk seen for the first time is incomplete.
@@ -81,7 +89,7 @@ impl Mirrors {
         protect::checksum(&self.disks, pointer.page, bytes) == pointer.checksum
     }
 
-    /// A page's verified bytes as they are stored, from the first mirror that has them and never from the cache. A
+    /// A page's verified bytes as they are stored, from the first mirror that has them and never from memory. A
     /// mirror that fails is marked incomplete, so that all of it gets checked.
     pub(crate) fn fetch(
         &self,
@@ -91,9 +99,19 @@ impl Mirrors {
         let mut mirrors = self.current();
         mirrors.retain(|mirror| known_bad.is_none_or(|bad| !Arc::ptr_eq(mirror, bad)));
         mirrors.sort_by_key(|mirror| (!mirror.is_complete(), !mirror.disk.is_in_service()));
+        // Local disks go first, and slow buckets last.
+        mirrors.sort_by_cached_key(|mirror| mirror.disk.link().map(|link| link.is_avoided()));
         let mut shortage = None;
         for mirror in mirrors {
+            let cached = mirror.disk.is_bucket().then(|| self.file.read(pointer.page)).flatten();
+            if let Some(bytes) = cached.filter(|bytes| self.is_right(pointer, bytes)) {
+                return Ok(bytes);
+            }
             match mirror.read(&self.disks, pointer) {
+                Ok(bytes) if mirror.disk.is_bucket() && self.is_right(pointer, &bytes) => {
+                    self.file.write(pointer.page, &bytes);
+                    return Ok(bytes);
+                }
                 Ok(bytes) if self.is_right(pointer, &bytes) => return Ok(bytes),
                 // A disk that is out of service misses checkpoints, so it is not blamed for a stale
                 // page.
@@ -108,6 +126,17 @@ impl Mirrors {
                     continue;
                 }
                 Err(error) if error.kind() == io::ErrorKind::TimedOut => mirror.disk.fail(&error),
+                // A request that failed is no reason to download all of a bucket's index.
+                Err(error)
+                    if mirror.disk.is_bucket()
+                        && !matches!(
+                            error.kind(),
+                            io::ErrorKind::NotFound | io::ErrorKind::InvalidData
+                        ) =>
+                {
+                    mirror.disk.link().inspect(|link| link.avoid());
+                    continue;
+                }
                 _ => {}
             }
             mirror.set_complete(false);
@@ -120,6 +149,14 @@ impl Mirrors {
             "no disk has a good copy of page {} of the index: bring back the disks that are away",
             pointer.page.0
         )))
+    }
+
+    /// Puts a page that a checkpoint writes into the cache file, if no local disk gets it.
+    pub(crate) fn note_written(&self, pointer: Pointer, stored: &[u8]) {
+        let is_local = |disk: &Arc<Disk>| !disk.is_bucket() && disk.is_in_service();
+        if self.disks.has_bucket() && !self.disks.metadata_holders().iter().any(is_local) {
+            self.file.write(pointer.page, stored);
+        }
     }
 
     /// Caches the plain bytes of a page of the tree that was just written or fetched.

@@ -5,6 +5,7 @@
 //! cannot go unseen. A checkpoint writes only pages that the tree before it does not use.
 
 mod allocator;
+mod cache_file;
 mod mirrors;
 mod page;
 pub(super) mod protect;

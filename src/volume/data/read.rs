@@ -52,6 +52,7 @@ impl Volume {
         let hints = ReadHints {
             prefetches: self.read_ahead(id, &range, inode.size),
             wake_all: inode.size >= WAKES_ALL_BYTES,
+            may_hedge: true,
         };
         let load = |source| match source {
             Source::Sealed(stripe, extent) => {

@@ -46,6 +46,10 @@ impl Volume {
         }
         let worst = match urgency {
             Urgency::Full => Grade::SPARSE,
+            // In buckets a stripe is moved only if that frees more than it downloads.
+            Urgency::Idle if dead > totals.live / 25 && !pressed && self.disks.has_bucket() => {
+                Grade(16)
+            }
             Urgency::Idle if dead > totals.live / 25 => Grade::SPARSE,
             _ if pressed => Grade(24),
             _ if dead > totals.live / 2 => Grade(12),

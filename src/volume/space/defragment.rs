@@ -79,7 +79,8 @@ impl Volume {
                 let (extents, end) = window(view, id, left.clone(), sizes)?;
                 are_sealed(view, &extents).map(|is_sealed| (extents, end, is_sealed))
             })?;
-            if scatter::is_scattered(&extents, sizes) {
+            // A bucket does not seek, and would be paid for the download and the upload.
+            if scatter::is_scattered(&extents, sizes) && !self.disks.has_bucket() {
                 if !is_sealed {
                     // Sealing may sort them, so they are judged again in the next step.
                     self.appender.seal_all()?;
