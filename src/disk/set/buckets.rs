@@ -6,21 +6,13 @@ use std::time::Duration;
 
 use super::disks::{Disks, State};
 use super::slot::DiskSlot;
+use super::status::EarlierCounts;
 use crate::backend::{Directory, Pending, StoreCounts};
 use crate::disk::device::{Disk, Link};
 use crate::disk::format::DiskId;
 
 /// How often a reader that waits asks whether its bucket is late.
 const POLL: Duration = Duration::from_millis(50);
-
-/// What makes a bucket's counts go on when it is lost and found again.
-#[derive(Clone, Copy, Default)]
-pub(in crate::disk) struct EarlierCounts {
-    /// Its counts when it was last lost.
-    total: StoreCounts,
-    /// What the present directory had counted when it was attached.
-    start: StoreCounts,
-}
 
 impl State {
     /// The requests made of a member's store since the pool was opened, if it is known as a bucket.

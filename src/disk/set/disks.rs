@@ -6,11 +6,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use super::buckets::EarlierCounts;
 use super::hard_links::unshare;
 use super::options::OpenOptions;
 use super::slot::DiskSlot;
-use super::status::{Absence, MemberStatus};
+use super::status::{Absence, EarlierCounts, MemberStatus};
 use crate::backend::{Directory, Machine, Pending, Space, is_shortage};
 use crate::code::Geometry;
 use crate::crypto::Keys;

@@ -68,3 +68,12 @@ pub(crate) struct MemberStatus {
     /// For a bucket, the requests made of it since the pool was opened.
     pub(crate) store_counts: Option<StoreCounts>,
 }
+
+/// What makes a bucket's counts go on when it is lost and found again.
+#[derive(Clone, Copy, Default)]
+pub(in crate::disk) struct EarlierCounts {
+    /// Its counts when it was last lost.
+    pub(super) total: StoreCounts,
+    /// What the present directory had counted when it was attached.
+    pub(super) start: StoreCounts,
+}

@@ -4,6 +4,7 @@
 
 use std::time::Duration;
 
+use crate::backend::is_url;
 use crate::error::{Error, Result};
 use crate::maintenance::census::Census;
 use crate::maintenance::local_shards::verify_local_shards;
@@ -129,7 +130,9 @@ impl Scrubbing {
         if let Err(error) = volume.appender().seal_all() {
             log::warn!("the scrub leaves out data that cannot be sealed yet: {error}");
         }
-        let only_lists = depth == Depth::List && context.disks.has_bucket();
+        // A bucket that is away counts too, since it may return while the scrub goes on.
+        let has_url = context.disks.members().iter().any(|member| is_url(&member.path));
+        let only_lists = depth == Depth::List && (has_url || context.disks.has_bucket());
         // The census has a higher priority, so the buckets are listed before this task's next step.
         for disk in context.disks.present().iter().filter(|disk| disk.is_bucket()) {
             context.store.requests.ask(Request::Survey(disk.id));

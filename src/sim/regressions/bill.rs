@@ -86,7 +86,9 @@ fn shard(run: &Run, drive: usize, place: usize) -> (String, usize) {
 
 fn rot(run: &Run, drive: usize) {
     let (_, number) = shard(run, drive, 0);
-    run.world.state().drives[drive].inode(number).overwrite(&[0x55; 64], BLOCK);
+    let mut state = run.world.state();
+    state.drives[drive].inode(number).overwrite(&[0x55; 64], BLOCK);
+    state.drives[drive].evict();
 }
 
 #[test]
@@ -231,13 +233,13 @@ fn the_cache_file_serves_the_index_and_may_be_absent_or_wrong_or_full() {
         read(run, 0..BLOCK);
         gets(run, is_of_page).len()
     };
-    // Closing the pool writes a checkpoint, which would fill the cache.
+    // Read-only, so that no checkpoint fills the cache.
     run.plan.settings.access = crate::volume::Access::ReadOnly;
     pages_fetched(&mut run);
     assert_eq!(pages_fetched(&mut run), 0);
     let (_, number) = run.world.state().drives[6].files().pop().unwrap();
     let size = run.world.state().drives[6].inode(number).size();
-    run.world.state().drives[6].inode(number).overwrite(&vec![7; size], 0);
+    run.world.state().drives[6].inode(number).write(&vec![7; size], 0, false);
     assert!(pages_fetched(&mut run) > 0);
     assert_eq!(pages_fetched(&mut run), 0);
 
