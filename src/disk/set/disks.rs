@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::hard_links::unshare;
 use super::options::OpenOptions;
 use super::slot::DiskSlot;
-use super::status::{Absence, MemberStatus};
+use super::status::{Absence, EarlierCounts, MemberStatus};
 use crate::backend::{Directory, Machine, Pending, Space, is_shortage};
 use crate::code::Geometry;
 use crate::crypto::Keys;
@@ -26,6 +26,7 @@ pub(in crate::disk) struct State {
     /// For members that are not present: the path they are expected at, and what is there.
     pub(in crate::disk) away: BTreeMap<DiskId, (PathBuf, Absence)>,
     pub(in crate::disk) errors: BTreeMap<DiskId, Arc<Mutex<Errors>>>,
+    pub(in crate::disk) earlier_counts: BTreeMap<DiskId, EarlierCounts>,
     /// The disks whose labels have the current epoch. Empty if a new one must be begun.
     pub(in crate::disk) in_epoch: Vec<Weak<Disk>>,
     /// The options that the pool is being opened with. `None` after `finish_opening`.
@@ -65,6 +66,7 @@ impl Disks {
             present: BTreeMap::new(),
             away: BTreeMap::new(),
             errors: BTreeMap::new(),
+            earlier_counts: BTreeMap::new(),
             in_epoch: Vec::new(),
             opening: Some(options),
         };
@@ -104,7 +106,9 @@ impl Disks {
             self.doubts().forget(id);
         }
         let shards_folder = names::shards(self.pool, id);
+        state.keep_counts(id, Some(&*directory));
         let at = Location {
+            link: self.link_to(slot, &directory),
             path: slot.path.clone(),
             site: found.site,
             shards: self.machine.open_shards(Arc::clone(&directory), shards_folder.clone()),
@@ -235,6 +239,7 @@ impl Disks {
                 absence,
                 space,
                 errors,
+                store_counts: state.store_counts(member.id),
             }
         };
         state.roster.members.iter().map(status).collect()
@@ -296,7 +301,10 @@ impl Disks {
     /// Forgets a present disk, and starts to unlock it.
     pub(in crate::disk) fn detach(&self, disk: &Arc<Disk>) -> Pending<()> {
         disk.set_state(ServiceState::Idle);
-        self.state.write().present.remove(&disk.id);
+        let mut state = self.state.write();
+        state.keep_counts(disk.id, None);
+        state.present.remove(&disk.id);
+        drop(state);
         self.note_change();
         disk.write(|directory| directory.unlock())
     }

@@ -64,7 +64,12 @@ impl Volume {
         // The reader's next `stat` must show a new access time, so a read that sets one comes first.
         let is_simple = sources.len() == 1 && prefetches.is_empty();
         let deliver = deliver.filter(|_| is_simple && self.due_access(id, &inode).is_none());
-        let hints = ReadHints { prefetches, wake_all: inode.size >= WAKES_ALL_BYTES, deliver };
+        let hints = ReadHints {
+            prefetches,
+            wake_all: inode.size >= WAKES_ALL_BYTES,
+            deliver,
+            may_hedge: true,
+        };
         let load = |source| match source {
             Source::Sealed(stripe, extent) => {
                 self.store.read(&stripe, extent.offset, extent.length as usize, &hints)
