@@ -1,6 +1,6 @@
 //! The determinant code through its public interface.
 
-use detfs::code::{Code, Error, Geometry};
+use detfs::code::{Code, Error, Geometry, Layout};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -64,6 +64,11 @@ fn geometry(n: usize, d: usize, m: usize) -> Geometry {
     Geometry::new(n, d, m).unwrap()
 }
 
+/// The geometry in each layout that takes it.
+fn layouts(geometry: Geometry) -> impl Iterator<Item = Geometry> {
+    [Layout::Core, Layout::Ring].into_iter().flat_map(move |layout| geometry.with_layout(layout))
+}
+
 fn members(set: u32) -> Vec<usize> {
     (0..32).filter(|node| set >> node & 1 == 1).collect()
 }
@@ -72,8 +77,8 @@ fn members(set: u32) -> Vec<usize> {
 fn every_failure_set_is_repaired_by_every_helper_set_up_to_seven_nodes() {
     let mut random = fastrand::Rng::with_seed(1);
     for (n, d) in (2..=7).flat_map(|n| (1..n).map(move |d| (n, d))) {
-        for m in 1..=d {
-            let stripe = Stripe::new(geometry(n, d, m), 3, random.u64(..));
+        for geometry in (1..=d).flat_map(|m| layouts(geometry(n, d, m))) {
+            let stripe = Stripe::new(geometry, 3, random.u64(..));
             for helper_set in (0..1u32 << n).filter(|set| set.count_ones() as usize == d) {
                 let mut helpers = members(helper_set);
                 stripe.check_recovery(&helpers);
@@ -105,9 +110,12 @@ fn repair_data_has_the_lengths_in_the_paper() {
 
 #[test]
 fn symbols_may_have_any_length() {
-    for (n, d, m) in [(6, 4, 2), (9, 5, 2), (5, 4, 4)] {
+    for geometry in
+        [geometry(6, 4, 2), geometry(9, 5, 2), geometry(5, 4, 4)].map(layouts).into_iter().flatten()
+    {
+        let (n, d) = (geometry.n(), geometry.d());
         for symbol_bytes in [0, 1, 31, 32, 129, 4096, 70_001] {
-            let stripe = Stripe::new(geometry(n, d, m), symbol_bytes, 4);
+            let stripe = Stripe::new(geometry, symbol_bytes, 4);
             let nodes: Vec<_> = (0..n).collect();
             let (failed, helpers) = nodes.split_at(n - d);
             stripe.check_recovery(helpers);
@@ -128,6 +136,47 @@ fn the_largest_geometries_survive_their_worst_loss() {
     }
 }
 
+#[test]
+fn the_largest_rings_survive_their_worst_loss() {
+    for (n, d, m) in
+        [(18, 14, 3), (27, 23, 2), (64, 60, 1), (64, 16, 1), (32, 16, 15), (48, 24, 24)]
+    {
+        let stripe = Stripe::new(geometry(n, d, m).with_layout(Layout::Ring).unwrap(), 1, 5);
+        let nodes: Vec<_> = (0..n).collect();
+        let (failed, helpers) = nodes.split_at(n - d);
+        stripe.check_recovery(helpers);
+        stripe.check_sequential(failed, helpers);
+    }
+}
+
+#[test]
+fn the_ring_layout_is_refused_only_for_large_stripes_of_high_parity() {
+    let ring = |n, d, m| geometry(n, d, m).with_layout(Layout::Ring);
+    assert!(ring(18, 14, 3).is_ok() && ring(64, 16, 1).is_ok());
+    assert_eq!(ring(19, 14, 3), Err(Error::TooLargeForRing { n: 19, parity: 5, m: 3 }));
+    assert_eq!(ring(61, 17, 1), Err(Error::TooLargeForRing { n: 61, parity: 44, m: 1 }));
+    assert_eq!(ring(19, 14, 1).unwrap().with_mode(3), ring(19, 14, 3));
+    assert_eq!(ring(6, 4, 2).unwrap().with_mode(3).unwrap().to_string(), "(6,4,3) ring");
+}
+
+#[test]
+fn the_ring_layout_stores_the_bytes_of_an_independent_implementation() {
+    let cases: Vec<serde_json::Value> =
+        serde_json::from_str(include_str!("data/ring-vectors.json")).unwrap();
+    assert_eq!(cases.len(), 11);
+    let bytes = |hex: &serde_json::Value| -> Vec<u8> {
+        let hex = hex.as_str().unwrap();
+        let byte = |at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap();
+        (0..hex.len()).step_by(2).map(byte).collect()
+    };
+    for case in cases {
+        let [n, d, m] = ["n", "d", "m"].map(|key| case[key].as_u64().unwrap() as usize);
+        let code = Code::new(geometry(n, d, m).with_layout(Layout::Ring).unwrap());
+        let stored: Vec<_> = case["stored"].as_array().unwrap().iter().map(bytes).collect();
+        assert_eq!(code.encode(&bytes(&case["data"])).unwrap(), stored, "{code:?}");
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig {
         cases: 64,
@@ -144,16 +193,18 @@ proptest! {
         symbol_bytes in 1..200usize,
         seed: u64,
     ) {
-        let stripe = Stripe::new(geometry, symbol_bytes, seed);
-        let mut random = fastrand::Rng::with_seed(seed);
-        let mut nodes: Vec<_> = (0..geometry.n()).collect();
-        random.shuffle(&mut nodes);
-        let (helpers, others) = nodes.split_at(geometry.d());
-        let failed = &others[..random.usize(1..=others.len())];
-        stripe.check_recovery(helpers);
-        stripe.check_joint(&failed[..1], helpers);
-        stripe.check_joint(failed, helpers);
-        stripe.check_sequential(failed, helpers);
+        for geometry in layouts(geometry) {
+            let stripe = Stripe::new(geometry, symbol_bytes, seed);
+            let mut random = fastrand::Rng::with_seed(seed);
+            let mut nodes: Vec<_> = (0..geometry.n()).collect();
+            random.shuffle(&mut nodes);
+            let (helpers, others) = nodes.split_at(geometry.d());
+            let failed = &others[..random.usize(1..=others.len())];
+            stripe.check_recovery(helpers);
+            stripe.check_joint(&failed[..1], helpers);
+            stripe.check_joint(failed, helpers);
+            stripe.check_sequential(failed, helpers);
+        }
     }
 }
 

@@ -82,7 +82,7 @@ pub(super) fn compile(
 /// The sum that gives each stored symbol of `failed`.
 fn repair(basis: &Basis, sources: &[Source], failed: usize, program: &mut Program) -> Vec<Sum> {
     let nodes: Vec<_> = sources.iter().map(|source| source.node).collect();
-    let inverse = basis.weights(&nodes, basis.core.iter());
+    let inverse = basis.weights(&nodes, 0..basis.geometry.n());
     let frame = basis.frame(failed);
     let mut symbols = vec![Sum::new(); basis.geometry.alpha()];
     for column in frame.subsets(basis.geometry.m() - 1) {

@@ -12,9 +12,11 @@ use super::cache::Cache;
 use super::centre::Procedure;
 use super::elimination::{Damage, Elimination};
 use super::encoder::Encoder;
+use super::program::Program;
+use super::repair::Arrangement;
 use super::sets::NodeSet;
 use super::symbol_map::SymbolMap;
-use super::{Content, Geometry, Recipe, RepairPlan, Slot, repair};
+use super::{Content, Geometry, Layout, Recipe, RepairPlan, Slot, repair, ring};
 
 /// The budget of each of a code's caches.
 const CACHE_BYTES: usize = 8 << 20;
@@ -24,15 +26,20 @@ const SHARED_BYTES: usize = 200 << 20;
 /// A set of slots as one bit for each, to serve as a key.
 type Pattern = Vec<u64>;
 
+pub(super) enum Encoding {
+    Core(Encoder),
+    Ring(Program),
+}
+
 /// Encodes, recovers and repairs stripes of one [`Geometry`]. Threads may share it.
 pub struct Code {
     pub(super) basis: Basis,
     symbol_map: SymbolMap,
-    encoder: Encoder,
+    pub(super) encoding: Encoding,
     recipes: Cache<(Slot, Pattern), Recipe>,
     eliminations: Cache<Pattern, Elimination>,
-    /// Keyed by the failed nodes and the helpers, each in order.
-    repairs: Cache<(Vec<usize>, Vec<usize>), RepairPlan>,
+    /// Keyed by the failed nodes in the caller's order, and the arrangement.
+    repairs: Cache<(Vec<usize>, Arrangement), RepairPlan>,
 }
 
 impl Code {
@@ -41,7 +48,10 @@ impl Code {
         let basis = Basis::new(geometry);
         let symbol_map = SymbolMap::new(&basis);
         Code {
-            encoder: Encoder::new(&basis, &symbol_map),
+            encoding: match geometry.layout() {
+                Layout::Core => Encoding::Core(Encoder::new(&basis, &symbol_map)),
+                Layout::Ring => Encoding::Ring(ring::encoder(&basis, &symbol_map)),
+            },
             basis,
             symbol_map,
             recipes: Cache::new(CACHE_BYTES),
@@ -60,9 +70,14 @@ impl Code {
         // Each code is charged what its caches may grow to.
         const CODE_BYTES: usize = 3 * CACHE_BYTES;
         static CODES: LazyLock<Cache<Geometry, Code>> = LazyLock::new(|| Cache::new(SHARED_BYTES));
-        CODES
-            .get(&geometry)
-            .unwrap_or_else(|| CODES.insert(geometry, CODE_BYTES, Code::new(geometry)))
+        CODES.get(&geometry).unwrap_or_else(|| {
+            let code = Code::new(geometry);
+            let encoder_bytes = match &code.encoding {
+                Encoding::Core(_) => 0,
+                Encoding::Ring(program) => program.size_bytes(),
+            };
+            CODES.insert(geometry, CODE_BYTES + encoder_bytes, code)
+        })
     }
 
     /// The slot in which one of the F user symbols is stored, unencoded.
@@ -76,7 +91,10 @@ impl Code {
 
     /// Computes the nα − F parity symbols from the F user symbols.
     pub(crate) fn encode_parity(&self, data: &[&[u8]], parity: &mut [&mut [u8]]) {
-        self.encoder.run(data, parity);
+        match &self.encoding {
+            Encoding::Core(encoder) => encoder.run(data, parity),
+            Encoding::Ring(program) => program.run(data, parity),
+        }
     }
 
     /// How to compute `wanted`, which is one of `lost`, from slots that are not. `None` if and only
@@ -91,7 +109,9 @@ impl Code {
         if let Some(recipe) = self.recipes.get(&key) {
             return Some(recipe);
         }
-        let recipe = Recipe::from_column(basis, wanted, lost).or_else(|| {
+        let direct = Recipe::from_check(basis, wanted, lost)
+            .or_else(|| Recipe::from_column(basis, wanted, lost));
+        let recipe = direct.or_else(|| {
             let damage = Damage { basis, symbol_map, lost };
             self.elimination(damage, &key.1).recipe(damage, wanted)
         })?;
@@ -126,19 +146,18 @@ impl Code {
         survivors: &[usize],
         rotation: usize,
     ) -> Option<Arc<RepairPlan>> {
-        let geometry = self.geometry();
-        let order = repair::cheapest_order(failed);
-        if failed.iter().chain(survivors).any(|&node| node >= geometry.n())
-            || !order.is_sorted_by(|a, b| a < b)
-        {
+        if failed.iter().chain(survivors).any(|&node| node >= self.geometry().n()) {
             return None;
         }
-        let survivors: NodeSet =
-            survivors.iter().copied().filter(|node| !failed.contains(node)).collect();
-        let helpers = repair::cheapest_helpers(geometry, &order, survivors, rotation)?;
-        let key = (failed.to_vec(), helpers);
+        let lost: NodeSet = failed.iter().copied().collect();
+        if lost.count() < failed.len() {
+            return None;
+        }
+        let survivors = survivors.iter().copied().collect::<NodeSet>().minus(lost);
+        let key = (failed.to_vec(), repair::cheapest(&self.basis, lost, survivors, rotation)?);
         Some(self.repairs.get(&key).unwrap_or_else(|| {
-            let plan = RepairPlan::new(&self.basis, Procedure::Sequential, &key.1, &order, failed);
+            let Arrangement { order, helpers } = &key.1;
+            let plan = RepairPlan::new(&self.basis, Procedure::Sequential, helpers, order, failed);
             self.repairs.insert(key, plan.size_bytes(), plan)
         }))
     }

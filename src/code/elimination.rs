@@ -1,9 +1,13 @@
 //! Decoding of last resort, for any pattern of lost symbols.
 //!
-//! In each group one member is the XOR of the rest: take a lost one where there is one. The other F
-//! core symbols are *free*, and those of them that are lost are the unknowns. Each surviving symbol
-//! of an extra node is one equation in the free symbols. There are no other relations, so a symbol
-//! is determined exactly when its unknowns are in the span of the equations.
+//! An *equation* is a sum of symbols that is zero. A symbol is determined exactly when its unknowns
+//! are in the span of those of the equations.
+//!
+//! In the core layout, one member of each XOR group is the XOR of the rest: take a lost one where
+//! there is one. The other F core symbols are *free*, and those of them that are lost are the
+//! unknowns. Each surviving symbol of an extra node is one equation in the free symbols.
+//!
+//! In the ring layout every lost symbol is an unknown, and each parity symbol's check an equation.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,13 +15,14 @@ use super::basis::Basis;
 use super::echelon::Echelon;
 use super::recipe::Recipe;
 use super::symbol_map::{Slot, SymbolMap};
+use super::{Layout, ring};
 use crate::gf;
 
 /// The solved equations of one pattern of losses.
 pub(super) struct Elimination {
     /// The column of each unknown.
     unknowns: BTreeMap<Slot, usize>,
-    /// The extra symbol behind each row that `rows` accepted.
+    /// The parity symbol behind each row that `rows` accepted.
     equations: Vec<Slot>,
     rows: Echelon,
 }
@@ -31,13 +36,40 @@ pub(super) struct Damage<'a> {
 }
 
 impl Damage<'_> {
+    fn is_ring(self) -> bool {
+        self.basis.geometry.layout() == Layout::Ring
+    }
+
+    fn unknowns(self) -> Vec<Slot> {
+        if self.is_ring() {
+            return self.lost.iter().copied().collect();
+        }
+        let groups = self.symbol_map.groups();
+        let free =
+            groups.flat_map(|group| group.iter().filter(|it| self.lost.contains(it)).skip(1));
+        free.copied().collect()
+    }
+
+    fn has_equation(self, parity: Slot) -> bool {
+        self.is_ring() || !(self.basis.core.contains(parity.node) || self.lost.contains(&parity))
+    }
+
+    fn equation(self, parity: Slot) -> Vec<(Slot, u8)> {
+        let mut terms = match self.is_ring() {
+            true => ring::rest_of_check(self.basis, parity),
+            false => self.expand(parity),
+        };
+        terms.push((parity, 1));
+        terms
+    }
+
     /// The member of `group` that is not free.
     fn dependent(self, group: &[Slot]) -> Slot {
         let lost = group.iter().find(|slot| self.lost.contains(slot));
         *lost.unwrap_or(&group[group.len() - 1])
     }
 
-    /// Any symbol as a weighted sum of distinct free symbols.
+    /// Any symbol of the core layout as a weighted sum of distinct free symbols.
     fn expand(self, slot: Slot) -> Vec<(Slot, u8)> {
         let Damage { basis, symbol_map, .. } = self;
         let label = basis.labels(slot.node)[slot.symbol];
@@ -61,21 +93,14 @@ impl Damage<'_> {
 
 impl Elimination {
     pub(super) fn new(damage: Damage) -> Elimination {
-        let geometry = damage.basis.geometry;
-        let mut unknowns = BTreeMap::new();
-        for group in damage.symbol_map.groups() {
-            for &slot in group.iter().filter(|slot| damage.lost.contains(slot)).skip(1) {
-                unknowns.insert(slot, unknowns.len());
-            }
-        }
+        let unknowns: BTreeMap<_, _> = damage.unknowns().into_iter().zip(0..).collect();
         let rows = Echelon::new(unknowns.len());
         let mut solved = Elimination { unknowns, equations: Vec::new(), rows };
 
         // Equations with few unknowns go first, which keeps rows and recipes sparse.
-        let mut candidates: Vec<_> = (geometry.d() + 1..geometry.n())
-            .flat_map(|node| (0..geometry.alpha()).map(move |symbol| Slot { node, symbol }))
-            .filter(|slot| !damage.lost.contains(slot))
-            .map(|slot| (slot, solved.unknown_part(&damage.expand(slot))))
+        let mut candidates: Vec<_> = (damage.symbol_map.parity_slots())
+            .filter(|&slot| damage.has_equation(slot))
+            .map(|slot| (slot, solved.unknown_part(&damage.equation(slot))))
             .filter(|(_, part)| !part.is_empty())
             .collect();
         candidates.sort_by_key(|(slot, part)| (part.len(), slot.symbol));
@@ -92,14 +117,13 @@ impl Elimination {
 
     /// `damage` must be the one this was built from.
     pub(super) fn recipe(&self, damage: Damage, wanted: Slot) -> Option<Recipe> {
-        let mut terms = damage.expand(wanted);
+        let mut terms = if damage.is_ring() { vec![(wanted, 1)] } else { damage.expand(wanted) };
         let weights = self.rows.solve(&self.row(&self.unknown_part(&terms)))?;
-        // A symbol plus its expansion is zero. Adding these multiples of zero cancels the unknowns.
+        // Adding these multiples of zero cancels the unknowns.
         for (&equation, weight) in self.equations.iter().zip(weights) {
             if weight != 0 {
-                let expansion = damage.expand(equation).into_iter();
-                terms.extend(expansion.map(|(slot, factor)| (slot, gf::multiply(factor, weight))));
-                terms.push((equation, weight));
+                let zero = damage.equation(equation).into_iter();
+                terms.extend(zero.map(|(slot, factor)| (slot, gf::multiply(factor, weight))));
             }
         }
         Some(Recipe::new(terms))

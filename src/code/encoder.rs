@@ -1,4 +1,4 @@
-//! Computes a stripe's parity, group by group.
+//! Computes a stripe's parity in the core layout, group by group.
 //!
 //! For an extra node q, a group T has the *share* `s[T] = Σ ψ[q][h]·c[h,T]`, and the node's
 //! symbol labelled I is the XOR of the shares of the groups that contain I. As the last member of a

@@ -1,6 +1,6 @@
 //! What a caller can get wrong.
 
-use super::limits::{MAX_DATA_SYMBOLS, MAX_NODES};
+use super::limits::{MAX_DATA_SYMBOLS, MAX_NODES, RING_ANY_SIZE_PARITY};
 
 /// An argument that the code cannot work with. Each message names the cause and the way out.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -105,5 +105,17 @@ pub enum Error {
         width: usize,
         /// How many of them might be lost.
         parity: usize,
+    },
+    /// The ring layout was asked for with n − d above 4 and nα above 1024.
+    #[error(
+        "mode {m} at width {n} and parity {parity} is too large for the ring layout; choose the core layout, a smaller width, or a parity of at most {RING_ANY_SIZE_PARITY}"
+    )]
+    TooLargeForRing {
+        /// The number of nodes.
+        n: usize,
+        /// n − d.
+        parity: usize,
+        /// The mode.
+        m: usize,
     },
 }

@@ -4,10 +4,10 @@
 
 use std::fmt;
 
-use super::Error;
-use super::limits::{MAX_DATA_SYMBOLS, MAX_NODES};
+use super::limits::{MAX_DATA_SYMBOLS, MAX_NODES, RING_ANY_SIZE_PARITY, RING_MAX_STORED_SYMBOLS};
+use super::{Error, Layout};
 
-/// A valid choice of n nodes, of which any d hold everything, and a mode m.
+/// A valid choice of n nodes, of which any d hold everything, a mode m, and a [`Layout`].
 ///
 /// A low mode makes repair cheap and a high one saves space. Mode d is Reed-Solomon.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -15,10 +15,11 @@ pub struct Geometry {
     n: u8,
     d: u8,
     m: u8,
+    layout: Layout,
 }
 
 impl Geometry {
-    /// Checks the parameters.
+    /// Checks the parameters. The layout is [`Layout::Core`].
     ///
     /// # Errors
     /// Unless 1 ≤ m ≤ d < n ≤ 64 and a stripe has at most 4096 [data symbols](Self::data_symbols).
@@ -39,7 +40,7 @@ impl Geometry {
             return Err(Error::TooManySymbols { d, m, nearest });
         }
         let [n, d, m] = [n, d, m].map(|parameter| parameter as u8);
-        Ok(Geometry { n, d, m })
+        Ok(Geometry { n, d, m, layout: Layout::Core })
     }
 
     /// The geometry that spans `width` nodes and may lose any `parity` of them, in the mode that
@@ -65,12 +66,38 @@ impl Geometry {
         Ok((2..=usual).rev().find_map(|mode| lowest.with_mode(mode).ok()).unwrap_or(lowest))
     }
 
-    /// The same width and parity in another mode.
+    /// The same width, parity and layout in another mode.
     ///
     /// # Errors
-    /// As for [`new`](Self::new).
+    /// As for [`new`](Self::new) and [`with_layout`](Self::with_layout).
     pub fn with_mode(self, mode: usize) -> Result<Geometry, Error> {
-        Geometry::new(self.n(), self.d(), mode)
+        Geometry::new(self.n(), self.d(), mode)?.with_layout(self.layout)
+    }
+
+    /// The same width, parity and mode in another layout.
+    ///
+    /// ```
+    /// use detfs::code::{Geometry, Layout};
+    ///
+    /// let ring = Geometry::new(12, 10, 3)?.with_layout(Layout::Ring)?;
+    /// assert_eq!(ring.read_per_lost_byte(), 3.0);
+    /// # Ok::<(), detfs::code::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// For the ring layout, if n − d is above 4 and nα above 1024.
+    pub fn with_layout(self, layout: Layout) -> Result<Geometry, Error> {
+        let (n, parity, m) = (self.n(), self.parity(), self.m());
+        let is_large = parity > RING_ANY_SIZE_PARITY && n * self.alpha() > RING_MAX_STORED_SYMBOLS;
+        if layout == Layout::Ring && is_large {
+            return Err(Error::TooLargeForRing { n, parity, m });
+        }
+        Ok(Geometry { layout, ..self })
+    }
+
+    /// The layout.
+    pub fn layout(self) -> Layout {
+        self.layout
     }
 
     /// The number of nodes, which is a pool's width.
@@ -131,6 +158,9 @@ impl Geometry {
     /// Bytes that helpers read for each byte of a single lost shard, averaged over the n nodes.
     /// Reed-Solomon reads d.
     pub fn read_per_lost_byte(self) -> f64 {
+        if self.layout == Layout::Ring {
+            return self.m() as f64;
+        }
         // Each of the d + 1 core nodes costs dβ = mα symbols, and each extra node dα.
         let shards_read = (self.d() + 1) * self.m() + (self.parity() - 1) * self.d();
         shards_read as f64 / self.n() as f64
@@ -139,7 +169,8 @@ impl Geometry {
 
 impl fmt::Display for Geometry {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.pad(&format!("({},{},{})", self.n, self.d, self.m))
+        let suffix = if self.layout == Layout::Ring { " ring" } else { "" };
+        formatter.pad(&format!("({},{},{}){suffix}", self.n, self.d, self.m))
     }
 }
 

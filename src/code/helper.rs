@@ -25,13 +25,13 @@ pub(crate) struct Helper {
 
 impl Helper {
     pub(super) fn new(basis: &Basis, node: usize, failed: &[usize]) -> Helper {
-        let mut span = Echelon::new(basis.geometry.d() + 1);
+        let mut span = Echelon::new(basis.geometry.n());
         for &failed in failed {
-            span.insert(&basis.coordinates(node, failed));
+            span.insert(basis.coordinates(node, failed));
         }
         let pivots: NodeSet = span.pivots().collect();
-        let remainders: Vec<_> = (basis.core.iter())
-            .map(|member| span.remainder(&basis.coordinates(node, member)))
+        let remainders: Vec<_> = (0..basis.geometry.n())
+            .map(|member| span.remainder(basis.coordinates(node, member)))
             .collect();
 
         let mut leads = Vec::new();

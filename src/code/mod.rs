@@ -31,6 +31,9 @@
 //! # Ok::<(), detfs::code::Error>(())
 //! ```
 //!
+//! A geometry also has a [`Layout`], which decides how much of its shard a helper must read to make
+//! its projection.
+//!
 //! The code corrects erasures, not errors: a shard with wrong bytes gives wrong results, so check
 //! shards before use. The stored bytes are specified in `docs/code.md`.
 
@@ -45,10 +48,12 @@ mod encoder;
 mod error;
 mod geometry;
 mod helper;
+mod layout;
 mod limits;
 mod program;
 mod recipe;
 mod repair;
+mod ring;
 mod sets;
 mod symbol_map;
 #[cfg(test)]
@@ -58,6 +63,7 @@ pub use codec::Code;
 pub use error::Error;
 pub use geometry::Geometry;
 pub(crate) use helper::Helper;
+pub use layout::Layout;
 pub(crate) use recipe::Recipe;
 pub(crate) use repair::RepairPlan;
 pub(crate) use sets::NodeSet;

@@ -77,6 +77,12 @@ impl Program {
         self.steps.push(Step { target, terms: start..self.terms.len() });
     }
 
+    /// How many multiply-adds it does for each byte position.
+    #[cfg(test)]
+    pub(super) fn term_count(&self) -> usize {
+        self.terms.len()
+    }
+
     pub(super) fn size_bytes(&self) -> usize {
         self.steps.capacity() * size_of::<Step>() + self.terms.capacity() * size_of::<(u32, u8)>()
     }

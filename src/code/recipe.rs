@@ -1,4 +1,4 @@
-//! How to compute one lost symbol from others, and the two ways that need no elimination.
+//! How to compute one lost symbol from others, and the ways that need no elimination.
 //!
 //! A recipe never names a lost slot, names no slot twice, and lists its inputs in ascending order.
 
@@ -6,6 +6,7 @@ use std::collections::BTreeSet;
 
 use super::basis::Basis;
 use super::symbol_map::{Slot, SymbolMap};
+use super::{Layout, ring};
 use crate::gf::{self, Kernel, Term};
 
 /// One symbol as a weighted sum of others.
@@ -25,20 +26,31 @@ impl Recipe {
         Recipe { inputs, factors }
     }
 
-    /// The XOR of the rest of `wanted`'s group, if it has one and they are all there.
+    /// The XOR of the rest of `wanted`'s XOR group, if it has one and they are all there.
     pub(super) fn from_group(
         basis: &Basis,
         symbol_map: &SymbolMap,
         wanted: Slot,
         lost: &BTreeSet<Slot>,
     ) -> Option<Recipe> {
-        if !basis.core.contains(wanted.node) {
+        if basis.geometry.layout() != Layout::Core || !basis.core.contains(wanted.node) {
             return None;
         }
-        let group = symbol_map.group(basis.labels(wanted.node)[wanted.symbol].with(wanted.node));
+        let group = symbol_map.group(basis.group(wanted.node, wanted.symbol));
         let others = group.iter().filter(|&&slot| slot != wanted);
         let terms = others.map(|&slot| (!lost.contains(&slot)).then_some((slot, 1)));
         terms.collect::<Option<_>>().map(Recipe::new)
+    }
+
+    /// In the ring layout, the rest of the check of `wanted`'s group, if all of that is there.
+    pub(super) fn from_check(basis: &Basis, wanted: Slot, lost: &BTreeSet<Slot>) -> Option<Recipe> {
+        // In mode d a column reads as little, and prefers the nodes with user data, which a stream
+        // reads anyway.
+        if basis.geometry.layout() != Layout::Ring || basis.geometry.m() == basis.geometry.d() {
+            return None;
+        }
+        let terms = ring::rest_of_check(basis, wanted);
+        terms.iter().all(|(slot, _)| !lost.contains(slot)).then(|| Recipe::new(terms))
     }
 
     /// Reed-Solomon decoding of one column of Ψ·D, from the d nodes that can give their entry with

@@ -1,15 +1,15 @@
 //! Puts helpers and centre together, and chooses the arrangement that reads least from disk.
 //!
 //! A helper reads only what it sends while every failure it serves is in its frame. Otherwise it
-//! reads its whole shard. A core helper's frame holds every other core node; an extra helper's
-//! lacks node d. The choices below follow from that.
+//! reads its whole shard. In the core layout, a core helper's frame holds every other core node,
+//! and an extra helper's lacks node d. The choices below follow from that.
 
-use super::Geometry;
 use super::basis::Basis;
 use super::centre::{self, Procedure};
 use super::helper::Helper;
 use super::program::Program;
 use super::sets::NodeSet;
+use super::{Geometry, Layout};
 
 /// A compiled repair of some nodes from d helpers.
 pub(crate) struct RepairPlan {
@@ -48,27 +48,79 @@ impl RepairPlan {
     }
 }
 
-/// The failures in the order that reads least: ascending, so that those in most frames come first.
-pub(super) fn cheapest_order(failed: &[usize]) -> Vec<usize> {
-    let mut order = failed.to_vec();
-    order.sort_unstable();
-    order
+/// Who does what in a sequential repair.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct Arrangement {
+    /// The failed nodes in the order of repair.
+    pub(super) order: Vec<usize>,
+    /// A helper's *place* is its position here, which decides how many failures it serves.
+    pub(super) helpers: Vec<usize>,
 }
 
-/// The d survivors that read least in a sequential repair of `order`, in their places. A helper's
-/// *place* is its position in that list, which decides how many failures it serves. `rotation`
-/// shifts them among the places, as far as that adds no reads.
-pub(super) fn cheapest_helpers(
+/// The arrangement that reads least, or `None` if there are fewer than d survivors. `rotation`
+/// shifts the helpers among the places, as far as that adds no reads.
+pub(super) fn cheapest(
+    basis: &Basis,
+    failed: NodeSet,
+    survivors: NodeSet,
+    rotation: usize,
+) -> Option<Arrangement> {
+    if survivors.count() < basis.geometry.d() {
+        return None;
+    }
+    let ascending: Vec<_> = failed.iter().collect();
+    match basis.geometry.layout() {
+        // The lowest nodes are in the most frames, so they come first.
+        Layout::Core => {
+            let helpers = core_helpers(basis.geometry, &ascending, survivors, rotation);
+            Some(Arrangement { order: ascending, helpers })
+        }
+        // Neighbours are in the same frames, so go round the ring, either way and from each failure.
+        Layout::Ring => {
+            let orders = (0..ascending.len().max(1)).flat_map(|first| {
+                let forward = [&ascending[first..], &ascending[..first]].concat();
+                let backward = forward.iter().rev().copied().collect();
+                [forward, backward]
+            });
+            let arranged = orders.map(|order| arrange_ring(basis, order, survivors, rotation));
+            arranged.min_by_key(|&(reads, _)| reads).map(|(_, arrangement)| arrangement)
+        }
+    }
+}
+
+/// The helpers that read least in a repair of `order`, and how many symbols they read.
+fn arrange_ring(
+    basis: &Basis,
+    order: Vec<usize>,
+    survivors: NodeSet,
+    rotation: usize,
+) -> (usize, Arrangement) {
+    let geometry = basis.geometry;
+    // How many failures a node can serve by reading only what it sends.
+    let reach = |node| order.iter().take_while(|&&lost| basis.frame(node).contains(lost)).count();
+    let mut idle: Vec<_> = survivors.iter().collect();
+    idle.rotate_left(rotation % survivors.count());
+    idle.sort_by_key(|&node| reach(node));
+    // The first places have the most to save. Each takes the helper that has just enough reach.
+    let (mut helpers, mut reads) = (Vec::new(), 0);
+    for place in 0..geometry.d() {
+        let served = Procedure::Sequential.served(place, &order).len();
+        let suited = idle.iter().position(|&node| reach(node) >= served);
+        reads += suited.map_or(geometry.alpha(), |_| geometry.joint_symbols(served));
+        helpers.push(idle.remove(suited.unwrap_or(0)));
+    }
+    (reads, Arrangement { order, helpers })
+}
+
+/// The d survivors that read least in a repair of `order` in the core layout, in their places.
+fn core_helpers(
     geometry: Geometry,
     order: &[usize],
     survivors: NodeSet,
     rotation: usize,
-) -> Option<Vec<usize>> {
+) -> Vec<usize> {
     let d = geometry.d();
     let chosen: Vec<_> = survivors.iter().take(d).collect();
-    if chosen.len() < d {
-        return None;
-    }
     // How many more symbols an extra helper would read in a place than a core helper.
     let surcharge = |place: usize| {
         let served = Procedure::Sequential.served(place, order);
@@ -85,5 +137,5 @@ pub(super) fn cheapest_helpers(
     for (place, node) in places.into_iter().zip(chosen) {
         helpers[place] = node;
     }
-    Some(helpers)
+    helpers
 }

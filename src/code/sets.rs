@@ -1,4 +1,4 @@
-//! Sets of nodes. Lists of subsets are always in lexicographic order.
+//! Sets of nodes, and their orders.
 
 use std::cmp::Ordering;
 
@@ -49,6 +49,16 @@ impl NodeSet {
         self.0 == 0
     }
 
+    /// Its place in the reflected binary Gray code, where place i holds the bits i xor i/2.
+    pub(super) fn gray_place(self) -> u64 {
+        [1, 2, 4, 8, 16, 32].iter().fold(self.0, |place, shift| place ^ place >> shift)
+    }
+
+    /// A number that orders sets of one size lexicographically.
+    pub(super) fn lexicographic_place(self) -> u64 {
+        !self.0.reverse_bits()
+    }
+
     /// The members, ascending.
     pub(crate) fn iter(self) -> impl Iterator<Item = usize> + Clone {
         let mut rest = self.0;
@@ -59,7 +69,7 @@ impl NodeSet {
         })
     }
 
-    /// Every subset with `size` members.
+    /// Every subset with `size` members, in lexicographic order.
     pub(super) fn subsets(self, size: usize) -> Vec<NodeSet> {
         let mut subsets = Vec::new();
         NodeSet::default().extend_from(self, size, &mut subsets);

@@ -1,10 +1,11 @@
 //! The interface that the stripe layer uses. The public one is tested in `tests/code.rs`.
 mod recipes;
 mod repairs;
+mod ring;
 mod vectors;
 
 use super::cache::Cache;
-use super::{Code, Content, Geometry, Slot};
+use super::{Code, Content, Geometry, Layout, Slot};
 
 const SYMBOL_BYTES: usize = 5;
 
@@ -16,7 +17,11 @@ struct Stripe {
 
 impl Stripe {
     fn new(n: usize, d: usize, m: usize) -> Stripe {
-        let code = Code::new(Geometry::new(n, d, m).unwrap());
+        Stripe::in_layout((n, d, m), Layout::Core)
+    }
+
+    fn in_layout((n, d, m): (usize, usize, usize), layout: Layout) -> Stripe {
+        let code = Code::new(Geometry::new(n, d, m).unwrap().with_layout(layout).unwrap());
         let mut data = vec![0; code.geometry().data_symbols() * SYMBOL_BYTES];
         fastrand::Rng::with_seed(1).fill(&mut data);
         Stripe { shards: code.encode(&data).unwrap(), code }
@@ -37,10 +42,19 @@ fn small_geometries(most_nodes: usize) -> impl Iterator<Item = (usize, usize, us
     (2..=most_nodes).flat_map(|n| (1..n).flat_map(move |d| (1..=d).map(move |m| (n, d, m))))
 }
 
+/// A stripe of each of these in the core layout, and then of each in the ring layout.
+fn in_both_layouts(
+    sizes: impl IntoIterator<Item = (usize, usize, usize)>,
+) -> impl Iterator<Item = ((usize, usize, usize), Stripe)> {
+    let sizes: Vec<_> = sizes.into_iter().collect();
+    Layout::ALL.into_iter().flat_map(move |layout| {
+        sizes.clone().into_iter().map(move |sizes| (sizes, Stripe::in_layout(sizes, layout)))
+    })
+}
+
 #[test]
 fn every_slot_holds_one_user_symbol_or_the_next_parity_symbol() {
-    for (n, d, m) in small_geometries(7) {
-        let stripe = Stripe::new(n, d, m);
+    for ((n, ..), stripe) in in_both_layouts(small_geometries(7)) {
         let (mut data, mut parity) = (0, 0);
         for slot in stripe.slots(0..n) {
             match stripe.code.content(slot) {
@@ -84,7 +98,9 @@ fn a_large_stripe_encodes_as_its_byte_positions_do_alone() {
 fn a_shared_code_has_the_geometry_asked_for() {
     for (n, d, m) in small_geometries(5) {
         let geometry = Geometry::new(n, d, m).unwrap();
-        assert_eq!(Code::shared(geometry).geometry(), geometry);
+        for geometry in Layout::ALL.map(|layout| geometry.with_layout(layout).unwrap()) {
+            assert_eq!(Code::shared(geometry).geometry(), geometry);
+        }
     }
 }
 

@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::{SYMBOL_BYTES, Slot, Stripe, small_geometries};
+use super::{SYMBOL_BYTES, Slot, Stripe, in_both_layouts, small_geometries};
 use crate::gf;
 
 impl Stripe {
     /// Decodes `wanted` and returns how many symbols that read, if there is a recipe.
-    fn decode(&self, wanted: Slot, lost: &BTreeSet<Slot>) -> Option<usize> {
+    pub(super) fn decode(&self, wanted: Slot, lost: &BTreeSet<Slot>) -> Option<usize> {
         let recipe = self.code.recipe(wanted, lost)?;
         assert!(!recipe.inputs().iter().any(|slot| lost.contains(slot)));
         let inputs: Vec<_> = recipe.inputs().iter().map(|&slot| self.symbol(slot)).collect();
@@ -54,8 +54,8 @@ impl Stripe {
 fn a_recipe_exists_exactly_when_the_symbol_is_determined() {
     let mut random = fastrand::Rng::with_seed(1);
     let (mut decoded, mut refused) = (0, 0);
-    for (n, d, m) in small_geometries(7).chain([(8, 4, 2), (9, 5, 2), (8, 6, 3)]) {
-        let stripe = Stripe::new(n, d, m);
+    let sizes = small_geometries(7).chain([(8, 4, 2), (9, 5, 2), (8, 6, 3)]);
+    for ((n, ..), stripe) in in_both_layouts(sizes) {
         for _ in 0..30 {
             let (whole_nodes, scattered) = (random.f32() * 0.5, random.f32() * 0.6);
             let gone = stripe.slots((0..n).filter(|_| random.f32() < whole_nodes));

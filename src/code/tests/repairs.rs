@@ -2,19 +2,19 @@
 
 use std::sync::Arc;
 
-use super::{SYMBOL_BYTES, Slot, Stripe, small_geometries};
+use super::{SYMBOL_BYTES, Slot, Stripe, in_both_layouts, small_geometries};
 use crate::code::centre::Procedure;
 use crate::code::{Helper, RepairPlan};
 
 impl Stripe {
-    fn plan(&self, failed: &[usize], rotation: usize) -> Arc<RepairPlan> {
+    pub(super) fn plan(&self, failed: &[usize], rotation: usize) -> Arc<RepairPlan> {
         let survivors: Vec<_> =
             (0..self.shards.len()).filter(|node| !failed.contains(node)).collect();
         self.code.repair_plan(failed, &survivors, rotation).unwrap()
     }
 
     /// Runs `plan` as the stripe layer does, and returns the symbols read and collected.
-    fn repair(&self, plan: &RepairPlan, failed: &[usize]) -> (usize, usize) {
+    pub(super) fn repair(&self, plan: &RepairPlan, failed: &[usize]) -> (usize, usize) {
         let (mut reads, mut collected) = (0, Vec::new());
         for helper in plan.helpers() {
             let node = helper.node();
@@ -66,8 +66,7 @@ fn arrangements(items: &[usize], count: usize) -> Vec<Vec<usize>> {
 #[test]
 fn every_plan_is_exact_and_reads_the_least_possible() {
     let mut random = fastrand::Rng::with_seed(1);
-    for (n, d, m) in small_geometries(6).chain([(7, 4, 2)]) {
-        let stripe = Stripe::new(n, d, m);
+    for ((n, d, _), stripe) in in_both_layouts(small_geometries(6).chain([(7, 4, 2)])) {
         // Each node has failed, survives, or is out of reach.
         for fates in 0..3_usize.pow(n as u32) {
             let with_fate = |fate| -> Vec<_> {
@@ -94,8 +93,8 @@ fn every_plan_is_exact_and_reads_the_least_possible() {
 
 #[test]
 fn single_losses_read_what_the_geometry_says() {
-    for (n, d, m) in [(6, 4, 2), (6, 4, 3), (8, 6, 3), (12, 10, 3), (9, 5, 2), (5, 4, 2)] {
-        let stripe = Stripe::new(n, d, m);
+    let sizes = [(6, 4, 2), (6, 4, 3), (8, 6, 3), (12, 10, 3), (9, 5, 2), (5, 4, 2)];
+    for ((n, ..), stripe) in in_both_layouts(sizes) {
         let geometry = stripe.code.geometry();
         let reads: usize =
             (0..n).map(|node| stripe.repair(&stripe.plan(&[node], node), &[node]).0).sum();

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use crate::code::sets::NodeSet;
-use crate::code::{Code, Geometry, Helper};
+use crate::code::{Code, Geometry, Helper, Layout};
 use crate::gf;
 
 fn number(value: &Value) -> usize {
@@ -69,24 +69,50 @@ fn shards_match_as_stored_and_in_the_papers_basis() {
     }
 }
 
+/// The paper's row of each node, as the vectors give it, in the ring layout's basis.
+fn ring_shards(core: &Code, case: &Value) -> (Code, Vec<Vec<u8>>) {
+    let ring = Code::new(core.geometry().with_layout(Layout::Ring).unwrap());
+    let rows = list(&case["psi_times_d"], bytes);
+    // Node d of the core layout stores the paper's row, so its frame gives the minors of Ψ.
+    let shard = |(node, row): (usize, &Vec<u8>)| {
+        let symbol =
+            |&label| evaluate(core, core.geometry().d(), label, |column| Some(row[column]));
+        ring.basis.labels(node).iter().map(symbol).collect()
+    };
+    let shards = rows.iter().enumerate().map(shard).collect();
+    (ring, shards)
+}
+
+#[test]
+fn the_ring_layout_encodes_to_the_papers_rows() {
+    for (core, case) in cases() {
+        let (ring, shards) = ring_shards(&core, &case);
+        let slots = (0..ring.geometry().data_symbols()).map(|index| ring.data_slot(index));
+        let data: Vec<_> = slots.map(|slot| shards[slot.node][slot.symbol]).collect();
+        assert_eq!(ring.encode(&data).unwrap(), shards, "{ring:?}");
+    }
+}
+
 #[test]
 fn the_beta_symbols_sent_give_the_whole_row_times_xi() {
-    for (code, case) in cases() {
-        let geometry = code.geometry();
-        let shards = list(&case["stored"], bytes);
-        let columns = code.basis.frame(geometry.d()).subsets(geometry.m() - 1);
-        for projection in case["projections"].as_array().unwrap() {
-            let [node, failed] = ["helper", "failed"].map(|key| number(&projection[key]));
-            let sent = code.project(node, &shards[node], &[failed]).unwrap();
-            assert_eq!(sent.len(), geometry.beta());
-            let helper = Helper::new(&code.basis, node, &[failed]);
-            let known = |symbol| Some(sent[helper.led_by(symbol)?]);
-            let entry = |column: &NodeSet| match column.contains(failed) {
-                true => 0,
-                false => evaluate(&code, node, column.with(failed), known),
-            };
-            let row: Vec<_> = columns.iter().map(entry).collect();
-            assert_eq!(row, bytes(&projection["row_times_xi"]), "{code:?}: {projection}");
+    for (core, case) in cases() {
+        let geometry = core.geometry();
+        let columns = core.basis.frame(geometry.d()).subsets(geometry.m() - 1);
+        let ring = ring_shards(&core, &case);
+        for (code, shards) in [(core, list(&case["stored"], bytes)), ring] {
+            for projection in case["projections"].as_array().unwrap() {
+                let [node, failed] = ["helper", "failed"].map(|key| number(&projection[key]));
+                let sent = code.project(node, &shards[node], &[failed]).unwrap();
+                assert_eq!(sent.len(), geometry.beta());
+                let helper = Helper::new(&code.basis, node, &[failed]);
+                let known = |symbol| Some(sent[helper.led_by(symbol)?]);
+                let entry = |column: &NodeSet| match column.contains(failed) {
+                    true => 0,
+                    false => evaluate(&code, node, column.with(failed), known),
+                };
+                let row: Vec<_> = columns.iter().map(entry).collect();
+                assert_eq!(row, bytes(&projection["row_times_xi"]), "{code:?}: {projection}");
+            }
         }
     }
 }
