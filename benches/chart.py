@@ -1,4 +1,4 @@
-"""Measures space and rebuild reads for every mode at three widths, and draws them."""
+"""Measures space and rebuild reads for every mode at three widths, in the layout of a new pool, and draws them."""
 
 import json
 import os
@@ -31,6 +31,11 @@ def measure(bench: Bench, width: int, mode: int) -> tuple[float, float]:
     return shards / (width * stripe), report["bytes_read"] / (width * stripe)
 
 
+def default_layout(bench: Bench) -> str:
+    with rig.detfs(bench) as pool:
+        return str(json.loads(rig.run(pool.binary, "status", "--json", pool.mnt))["layout"])
+
+
 def x_of(space: float) -> float:
     return round(LEFT + (RIGHT - LEFT) * (space - SPACE_RANGE[0]) / (SPACE_RANGE[1] - SPACE_RANGE[0]), 1)
 
@@ -43,14 +48,14 @@ def text(x: float, y: float, words: str, extra: str = 'text-anchor="middle"') ->
     return f'<text x="{x:g}" y="{y:g}" {extra}>{words}</text>'
 
 
-def axes() -> list[str]:
+def axes(layout: str) -> list[str]:
     parts = []
     for space in (tenth / 10 for tenth in range(12, 25, 2)):
         parts += [f'<path d="M{x_of(space)} {TOP}V{BOTTOM}" stroke="#e4e4e4"/>', text(x_of(space), BOTTOM + 18, f"{space:.1f}")]
     for read in (tenth / 10 for tenth in range(0, 11, 2)):
         parts += [f'<path d="M{LEFT} {y_of(read)}H{RIGHT}" stroke="#e4e4e4"/>', text(LEFT - 20, y_of(read) + 4, f"{read:.1f}")]
     return parts + [
-        text((LEFT + RIGHT) / 2, 22, "Space against rebuild reads at parity 2; numbers are modes", 'text-anchor="middle" font-weight="bold"'),
+        text((LEFT + RIGHT) / 2, 22, f"Space against rebuild reads at parity 2, {layout} layout; numbers are modes", 'text-anchor="middle" font-weight="bold"'),
         text((LEFT + RIGHT) / 2, HEIGHT - 12, "bytes on disk for each byte stored"),
         text(-(TOP + BOTTOM) / 2, 20, "bytes read to rebuild a disk, per byte stored", 'text-anchor="middle" transform="rotate(-90)"'),
         f'<rect x="{RIGHT - 135}" y="{TOP + 102}" width="10" height="10" fill="#555"/>',
@@ -59,7 +64,7 @@ def axes() -> list[str]:
 
 
 def draw(bench: Bench, file: Path) -> None:
-    parts, rows = axes(), []
+    parts, rows = axes(default_layout(bench)), []
     for line, (width, colour) in enumerate(COLOURS.items()):
         points = [(mode, *measure(bench, width, mode)) for mode in range(1, width - 1)]
         rows += [[f"({width},{width - 2},{mode})", f"{space:.2f}", f"{read:.2f}"] for mode, space, read in points if mode in (2, 3, width - 2)]

@@ -36,7 +36,8 @@ pub(crate) fn decode<T: DeserializeOwned>(mut bytes: &[u8]) -> Option<T> {
     decode_next(&mut bytes).filter(|_| bytes.is_empty())
 }
 
-/// Stores a geometry as the three bytes n, d, m, and refuses to load an impossible one.
+/// Stores a geometry as the three bytes n, d, m, and refuses to load an impossible one. The
+/// layout is not among them, and loads as `Core`.
 pub(crate) mod geometry_bytes {
     use serde::de::Error;
     use serde::{Deserialize, Deserializer, Serialize, Serializer};

@@ -3,9 +3,11 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueHint};
 
 use super::snapshot_args::SnapshotCommand;
+use crate::code::Layout;
 use crate::service::Shape;
 
 /// A self-healing filesystem that stripes files over directories with the determinant code
@@ -242,7 +244,7 @@ Examples:
         after_help = "Examples:\n  detfs replace /srv/tank /mnt/disk3/tank /mnt/disk7/tank"
     )]
     Replace(ChangeArgs),
-    /// Change parity, mode or width, or apply the compression to old data
+    /// Change parity, mode, width or layout, or apply the compression to old data
     #[command(
         override_usage = "detfs convert [OPTIONS] MOUNTPOINT",
         after_help = "Old data also gets the present compression; without options, only that.\n\nExamples:\n  detfs convert /srv/tank\n  detfs convert --parity 3 /srv/tank\n  detfs convert --no-wait --width 8 --mode 3 /srv/tank"
@@ -343,11 +345,20 @@ pub(super) struct ShapeArgs {
     /// How many disks a stripe spans [new pools: all, at most 12]
     #[arg(long, value_name = "N")]
     width: Option<usize>,
+    /// Ring rebuilds with fewer reads, core computes less [new pools: ring with a bucket, else core]
+    #[arg(long, value_name = "LAYOUT", value_parser = layouts())]
+    layout: Option<Layout>,
+}
+
+fn layouts() -> impl TypedValueParser<Value = Layout> {
+    let named = |name: String| Layout::ALL.into_iter().find(|layout| layout.name() == name);
+    PossibleValuesParser::new(Layout::ALL.map(Layout::name))
+        .try_map(move |name| named(name).ok_or("there is no such layout"))
 }
 
 impl From<ShapeArgs> for Shape {
-    fn from(ShapeArgs { parity, mode, width }: ShapeArgs) -> Self {
-        Self { parity, mode, width }
+    fn from(ShapeArgs { parity, mode, width, layout }: ShapeArgs) -> Self {
+        Self { parity, mode, width, layout }
     }
 }
 

@@ -60,7 +60,7 @@ fn describe(change: &Change) -> String {
                 "Replacing {old}. Add {new} to {list}; take {old} out once it is gone from `detfs status`."
             )
         }
-        Change::Convert(Shape { parity: None, mode: None, width: None }) => {
+        Change::Convert(Shape { parity: None, mode: None, width: None, layout: None }) => {
             "Old data is being rewritten with the present compression.".into()
         }
         Change::Convert(_) => {
@@ -70,9 +70,9 @@ fn describe(change: &Change) -> String {
 }
 
 fn describe_space(before: &Status, after: &Status) -> String {
-    let Status { width, parity, mode, .. } = after;
+    let Status { width, parity, mode, layout, .. } = after;
     format!(
-        "The pool has {} disks: width {width}, parity {parity}, mode {mode}. Usable space: {} before, {} after.",
+        "The pool has {} disks: width {width}, parity {parity}, mode {mode}, layout {layout}. Usable space: {} before, {} after.",
         after.disks.len(),
         size(before.bytes_total),
         size(after.bytes_total)
@@ -80,7 +80,8 @@ fn describe_space(before: &Status, after: &Status) -> String {
 }
 
 fn geometry(status: &Status) -> Option<Geometry> {
-    Geometry::new(status.width, status.width.checked_sub(status.parity)?, status.mode).ok()
+    let sizes = Geometry::new(status.width, status.width.checked_sub(status.parity)?, status.mode);
+    sizes.ok()?.with_layout(status.layout).ok()
 }
 
 fn warn_of_width(status: &Status, point: &str) {
@@ -98,9 +99,14 @@ fn warn_of_width(status: &Status, point: &str) {
 fn warn_of_mode(before: &Status, after: &Status, asked: Shape, point: &str) {
     let Some(present) = geometry(after) else { return };
     let in_mode = |mode| {
-        Shape { width: Some(after.width), parity: Some(after.parity), mode }
-            .for_disks(after.width)
-            .ok()
+        Shape {
+            width: Some(after.width),
+            parity: Some(after.parity),
+            mode,
+            layout: Some(after.layout),
+        }
+        .for_disks(after.width)
+        .ok()
     };
     let shrank = after.bytes_total < before.bytes_total / 100 * 99 && after.parity <= before.parity;
     let usual =

@@ -44,7 +44,7 @@ pub(super) fn run(command: Command, config_file: Option<&Path>) -> Result<u8> {
         Command::Mount { create, shape, paths, .. } => {
             if !create && shape != ShapeArgs::default() {
                 return Err(usage(
-                    "--parity, --mode and --width go with --create; `detfs convert` changes a pool",
+                    "--parity, --mode, --width and --layout go with --create; `detfs convert` changes a pool",
                 ));
             }
             if let Some((mountpoint, disks)) = paths.split_last() {

@@ -74,11 +74,12 @@ fn describe(disks: &[PathBuf], sizes: &[u64], geometry: Geometry) -> String {
         bytes => format!(", and the pool holds about {}", size(bytes)),
     };
     format!(
-        "Made a pool of {} disks: width {}, parity {}, mode {}. Any {} may fail. Each byte takes {:.2} on disk{holds}.",
+        "Made a pool of {} disks: width {}, parity {}, mode {}, layout {}. Any {} may fail. Each byte takes {:.2} on disk{holds}.",
         disks.len(),
         geometry.n(),
         geometry.parity(),
         geometry.m(),
+        geometry.layout(),
         count(geometry.parity() as u64, "disk"),
         geometry.space_factor()
     )

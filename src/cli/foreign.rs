@@ -69,7 +69,7 @@ const OF_MERGERFS: &[(&[&str], &str)] = &[
 
 /// Why `name` is no setting, if it is one of those that are taken for one.
 pub(super) fn explain(name: &str) -> Option<String> {
-    if ["parity", "width", "mode"].contains(&name) {
+    if ["parity", "width", "mode", "layout"].contains(&name) {
         return Some(format!(
             "the {name} is stored in the pool, and is no setting: give --{name} to `detfs init`, or to `detfs convert` for a pool that exists"
         ));

@@ -10,7 +10,7 @@ use super::output::print_page;
 use super::page::{Page, plain};
 use super::widths::{convert_command, init_flags, ranked, usable};
 use crate::backend::{Space, printable, resolve};
-use crate::code::Geometry;
+use crate::code::{Geometry, Layout};
 use crate::disk::MEMBERS_MAX;
 use crate::error::{Error, Result};
 use crate::service::{Service, Shape, quoted};
@@ -54,16 +54,17 @@ pub(super) fn plan(
     let sizes: Vec<u64> =
         given.chain(spaces.iter().map(|space| Ok(space.total))).collect::<Result<_>>()?;
     let (count, shape) = (count_disks(arguments.disks, &sizes)?, Shape::from(arguments.shape));
-    let chosen = shape.for_disks(count)?;
+    let chosen = shape.for_new_pool(count, &dirs)?;
     // Without sizes the disks are taken to be equal, and only shares are shown.
     let equal = vec![1 << 40; count];
     let ranking = ranked(if sizes.is_empty() { &equal } else { &sizes }, chosen, shape.mode);
+    let layout = shape.layout.map(|layout| format!(" --layout {layout}")).unwrap_or_default();
     let command = if Service::holds_pool(&dirs)? {
         let point = options.mountpoint.as_deref().map_or("MOUNTPOINT".into(), word);
-        let flag = format!("convert --parity {}", chosen.parity());
+        let flag = format!("convert --parity {}{layout}", chosen.parity());
         convert_command(ranking[0], &point).replacen("convert", &flag, 1)
     } else {
-        format!("detfs init {} {operands}", init_flags(ranking[0], count))
+        format!("detfs init {}{layout} {operands}", init_flags(ranking[0], count))
     };
     print_page(|page| {
         let (width, parity) = (chosen.n(), chosen.parity());
@@ -141,9 +142,9 @@ fn usable_cell(sizes: &[u64], geometry: Geometry) -> String {
 }
 
 fn describe_modes(page: &mut Page, sizes: &[u64], chosen: Geometry, shape: Shape) {
-    let (n, d) = (chosen.n(), chosen.d());
+    let d = chosen.d();
     let mut rows = vec![plain(["MODE", "SPACE", "USABLE", "COLLECTED", "READ", "REBUILD"])];
-    let modes: Vec<Geometry> = (1..=d).filter_map(|m| Geometry::new(n, d, m).ok()).collect();
+    let modes: Vec<Geometry> = (1..=d).filter_map(|m| chosen.with_mode(m).ok()).collect();
     for geometry in &modes {
         let read = geometry.read_per_lost_byte();
         let notes = [
@@ -157,7 +158,7 @@ fn describe_modes(page: &mut Page, sizes: &[u64], chosen: Geometry, shape: Shape
             usable_cell(sizes, *geometry),
             format!("{:.2}", (d * geometry.beta()) as f64 / geometry.alpha() as f64),
             format!("{read:.2}"),
-            format!("{:.2}", read * geometry.alpha() as f64 / geometry.data_symbols() as f64),
+            format!("{:.2}", rebuild_reads(*geometry)),
             notes.collect::<Vec<_>>().join(", "),
         ]));
     }
@@ -173,6 +174,21 @@ fn describe_modes(page: &mut Page, sizes: &[u64], chosen: Geometry, shape: Shape
             "The modes left out would cut a stripe of this width into too many symbols.",
         );
     }
+    describe_layouts(page, chosen);
+}
+
+fn rebuild_reads(geometry: Geometry) -> f64 {
+    geometry.read_per_lost_byte() * geometry.alpha() as f64 / geometry.data_symbols() as f64
+}
+
+fn describe_layouts(page: &mut Page, chosen: Geometry) {
+    let mut text = format!("These figures are for the {} layout.", chosen.layout());
+    let others = Layout::ALL.into_iter().filter_map(|layout| chosen.with_layout(layout).ok());
+    for other in others.filter(|other| rebuild_reads(*other) != rebuild_reads(chosen)) {
+        let (layout, mode, reads) = (other.layout(), other.m(), rebuild_reads(other));
+        text += &format!(" With --layout {layout}, REBUILD in mode {mode} is {reads:.2}.");
+    }
+    page.paragraph(&text);
 }
 
 fn describe_widths(

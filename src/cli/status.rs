@@ -50,10 +50,10 @@ pub(super) fn describe_status(page: &mut Page, placed: &PlacedStatus, now: Syste
     let counts_devices =
         !status.shared_devices.is_empty() && status.device_tolerance == Some(status.tolerance);
     let margin = if counts_devices { margin.replace("disk", "device") } else { margin };
-    let Status { width, parity, mode, .. } = status;
+    let Status { width, parity, mode, layout, .. } = status;
     page.field("pool", &format!("{}, {place}", status.pool));
     page.field_of_state("state", state_cell(status.state), &format!(", {margin}"));
-    page.field("code", &format!("width {width}, parity {parity}, mode {mode}"));
+    page.field("code", &format!("width {width}, parity {parity}, mode {mode}, layout {layout}"));
     page.field("space", &space(status));
     snapshots(status).iter().for_each(|line| page.field("snaps", line));
     if status.encrypted {
@@ -231,6 +231,7 @@ pub(super) mod tests {
             width: 2,
             parity: 1,
             mode: 1,
+            layout: crate::code::Layout::Core,
             bytes_total: 1 << 40,
             bytes_free: 1 << 30,
             bytes_stored: 1 << 39,
@@ -266,7 +267,7 @@ pub(super) mod tests {
     fn a_troubled_pool_reads_at_a_glance() {
         let expected = r#"    pool: c0ffee, mounted at /m
    state: damaged, no more disks may fail
-    code: width 2, parity 1, mode 1
+    code: width 2, parity 1, mode 1, layout core
    space: 512.0 GiB stored, 1.0 GiB free of 1.0 TiB
     work: repair 25%, 1.0 GiB of 4.0 GiB at 1.0 MiB/s, 51 min 12 s left
    scrub: 3 days ago, 2.0 KiB checked, 3 blocks healed

@@ -14,11 +14,12 @@ pub(super) fn usable(sizes: &[u64], geometry: Geometry) -> u64 {
     (stripe_capacity(sizes, geometry.n()) as f64 / geometry.space_factor()) as u64
 }
 
-/// `chosen` and the other widths of its parity, each in `mode` or else its default mode. The one
-/// that holds the most is first, and `chosen` is before any that holds about the same.
+/// `chosen` and the other widths of its parity and layout, each in `mode` or else its default mode.
+/// The one that holds the most is first, and `chosen` is before any that holds about the same.
 pub(super) fn ranked(sizes: &[u64], chosen: Geometry, mode: Option<usize>) -> Vec<Geometry> {
+    let (parity, layout) = (Some(chosen.parity()), Some(chosen.layout()));
     let at_width = |width| {
-        let shape = Shape { width: Some(width), parity: Some(chosen.parity()), mode };
+        let shape = Shape { width: Some(width), parity, mode, layout };
         shape
             .for_disks(sizes.len())
             .or_else(|_| Shape { mode: None, ..shape }.for_disks(sizes.len()))
@@ -39,19 +40,22 @@ pub(super) fn better(
     present: Geometry,
     mode: Option<usize>,
 ) -> Option<(Geometry, f64)> {
-    let same_width = Shape { width: Some(present.n()), parity: Some(present.parity()), mode };
+    let (parity, layout) = (Some(present.parity()), Some(present.layout()));
+    let same_width = Shape { width: Some(present.n()), parity, mode, layout };
     let best =
         *ranked(sizes, same_width.for_disks(sizes.len()).unwrap_or(present), mode).first()?;
     let gain = usable(sizes, best) as f64 / usable(sizes, present) as f64;
     (gain.is_finite() && gain >= WORTH_A_WARNING).then_some((best, gain))
 }
 
-/// The flags that give a new pool of `count` disks this geometry, without those that go unsaid.
+/// The flags that give a new pool of `count` disks this width, parity and mode, without those that
+/// go unsaid.
 pub(super) fn init_flags(geometry: Geometry, count: usize) -> String {
     let gives_it = |shape: Shape| shape.for_disks(count).is_ok_and(|given| given == geometry);
     let (width, parity, mode) = (Some(geometry.n()), Some(geometry.parity()), Some(geometry.m()));
-    let mode = mode.filter(|_| !gives_it(Shape { width, parity, mode: None }));
-    let parity = parity.filter(|_| !gives_it(Shape { width, parity: None, mode }));
+    let layout = Some(geometry.layout());
+    let mode = mode.filter(|_| !gives_it(Shape { width, parity, mode: None, layout }));
+    let parity = parity.filter(|_| !gives_it(Shape { width, parity: None, mode, layout }));
     let flags = [("width", width), ("parity", parity), ("mode", mode)];
     let given = flags.iter().filter_map(|(name, value)| Some(format!("--{name} {}", (*value)?)));
     given.collect::<Vec<_>>().join(" ")

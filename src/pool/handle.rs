@@ -75,7 +75,8 @@ fn absolute(disks: &[impl AsRef<Path>]) -> io::Result<Vec<PathBuf>> {
 }
 
 impl Pool {
-    /// Makes a pool of directories that are empty or do not exist, and opens it.
+    /// Makes a pool of directories that are empty or do not exist, and opens it. It gets the layout
+    /// of `geometry`, which [`Geometry::with_layout`] chooses.
     pub fn create(disks: &[impl AsRef<Path>], geometry: Geometry) -> io::Result<Self> {
         Volume::create(Arc::new(Local), &absolute(disks)?, geometry).map_err(to_io)?;
         Self::open(disks)

@@ -11,6 +11,7 @@
 
 use serde::Serialize;
 
+use crate::code::Layout;
 use crate::{maintenance, service};
 
 /// The state of a pool and its disks.
@@ -36,6 +37,8 @@ pub struct Status {
     pub parity: usize,
     /// The mode of new stripes.
     pub mode: usize,
+    /// The layout of new stripes.
+    pub layout: Layout,
     /// Usable bytes, as `df` shows them.
     pub bytes_total: u64,
     /// Usable bytes that are free.
@@ -86,6 +89,7 @@ impl Status {
             width,
             parity,
             mode,
+            layout,
             bytes_total,
             bytes_free,
             bytes_stored,
@@ -116,6 +120,7 @@ impl Status {
             width,
             parity,
             mode,
+            layout,
             bytes_total,
             bytes_free,
             bytes_stored,

@@ -56,7 +56,7 @@ pub(crate) struct Service {
 
 impl Service {
     pub(crate) fn init(dirs: &[PathBuf], shape: Shape, key: Option<&NewKey>) -> Result<Geometry> {
-        let geometry = shape.for_disks(dirs.len())?;
+        let geometry = shape.for_new_pool(dirs.len(), dirs)?;
         Volume::create_with(Arc::new(Local), dirs, geometry, key).map(|()| geometry)
     }
 

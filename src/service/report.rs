@@ -7,6 +7,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::backend::IoCounts;
+use crate::code::Layout;
 use crate::disk::Absence;
 use crate::maintenance::Progress;
 use crate::stripe::Compression;
@@ -146,6 +147,8 @@ pub(crate) struct Status {
     pub(crate) width: usize,
     pub(crate) parity: usize,
     pub(crate) mode: usize,
+    #[serde(default)]
+    pub(crate) layout: Layout,
     /// Usable bytes, as `df` shows them.
     pub(crate) bytes_total: u64,
     pub(crate) bytes_free: u64,

@@ -14,7 +14,8 @@ use crate::size::size;
 use crate::stripe::{AllocationClass, Compression, Store, stripe_capacity};
 use crate::volume::{Commit, Volume};
 
-pub(crate) const NOTHING_TO_CONVERT: &str = "say what to change: --parity, --mode or --width";
+pub(crate) const NOTHING_TO_CONVERT: &str =
+    "say what to change: --parity, --mode, --width or --layout";
 
 /// The capacities of the disks that would stay in use.
 fn sizes_without(volume: &Volume, census: &Census, leaving: Option<DiskId>) -> Vec<u64> {
@@ -145,7 +146,7 @@ impl Service {
 
     pub(crate) fn convert(&self, shape: Shape) -> Result<()> {
         let recompresses = self.volume.disks().may_be_compressed();
-        if !recompresses && [shape.parity, shape.mode, shape.width] == [None; 3] {
+        if !recompresses && shape == Shape::default() {
             return Err(Error::Invalid(NOTHING_TO_CONVERT.into()));
         }
         self.reshape("convert", |volume, census| {
@@ -173,7 +174,7 @@ impl Service {
                 disks.set_geometry(geometry);
                 let (width, parity, mode) = (geometry.n(), geometry.parity(), geometry.m());
                 let also = if recompresses { format!(", compression {}", volume.compression()) } else { String::new() };
-Ok(format!("began to convert to width {width}, parity {parity}, mode {mode}{also}"))
+                Ok(format!("began to convert to width {width}, parity {parity}, mode {mode}, layout {}{also}", geometry.layout()))
             })
         })
     }

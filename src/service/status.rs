@@ -130,6 +130,7 @@ impl Service {
             width: geometry.n(),
             parity: geometry.parity(),
             mode: geometry.m(),
+            layout: geometry.layout(),
             bytes_total: space.total,
             bytes_free: space.free,
             bytes_stored: totals.live,

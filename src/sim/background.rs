@@ -135,6 +135,7 @@ impl Run {
                 parity: Some(shape.parity()),
                 mode: Some(shape.m()),
                 width: Some(shape.n()),
+                layout: Some(shape.layout()),
             }),
         })?;
         if let Err(error @ (Error::Refused(_) | Error::Invalid(_))) = &changed {

@@ -16,6 +16,7 @@ mod hang;
 mod hazard;
 mod history;
 mod key_change;
+mod layout;
 mod machine;
 mod model;
 mod mount;

@@ -8,6 +8,7 @@ use fastrand::Rng;
 
 use super::encryption::{PASSPHRASE, source};
 use super::fault::Fault;
+use super::layout::in_either_layout;
 use super::world::Features;
 use crate::code::Geometry;
 use crate::stripe::Compression;
@@ -109,7 +110,7 @@ pub(super) struct Plan {
 pub(super) fn geometry(random: &mut Rng, disks_max: usize) -> Geometry {
     let fitting: Vec<_> = GEOMETRIES.iter().filter(|(n, ..)| *n <= disks_max).collect();
     let &(n, d, m) = fitting[random.usize(..fitting.len())];
-    Geometry::new(n, d, m).expect("the listed geometries are valid")
+    in_either_layout(Geometry::new(n, d, m).expect("the listed geometries are valid"), random)
 }
 
 impl Plan {

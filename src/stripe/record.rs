@@ -3,11 +3,12 @@
 use std::fmt;
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
+use serde::de::Error;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::frames::Compression;
 use super::shard_layout::ShardLayout;
-use crate::code::{Code, Geometry, NodeSet, Slot};
+use crate::code::{Code, Geometry, Layout, NodeSet, Slot};
 use crate::crypto::Seed;
 use crate::disk::{DiskId, Generation};
 use crate::encoding;
@@ -48,20 +49,13 @@ impl StripeOffset {
     }
 }
 
-/// How symbols are arranged in shards.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) enum LayoutTag {
-    /// The storage basis: core nodes hold groups, extra nodes hold the paper's rows.
-    Grouped,
-}
-
 /// What was done to the user data before it was encoded, and to the symbols after.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Form {
-    /// Nothing, and the layout is `Grouped`.
+    /// Nothing, and the layout is `Core`.
     Plain,
     Packed {
-        layout: LayoutTag,
+        layout: Layout,
         /// The setting that it was sealed under, even if nothing shrank.
         compression: Compression,
         /// The bytes that were encoded. The stripe has frames exactly if they are fewer than its length.
@@ -72,8 +66,10 @@ pub(super) enum Form {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
 pub(crate) struct StripeRecord {
     pub(super) form: Form,
+    /// Its layout is stored in the form.
     #[serde(with = "encoding::geometry_bytes")]
     pub(crate) geometry: Geometry,
     pub(super) symbol_bytes: u32,
@@ -92,6 +88,22 @@ pub(crate) struct StripeRecord {
     pub(crate) damaged: bool,
 }
 
+impl Serialize for StripeRecord {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        assert_eq!(self.geometry.layout(), self.layout_tag(), "the form must record the layout");
+        Self::serialize(self, to)
+    }
+}
+
+impl<'de> Deserialize<'de> for StripeRecord {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let record = Self::deserialize(from)?;
+        let geometry =
+            record.geometry.with_layout(record.layout_tag()).map_err(D::Error::custom)?;
+        Ok(Self { geometry, ..record })
+    }
+}
+
 impl StripeRecord {
     /// Whether the fields agree, so that arithmetic on them is safe.
     pub(crate) fn is_sound(&self) -> bool {
@@ -106,9 +118,9 @@ impl StripeRecord {
             && (self.saved() == 0 || self.compression() != Compression::None)
     }
 
-    pub(super) fn layout_tag(&self) -> LayoutTag {
+    pub(super) fn layout_tag(&self) -> Layout {
         match self.form {
-            Form::Plain => LayoutTag::Grouped,
+            Form::Plain => Layout::Core,
             Form::Packed { layout, .. } => layout,
         }
     }

@@ -11,12 +11,12 @@ use super::blocks::Blocks;
 use super::cache::Chunk;
 use super::frames::{Compression, FrameTable, Framing};
 use super::placement::Placement;
-use super::record::{Form, LayoutTag, Stripe, StripeId, StripeRecord};
+use super::record::{Form, Stripe, StripeId, StripeRecord};
 use super::shard::{Image, Shard};
 use super::spares::Spares;
 use super::store::Store;
 use crate::backend::Buffer;
-use crate::code::{Code, Content, Slot};
+use crate::code::{Code, Content, Layout, Slot};
 use crate::crypto::{Fresh, Keys, Purpose};
 use crate::error::Result;
 
@@ -91,20 +91,17 @@ impl Store {
         code.encode_parity(&inputs, &mut outputs.collect::<Vec<_>>());
 
         let seed = |keys: &Keys| {
-            let (layout, text) = (LayoutTag::Grouped, &data[..placement.padded_bytes(stored)]);
+            let (layout, text) = (geometry.layout(), &data[..placement.padded_bytes(stored)]);
             let context = [layout as usize, geometry.n(), geometry.d(), geometry.m(), size];
             let context = context.map(|number| (number as u32).to_le_bytes());
             let fresh = Fresh::draw(&*self.disks.machine);
             fresh.map(|fresh| keys.seed(fresh, Purpose::Stripe, context.as_flattened(), text))
         };
         let form = match (framing.compression, self.disks.keys.as_deref().map(seed).transpose()?) {
-            (Compression::None, None) => Form::Plain,
-            (compression, seed) => Form::Packed {
-                layout: LayoutTag::Grouped,
-                compression,
-                stored: stored as u32,
-                seed,
-            },
+            (Compression::None, None) if geometry.layout() == Layout::Core => Form::Plain,
+            (compression, seed) => {
+                Form::Packed { layout: geometry.layout(), compression, stored: stored as u32, seed }
+            }
         };
         let record = StripeRecord {
             form,

@@ -141,7 +141,7 @@ impl Pool {
             let status = self.status();
             let disks = status["disks"].as_array().unwrap().iter();
             let disks = disks.flat_map(|disk| [&disk["path"], &disk["state"]]);
-            let geometry = ["width", "parity", "mode"].map(|key| &status[key]);
+            let geometry = ["width", "parity", "mode", "layout"].map(|key| &status[key]);
             disks.chain(geometry).cloned().collect::<Vec<_>>()
         };
         let (before, (code, text)) = (outline(), self.run(line));

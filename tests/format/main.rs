@@ -178,3 +178,30 @@ fn the_second_reader_decodes_an_encrypted_pool() {
         assert!(fullest.is_some(), "no journal holds the data");
     }
 }
+
+#[test]
+fn the_second_reader_decodes_the_ring_layout() {
+    let written = [common::noise(1, 200_000), common::text(1, 300_000)].concat();
+    for (count, parity, compression, is_encrypted) in [
+        (6, "2", "none", false),
+        (9, "3", "lz4", false),
+        (5, "2", "zstd", true),
+        (4, "1", "none", true),
+    ] {
+        let rig = Rig::blank(count);
+        let key = common::key_file(&rig, "key");
+        let encrypt = ["--encrypt", "--key-file", &key];
+        let encrypt = if is_encrypted { &encrypt[..] } else { &[] };
+        rig.init(&[&["--layout", "ring", "--parity", parity], encrypt].concat());
+        let unlock = if is_encrypted { format!(",key_file={key}") } else { String::new() };
+        rig.mount(&format!("compression={compression}{unlock}"));
+        fs::write(rig.path("file"), &written).unwrap();
+        rig.unmount();
+        let secret = fs::read_to_string(&key).unwrap();
+        let secret = is_encrypted.then_some(secret.trim_end().as_bytes());
+        let disks: Vec<_> =
+            rig.disks.iter().map(|disk| Reading::with_secret(disk, secret)).collect();
+        assert!(Reading::file(&disks, "file") == written, "{count} disks");
+        assert_eq!(disks[0].features & 8, 8);
+    }
+}

@@ -222,7 +222,7 @@ impl Reading {
         let signed = label;
         let version = fixed(&mut label, 4);
         let features = if version == 1 { 0 } else { var(&mut label) };
-        assert!(version == 1 || (features & 1 == 1 && features < 8), "features {features}");
+        assert!(version == 1 || (features & 1 == 1 && features < 16), "features {features}");
         assert_eq!(features & 4 == 4, secret.is_some());
         let mut rest = label;
         let label = fields(LABELS[version as usize - 1], &mut rest);

@@ -4,6 +4,7 @@
 mod common;
 
 mod commands;
+mod ring;
 mod traffic;
 mod unaided;
 mod whole_job;

@@ -1,5 +1,5 @@
-//! What a repair moves, against the figures of the code. Each pool holds equal stripes in whole
-//! rotations, so that the lost disk has played every role equally often.
+//! What a repair moves, against the figures of the code. Each pool in the core layout holds equal
+//! stripes in whole rotations, so that the lost disk has played every role equally often.
 
 use serde_json::Value;
 
@@ -72,4 +72,56 @@ fn one_of_twelve_collects_three() {
     assert_eq!(per_byte_rebuilt(&report, "bytes_collected"), 3.0);
     let read = per_byte_rebuilt(&report, "bytes_read");
     assert!((read - 3.58).abs() < 0.01, "{read}");
+}
+
+/// Stores a file in the ring layout, and then empties and repairs each of the first `lost` disks
+/// in turn. The kernel's count must be within 3% of (m+1)/(d+1) of the data.
+fn assert_ring_repairs_read_the_bound(disks: usize, parity: u64, options: &str, lost: usize) {
+    let rig = Rig::on_tmpfs(&vec![DISK_MIB; disks]);
+    rig.init(&["--layout", "ring", "--parity", &parity.to_string()]);
+    rig.mount(options);
+    // A repair also reads the metadata, and both tables of each disk's eight latest shards. That
+    // is over 3% in a pool much smaller than this.
+    let content = [noise(1, 126 * MIB), text(1, 2 * MIB)].concat();
+    std::fs::write(rig.path("file"), &content).unwrap();
+    rig.remount(options);
+    let status = rig.status();
+    let stored = content.len() as u64 - number(&status["bytes_saved"]);
+    let (m, d) = (number(&status["mode"]), disks as u64 - parity);
+    rig.unmount();
+    let shards = shard_prints(&rig);
+    for disk in 0..lost {
+        empty(&rig.disks[disk]);
+        rig.mount("grace=1h");
+        rig.wait_state("degraded");
+        let before = bytes_read_by(&rig);
+        let (code, report) = rig.json("repair");
+        let by_kernel = bytes_read_by(&rig) - before;
+        rig.unmount();
+        assert_eq!(code, 0, "{report:#}");
+        // Stripes are padded to whole symbols, which Reed-Solomon would read too.
+        let padded = number(&report["bytes_read_reed_solomon"]);
+        assert!((stored..stored + stored / 50).contains(&padded), "{stored}: {report:#}");
+        let bound = padded * (m + 1) / (d + 1);
+        assert_eq!(report["bytes_read"], bound, "disk {disk}");
+        let multiple = by_kernel as f64 / bound as f64;
+        assert!((1.0..1.03).contains(&multiple), "disk {disk}: {by_kernel} bytes: {report:#}");
+        println!("{disks} disks, {disk} lost: {multiple:.4} of the bound, {padded} for {stored}");
+    }
+    assert_eq!(shard_prints(&rig), shards);
+}
+
+#[test]
+fn in_the_ring_layout_any_disk_is_rebuilt_at_the_papers_bound_at_parity_2() {
+    assert_ring_repairs_read_the_bound(6, 2, "", 6);
+}
+
+#[test]
+fn in_the_ring_layout_any_disk_is_rebuilt_at_the_papers_bound_at_parity_3() {
+    assert_ring_repairs_read_the_bound(7, 3, "", 7);
+}
+
+#[test]
+fn in_the_ring_layout_compressed_stripes_are_rebuilt_at_the_bound_of_what_they_store() {
+    assert_ring_repairs_read_the_bound(6, 2, "compression=lz4", 1);
 }

@@ -91,6 +91,7 @@ pub(crate) fn fuzz(bytes: &[u8]) -> bool {
 
 #[cfg(test)]
 mod tests {
+    use crate::code::Layout;
     use crate::service::Shape;
     use std::ffi::OsString;
     use std::os::unix::ffi::OsStringExt;
@@ -110,7 +111,7 @@ mod tests {
                 path().prop_map(Change::Remove),
                 (path(), path()).prop_map(|(old, new)| Change::Replace { old, new }),
                 any::<[Option<usize>; 3]>().prop_map(|[parity, mode, width]| Change::Convert(
-                    Shape { parity, mode, width }
+                    Shape { parity, mode, width, layout: mode.map(|it| Layout::ALL[it % 2]) }
                 )),
             ];
         prop_oneof![

@@ -13,6 +13,7 @@ use super::roster::{MEMBERS_MAX, Roster};
 use super::{format_1, names};
 use crate::backend::{Directory, Open, PAGE_BYTES};
 use crate::checksum::Place;
+use crate::code::Layout;
 use crate::crypto::{Keys, MAC_BYTES, Purpose, Wrapping};
 use crate::encoding::{self, RECORD_LIMIT_BYTES};
 
@@ -22,8 +23,10 @@ pub(in crate::disk) const FORMAT_VERSION: u32 = 2;
 const SNAPSHOTS: u64 = 1;
 const COMPRESSED: u64 = 1 << 1;
 const ENCRYPTED: u64 = 1 << 2;
+/// New stripes get the ring layout.
+const RING: u64 = 1 << 3;
 /// One bit for each feature that a reader must know.
-const KNOWN_FEATURES: u64 = SNAPSHOTS | COMPRESSED | ENCRYPTED;
+const KNOWN_FEATURES: u64 = SNAPSHOTS | COMPRESSED | ENCRYPTED | RING;
 pub(in crate::disk) const MAGIC: &[u8; 8] = b"detfs\0\r\n";
 /// The MAC covers all from the version on.
 const VERSION_AT: usize = MAGIC.len() + 8;
@@ -51,6 +54,7 @@ impl Label {
     pub(in crate::disk) fn to_bytes(&self, keys: Option<&Keys>) -> Vec<u8> {
         let mut bytes = [MAGIC.as_slice(), &[0; 8], &FORMAT_VERSION.to_le_bytes()].concat();
         let features = SNAPSHOTS
+            | (RING * u64::from(self.roster.geometry.layout() == Layout::Ring))
             | (COMPRESSED * u64::from(self.roster.compressed))
             | (ENCRYPTED * u64::from(keys.is_some()));
         encoding::encode_into(&(features, self), &mut bytes);
@@ -90,6 +94,9 @@ impl Label {
 
     fn decode(features: u64, mut body: &[u8]) -> Option<Self> {
         let mut label: Self = encoding::decode_next(&mut body)?;
+        if features & RING != 0 {
+            label.roster.geometry = label.roster.geometry.with_layout(Layout::Ring).ok()?;
+        }
         if features & ENCRYPTED != 0 {
             let wrapping = encoding::decode_next(&mut body).filter(Wrapping::is_sound)?;
             (label.roster.wrapping, body) = (Some(wrapping), body.get(MAC_BYTES..)?);

@@ -132,7 +132,7 @@ pub(in crate::disk) struct Roster {
     pub(in crate::disk) history: Vec<Epoch>,
     /// Metadata older than this is stale, even if nothing newer can be found.
     pub(in crate::disk) floor: CheckpointId,
-    /// The geometry of new stripes.
+    /// The geometry of new stripes. The label has its layout among the feature flags.
     #[serde(with = "encoding::geometry_bytes")]
     pub(in crate::disk) geometry: Geometry,
     pub(in crate::disk) next_disk: DiskId,

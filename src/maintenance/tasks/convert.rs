@@ -1,4 +1,5 @@
-//! Rewrites the stripes whose geometry is not the pool's, or whose compression is to change.
+//! Rewrites the stripes whose geometry, layout included, is not the pool's, or whose compression
+//! is to change.
 
 use crate::error::{Error, Result};
 use crate::maintenance::agenda::PassKind;

@@ -68,7 +68,8 @@ impl Run {
     fn raise_parity(&mut self) -> Step {
         self.mount()?;
         let width = self.listed.len();
-        let shape = Shape { width: Some(width), parity: Some(width / 2 + 1), mode: Some(1) };
+        let shape =
+            Shape { width: Some(width), parity: Some(width / 2 + 1), mode: Some(1), layout: None };
         let converted = self.call(Phase::Convert, |service| service.convert(shape))?;
         log::info!("{shape:?}: {converted:?}");
         self.heal()?;

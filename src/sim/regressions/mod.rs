@@ -6,6 +6,7 @@ mod counts;
 mod creation;
 mod encryption;
 mod hangs;
+mod layout;
 mod order;
 mod read_ahead;
 mod recovery;

@@ -142,7 +142,9 @@ fn converting_keeps_shared_what_has_more_references_than_one_batch() {
     let (old, snapshots) =
         (volume.extents_of(FILE).unwrap()[0].stripe, service.snapshots().unwrap());
     service.create_snapshot(Some("last"), None).unwrap();
-    service.convert(Shape { parity: Some(1), mode: Some(1), width: Some(3) }).unwrap();
+    service
+        .convert(Shape { parity: Some(1), mode: Some(1), width: Some(3), layout: None })
+        .unwrap();
     service.settle().unwrap();
     assert_eq!(run.stored_bytes(), 1);
     let saved = volume.extents_of(FILE.in_snapshot(snapshots[0].moment.snapshot)).unwrap();

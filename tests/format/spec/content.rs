@@ -13,6 +13,28 @@ fn sets(first: u64, last: u64, count: u64) -> Vec<Vec<u64>> {
     (first..=last).flat_map(from).collect()
 }
 
+/// The group and the node of every stored symbol, in the order of the groups.
+fn stored_symbols(layout: u64, [n, d, m]: [u64; 3]) -> Vec<(Vec<u64>, u64)> {
+    let members = |bits: u64| (0..n).filter(|node| bits >> node & 1 == 1).collect::<Vec<_>>();
+    let groups: Vec<_> = match layout {
+        0 => sets(0, n - 1, m + 1),
+        1 => {
+            let gray = (0..1_u64 << n).map(|place| members(place ^ (place / 2)));
+            gray.filter(|group| group.len() as u64 == m + 1).collect()
+        }
+        _ => panic!("no such layout: {layout}"),
+    };
+    let is_in_frame = |node: u64, other: u64| match layout {
+        0 => other <= d && other != node.min(d),
+        _ => (node + n - other) % n <= d,
+    };
+    let pairs = groups.iter().flat_map(|group| group.iter().map(|&node| (group.clone(), node)));
+    let is_stored = |(group, node): &(Vec<u64>, u64)| {
+        group.iter().all(|other| other == node || is_in_frame(*node, *other))
+    };
+    pairs.filter(is_stored).collect()
+}
+
 impl Reading {
     /// The key and the fields of each record of a table.
     fn table(&self, table: u8) -> impl Iterator<Item = (Vec<u64>, Vec<u64>)> {
@@ -39,17 +61,18 @@ impl Reading {
 
     fn user_data(disks: &[Self], id: u64) -> Vec<u8> {
         let fields = disks[0].get(10, id).unwrap();
-        let Stripe { geometry: [_, d, m], size, stored, length, compression, .. } =
+        let Stripe { layout, geometry, size, stored, length, compression, .. } =
             Stripe::of(&fields);
-        let (mut padded, mut used) = (Vec::new(), vec![0; d as usize + 1]);
-        for group in sets(0, d, m + 1) {
-            for (place, node) in (0..).zip(group) {
-                let payload = disks.iter().find_map(|disk| disk.payloads.get(&(id, node))).unwrap();
-                let symbol = payload.chunks(size as usize).nth(used[node as usize]).unwrap();
-                used[node as usize] += 1;
-                padded.extend_from_slice(if place < m { symbol } else { &[] });
-            }
+        let mut shards: Vec<_> = (0..geometry[0])
+            .map(|node| disks.iter().find_map(|disk| disk.payloads.get(&(id, node))).unwrap())
+            .map(|payload| payload.chunks(size as usize))
+            .collect();
+        let mut padded = Vec::new();
+        for (group, node) in stored_symbols(layout, geometry) {
+            let symbol = shards[node as usize].next().unwrap();
+            padded.extend_from_slice(if group.last() == Some(&node) { &[] } else { symbol });
         }
+        assert!(shards.iter().all(|rest| rest.len() == 0));
         let (mut bytes, padding) = padded.split_at(stored as usize);
         assert_zeros(padding);
         let frames = disks[0].get(30, id);
