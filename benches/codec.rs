@@ -9,7 +9,7 @@
 use std::hint::black_box;
 use std::time::Instant;
 
-use detfs::code::{Code, Error, Geometry};
+use detfs::code::{Code, Error, Geometry, Layout};
 
 const DATA_BYTES: usize = 32 << 20;
 const PAGE_BYTES: usize = 4096;
@@ -119,7 +119,7 @@ fn measure(geometry: Geometry, symbol_bytes: usize) {
     }
     let mebibytes = data.len() as f64 / f64::from(1 << 20);
     let speed = median(our_speeds.iter().copied());
-    print!("{geometry:<10} {:>10} {mebibytes:>10.1} {speed:>10.2}", symbol_bytes >> 10);
+    print!("{geometry:<14} {:>10} {mebibytes:>10.1} {speed:>10.2}", symbol_bytes >> 10);
     if peer.is_some() {
         let ratio = median(our_speeds.iter().zip(&peer_speeds).map(|(ours, peer)| ours / peer));
         println!(" {:>10.2} {ratio:>6.2}", median(peer_speeds.into_iter()));
@@ -129,11 +129,15 @@ fn measure(geometry: Geometry, symbol_bytes: usize) {
 }
 
 fn main() -> Result<(), Error> {
-    println!("(n,d,m)    symbol KiB   data MiB detfs GB/s ISA-L GB/s  ratio");
+    println!("(n,d,m)        symbol KiB   data MiB detfs GB/s ISA-L GB/s  ratio");
     // The stripe that a pool with default settings writes.
     measure(Geometry::new(6, 4, 2)?, 1328 << 10);
     for (n, d, m) in [(6, 4, 2), (8, 6, 3), (12, 10, 3)] {
         let geometry = Geometry::new(n, d, m)?;
+        measure(geometry, DATA_BYTES / geometry.data_symbols() / PAGE_BYTES * PAGE_BYTES);
+    }
+    for (n, d, m) in [(6, 4, 2), (8, 6, 3), (12, 10, 3), (9, 6, 3)] {
+        let geometry = Geometry::new(n, d, m)?.with_layout(Layout::Ring)?;
         measure(geometry, DATA_BYTES / geometry.data_symbols() / PAGE_BYTES * PAGE_BYTES);
     }
     Ok(())
