@@ -7,6 +7,7 @@ mod counts;
 mod creation;
 mod encryption;
 mod hangs;
+mod layout;
 mod lost_index;
 mod order;
 mod read_ahead;
