@@ -50,7 +50,9 @@ pub(crate) mod rank {
         Rollback,
         /// The right to delete shards.
         Reclaimer,
-        /// The right to write labels, the journal and the index.
+        /// The right to write labels, the journal and the index. It is taken together with `Log`.
+        Writer,
+        /// The journal in memory. Alone, it is the right to make a quick commit.
         Log,
         /// The right to append to the open stripe.
         Appender,

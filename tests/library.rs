@@ -286,3 +286,21 @@ fn every_width_and_parity_is_taken_or_refused_for_its_reason() {
     assert_eq!(six.with_mode(4), Geometry::new(6, 4, 4));
     assert_eq!(six.with_mode(5), Err(Error::NoSuchMode { d: 4, m: 5 }));
 }
+
+#[test]
+fn an_encrypted_pool_takes_metadata_only_disks() {
+    let rig = Rig::blank(4);
+    let geometry = Geometry::from_width_and_parity(2, 1).unwrap();
+    let pool = Pool::create_encrypted(&rig.disks[..2], geometry, b"a long secret").unwrap();
+    rig.disks[2..].iter().for_each(|disk| pool.add_metadata_only(disk).unwrap());
+    pool.write_at("file", b"content", 0).unwrap();
+    pool.sync().unwrap();
+    pool.close().unwrap();
+
+    let pool = Pool::open_encrypted(&rig.disks, b"a long secret").unwrap();
+    assert_eq!(read(&pool, "file"), b"content");
+    let status = settled(&pool);
+    let kinds: Vec<bool> = status.disks.iter().map(|disk| disk.metadata_only).collect();
+    assert_eq!(kinds, [false, false, true, true]);
+    assert!(status.quick_fsync && status.state == PoolState::Healthy);
+}

@@ -227,9 +227,15 @@ Examples:
     /// Add a disk, and spread the data over it
     #[command(
         override_usage = "detfs add [OPTIONS] MOUNTPOINT DIR",
-        after_help = "Examples:\n  detfs add /srv/tank /mnt/disk7/tank"
+        after_help = "Examples:\n  detfs add /srv/tank /mnt/disk7/tank\n  detfs add --metadata-only /srv/tank /mnt/ssd1/tank"
     )]
-    Add(ChangeArgs),
+    Add {
+        /// Keep only the index and the journal on it, so that browsing wakes no other drive
+        #[arg(long)]
+        metadata_only: bool,
+        #[command(flatten)]
+        arguments: ChangeArgs,
+    },
     /// Move a disk's data to the others and drop it, dead or alive
     #[command(
         override_usage = "detfs remove [OPTIONS] MOUNTPOINT DIR",

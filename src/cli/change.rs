@@ -34,6 +34,12 @@ pub(super) fn change(point: &Path, change: Change, no_wait: bool) -> Result<u8> 
             Change::Convert(shape) => warn_of_mode(&before, &after, shape, &point),
             _ => warn_of_width(&after, &point),
         }
+        if before.quick_fsync && !after.quick_fsync {
+            say(&describe_fsync(&after))?;
+        }
+    }
+    if matches!(change, Change::AddMetadataOnly(_)) {
+        say(&describe_fsync(&target.status()?))?;
     }
     if no_wait {
         return Ok(DONE);
@@ -49,6 +55,9 @@ fn describe(change: &Change) -> String {
     let list = "the pool's disks in your config file, fstab or mount command";
     match change {
         Change::Add(disk) => format!("Added {}. Add it to {list}.", name(disk)),
+        Change::AddMetadataOnly(disk) => {
+            format!("Added {} for metadata only. Add it to {list}.", name(disk))
+        }
         Change::Remove(disk) => format!(
             "Removing {}. Once it is gone from `detfs status`, take it out of {list}.",
             name(disk)
@@ -69,11 +78,22 @@ fn describe(change: &Change) -> String {
     }
 }
 
+fn describe_fsync(status: &Status) -> String {
+    if status.quick_fsync {
+        "fsync of a small write now waits for the metadata-only disks alone.".into()
+    } else {
+        format!(
+            "fsync waits for the data disks until {} metadata-only disks are in service, each on a device of its own.",
+            status.parity + 1
+        )
+    }
+}
+
 fn describe_space(before: &Status, after: &Status) -> String {
     let Status { width, parity, mode, .. } = after;
     format!(
         "The pool has {} disks: width {width}, parity {parity}, mode {mode}. Usable space: {} before, {} after.",
-        after.disks.len(),
+        after.disks.iter().filter(|disk| !disk.metadata_only).count(),
         size(before.bytes_total),
         size(after.bytes_total)
     )
@@ -84,7 +104,8 @@ fn geometry(status: &Status) -> Option<Geometry> {
 }
 
 fn warn_of_width(status: &Status, point: &str) {
-    let staying = status.disks.iter().filter(|disk| disk.state != DiskState::Draining);
+    let data = status.disks.iter().filter(|disk| !disk.metadata_only);
+    let staying = data.filter(|disk| disk.state != DiskState::Draining);
     let sizes: Vec<u64> = staying.map(|disk| disk.bytes_total).collect();
     // A disk that is away has no size, and `convert` would be refused.
     let present = geometry(status).filter(|_| !sizes.contains(&0));

@@ -85,10 +85,11 @@ pub(super) fn run(command: Command, config_file: Option<&Path>) -> Result<u8> {
         Command::Key { command } => key::run(&command, options),
         Command::Set { words } => set::set(&words, &options),
         Command::Snapshot(command) => snapshot::run(command, options),
-        Command::Add(arguments) => {
+        Command::Add { metadata_only, arguments } => {
             let (point, [disk]) =
                 split_mountpoint(&arguments.paths, &options, "add MOUNTPOINT DIR")?;
-            change(&point, Change::Add(disk.into()), arguments.no_wait)
+            let add = if metadata_only { Change::AddMetadataOnly } else { Change::Add };
+            change(&point, add(disk.into()), arguments.no_wait)
         }
         Command::Remove(arguments) => {
             let (point, [disk]) =

@@ -131,6 +131,12 @@ pub(super) fn describe(status: &Status, mountpoint: Option<&str>) -> Vec<String>
     let online =
         |disk: &DiskStatus| (disk_labels(disk), u64::from(disk.state == DiskState::Online));
     metrics.family("disk_online", "1 if the disk is online.", status.disks.iter().map(online));
+    let kind = |disk: &DiskStatus| (disk_labels(disk), u64::from(disk.metadata_only));
+    metrics.family(
+        "disk_metadata_only",
+        "1 if the disk holds the index and the journal, and no shards.",
+        status.disks.iter().map(kind),
+    );
     // A disk that is away has no size, and a zero would read as a full disk.
     let sizes = |value: fn(&DiskStatus) -> u64| {
         let measured = status.disks.iter().filter(|disk| disk.bytes_total > 0);

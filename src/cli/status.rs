@@ -147,7 +147,9 @@ fn disk_row(disk: &DiskStatus) -> Vec<Cell> {
     }
     let errors = [disk.errors.read, disk.errors.write, disk.errors.checksum];
     row.extend(errors.map(|count| Cell(count.to_string(), warn_if(count > 0))));
-    row.extend(plain(&disk.detail));
+    let kind = disk.metadata_only.then_some("metadata only");
+    let notes: Vec<&str> = kind.into_iter().chain(disk.detail.as_deref()).collect();
+    row.extend(plain((!notes.is_empty()).then(|| notes.join("; "))));
     row
 }
 
@@ -206,6 +208,7 @@ pub(super) mod tests {
         let online = DiskStatus {
             id: 0,
             path: "/a".into(),
+            metadata_only: false,
             state: DiskState::Online,
             detail: None,
             bytes_total: 1 << 40,
@@ -215,6 +218,7 @@ pub(super) mod tests {
         let away = DiskStatus {
             id: 1,
             path: r#"/b"\n"#.into(),
+            metadata_only: false,
             state: DiskState::Unplugged,
             detail: Some("not mounted".into()),
             bytes_total: 0,
@@ -240,6 +244,7 @@ pub(super) mod tests {
             bytes_saved: 0,
             encrypted: false,
             disks: vec![online, away],
+            quick_fsync: false,
             limiting_disks: Vec::new(),
             progress: Some(Progress {
                 task: Activity::Repair,

@@ -54,6 +54,7 @@ pub(crate) struct NewSettings {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Change {
     Add(OsString),
+    AddMetadataOnly(OsString),
     Remove(OsString),
     Replace { old: OsString, new: OsString },
     Convert(Shape),
@@ -86,7 +87,10 @@ impl Job {
     /// The paths that it names as disks.
     pub(super) fn disks(&self) -> Vec<PathBuf> {
         match self {
-            Self::Change(Change::Add(disk) | Change::Remove(disk)) | Self::Clear(Some(disk)) => {
+            Self::Change(
+                Change::Add(disk) | Change::AddMetadataOnly(disk) | Change::Remove(disk),
+            )
+            | Self::Clear(Some(disk)) => {
                 vec![disk.into()]
             }
             Self::Change(Change::Replace { old, new }) => vec![old.into(), new.into()],
@@ -124,6 +128,7 @@ impl Job {
             Self::Scrub => service.scrub().map(Outcome::Scrubbed),
             Self::Change(change) => match change {
                 Change::Add(disk) => service.add(Path::new(disk)),
+                Change::AddMetadataOnly(disk) => service.add_metadata_only(Path::new(disk)),
                 Change::Remove(disk) => service.remove(Path::new(disk)),
                 Change::Replace { old, new } => service.replace(Path::new(old), Path::new(new)),
                 Change::Convert(shape) => service.convert(*shape),

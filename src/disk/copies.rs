@@ -75,7 +75,8 @@ impl Kind {
 #[derive(Clone)]
 pub(crate) struct Origins {
     pub(super) disks: Vec<(DiskId, PathBuf, Kind)>,
-    /// How many disks the pool has, found or not.
+    pub(super) metadata_only: Vec<DiskId>,
+    /// How many data disks the pool has, found or not.
     pub(super) members: usize,
     pub(super) parity: usize,
     pub(super) options: OpenOptions,
@@ -86,20 +87,50 @@ impl Origins {
     /// their labels look current: labels change only with each epoch, so two copies that were taken
     /// during one mount can have the same labels.
     pub(crate) fn refuse_mixture(&self, stale: &[DiskId]) -> Result<()> {
-        let kinds = self.disks.iter().map(|(id, path, kind)| {
-            (path.as_path(), if stale.contains(id) { kind.rolled_back() } else { *kind })
-        });
         if self.options.salvage {
             return Ok(());
         }
+        let [mut data, mut metadata_only] = [false, true].map(|wanted| {
+            let disks =
+                self.disks.iter().filter(|(id, ..)| self.metadata_only.contains(id) == wanted);
+            let kinds = disks.map(|(id, path, kind)| {
+                (path.as_path(), if stale.contains(id) { kind.rolled_back() } else { *kind })
+            });
+            kinds.collect::<Vec<_>>()
+        });
+        refuse_newer_metadata(&data, &metadata_only)?;
+        // A metadata-only disk counts for neither side, but may show that there are two.
+        let has_copy = data.iter().chain(&metadata_only).any(|(_, kind)| *kind == Kind::Copy);
+        metadata_only.retain(|(_, kind)| match kind {
+            Kind::AtHome | Kind::Restored => has_copy,
+            Kind::Moved => false,
+            Kind::OldCopy | Kind::Displaced | Kind::Copy | Kind::Originals => true,
+        });
+        data.append(&mut metadata_only);
         let OpenOptions { accept_minority, accept_loss, .. } = self.options;
-        refuse_mixture(
-            &kinds.collect::<Vec<_>>(),
-            self.members,
-            self.parity,
-            Consent { accept_minority, accept_loss },
-        )
+        refuse_mixture(&data, self.members, self.parity, Consent { accept_minority, accept_loss })
     }
+
+    /// Whether a disk's label shows it to be an old copy.
+    pub(crate) fn is_old(&self, disk: DiskId) -> bool {
+        self.disks.iter().any(|(id, _, kind)| *id == disk && kind.is_old())
+    }
+}
+
+/// Refuses metadata-only disks that are newer than every data disk, whatever the flags. Their index
+/// names shards that are not there, and would have those that are swept away.
+fn refuse_newer_metadata(data: &[(&Path, Kind)], metadata_only: &[(&Path, Kind)]) -> Result<()> {
+    let names = |disks: &[(&Path, Kind)], is_old: bool| {
+        let side = disks.iter().filter(|(_, kind)| kind.is_old() == is_old);
+        side.map(|(path, _)| printable(path)).collect::<Vec<_>>().join(", ")
+    };
+    let (old, new) = (names(data, true), names(metadata_only, false));
+    if old.is_empty() || new.is_empty() || !names(data, false).is_empty() {
+        return Ok(());
+    }
+    Err(Error::Mixed(format!(
+        "two copies of the pool are mixed, and neither was changed: the old copy on {old} and the newer one on {new}, which is metadata only. Give the newer copy's data disks instead of the old; or, to go back to the old copy, leave out or empty the metadata-only disks"
+    )))
 }
 
 fn is_rolled_back(member: &Member, found: &Found) -> bool {

@@ -105,6 +105,7 @@ impl Disks {
             members: claimed.iter().map(|(member, _)| member.clone()).collect(),
             closed: false,
             compressed: false,
+            quick_disks: Vec::new(),
             wrapping: None,
         };
         let options = OpenOptions {

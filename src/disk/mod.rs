@@ -24,8 +24,8 @@ pub(crate) use copies::Origins;
 pub(crate) use create::holds_pool;
 pub(crate) use device::{Disk, Doubt, Errors, Round, ShortageMark, Sign};
 pub(crate) use format::{
-    CheckedTo, CheckpointId, DiskId, Epoch, Generation, KeyedPool, MEMBERS_MAX, Mark, MemberState,
-    PoolId, names, read_roots, stamp_root, verify_root,
+    CheckedTo, CheckpointId, DiskId, DiskKind, Epoch, Generation, KeyedPool, MEMBERS_MAX, Mark,
+    MemberState, PoolId, names, read_roots, stamp_root, verify_root,
 };
 pub(crate) use inquire::{measure_paths, paths_in_label};
 pub(crate) use open::written_apart;

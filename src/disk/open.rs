@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::bare::refuse_by_hint;
 use super::copies::{Kind, Origins};
-use super::format::{DiskId, Label, Member, PoolId, Roster};
+use super::format::{DiskId, DiskKind, Label, Member, PoolId, Roster};
 use super::listed::{
     Probe, authenticate, check_shortage, check_taken, choose_pool, claims, count_locked, lock,
     lock_each, probe,
@@ -70,8 +70,9 @@ impl Disks {
         let mut roster = choose_roster(&probes, pool)?;
         let keys = choose_wrapping(unlocked, &claims(&probes, pool), &mut roster, options.salvage)?;
         check_clones(&probes, &roster)?;
-        let (members, parity) = (roster.members.len(), roster.geometry.parity());
-        let origins = Origins { disks: kinds, members, parity, options };
+        let (members, parity) = (roster.of_kind(DiskKind::Data).count(), roster.geometry.parity());
+        let metadata_only = roster.of_kind(DiskKind::MetadataOnly).map(|it| it.id).collect();
+        let origins = Origins { disks: kinds, metadata_only, members, parity, options };
         if options.accept_loss {
             learn_from_unlabelled(&probes, &mut roster);
         }

@@ -131,6 +131,7 @@ mod tests {
     use crate::code::Geometry;
 
     const WELL: MemberFacts = MemberFacts {
+        kind: crate::disk::DiskKind::Data,
         state: MemberState::Serving,
         present: true,
         serving: true,

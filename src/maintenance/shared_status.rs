@@ -13,7 +13,7 @@ use super::progress::Meter;
 use super::situation::{MemberFacts, Situation};
 use super::timing::Timing;
 use crate::backend::printable;
-use crate::disk::{Disk, DiskId, MemberState, MemberStatus};
+use crate::disk::{Disk, DiskId, DiskKind, MemberState, MemberStatus};
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, rank};
 use crate::meta::InodeId;
@@ -99,13 +99,23 @@ impl SharedStatus {
         drop(since);
         let facts = |member: &MemberStatus| {
             let (state, serving) = (member.state, member.absence.is_none());
-            let overdue = away_since.get(&member.id).is_some_and(|since| {
-                state == MemberState::Vacated || now.saturating_sub(*since) >= timing.spare_after
-            });
+            let kind = member.kind;
+            let overdue = kind == DiskKind::Data
+                && away_since.get(&member.id).is_some_and(|since| {
+                    state == MemberState::Vacated
+                        || now.saturating_sub(*since) >= timing.spare_after
+                });
             let trusted = serving && disks.doubts().get(member.id).is_none();
             (
                 member.id,
-                MemberFacts { state, present: member.disk.is_some(), serving, trusted, overdue },
+                MemberFacts {
+                    kind,
+                    state,
+                    present: member.disk.is_some(),
+                    serving,
+                    trusted,
+                    overdue,
+                },
             )
         };
         Situation {

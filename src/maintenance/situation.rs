@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 
 use crate::code::{Geometry, NodeSet};
-use crate::disk::{DiskId, MemberState};
+use crate::disk::{DiskId, DiskKind, MemberState};
 use crate::meta::Recompression;
 use crate::stripe::Stripe;
 
 /// What matters of one member to the work on stripes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct MemberFacts {
+    pub(crate) kind: DiskKind,
     pub(crate) state: MemberState,
     pub(crate) present: bool,
     /// The disk is in service. In a read-only pool, being present is enough.
@@ -29,9 +30,14 @@ pub(crate) struct Situation {
 }
 
 impl Situation {
-    /// Whether every member is serving, apart from those whose shards were rebuilt elsewhere.
+    /// The members that are not metadata-only.
+    pub(crate) fn data_disks(&self) -> impl Iterator<Item = (&DiskId, &MemberFacts)> {
+        self.members.iter().filter(|(_, facts)| facts.kind == DiskKind::Data)
+    }
+
+    /// Whether every data disk is serving, apart from those whose shards were rebuilt elsewhere.
     pub(crate) fn is_whole(&self) -> bool {
-        self.members.values().all(|facts| facts.serving || facts.state == MemberState::Vacated)
+        self.data_disks().all(|(_, facts)| facts.serving || facts.state == MemberState::Vacated)
     }
 
     /// The nodes of a stripe that cannot be read.

@@ -15,6 +15,7 @@ pub(crate) struct Meta {
     pub(super) disks: Arc<Disks>,
     pub(super) mirrors: Mirrors,
     pub(super) state: RwLock<State, rank::Records>,
+    pub(super) writer: Mutex<(), rank::Writer>,
     pub(super) log: Mutex<LogState, rank::Log>,
     /// A change was refused because the records contradict each other.
     pub(super) is_inconsistent: AtomicBool,

@@ -27,6 +27,7 @@ const BODY_HEADER_BYTES: usize = 8;
 /// The flags in a page's header.
 const ENDS_FRAME: u32 = 1;
 const DURABLE_ON_ALL: u32 = 2;
+const DURABLE_ON_QUICK: u32 = 4;
 
 /// How much of a journal is durable.
 #[derive(Clone, Copy, Default)]
@@ -35,6 +36,8 @@ pub(super) struct Durable {
     /// Every disk of the epoch has those pages, and not just enough disks. One that turns up
     /// without them is an old copy.
     pub(super) on_all: bool,
+    /// Only the quick disks are known to have the last of those pages.
+    pub(super) on_quick: bool,
 }
 
 /// Starts an item. It is followed by as many raw bytes as its lengths say.
@@ -113,7 +116,8 @@ impl Frame {
         for (at, page) in pages.chunks_exact_mut(PAGE_BYTES).enumerate() {
             let payload = payloads.next().unwrap_or_default();
             let flags = (ENDS_FRAME * u32::from(at + 1 == count))
-                | (DURABLE_ON_ALL * u32::from(durable.on_all));
+                | (DURABLE_ON_ALL * u32::from(durable.on_all))
+                | (DURABLE_ON_QUICK * u32::from(durable.on_quick));
             let length_and_flags = payload.len() as u32 | flags << 16;
             let pair = |first: u32, second: u32| {
                 (u64::from(first) | u64::from(second) << 32).to_le_bytes()
@@ -184,7 +188,11 @@ impl<'a> JournalPage<'a> {
         Some(Self {
             journal: CheckpointId { mount: Generation(mount), count },
             mark,
-            durable: Durable { pages: durable as usize, on_all: flags & DURABLE_ON_ALL != 0 },
+            durable: Durable {
+                pages: durable as usize,
+                on_all: flags & DURABLE_ON_ALL != 0,
+                on_quick: flags & DURABLE_ON_QUICK != 0,
+            },
             ends_frame: flags & ENDS_FRAME != 0,
             payload: rest.get(..(length_and_flags & 0xffff) as usize)?,
         })

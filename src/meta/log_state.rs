@@ -19,6 +19,10 @@ pub(super) struct LogState {
     /// The last transaction that is in a frame, and the last that is durable.
     pub(super) cut_sequence: u64,
     pub(super) durable_sequence: u64,
+    /// The last transaction that a quick commit has covered.
+    pub(super) quick_sequence: u64,
+    /// The last attempt to get the journal to the voters failed.
+    pub(super) is_held_up: bool,
     /// One for each disk in service.
     pub(super) replicas: Vec<Replica>,
 }

@@ -14,6 +14,7 @@ mod key;
 mod log;
 mod log_state;
 mod overlay;
+mod quick;
 mod records;
 mod recover;
 mod replica;

@@ -14,9 +14,10 @@ use super::journal::{Item, JournalPage, next_item};
 use super::log_state::LogState;
 use super::root::{Checkpoint, Root};
 use super::view::State;
-use crate::backend::{Directory, Open, PAGE_BYTES, Pending};
+use crate::backend::{Directory, Open, PAGE_BYTES, Pending, printable};
 use crate::disk::{
-    CheckpointId, Disk, DiskId, Disks, KeyedPool, Mark, Origins, Sign, names, written_apart,
+    CheckpointId, Disk, DiskId, DiskKind, Disks, KeyedPool, Mark, Origins, Sign, names,
+    written_apart,
 };
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, RwLock};
@@ -38,6 +39,8 @@ struct Gathered {
     durable: usize,
     /// How many pages are known to have been on every disk in service.
     durable_on_all: usize,
+    /// How many pages are known to have been on the quick disks.
+    durable_on_quick: usize,
     /// Whether a later journal was in use, so that its root must have been lost.
     superseded: bool,
 }
@@ -101,6 +104,7 @@ impl Meta {
             mirrors: Mirrors::new(Arc::clone(&disks)),
             disks,
             state: RwLock::new(State::default()),
+            writer: Mutex::new(()),
             log: Mutex::new(LogState::default()),
             is_inconsistent: AtomicBool::new(false),
         };
@@ -165,6 +169,19 @@ impl Meta {
                 "too few disks have kept their journal: the latest changes may be missing"
             ),
             None => {}
+        }
+
+        // A quick disk without a root may have been getting the journal when the power failed.
+        let has_quick_commits = |id: &DiskId| {
+            let has_root =
+                mirrors.iter().zip(&roots).any(|(it, root)| it.disk.id == *id && root.is_some());
+            has_root && witnesses.contains(id) && !stale.contains(id) && !origins.is_old(*id)
+        };
+        let quick = if checkpoint.clean { Vec::new() } else { disks.quick_disks() };
+        if replayed < gathered.durable_on_quick
+            || !(quick.is_empty() || quick.iter().any(has_quick_commits))
+        {
+            go_on_without_quick_commits(&disks, &quick, salvage || accept_minority)?;
         }
 
         for (mirror, root) in mirrors.iter().zip(&roots) {
@@ -289,6 +306,24 @@ impl Meta {
     }
 }
 
+/// Refuses to do without the commits that only the `quick` disks may have had, unless the owner
+/// has `accepted` that.
+fn go_on_without_quick_commits(disks: &Disks, quick: &[DiskId], accepted: bool) -> Result<()> {
+    let members = disks.members().into_iter().filter(|member| quick.contains(&member.id));
+    let names: Vec<String> = members.map(|member| printable(&member.last_seen_at)).collect();
+    let what = format!(
+        "the pool was not closed, and no metadata-only disk has kept the journal ({})",
+        names.join(", ")
+    );
+    if !accepted {
+        return Err(Error::Unreadable(format!(
+            "{what}: bring one of them back, or give --accept-minority to go on without the changes of the last few seconds before the crash, even those that fsync acknowledged"
+        )));
+    }
+    log::warn!("{what}: the latest changes may be missing");
+    Ok(())
+}
+
 /// Refuses a root that was written apart from the pool. Checking the labels is not enough: a disk
 /// gets its new label before its new root, and a crash may have come in between.
 fn check_history(disks: &Disks, mirrors: &[Arc<Mirror>], roots: &[Option<Root>]) -> Result<()> {
@@ -381,9 +416,15 @@ fn read_journal(
                 in_a_row += usize::from(number == in_a_row);
                 held.has_pages = true;
                 held.first_page |= number == 0;
-                held.damaged |= in_a_row < page.durable.pages.min(number);
+                // A data disk gets many quick commits in one write, which a power cut may tear.
+                held.damaged |= in_a_row < page.durable.pages.min(number)
+                    && !(page.durable.on_quick && disk.kind == DiskKind::Data);
                 (held.end, held.ends_in_damage) = (number + 1, false);
-                gathered.durable = gathered.durable.max(page.durable.pages);
+                if page.durable.on_quick {
+                    gathered.durable_on_quick = gathered.durable_on_quick.max(page.durable.pages);
+                } else {
+                    gathered.durable = gathered.durable.max(page.durable.pages);
+                }
                 if page.durable.on_all {
                     gathered.durable_on_all = gathered.durable_on_all.max(page.durable.pages);
                 }

@@ -249,6 +249,13 @@ impl Pool {
         self.service.repair().map(RepairReport::new).map_err(to_io)
     }
 
+    /// Adds an empty directory as a disk for the index and the journal only, and waits until it has
+    /// them, as `detfs add --metadata-only` does. From then on, name it among the pool's disks.
+    pub fn add_metadata_only(&self, disk: impl AsRef<Path>) -> io::Result<()> {
+        self.service.add_metadata_only(&std::path::absolute(disk)?).map_err(to_io)?;
+        self.service.settle().map(drop).map_err(to_io)
+    }
+
     /// Makes every change durable, and releases the pool.
     pub fn close(self) -> io::Result<()> {
         self.service.close().map_err(to_io)

@@ -54,6 +54,8 @@ pub struct Status {
     pub encrypted: bool,
     /// Every member of the pool, whether or not it is there.
     pub disks: Vec<DiskStatus>,
+    /// Whether syncing a small write waits for the metadata-only disks alone.
+    pub quick_fsync: bool,
     /// The [ids](DiskStatus::id) of the disks that will be full while the others still have much room.
     pub limiting_disks: Vec<u16>,
     /// The long task in hand, if there is one.
@@ -95,6 +97,7 @@ impl Status {
             bytes_saved,
             encrypted,
             disks,
+            quick_fsync,
             limiting_disks,
             progress,
             repaired,
@@ -125,6 +128,7 @@ impl Status {
             bytes_saved,
             encrypted,
             disks: disks.into_iter().map(DiskStatus::new).collect(),
+            quick_fsync,
             limiting_disks,
             progress: progress.map(Progress::new),
             repaired: RepairTraffic::new(repaired),
@@ -172,6 +176,8 @@ pub struct DiskStatus {
     pub id: u16,
     /// Its directory.
     pub path: String,
+    /// Whether it holds the index and the journal only, and no file data.
+    pub metadata_only: bool,
     /// Its state in one word.
     pub state: DiskState,
     /// More about the state, for people.
@@ -186,9 +192,18 @@ pub struct DiskStatus {
 
 impl DiskStatus {
     fn new(disk: service::DiskStatus) -> Self {
-        let service::DiskStatus { id, path, state, detail, bytes_total, bytes_free, errors } = disk;
+        let service::DiskStatus {
+            id,
+            path,
+            metadata_only,
+            state,
+            detail,
+            bytes_total,
+            bytes_free,
+            errors,
+        } = disk;
         let (state, errors) = (DiskState::new(state), ErrorCounts::new(errors));
-        Self { id, path, state, detail, bytes_total, bytes_free, errors }
+        Self { id, path, metadata_only, state, detail, bytes_total, bytes_free, errors }
     }
 }
 

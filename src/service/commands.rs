@@ -148,6 +148,8 @@ impl Service {
     pub(crate) fn seal(&self) -> Result<()> {
         self.require_writable()?;
         self.volume.appender().seal_all()?;
+        // The caller may delete the only other copy, so metadata-only disks are not enough.
+        self.volume.commit(Commit::Sync)?;
         self.volume.sync()
     }
 

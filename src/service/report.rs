@@ -75,6 +75,9 @@ pub(crate) struct ErrorCounts {
 pub(crate) struct DiskStatus {
     pub(crate) id: u16,
     pub(crate) path: String,
+    /// It holds the index and the journal, and no shards.
+    #[serde(default)]
+    pub(crate) metadata_only: bool,
     pub(crate) state: DiskState,
     /// Why the disk is not online, for people.
     pub(crate) detail: Option<String>,
@@ -164,6 +167,9 @@ pub(crate) struct Status {
     #[serde(default)]
     pub(crate) encrypted: bool,
     pub(crate) disks: Vec<DiskStatus>,
+    /// Whether `fsync` of a small write waits for the metadata-only disks alone.
+    #[serde(default)]
+    pub(crate) quick_fsync: bool,
     /// The ids of the disks that will be full while the others still have much room.
     #[serde(default)]
     pub(crate) limiting_disks: Vec<u16>,

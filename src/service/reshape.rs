@@ -6,8 +6,8 @@ use std::path::Path;
 
 use super::handle::Service;
 use super::shape::Shape;
-use crate::backend::{Space, printable};
-use crate::disk::{DiskId, MemberState, MemberStatus};
+use crate::backend::{Space, is_url, printable};
+use crate::disk::{DiskId, DiskKind, MemberState, MemberStatus};
 use crate::error::{Error, Result};
 use crate::maintenance::Census;
 use crate::size::size;
@@ -15,6 +15,8 @@ use crate::stripe::{AllocationClass, Compression, Store, stripe_capacity};
 use crate::volume::{Commit, Volume};
 
 pub(crate) const NOTHING_TO_CONVERT: &str = "say what to change: --parity, --mode or --width";
+/// What a metadata-only disk needs for its labels and its ballast.
+const METADATA_SPARE_BYTES: u64 = 1 << 20;
 
 /// The capacities of the disks that would stay in use.
 fn sizes_without(volume: &Volume, census: &Census, leaving: Option<DiskId>) -> Vec<u64> {
@@ -40,6 +42,29 @@ fn room_beside_index(volume: &Volume, path: &Path) -> Result<Space> {
         )));
     }
     Ok(left)
+}
+
+/// Refuses a path that is no use as a metadata-only disk. A checkpoint may copy the whole index,
+/// and needs both journals.
+fn require_room_for_metadata(volume: &Volume, path: &Path) -> Result<()> {
+    if is_url(path) {
+        return Err(Error::Refused(format!(
+            "{} is a bucket, and a metadata-only disk is there to be fast: give a directory on an SSD",
+            printable(path)
+        )));
+    }
+    let space = volume.disks().appraise(path)?;
+    let needed =
+        2 * (volume.index_bytes() + volume.gauge().journal_limit() as u64) + METADATA_SPARE_BYTES;
+    if space.total > 0 && space.free < needed {
+        return Err(Error::Refused(format!(
+            "{} has {} free, and a metadata-only disk needs {} for the index and the journal: give a larger disk",
+            printable(path),
+            size(space.free),
+            size(needed)
+        )));
+    }
+    Ok(())
 }
 
 fn require_room_without(census: &Census, sizes: &[u64], name: &str) -> Result<()> {
@@ -94,15 +119,23 @@ impl Service {
         self.reshape("add", |volume, _| {
             room_beside_index(volume, path)?;
             ask_for_rebalance(volume)?;
-            enlist(volume, path, None)?;
+            enlist(volume, path, DiskKind::Data, None)?;
             Ok(format!("added {}", printable(path)))
+        })
+    }
+
+    pub(crate) fn add_metadata_only(&self, path: &Path) -> Result<()> {
+        self.reshape("add", |volume, _| {
+            require_room_for_metadata(volume, path)?;
+            enlist(volume, path, DiskKind::MetadataOnly, None)?;
+            Ok(format!("added {} for metadata only", printable(path)))
         })
     }
 
     pub(crate) fn remove(&self, path: &Path) -> Result<()> {
         self.reshape("remove", |volume, census| {
             let member = volume.disks().member_at(path)?;
-            if member.state != MemberState::Vacated {
+            if member.kind == DiskKind::Data && member.state != MemberState::Vacated {
                 let sizes = sizes_without(volume, census, Some(member.id));
                 require_room_without(census, &sizes, &printable(path))?;
             }
@@ -122,6 +155,10 @@ impl Service {
                     .reconfigure(|disks| disks.repair_at(member.id, new))
                     .map(|()| message);
             }
+            if member.kind == DiskKind::MetadataOnly {
+                require_room_for_metadata(volume, new)?;
+                return enlist(volume, new, member.kind, Some(member.id)).map(|()| message);
+            }
             let space = room_beside_index(volume, new)?;
             let (needed, room) = (census.load(member.id).bytes, volume.store().symbol_room(space));
             let sizes = [sizes_without(volume, census, Some(member.id)), vec![room]].concat();
@@ -139,7 +176,7 @@ impl Service {
             if space.total > member.space.total && sizes.len() > census.situation.geometry.n() {
                 ask_for_rebalance(volume)?;
             }
-            enlist(volume, new, Some(member.id)).map(|()| message)
+            enlist(volume, new, member.kind, Some(member.id)).map(|()| message)
         })
     }
 
@@ -185,8 +222,8 @@ fn ask_for_rebalance(volume: &Volume) -> Result<()> {
 }
 
 /// Makes a new disk a member, and undoes that if the disk cannot be written.
-fn enlist(volume: &Volume, path: &Path, replaces: Option<DiskId>) -> Result<()> {
-    let id = volume.reconfigure(|disks| disks.enlist(path, replaces.is_some()))?;
+fn enlist(volume: &Volume, path: &Path, kind: DiskKind, replaces: Option<DiskId>) -> Result<()> {
+    let id = volume.reconfigure(|disks| disks.enlist(path, kind, replaces.is_some()))?;
     if volume.disks().get(id).is_some_and(|disk| disk.is_in_service()) {
         return replaces.map_or(Ok(()), |old| drain(volume, old, Some(id)));
     }

@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use serde::{Deserialize, Serialize};
 
 use super::handle::Service;
-use crate::disk::{MemberState, MemberStatus};
+use crate::disk::MemberStatus;
 use crate::stripe::{AllocationClass, stripe_level};
 
 /// Disks are named as the limit once this fraction of all the disks' space is out of reach.
@@ -24,7 +24,7 @@ pub(crate) struct Rooms {
 }
 
 fn takes_shards(member: &&MemberStatus) -> bool {
-    member.disk.is_some() && member.state == MemberState::Serving
+    member.disk.is_some() && member.takes_shards()
 }
 
 impl Service {

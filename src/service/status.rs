@@ -12,7 +12,7 @@ use super::report::{
 use super::tolerance::Tolerance;
 use super::wording::{Circumstances, put_into_words};
 use crate::backend::printable;
-use crate::disk::{Absence, Doubt, MemberState, MemberStatus};
+use crate::disk::{Absence, DiskKind, Doubt, MemberState, MemberStatus};
 use crate::error::Error;
 use crate::maintenance::{Findings, Scope, is_being_changed};
 use crate::stripe::{AllocationClass, Traffic};
@@ -142,6 +142,7 @@ impl Service {
             bytes_saved,
             encrypted: volume.disks().keys.is_some(),
             disks,
+            quick_fsync: writable && volume.disks().has_quick_disks(),
             limiting_disks: self.limiting_disks(&members),
             progress: self.progress(),
             repaired: RepairTraffic::between(Traffic::default(), volume.store().traffic()),
@@ -215,7 +216,9 @@ impl Service {
             writable,
             grace: self.shared.timing().grace,
             away: paths(&is_away),
-            vacated: paths(&|member| member.state == MemberState::Vacated),
+            vacated: paths(&|member| {
+                member.kind == DiskKind::Data && member.state == MemberState::Vacated
+            }),
             leaving: paths(&|member| matches!(member.state, MemberState::Leaving { .. })),
             limiting: paths(&|member| status.limiting_disks.contains(&member.id.0)),
         }
@@ -255,8 +258,9 @@ impl Service {
         DiskStatus {
             id: member.id.0,
             path: printable(&member.path),
+            metadata_only: member.kind == DiskKind::MetadataOnly,
             state,
-            detail: if member.state == MemberState::Vacated {
+            detail: if member.kind == DiskKind::Data && member.state == MemberState::Vacated {
                 Some("its shards were rebuilt on the other disks".into())
             } else {
                 detail

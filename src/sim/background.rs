@@ -154,6 +154,28 @@ impl Run {
         self.steps(Phase::Upkeep, most).map(drop)
     }
 
+    /// `detfs add --metadata-only`, now and then on a device that the pool has already.
+    pub(super) fn add_metadata_only(&mut self) -> Step {
+        let mut drive = Drive::new(self.plan.sizes[0]);
+        let neighbour = self.random.choice(self.members()).filter(|_| self.random.u8(..8) == 0);
+        drive.beside = neighbour.map(|other| self.world.state().device_of(other));
+        let new = self.world.state().attach(drive);
+        log::info!("drive {new} is added for metadata only, beside {neighbour:?}");
+        self.trouble(8);
+        let added = self.call(Phase::Add, |service| service.add_metadata_only(&path_of(new)))?;
+        let is_harmed = self.budget.harmed.contains_key(&new);
+        match added {
+            Err(error @ Error::Refused(_)) => log::info!("refused: {error}"),
+            Err(Error::Io { .. }) if is_harmed => {}
+            added => {
+                if self.demand_with_room(added, "add") && self.members().contains(&new) {
+                    self.listed.insert(new);
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// Lets time pass until the pool is healthy and has nothing left to do.
     fn come_to_rest(&mut self) -> Step {
         let (mut pause, mut quiet) = (Duration::from_secs(4), 0);

@@ -29,6 +29,8 @@ pub(super) struct Drive {
     pub(super) beside: Option<usize>,
     /// With a folder's inode number, this gives its time of birth. A copy gets another.
     pub(super) made_at: u64,
+    /// Counts all requests to it.
+    pub(super) requests: u64,
     /// Counts the requests that changed it, or tried to.
     pub(super) changes: u64,
     /// Counts the syncs that it was asked for, and the bytes that it was asked to write.

@@ -163,6 +163,14 @@ hits! {
     MountedInRollback,
     DamagedInSnapshot,
 
+    // Metadata-only disks.
+    QuickCommit,
+    /// They were all lost in a crash, and the mount was refused.
+    QuickCommitsMissed,
+    /// They came back after the pool had gone on without their last commits.
+    QuickCommitsGivenUp,
+    MetadataOnlyLostWhileMounted,
+
     // Faults that take time.
     TamperingHeard,
     SlowRemovalHeard,

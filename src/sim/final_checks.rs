@@ -132,8 +132,11 @@ impl Run {
             }
         }
         let opened = self.open_clone(world, Access::ReadWrite, accept_minority);
+        // Metadata-only disks count for neither side.
+        let data = all - self.metadata_only.len();
+        let old = restored.iter().filter(|drive| !self.metadata_only.contains(drive)).count();
         let is_mixed =
-            count < all && (count > self.budget.parity || (2 * count > all && !accept_minority));
+            count < all && (old > self.budget.parity || (2 * old > data && !accept_minority));
         assert_eq!(matches!(opened, Err(Error::Mixed(_))), is_mixed, "{count} of {all} are old");
         let service = match opened {
             Err(Error::Mixed(_)) => return self.hit(Hit::StaleRefused),
@@ -157,6 +160,7 @@ impl Run {
         self.hit(Hit::Divergence);
         let mut drives: Vec<usize> = self.listed.iter().copied().collect();
         self.random.shuffle(&mut drives);
+        drives.sort_by_key(|drive| self.metadata_only.contains(drive));
         let halves = <[_; 2]>::from(drives.split_at(self.budget.parity));
         let open_without = |away: &[usize], access| {
             for &drive in &drives {

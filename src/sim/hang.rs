@@ -13,6 +13,7 @@ pub(super) enum Spot {
     OpenDirectory,
     CreateDirectory,
     ReadShard,
+    SyncJournal,
 }
 
 #[derive(Default)]

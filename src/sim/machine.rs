@@ -436,6 +436,9 @@ impl File for OpenFile {
     }
 
     fn sync(&self) -> io::Result<()> {
+        if names::JOURNALS.contains(&self.name.as_str()) {
+            self.directory.world.hang.pass(self.directory.drive, Spot::SyncJournal);
+        }
         let (mut guard, drive) = self.admit(Request::Sync)?;
         let state = &mut *guard;
         let full = self.name == names::INDEX

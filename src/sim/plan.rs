@@ -46,6 +46,7 @@ pub(super) enum Action {
     Snapshot,
     ChangeCompression,
     Rewrap,
+    AddMetadataOnly,
     Maintain,
     Reshape,
     // The rest are left out of a run without faults.
@@ -60,6 +61,7 @@ pub(super) enum Action {
     RemoveSlowly,
     Starve,
     SeekAdvice,
+    LoseMetadataOnly,
 }
 
 /// Each with its weight.
@@ -203,6 +205,15 @@ impl Plan {
             faults.extend((faulty && apart.bool()).then_some(Fault::Forged));
             for _ in 0..apart.usize(..3) {
                 script.insert(apart.usize(..=script.len()), Action::Rewrap);
+            }
+        }
+        // A quarter of them get metadata-only disks, mostly enough for quick commits.
+        if apart.u8(..4) == 0 || super::setting("DETFS_SIM_METADATA_ONLY") == Some(1) {
+            for _ in 0..if faulty { apart.usize(..4) } else { 0 } {
+                script.insert(apart.usize(..=script.len()), Action::LoseMetadataOnly);
+            }
+            for _ in 0..geometry.parity() + [0, 1, 1, 1, 1, 2][apart.usize(..6)] {
+                script.insert(apart.usize(..=length / 8), Action::AddMetadataOnly);
             }
         }
         let probes_work = faulty;

@@ -157,11 +157,16 @@ impl Run {
 
     /// What `status` must say when nothing is wrong.
     pub(super) fn full_tolerance(&self, parity: usize) -> usize {
-        let mut devices = self.by_device(&self.members());
+        let (devices, metadata_only) =
+            (self.by_device(&self.members()), self.metadata_only_members());
         if devices.len() == 1 {
             return parity;
         }
-        devices.sort_by_key(|drives| Reverse(drives.len()));
-        (1..devices.len()).take_while(|count| devices[..*count].concat().len() <= parity).count()
+        let cost = |drives: &Vec<usize>| {
+            drives.iter().filter(|own| !metadata_only.contains(own)).count().max(1)
+        };
+        let mut costs: Vec<usize> = devices.iter().map(cost).collect();
+        costs.sort_by_key(|cost| Reverse(*cost));
+        (1..costs.len()).take_while(|count| costs[..*count].iter().sum::<usize>() <= parity).count()
     }
 }

@@ -16,7 +16,7 @@ use super::model::Tree;
 use super::plan::{Action, Plan};
 use super::world::{Call, Stopped, World, drive_at, path_of};
 use crate::crypto::ledger;
-use crate::disk::MemberState;
+use crate::disk::{DiskKind, MemberState};
 use crate::error::{Error, Result};
 use crate::maintenance::Activity;
 use crate::service::Service;
@@ -37,6 +37,8 @@ pub(super) struct Run {
     pub(super) budget: Budget,
     /// The drives that the user names in a mount.
     pub(super) listed: BTreeSet<usize>,
+    /// Those of them that were metadata-only disks when the list was last brought up to date.
+    pub(super) metadata_only: BTreeSet<usize>,
     /// What happened in the last call.
     pub(super) last: Call,
     /// Whether users go on while background work is done.
@@ -68,6 +70,7 @@ impl Run {
             history: History::new(Tree::new()),
             budget: Budget::new(plan.geometry.parity(), plan.sizes.len()),
             listed: (0..plan.sizes.len()).collect(),
+            metadata_only: BTreeSet::new(),
             last: Call::default(),
             disturbs: false,
             plan,
@@ -110,6 +113,8 @@ impl Run {
             Action::Snapshot => self.use_snapshots(),
             Action::ChangeCompression => self.change_compression(),
             Action::Rewrap => self.rewrap(),
+            Action::AddMetadataOnly => self.add_metadata_only(),
+            Action::LoseMetadataOnly => self.lose_metadata_only_in_crash(),
             Action::Maintain => self.maintain(),
             Action::Reshape => self.reshape(),
             Action::Stop => self.stop_soon(),
@@ -165,6 +170,7 @@ impl Run {
             history: self.history.clone(),
             budget: self.budget.clone(),
             listed: self.listed.clone(),
+            metadata_only: self.metadata_only.clone(),
             last: Call::default(),
             disturbs: false,
         };
@@ -191,6 +197,13 @@ impl Run {
     pub(super) fn members(&self) -> Vec<usize> {
         let statuses = self.service().volume().disks().members();
         statuses.iter().filter_map(|member| drive_at(&member.path)).collect()
+    }
+
+    /// The drives of the members that are metadata-only disks.
+    pub(super) fn metadata_only_members(&self) -> BTreeSet<usize> {
+        let statuses = self.service().volume().disks().members();
+        let chosen = statuses.iter().filter(|member| member.kind == DiskKind::MetadataOnly);
+        chosen.filter_map(|member| drive_at(&member.path)).collect()
     }
 
     /// Calls into the product. Scheduled faults and crashes happen only during such a call.
@@ -283,6 +296,7 @@ impl Run {
             self.hit(Hit::DiskLeft);
         }
         self.listed = members;
+        self.metadata_only = self.metadata_only_members();
     }
 
     pub(super) fn close(&mut self) -> Step {

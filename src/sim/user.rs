@@ -205,7 +205,7 @@ impl Run {
     }
 
     pub(super) fn sync(&mut self) -> Step {
-        let how = [Commit::Rest, Commit::Periodic, Commit::Sync][self.random.usize(..6).min(2)];
+        let how = [Commit::Rest, Commit::Periodic, Commit::Quick][self.random.usize(..6).min(2)];
         log::info!("{how:?}");
         self.trouble(6);
         let committed = self.call(Phase::Commit, |service| service.volume().commit(how))?;

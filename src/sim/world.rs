@@ -244,6 +244,7 @@ impl State {
     pub(super) fn admit(&mut self, drive: usize, request: Request) -> io::Result<()> {
         self.burn_fuel();
         self.note(drive as u64 * 8 + request as u64);
+        self.drives[drive].requests += 1;
         let mut is_starved = self.shortage.is_some_and(|rarity| self.random.u32(..rarity) == 0);
         if request != Request::Look && self.call.stop.is_none() {
             self.fuses.iter_mut().for_each(|(left, _)| *left -= 1);

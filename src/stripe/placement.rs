@@ -14,7 +14,7 @@ use super::shard_names::ShardName;
 use super::store::Store;
 use crate::backend::{PAGE_BYTES, Space, is_full, is_shortage};
 use crate::code::Geometry;
-use crate::disk::{Disk, DiskId, MemberState, MemberStatus};
+use crate::disk::{Disk, DiskId, DiskKind, MemberStatus};
 use crate::error::{Error, Result};
 
 const RESERVE_MIN_BYTES: u64 = 1 << 20;
@@ -99,7 +99,7 @@ fn base_reserve(space: Space) -> u64 {
 
 /// The member's disk, if new shards may be put on it.
 fn taker(member: &MemberStatus) -> Option<&Arc<Disk>> {
-    member.disk.as_ref().filter(|disk| disk.is_in_service() && member.state == MemberState::Serving)
+    member.disk.as_ref().filter(|disk| disk.is_in_service() && member.takes_shards())
 }
 
 impl Store {
@@ -122,12 +122,12 @@ impl Store {
         self.room(space, AllocationClass::Upkeep).free.saturating_sub(base_reserve(space) / 8)
     }
 
-    /// The reserve of the smallest disk, which the journal must stay well inside.
+    /// The reserve of the smallest data disk, which the journal must stay well inside.
     pub(crate) fn least_reserve(&self) -> u64 {
         self.disks
             .members()
             .iter()
-            .filter(|member| member.space.total > 0)
+            .filter(|member| member.kind == DiskKind::Data && member.space.total > 0)
             .map(|member| base_reserve(member.space))
             .min()
             .unwrap_or(RESERVE_MAX_BYTES)
@@ -168,9 +168,8 @@ impl Store {
     /// The pool's size and free space in user bytes, as last measured.
     pub(crate) fn usable(&self) -> Space {
         let members = self.disks.members();
-        let counted = members
-            .iter()
-            .filter(|member| member.disk.is_some() && member.state == MemberState::Serving);
+        let counted =
+            members.iter().filter(|member| member.disk.is_some() && member.takes_shards());
         let (totals, frees): (Vec<u64>, Vec<u64>) = counted
             .map(|member| self.room(member.space, AllocationClass::User))
             .map(|room| (room.total, room.free))
@@ -253,7 +252,7 @@ impl Store {
         let members = self.disks.members();
         let away = members
             .iter()
-            .filter(|member| member.state == MemberState::Serving && taker(member).is_none())
+            .filter(|member| member.takes_shards() && taker(member).is_none())
             .map(|member| member.id);
         let mut disks: Vec<DiskId> = takers.iter().map(|(disk, _)| disk.id).collect();
         disks.extend(away.filter(|id| takers.iter().all(|(disk, _)| disk.id != *id)));
@@ -262,7 +261,7 @@ impl Store {
         // the index, are refused once more disks than the parity are running out of room for it.
         let is_outgrown = |member: &&MemberStatus| {
             member.space.total > 0
-                && member.state == MemberState::Serving
+                && member.takes_shards()
                 && member.space.free
                     < base_reserve(member.space) / 4 + self.index_headroom.load(Relaxed)
         };

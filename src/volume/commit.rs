@@ -23,7 +23,10 @@ const LITTLE_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Commit {
-    /// Appends the changes to the journal on enough disks to survive the parity, as `fsync` needs.
+    /// What `fsync` needs: appends the changes to the journal on the quick disks if that can be
+    /// done, and else is a `Sync`. Nothing that the pool does by itself may depend on it.
+    Quick,
+    /// Appends the changes to the journal on enough voters to survive the parity.
     Sync,
     /// Appends the changes to the journal on every disk.
     Periodic,
@@ -50,7 +53,7 @@ impl Volume {
     /// What `fsync` does. Data that a disk in service had no room for is stored without that shard,
     /// so that deleting still works, but nothing is acknowledged until it has been repaired.
     pub(crate) fn sync(&self) -> Result<()> {
-        self.commit(Commit::Sync)?;
+        self.commit(Commit::Quick)?;
         if self.shards_without_room()? > 0 { Err(Error::NoSpace) } else { Ok(()) }
     }
 
@@ -73,6 +76,11 @@ impl Volume {
             return Ok(());
         }
         let wanted = self.meta.backlog().sequence;
+        let how = match how {
+            Commit::Quick if self.commit_quickly(wanted)? => return Ok(()),
+            Commit::Quick => Commit::Sync,
+            other => other,
+        };
         let mut log = self.meta.log();
         let needless = match how {
             Commit::Sync => log.is_durable(wanted),
@@ -87,7 +95,7 @@ impl Volume {
             matches!(how, Commit::Rest | Commit::Close),
         );
         let checkpoint = !journal_only || log.journal_bytes() > self.gauge.journal_limit();
-        let inline_max = self.gauge.journal_limit() / 8;
+        let inline_max = self.inline_max();
 
         let turn = self.appender.lock();
         let (staged, unjournalled) = self.appender.staging.backlog();
@@ -135,7 +143,34 @@ impl Volume {
                 return made;
             }
         }
-        log.flush(if how == Commit::Sync { Reach::Enough } else { Reach::All })
+        log.flush_yielding(if how == Commit::Sync { Reach::Enough } else { Reach::All })
+    }
+
+    /// The most data that a commit puts into the journal.
+    fn inline_max(&self) -> usize {
+        self.gauge.journal_limit() / 8
+    }
+
+    /// Commits the transactions up to `wanted` to the quick disks. Returns false if the data disks
+    /// are needed: to seal data, for a checkpoint, or for lack of quick disks.
+    fn commit_quickly(&self, wanted: u64) -> Result<bool> {
+        let Some(mut log) = self.meta.quick_log() else { return Ok(false) };
+        if log.is_committed(wanted) {
+            return Ok(true);
+        }
+        let turn = self.appender.lock();
+        if log.journal_bytes() > self.gauge.journal_limit()
+            || self.appender.staging.backlog().1 > self.inline_max()
+        {
+            return Ok(false);
+        }
+        let (key, mut tails) = (self.meta.frame_key()?, Frame::default());
+        self.appender
+            .staging
+            .take_tails(|stripe, offset, bytes| tails.add_data(stripe, offset, bytes));
+        log.cut(tails, key);
+        drop(turn);
+        log.flush()
     }
 
     /// Waits a while for a stripe to be closed, and seals it. For background threads.
@@ -201,7 +236,11 @@ impl Volume {
         } else {
             return Ok(());
         };
-        let done = self.commit(how);
+        // Quick commits wait for a checkpoint, but not for a periodic commit. So let one of those
+        // wait for the drives to wake.
+        let wakes = how != Commit::Periodic && uncommitted && self.disks.allows_quick_commit();
+        let woken = if wakes { self.commit(Commit::Periodic) } else { Ok(()) };
+        let done = self.commit(how).or_else(|error| woken.and(Err(error)));
         if done.is_err() || (how == Commit::Rest && self.appender.staging.count() > 0) {
             ticker.retry_at = now + 4 * COMMIT_AFTER;
         }

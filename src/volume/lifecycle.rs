@@ -180,9 +180,24 @@ impl Volume {
             // Close cached files. They would keep a lost disk's filesystem busy, and in a shortage
             // they hold descriptors that writes need.
             self.close_lost_files();
+            self.renew_quick_disks();
         }
         self.gauge.note_space();
         attached.and_then(|()| self.record_doubts())
+    }
+
+    /// Once a quick disk is lost, gives the voters what it had and takes it off the labels. If that
+    /// fails, the next commit does it.
+    fn renew_quick_disks(&self) {
+        if !self.disks.is_writable() || !self.disks.are_quick_disks_outdated() {
+            return;
+        }
+        let mut log = self.meta.log();
+        if self.require_writable().is_ok()
+            && let Err(error) = log.flush(Reach::All)
+        {
+            log::warn!("cannot spread the journal after losing a metadata-only disk: {error}");
+        }
     }
 
     /// Puts into the labels the disks that have come into doubt, if the pool can be written.

@@ -178,3 +178,20 @@ fn the_second_reader_decodes_an_encrypted_pool() {
         assert!(fullest.is_some(), "no journal holds the data");
     }
 }
+
+#[test]
+fn metadata_only_disks_are_as_specified() {
+    let rig = Rig::blank(2).with_mounted_pool("");
+    let added = ["m0", "m1"].map(|name| rig.top.join(name));
+    for disk in &added {
+        assert_eq!(rig.change(&["add", "--metadata-only"], &[disk]).0, 0);
+    }
+    fs::write(rig.path("new"), content(3, 300_000)).unwrap();
+    rig.unmount();
+    for disk in rig.disks.iter().chain(&added) {
+        let reading = Reading::of(disk);
+        assert_eq!(reading.features, 17);
+        assert_eq!([reading.metadata_only, reading.quick], [[2, 3], [2, 3]]);
+        assert_eq!(reading.shards.is_empty(), added.contains(disk));
+    }
+}

@@ -195,6 +195,9 @@ impl<'a> Stripe<'a> {
 pub(crate) struct Reading {
     pub(crate) version: u64,
     pub(crate) features: u64,
+    /// The numbers of the metadata-only disks, and of the quick disks among them.
+    pub(crate) metadata_only: Vec<u64>,
+    pub(crate) quick: Vec<u64>,
     pool: u64,
     keys: Option<Keys>,
     /// That of the journal, in an encrypted pool.
@@ -222,14 +225,28 @@ impl Reading {
         let signed = label;
         let version = fixed(&mut label, 4);
         let features = if version == 1 { 0 } else { var(&mut label) };
-        assert!(version == 1 || (features & 1 == 1 && features < 8), "features {features}");
+        assert!(
+            version == 1 || (features & 1 == 1 && features & !0b10111 == 0),
+            "features {features}"
+        );
         assert_eq!(features & 4 == 4, secret.is_some());
         let mut rest = label;
         let label = fields(LABELS[version as usize - 1], &mut rest);
+        let mut list = || (0..var(&mut rest)).map(|_| var(&mut rest)).collect::<Vec<_>>();
+        let [metadata_only, quick] =
+            if features & 16 == 16 { [list(), list()] } else { Default::default() };
         let keys = secret.map(|secret| Keys::unwrap(label[1], &mut rest, secret));
         let signed = &signed[..signed.len() - rest.len()];
         assert_eq!(rest, keys.as_ref().map_or(Vec::new(), |keys| keys.mac(b'L', &[signed])));
-        let mut reading = Self { version, features, keys, pool: label[1], ..Self::default() };
+        let mut reading = Self {
+            version,
+            features,
+            metadata_only,
+            quick,
+            keys,
+            pool: label[1],
+            ..Self::default()
+        };
 
         let index = fs::read(disk.join("detfs.index")).unwrap();
         let [root, copy] = [0, 1].map(|slot| {
@@ -331,7 +348,7 @@ impl Reading {
             let mut page = plain.as_deref().unwrap_or(page);
             let [mount, count, durable, length, flags] =
                 [4, 4, 4, 2, 2].map(|width| fixed(&mut page, width));
-            assert!([mount, count] == id && durable <= number && flags < 4);
+            assert!([mount, count] == id && durable <= number && flags < 8);
             frame.extend(take(&mut page, length));
             assert_zeros(page);
             let whole = if flags & 1 == 1 { std::mem::take(&mut frame) } else { Vec::new() };

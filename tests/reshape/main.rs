@@ -6,6 +6,7 @@ mod common;
 
 mod commands;
 mod every_change;
+mod metadata_only;
 mod remote;
 mod sizes;
 mod spare;

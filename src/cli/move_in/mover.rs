@@ -210,6 +210,8 @@ impl Mover<'_> {
             published.map_err(|error| leftovers.add(sites, &item.entry, error)).is_ok()
         });
         self.workshop.restore_times().and_then(|()| sync(sites)).map_err(in_pool(sites))?;
+        // That sync may have reached only metadata-only disks, which is too little to delete by.
+        self.pool.run(Job::Seal)?;
         require_health(self.pool)?;
         for item in &items {
             match batch.delete_source(sites, &self.workshop, item) {

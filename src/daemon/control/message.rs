@@ -107,6 +107,7 @@ mod tests {
         let change =
             prop_oneof![
                 path().prop_map(Change::Add),
+                path().prop_map(Change::AddMetadataOnly),
                 path().prop_map(Change::Remove),
                 (path(), path()).prop_map(|(old, new)| Change::Replace { old, new }),
                 any::<[Option<usize>; 3]>().prop_map(|[parity, mode, width]| Change::Convert(

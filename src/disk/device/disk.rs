@@ -17,7 +17,7 @@ use super::state::{Cause, ServiceState};
 use crate::backend::{
     Directory, Executor, Handle, IoCounts, Pending, Ranges, Shards, Site, Space, is_full, printable,
 };
-use crate::disk::format::DiskId;
+use crate::disk::format::{DiskId, DiskKind};
 use crate::lock::Mutex;
 
 /// The state that all the disks of a pool share, and update as things happen to them.
@@ -41,6 +41,7 @@ pub(in crate::disk) struct Location {
 
 pub(crate) struct Disk {
     pub(crate) id: DiskId,
+    pub(crate) kind: DiskKind,
     pub(in crate::disk) at: Location,
     pub(in crate::disk) space: Mutex<Space>,
     pub(in crate::disk) ballast: Ballast,
@@ -58,6 +59,7 @@ impl Disk {
     /// A disk that is idle, and whose space is not measured yet.
     pub(in crate::disk) fn new(
         id: DiskId,
+        kind: DiskKind,
         at: Location,
         is_blank: bool,
         errors: Arc<Mutex<Errors>>,
@@ -65,7 +67,7 @@ impl Disk {
     ) -> Self {
         let (space, ballast) = Default::default();
         let (state, is_blank) = (Mutex::new(ServiceState::Idle), AtomicBool::new(is_blank));
-        Self { id, at, space, ballast, state, is_blank, errors, reports }
+        Self { id, kind, at, space, ballast, state, is_blank, errors, reports }
     }
 
     pub(crate) fn name(&self) -> String {

@@ -6,7 +6,7 @@ use std::path::Path;
 use serde::Deserialize;
 
 use super::ids::{CheckpointId, DiskId, Epoch, Generation, PoolId};
-use super::roster::{Member, MemberState, Roster};
+use super::roster::{DiskKind, Member, MemberState, Roster};
 use crate::backend::MountRoot;
 use crate::code::Geometry;
 use crate::encoding;
@@ -54,6 +54,7 @@ pub(in crate::disk) fn decode_label(body: &[u8]) -> Option<(DiskId, Roster)> {
         check: None,
         written_off: false,
         path_is_originals: false,
+        kind: DiskKind::Data,
     };
     let mut members: Vec<Member> = members.into_iter().map(upgrade).collect();
     let points: Vec<_> =
@@ -72,6 +73,7 @@ pub(in crate::disk) fn decode_label(body: &[u8]) -> Option<(DiskId, Roster)> {
         members,
         closed: false,
         compressed: false,
+        quick_disks: Vec::new(),
         wrapping: None,
     };
     Some((disk, roster))

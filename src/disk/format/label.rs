@@ -9,7 +9,7 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::ids::DiskId;
-use super::roster::{MEMBERS_MAX, Roster};
+use super::roster::{DiskKind, MEMBERS_MAX, Member, Roster};
 use super::{format_1, names};
 use crate::backend::{Directory, Open, PAGE_BYTES};
 use crate::checksum::Place;
@@ -22,8 +22,10 @@ pub(in crate::disk) const FORMAT_VERSION: u32 = 2;
 const SNAPSHOTS: u64 = 1;
 const COMPRESSED: u64 = 1 << 1;
 const ENCRYPTED: u64 = 1 << 2;
+/// Some member is a metadata-only disk.
+const METADATA_ONLY: u64 = 1 << 4;
 /// One bit for each feature that a reader must know.
-const KNOWN_FEATURES: u64 = SNAPSHOTS | COMPRESSED | ENCRYPTED;
+const KNOWN_FEATURES: u64 = SNAPSHOTS | COMPRESSED | ENCRYPTED | METADATA_ONLY;
 pub(in crate::disk) const MAGIC: &[u8; 8] = b"detfs\0\r\n";
 /// The MAC covers all from the version on.
 const VERSION_AT: usize = MAGIC.len() + 8;
@@ -50,10 +52,16 @@ pub(in crate::disk) enum Newer {
 impl Label {
     pub(in crate::disk) fn to_bytes(&self, keys: Option<&Keys>) -> Vec<u8> {
         let mut bytes = [MAGIC.as_slice(), &[0; 8], &FORMAT_VERSION.to_le_bytes()].concat();
+        let metadata_only: Vec<DiskId> =
+            self.roster.of_kind(DiskKind::MetadataOnly).map(|member| member.id).collect();
         let features = SNAPSHOTS
+            | (METADATA_ONLY * u64::from(!metadata_only.is_empty()))
             | (COMPRESSED * u64::from(self.roster.compressed))
             | (ENCRYPTED * u64::from(keys.is_some()));
         encoding::encode_into(&(features, self), &mut bytes);
+        if !metadata_only.is_empty() {
+            encoding::encode_into(&(metadata_only, &self.roster.quick_disks), &mut bytes);
+        }
         assert_eq!(keys.is_some(), self.roster.wrapping.is_some(), "keys and wrapping go together");
         if let Some((keys, wrapping)) = keys.zip(self.roster.wrapping) {
             encoding::encode_into(&wrapping, &mut bytes);
@@ -90,6 +98,13 @@ impl Label {
 
     fn decode(features: u64, mut body: &[u8]) -> Option<Self> {
         let mut label: Self = encoding::decode_next(&mut body)?;
+        if features & METADATA_ONLY != 0 {
+            let (metadata_only, quick): (Vec<DiskId>, _) = encoding::decode_next(&mut body)?;
+            for id in metadata_only {
+                label.roster.member_mut(id)?.kind = DiskKind::MetadataOnly;
+            }
+            label.roster.quick_disks = quick;
+        }
         if features & ENCRYPTED != 0 {
             let wrapping = encoding::decode_next(&mut body).filter(Wrapping::is_sound)?;
             (label.roster.wrapping, body) = (Some(wrapping), body.get(MAC_BYTES..)?);
@@ -100,11 +115,14 @@ impl Label {
 
     fn is_sound(&self) -> bool {
         let roster = &self.roster;
+        let is_metadata_only = |member: &Member| member.kind == DiskKind::MetadataOnly;
         // A pool at the limit has one member more while a disk is being replaced.
         roster.members.len() <= MEMBERS_MAX + 1
             && roster.members.is_sorted_by(|one, next| one.id < next.id)
             && roster.member(self.disk).is_some()
             && roster.history.is_sorted()
+            && roster.quick_disks.is_sorted_by(|one, next| one < next)
+            && roster.quick_disks.iter().all(|id| roster.member(*id).is_some_and(is_metadata_only))
     }
 
     /// Reads one copy. A copy that is gone is as damaged as one that is wrong.

@@ -12,5 +12,5 @@ pub(crate) use ids::{CheckedTo, CheckpointId, DiskId, Epoch, Generation, KeyedPo
 pub(in crate::disk) use label::MAGIC;
 pub(in crate::disk) use label::{BadLabel, FORMAT_VERSION, Label, Newer};
 pub(crate) use roots::{read_roots, stamp_root, verify_root};
+pub(crate) use roster::{DiskKind, MEMBERS_MAX, Member, MemberState};
 pub(in crate::disk) use roster::{HISTORY_MAX, Roster, is_bare};
-pub(crate) use roster::{MEMBERS_MAX, Member, MemberState};

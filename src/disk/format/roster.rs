@@ -30,6 +30,16 @@ pub(crate) enum MemberState {
     Vacated,
 }
 
+/// What a member holds. It never changes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum DiskKind {
+    /// Shards and metadata.
+    #[default]
+    Data,
+    /// The label, the index and the journal, and no shards.
+    MetadataOnly,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Member {
     pub(crate) id: DiskId,
@@ -58,6 +68,9 @@ pub(crate) struct Member {
     pub(in crate::disk) written_off: bool,
     /// This pool is a copy, and the disk at `path` belongs to the original.
     pub(in crate::disk) path_is_originals: bool,
+    /// The label has it after the roster.
+    #[serde(skip)]
+    pub(crate) kind: DiskKind,
 }
 
 impl Member {
@@ -76,6 +89,7 @@ impl Member {
             check: None,
             written_off: false,
             path_is_originals: false,
+            kind: DiskKind::Data,
         };
         member.seen_at(path, site);
         member
@@ -142,6 +156,10 @@ pub(in crate::disk) struct Roster {
     /// Stripes may be compressed. The label has it among its feature flags, and it is never cleared.
     #[serde(skip)]
     pub(in crate::disk) compressed: bool,
+    /// The metadata-only members that take quick commits, ascending. The label has them after the
+    /// roster.
+    #[serde(skip)]
+    pub(in crate::disk) quick_disks: Vec<DiskId>,
     /// The master key of an encrypted pool. The label has it after the roster.
     #[serde(skip)]
     pub(in crate::disk) wrapping: Option<Wrapping>,
@@ -163,6 +181,11 @@ impl Roster {
 
     pub(in crate::disk) fn member_mut(&mut self, id: DiskId) -> Option<&mut Member> {
         self.members.iter_mut().find(|member| member.id == id)
+    }
+
+    /// The members of one kind, ascending.
+    pub(in crate::disk) fn of_kind(&self, kind: DiskKind) -> impl Iterator<Item = &Member> {
+        self.members.iter().filter(move |member| member.kind == kind)
     }
 
     /// Whether a disk that was last written in the epoch `theirs` is part of this history, rather

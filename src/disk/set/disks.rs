@@ -28,6 +28,8 @@ pub(in crate::disk) struct State {
     pub(in crate::disk) errors: BTreeMap<DiskId, Arc<Mutex<Errors>>>,
     /// The disks whose labels have the current epoch. Empty if a new one must be begun.
     pub(in crate::disk) in_epoch: Vec<Weak<Disk>>,
+    /// A commit may have been acknowledged that only the roster's quick disks hold.
+    pub(super) quick_disks_lead: bool,
     /// The options that the pool is being opened with. `None` after `finish_opening`.
     pub(in crate::disk) opening: Option<OpenOptions>,
 }
@@ -61,6 +63,7 @@ impl Disks {
             member.check.into_iter().for_each(|checked_to| doubts.resume(member.id, checked_to));
         }
         let state = State {
+            quick_disks_lead: !roster.closed && !roster.quick_disks.is_empty(),
             roster,
             present: BTreeMap::new(),
             away: BTreeMap::new(),
@@ -113,7 +116,8 @@ impl Disks {
             executor: Arc::clone(&slot.executor),
         };
         let errors = Arc::clone(state.errors.entry(id).or_default());
-        let disk = Arc::new(Disk::new(id, at, was_blank, errors, Arc::clone(&self.reports)));
+        let kind = state.roster.member(id).map(|member| member.kind).unwrap_or_default();
+        let disk = Arc::new(Disk::new(id, kind, at, was_blank, errors, Arc::clone(&self.reports)));
         *disk.space.lock() = found.space;
         if self.writable {
             disk.set_state(ServiceState::Candidate);
@@ -218,6 +222,7 @@ impl Disks {
             let last_seen_at = member.path().to_owned();
             MemberStatus {
                 id: member.id,
+                kind: member.kind,
                 state: member.state,
                 last_seen_at,
                 path,
@@ -294,19 +299,15 @@ impl Disks {
 
 impl State {
     /// A disk's share of its filesystem's space. Disks on one filesystem get equal parts, so that
-    /// the space is not counted twice.
+    /// the space is not counted twice. Metadata-only disks take no part from the others.
     fn share(&self, disk: &Disk) -> Space {
-        let sharers = self
-            .present
-            .values()
-            .filter(|other| other.at.site.device == disk.at.site.device)
-            .count();
+        let peers = || self.present.values().filter(|other| other.kind == disk.kind);
+        let sharers = peers().filter(|other| other.at.site.device == disk.at.site.device).count();
         // If all the present disks share one filesystem, assume that those that are away do too.
-        let sharers = if sharers > 1 && sharers == self.present.len() {
+        let sharers = if sharers > 1 && sharers == peers().count() {
             sharers.max(
                 self.roster
-                    .members
-                    .iter()
+                    .of_kind(disk.kind)
                     .filter(|member| member.state != MemberState::Vacated)
                     .count(),
             )

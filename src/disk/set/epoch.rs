@@ -71,6 +71,7 @@ impl Disks {
         }
         state.roster.closed = closed;
         state.note_neighbours();
+        state.roster.quick_disks = state.next_quick_disks();
         let roster = state.roster.clone();
         drop(state);
 
@@ -102,30 +103,33 @@ impl Disks {
         state.roster.members.iter().any(|member| is_unrecorded(member) || is_cut_off(member))
     }
 
-    /// Begins new epochs until the labels are up to date: no disk of the current epoch has dropped
-    /// out, none in service is still vacated or written off, and every doubt is recorded. Fails
-    /// without a quorum.
+    /// Begins new epochs until the labels are up to date. Fails without a quorum.
     pub(crate) fn confirm_epoch(&self) -> Result<()> {
         loop {
             self.secure_quorum(Disk::is_in_service)?;
-            let doubts_are_recorded = !self.has_unrecorded_doubt();
-            let state = self.state.read();
-            let serves = |disk: &Weak<Disk>| disk.upgrade().is_some_and(|disk| disk.is_wanted());
-            let is_uncounted = |member: &Member| {
-                let disk = state.present.get(&member.id);
-                (member.state == MemberState::Vacated || member.written_off)
-                    && disk.is_some_and(|disk| disk.is_in_service())
-            };
-            if doubts_are_recorded
-                && !state.in_epoch.is_empty()
-                && state.in_epoch.iter().all(serves)
-                && !state.roster.members.iter().any(is_uncounted)
-            {
+            if self.are_labels_current() {
                 return Ok(());
             }
-            drop(state);
             self.begin_epoch()?;
         }
+    }
+
+    /// Whether no disk of the current epoch has dropped out, none in service is still vacated or
+    /// written off, every doubt is recorded, and the quick disks need not be chosen anew.
+    pub(super) fn are_labels_current(&self) -> bool {
+        let doubts_are_recorded = !self.has_unrecorded_doubt();
+        let state = self.state.read();
+        let serves = |disk: &Weak<Disk>| disk.upgrade().is_some_and(|disk| disk.is_wanted());
+        let is_uncounted = |member: &Member| {
+            let disk = state.present.get(&member.id);
+            (member.state == MemberState::Vacated || member.written_off)
+                && disk.is_some_and(|disk| disk.is_in_service())
+        };
+        doubts_are_recorded
+            && !state.in_epoch.is_empty()
+            && state.in_epoch.iter().all(serves)
+            && !state.roster.members.iter().any(is_uncounted)
+            && state.next_quick_disks() == state.roster.quick_disks
     }
 
     /// Whether a member was asked to take part in the last epoch, whatever has become of it since.

@@ -10,7 +10,7 @@ use crate::code::Geometry;
 use crate::disk::bare::{refuse_bare, set_hint};
 use crate::disk::blank::{claim, examine_or_fail, require_blank, require_size, space_at, unusable};
 use crate::disk::device::{Disk, ServiceState};
-use crate::disk::format::{DiskId, MEMBERS_MAX, Member, MemberState, names};
+use crate::disk::format::{DiskId, DiskKind, MEMBERS_MAX, Member, MemberState, names};
 use crate::disk::probe::{Content, Found, check_distinct};
 use crate::error::{Error, Result};
 
@@ -125,7 +125,7 @@ impl Disks {
     /// Makes a directory a new member, and a candidate for service. The pool counts on it only once
     /// it is in service, since a crash before then would otherwise cost a disk's worth of
     /// redundancy.
-    pub(crate) fn enlist(&self, path: &Path, replaces: bool) -> Result<DiskId> {
+    pub(crate) fn enlist(&self, path: &Path, kind: DiskKind, replaces: bool) -> Result<DiskId> {
         let mut slots = self.slots.lock();
         let (count, id) = {
             let roster = &self.state.read().roster;
@@ -141,6 +141,7 @@ impl Disks {
         state.roster.next_disk = DiskId(next);
         state.roster.members.push(Member {
             state: MemberState::Vacated,
+            kind,
             ..Member::new(id, path, found.site, false)
         });
         drop(state);
@@ -177,11 +178,13 @@ impl Disks {
     }
 
     /// Drops a member that no stripe names. Returns its disk, to be erased once that is durable.
+    /// The voters must have the whole journal.
     pub(crate) fn dismiss(&self, id: DiskId) -> Option<Arc<Disk>> {
         let mut slots = self.slots.lock();
         slots.retain(|slot| slot.member != Some(id));
         let mut state = self.state.write();
         state.roster.members.retain(|member| member.id != id);
+        state.roster.quick_disks.retain(|quick| *quick != id);
         state.away.remove(&id);
         self.doubts().forget(id);
         let disk = state.present.remove(&id).inspect(|disk| disk.set_state(ServiceState::Idle));

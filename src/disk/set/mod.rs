@@ -6,6 +6,7 @@ mod features;
 mod hard_links;
 mod membership;
 mod options;
+mod quick;
 mod quorum;
 mod sharing;
 mod slot;

@@ -6,15 +6,16 @@ use std::sync::Arc;
 use super::disks::{Disks, State};
 use crate::backend::printable;
 use crate::disk::device::{Cause, Disk};
-use crate::disk::format::{DiskId, Member, MemberState, Roster};
+use crate::disk::format::{DiskId, DiskKind, Member, MemberState, Roster};
 use crate::error::{Error, Result};
 
 impl Member {
     /// Whether it counts toward the quorum. A commit goes to parity + 1 voters, so any set that
     /// lacks at most `parity` voters has a copy. A disk that is leaving has no vote, or losing it
-    /// and its successor would count as two losses.
+    /// and its successor would count as two losses. Nor has a metadata-only disk, so that all of
+    /// those can be lost.
     fn votes(&self) -> bool {
-        self.state == MemberState::Serving && !self.written_off
+        self.kind == DiskKind::Data && self.state == MemberState::Serving && !self.written_off
     }
 }
 

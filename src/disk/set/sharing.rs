@@ -23,6 +23,16 @@ impl State {
         }
     }
 
+    pub(super) fn is_on_one_drive(&self) -> bool {
+        let mut drives = self.present.values().map(|disk| disk.at.site.drive);
+        let was_here = |member: &Member| {
+            self.present.contains_key(&member.id)
+                || member.neighbours.iter().any(|id| self.present.contains_key(id))
+        };
+        drives.next().is_some_and(|first| drives.all(|drive| drive == first))
+            && self.roster.members.iter().all(was_here)
+    }
+
     /// A present disk on the drive of `site`, unless `member` already shared a drive with one of
     /// the disks there. Rebuilding it at `site` would then make two disks fail together that did
     /// not before.
@@ -47,14 +57,7 @@ impl Disks {
 
     /// Whether the whole pool is on one drive, as one that is only being tried out is.
     pub(crate) fn is_on_one_drive(&self) -> bool {
-        let state = self.state.read();
-        let mut drives = state.present.values().map(|disk| disk.at.site.drive);
-        let was_here = |member: &Member| {
-            state.present.contains_key(&member.id)
-                || member.neighbours.iter().any(|id| state.present.contains_key(id))
-        };
-        drives.next().is_some_and(|first| drives.all(|drive| drive == first))
-            && state.roster.members.iter().all(was_here)
+        self.state.read().is_on_one_drive()
     }
 
     pub(in crate::disk) fn warn_of_shared_devices(&self) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::backend::Space;
 use crate::disk::device::{Disk, Errors};
-use crate::disk::format::{DiskId, MemberState};
+use crate::disk::format::{DiskId, DiskKind, MemberState};
 
 /// Why a member is not in service.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -52,6 +52,7 @@ impl Foreign {
 #[derive(Clone)]
 pub(crate) struct MemberStatus {
     pub(crate) id: DiskId,
+    pub(crate) kind: DiskKind,
     pub(crate) state: MemberState,
     /// The path that the labels have for it.
     pub(crate) last_seen_at: PathBuf,
@@ -63,4 +64,11 @@ pub(crate) struct MemberStatus {
     pub(crate) space: Space,
     /// Its errors since the disk was last blank.
     pub(crate) errors: Errors,
+}
+
+impl MemberStatus {
+    /// Whether new stripes are meant to have shards on it, whether or not it is present.
+    pub(crate) fn takes_shards(&self) -> bool {
+        self.kind == DiskKind::Data && self.state == MemberState::Serving
+    }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::disks::Disks;
 use crate::backend::{Buffer, PAGE_BYTES, Pending};
-use crate::disk::format::names;
+use crate::disk::format::{DiskKind, names};
 
 /// Far more than a seek takes, and far less than a spin-up.
 const SLOW_READ: Duration = Duration::from_millis(250);
@@ -35,7 +35,8 @@ impl Disks {
         *woken_at = Some(now);
         drop(woken_at);
         // A disk that is reading ahead is awake, or being woken by that.
-        for disk in self.present().iter().filter(|disk| !disk.at.executor.is_taking_turns()) {
+        let drives = self.present().into_iter().filter(|disk| disk.kind == DiskKind::Data);
+        for disk in drives.filter(|disk| !disk.at.executor.is_taking_turns()) {
             // The disk counts and logs a failure. A label that is gone is the monitor's to notice.
             drop(disk.read_in_turn(|directory, _| {
                 directory.open_bulk(names::LABELS[0])?.read_at(&mut Buffer::zeroed(PAGE_BYTES), 0)

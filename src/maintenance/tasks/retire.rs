@@ -21,9 +21,8 @@ impl Task for Retire {
         };
         let (volume, situation) = (context.volume, &census.situation);
         let serving = situation
-            .members
-            .values()
-            .filter(|facts| facts.serving && facts.state == MemberState::Serving)
+            .data_disks()
+            .filter(|(_, facts)| facts.serving && facts.state == MemberState::Serving)
             .count();
         let retirable = |id: DiskId, facts: &MemberFacts| {
             situation.is_leaving(id)

@@ -99,7 +99,7 @@ impl Salvage {
     fn move_out(&self, context: &Context<'_>, stripe: &Stripe, situation: &Situation) -> Visit {
         let is_away =
             |member: &MemberFacts| member.state == MemberState::Serving && !member.serving;
-        if situation.members.values().any(is_away)
+        if situation.data_disks().any(|(_, member)| is_away(member))
             || (situation.margin(stripe) < 0 && !self.found.is_empty())
         {
             return Visit::SKIP;

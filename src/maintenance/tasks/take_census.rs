@@ -73,11 +73,11 @@ impl Task for TakeCensus {
 
 /// Whether shards would be written if there were room. Nothing announces room, so it is polled for.
 fn waits_for_room(census: &Census) -> bool {
-    let members = &census.situation.members;
+    let members = || census.situation.data_disks();
     let waits = |(id, member): (&DiskId, &MemberFacts)| {
         let load = census.load(*id);
         (member.serving && load.missing > 0)
-            || (member.overdue && load.bytes > 0 && members.len() > census.widest)
+            || (member.overdue && load.bytes > 0 && members().count() > census.widest)
     };
-    census.damaged == 0 && members.iter().any(waits)
+    census.damaged == 0 && members().any(waits)
 }

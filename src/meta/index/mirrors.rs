@@ -12,7 +12,7 @@ use super::page::{INDEX_PAGE_BYTES, Page, Pointer};
 use super::protect;
 use super::tree::{Pages, nonsense};
 use crate::backend::{Handle, Open, is_shortage};
-use crate::disk::{Disk, Disks, names};
+use crate::disk::{Disk, DiskKind, Disks, names};
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, rank};
 
@@ -46,7 +46,11 @@ impl Mirror {
             let mut bytes = vec![0; INDEX_PAGE_BYTES];
             file.read_at(&mut bytes, pointer.page.offset()).map(|_| bytes)
         });
-        disks.wait_and_wake(read)
+        match self.disk.kind {
+            DiskKind::Data => disks.wait_and_wake(read),
+            // However slow it is, the drives that it stands in for may sleep on.
+            DiskKind::MetadataOnly => read.wait(),
+        }
     }
 }
 
@@ -90,7 +94,13 @@ impl Mirrors {
     ) -> Result<Vec<u8>> {
         let mut mirrors = self.current();
         mirrors.retain(|mirror| known_bad.is_none_or(|bad| !Arc::ptr_eq(mirror, bad)));
-        mirrors.sort_by_key(|mirror| (!mirror.is_complete(), !mirror.disk.is_in_service()));
+        mirrors.sort_by_key(|mirror| {
+            (
+                !mirror.is_complete(),
+                !mirror.disk.is_in_service(),
+                mirror.disk.kind == DiskKind::Data,
+            )
+        });
         let mut shortage = None;
         for mirror in mirrors {
             match mirror.read(&self.disks, pointer) {

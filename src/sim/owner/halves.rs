@@ -67,7 +67,7 @@ impl Run {
     /// Converts the pool to a parity of more than half its disks, if it has the room.
     fn raise_parity(&mut self) -> Step {
         self.mount()?;
-        let width = self.listed.len();
+        let width = self.listed.difference(&self.metadata_only).count();
         let shape = Shape { width: Some(width), parity: Some(width / 2 + 1), mode: Some(1) };
         let converted = self.call(Phase::Convert, |service| service.convert(shape))?;
         log::info!("{shape:?}: {converted:?}");

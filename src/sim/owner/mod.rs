@@ -5,6 +5,7 @@ mod advice;
 mod changes;
 mod copies;
 mod halves;
+mod metadata_only;
 mod paths;
 mod write_off;
 
@@ -21,6 +22,9 @@ impl Run {
             self.mount()?;
             self.heal()?;
             self.close()?;
+        }
+        if !self.metadata_only.is_empty() && self.random.u8(..4) == 0 {
+            return self.lose_metadata_only_while_mounted();
         }
         match self.random.u8(..14) {
             0..3 => self.copy_pool(),

@@ -26,7 +26,7 @@ impl Run {
         if state.device_of(meant) == device || self.random.u8(..4) == 0 {
             drop(state);
             // Such a mount could only be read, and the advice is then to bring the disk back.
-            if self.listed.len() <= self.budget.parity {
+            if self.listed.difference(&self.metadata_only).count() <= self.budget.parity {
                 return Ok(());
             }
             return self.follow_advice(Owner::default());

@@ -6,6 +6,7 @@ mod counts;
 mod creation;
 mod encryption;
 mod hangs;
+mod metadata_only;
 mod order;
 mod read_ahead;
 mod recovery;

@@ -43,6 +43,14 @@ impl Volume {
         if !due || !id.is_live() || !self.settings.atime || self.require_writable().is_err() {
             return;
         }
+        // Saving would wake the drives, which browsing must not do where a metadata-only disk
+        // serves it. Reading a file wakes them anyway.
+        if self.unsaved_accesses.count() + 1 >= UNSAVED_MAX
+            && matches!(seen.kind(), Kind::Directory | Kind::Symlink)
+            && self.disks.has_metadata_only_disk()
+        {
+            return;
+        }
         let access = Access { at: now, replaces: stored.accessed };
         if self.unsaved_accesses.insert(id, access) >= UNSAVED_MAX {
             self.save_access_times();

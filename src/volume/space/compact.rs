@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::disk::{MemberState, MemberStatus};
+use crate::disk::MemberStatus;
 use crate::error::{Error, Result};
 use crate::meta::{FileOffset, Grade, Graded, InodeId, Reference, Usage};
 use crate::stripe::{AllocationClass, Lane, StripeId, coalesce};
@@ -106,9 +106,7 @@ impl Volume {
 
     /// With a disk away, new stripes are short of a shard that the old ones may have.
     pub(super) fn has_disk_away(&self) -> bool {
-        let is_away = |member: &MemberStatus| {
-            member.state == MemberState::Serving && member.absence.is_some()
-        };
+        let is_away = |member: &MemberStatus| member.takes_shards() && member.absence.is_some();
         self.disks.members().iter().any(is_away)
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use crate::disk::{Disks, MemberState};
+use crate::disk::Disks;
 use crate::meta::Log;
 use crate::stripe::{AllocationClass, Store};
 use crate::volume::settings::Limits;
@@ -53,7 +53,7 @@ impl SpaceGauge {
     /// the parity lack the room that compaction and repair need.
     pub(crate) fn room_for_records(&self) -> u64 {
         let members = self.disks.members().into_iter();
-        let measured = members.filter(|it| it.state == MemberState::Serving && it.space.total > 0);
+        let measured = members.filter(|it| it.takes_shards() && it.space.total > 0);
         let mut rooms: Vec<u64> =
             measured.map(|member| self.store.room_for_records(member.space)).collect();
         rooms.sort_unstable();
@@ -105,7 +105,7 @@ impl SpaceGauge {
 
     /// How long the journal may grow. It and a checkpoint's new pages must fit the reserve of the
     /// smallest disk.
-    pub(in crate::volume) fn journal_limit(&self) -> usize {
+    pub(crate) fn journal_limit(&self) -> usize {
         self.limits.journal_bytes.min((self.least_reserve() / 8) as usize)
     }
 
