@@ -5,6 +5,7 @@
 //! tree, and starts a new journal. So the state after a crash is the state at some commit.
 
 mod compression;
+mod flush;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod handle;

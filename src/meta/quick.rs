@@ -5,9 +5,10 @@
 
 use std::sync::Arc;
 
+use super::flush::settle_appends;
 use super::handle::Meta;
 use super::journal::{Durable, Frame, FrameKey};
-use super::log::{Log, settle_appends};
+use super::log::Log;
 use super::replica::Replica;
 use crate::disk::DiskId;
 use crate::error::Result;

@@ -5,7 +5,7 @@
 //! the pool, and a disk whose active epoch is unknown was written apart from them. Nothing is
 //! acknowledged without a disk that dropped out until a new epoch leaves it behind.
 //!
-//! Whoever writes labels must hold the metadata's `Log` lock.
+//! Whoever writes labels must hold the metadata's `Writer` and `Log` locks.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
