@@ -374,6 +374,9 @@ impl Reading {
     fn check_shard(&mut self, disk: &Path, number: u64, stripe: u64, record: &[u64]) {
         let Stripe { layout, geometry: [n, d, m], size, stored, salt, seed, by_node, .. } =
             Stripe::of(record);
+        if self.metadata_only.contains(&number) {
+            return assert!(!by_node[..n as usize].contains(&number));
+        }
         let node = by_node[..n as usize].iter().position(|&disk| disk == number).unwrap() as u64;
         let (pool, name) = (self.pool, format!("{stripe:016x}"));
         let file = fs::read(disk.join(format!(

@@ -90,7 +90,7 @@ fn a_crash_without_them_needs_a_flag_and_they_follow_the_pool_when_they_return()
     fs::File::open(pool.path("last")).unwrap().sync_all().unwrap();
     pool.kill();
     pool.unplug(&[3, 4]);
-    let said = refusal(&pool, &pool.disks);
+    let said = pool.try_mount(&pool.disks, &[], "").unwrap_err();
     assert!(said.contains("--accept-minority") && said.contains("fsync"), "{said}");
 
     pool.mount("accept_minority");
