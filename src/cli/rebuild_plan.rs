@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::page::{Page, plain};
-use crate::code::Geometry;
+use crate::code::{Geometry, Layout};
 use crate::size::size;
 use crate::stripe::RebuildCost;
 
@@ -16,6 +16,7 @@ pub(super) struct RebuildPlan {
     width: usize,
     parity: usize,
     mode: usize,
+    layout: Layout,
     rebuild: RebuildCost,
     rebuild_reed_solomon: Option<RebuildCost>,
 }
@@ -27,6 +28,7 @@ impl RebuildPlan {
             width: geometry.n(),
             parity: geometry.parity(),
             mode: geometry.m(),
+            layout: geometry.layout(),
             rebuild: cost(geometry),
             rebuild_reed_solomon: geometry.with_mode(geometry.d()).ok().map(cost),
         }

@@ -57,6 +57,7 @@ pub(crate) struct NewSettings {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Change {
     Add(OsString),
+    AddMetadataOnly(OsString),
     Remove(OsString),
     Replace { old: OsString, new: OsString },
     Convert(Shape),
@@ -89,7 +90,10 @@ impl Job {
     /// The paths that it names as disks.
     pub(super) fn disks(&self) -> Vec<PathBuf> {
         match self {
-            Self::Change(Change::Add(disk) | Change::Remove(disk)) | Self::Clear(Some(disk)) => {
+            Self::Change(
+                Change::Add(disk) | Change::AddMetadataOnly(disk) | Change::Remove(disk),
+            )
+            | Self::Clear(Some(disk)) => {
                 vec![disk.into()]
             }
             Self::Change(Change::Replace { old, new }) => vec![old.into(), new.into()],
@@ -128,6 +132,7 @@ impl Job {
             Self::DownloadingScrub => service.scrub().map(Outcome::Scrubbed),
             Self::Change(change) => match change {
                 Change::Add(disk) => service.add(Path::new(disk)),
+                Change::AddMetadataOnly(disk) => service.add_metadata_only(Path::new(disk)),
                 Change::Remove(disk) => service.remove(Path::new(disk)),
                 Change::Replace { old, new } => service.replace(Path::new(old), Path::new(new)),
                 Change::Convert(shape) => service.convert(*shape),

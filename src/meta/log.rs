@@ -31,16 +31,19 @@ pub(crate) enum Reach {
     All,
 }
 
-/// The writer of the metadata. It holds the `Log` lock for as long as it lives.
+/// The writer of the metadata. It holds the `Writer` and `Log` locks for as long as it lives.
 pub(crate) struct Log<'a> {
     pub(super) meta: &'a Meta,
     pub(super) state: MutexGuard<'a, LogState, rank::Log>,
+    /// `None` in a `QuickLog`.
+    pub(super) _writer: Option<MutexGuard<'a, (), rank::Writer>>,
 }
 
 impl Meta {
-    /// Takes the `Log` lock, which is the right to write labels, the journal and the index.
+    /// Takes the `Writer` and `Log` locks, which are the right to write labels, the journal and the index.
     pub(crate) fn log(&self) -> Log<'_> {
-        let mut log = Log { meta: self, state: self.log.lock() };
+        let writer = self.writer.lock();
+        let mut log = Log { meta: self, state: self.log.lock(), _writer: Some(writer) };
         log.drop_failed();
         log
     }
@@ -210,62 +213,6 @@ impl Log<'_> {
             self.state.pages += pages.len() / PAGE_BYTES;
             self.state.frames.push(pages.into());
         }
-    }
-
-    /// Makes every frame durable, so that it outlives the loss of as many disks as the pool may
-    /// lose.
-    pub(crate) fn flush(&mut self, reach: Reach) -> Result<()> {
-        let count = self.state.frames.len();
-        let mut full = Vec::new();
-        loop {
-            self.meta.disks.confirm_epoch()?;
-            self.drop_failed();
-            let LogState { replicas, frames, .. } = &mut *self.state;
-            let votes = |replica: &Replica| self.meta.disks.votes(replica.disk().id);
-            let voters = || replicas.iter().filter(|replica| votes(replica));
-            let needed =
-                self.meta.disks.copies_needed(replicas.iter().map(|replica| replica.disk().id));
-            let have = voters().filter(|replica| replica.frames == count).count();
-            // Those that are least behind go first, so that a run of commits stays on the same
-            // disks.
-            let mut behind: Vec<&mut Replica> = replicas
-                .iter_mut()
-                .filter(|replica| replica.frames < count && !full.contains(&replica.disk().id))
-                .collect();
-            behind.sort_by_key(|replica| count - replica.frames);
-            if reach == Reach::Enough {
-                behind.retain(|replica| votes(replica));
-                behind.truncate(needed.saturating_sub(have));
-            }
-            if behind.is_empty() && have < needed {
-                return Err(Error::NoSpace);
-            } else if behind.is_empty() {
-                // Disks may have failed since the check above, and none at all may be left.
-                self.meta.disks.confirm_epoch()?;
-                break;
-            }
-            let started: Vec<_> = behind.iter().map(|replica| replica.append(frames)).collect();
-            let mut shortage = None;
-            for (replica, pending) in behind.into_iter().zip(started) {
-                match replica.disk().settle(pending) {
-                    Ok(()) => replica.frames = count,
-                    Err(error) if is_full(&error) => full.push(replica.disk().id),
-                    Err(error) if is_shortage(&error) => shortage = Some(error),
-                    Err(_) => {}
-                }
-            }
-            if let Some(error) = shortage {
-                return Err(Error::io("cannot write the journal", error));
-            }
-        }
-        let disks = &self.meta.disks;
-        let has_all =
-            |replica: &&Replica| replica.frames == count && disks.is_in_epoch(replica.disk());
-        let on_all = self.state.replicas.iter().filter(has_all).count() == disks.count_in_epoch();
-        self.state.durable = Durable { pages: self.state.pages, on_all };
-        self.state.durable_sequence = self.state.cut_sequence;
-        self.meta.disks.raise_floor(self.state.checkpoint.id);
-        Ok(())
     }
 
     /// Folds the frozen changes into the index and starts a new journal with `staged`, which makes

@@ -1,10 +1,10 @@
 //! From what the user asks for to a geometry.
 
-use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use crate::backend::is_url;
 use crate::code::{Geometry, Layout};
 use crate::error::{Error, Result};
 
@@ -24,8 +24,7 @@ pub(crate) struct Shape {
 /// The layout of a new pool in these directories, unless the user names one. Reads from a bucket
 /// cross a network, and may be charged for.
 fn default_layout(dirs: &[PathBuf]) -> Layout {
-    let has_bucket = dirs.iter().any(|dir| dir.as_os_str().as_bytes().starts_with(b"s3://"));
-    if has_bucket { Layout::Ring } else { Layout::Core }
+    if dirs.iter().any(|dir| is_url(dir)) { Layout::Ring } else { Layout::Core }
 }
 
 impl Shape {

@@ -205,11 +205,11 @@ impl Run {
     }
 
     pub(super) fn sync(&mut self) -> Step {
-        let how = [Commit::Rest, Commit::Periodic, Commit::Sync][self.random.usize(..6).min(2)];
+        let how = [Commit::Rest, Commit::Periodic, Commit::Quick][self.random.usize(..6).min(2)];
         log::info!("{how:?}");
         self.trouble(6);
         let committed = self.call(Phase::Commit, |service| match how {
-            Commit::Sync => service.volume().commit_for_user(),
+            Commit::Quick => service.volume().commit_for_user(),
             _ => service.volume().commit(how),
         })?;
         self.acknowledge(committed, "commit");

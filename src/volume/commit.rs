@@ -26,7 +26,10 @@ const PATIENCE_WITH_BUCKETS: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Commit {
-    /// Appends the changes to the journal on enough disks to survive the parity, as `fsync` needs.
+    /// What `fsync` needs: appends the changes to the journal on the quick disks if that can be
+    /// done, and else is a `Sync`. Nothing that the pool does by itself may depend on it.
+    Quick,
+    /// Appends the changes to the journal on enough voters to survive the parity.
     Sync,
     /// Appends the changes to the journal on every disk.
     Periodic,
@@ -59,7 +62,7 @@ impl Volume {
 
     /// A commit is of no use to a user unless a mount would find the index that it builds on.
     pub(crate) fn commit_for_user(&self) -> Result<()> {
-        self.commit(Commit::Sync).and_then(|()| self.meta.require_whole_index())
+        self.commit(Commit::Quick).and_then(|()| self.meta.require_whole_index())
     }
 
     /// Of the stripes that were sealed short for lack of room, the most shards that any still lacks
@@ -81,6 +84,11 @@ impl Volume {
             return Ok(());
         }
         let wanted = self.meta.backlog().sequence;
+        let how = match how {
+            Commit::Quick if self.commit_quickly(wanted)? => return Ok(()),
+            Commit::Quick => Commit::Sync,
+            other => other,
+        };
         let mut log = self.meta.log();
         let needless = match how {
             Commit::Sync => log.is_durable(wanted),
@@ -95,7 +103,7 @@ impl Volume {
             matches!(how, Commit::Rest | Commit::Close),
         );
         let checkpoint = !journal_only || log.journal_bytes() > self.gauge.journal_limit();
-        let inline_max = self.gauge.journal_limit() / 8;
+        let inline_max = self.inline_max();
 
         let turn = self.appender.lock();
         let (staged, unjournalled) = self.appender.staging.backlog();
@@ -143,7 +151,34 @@ impl Volume {
                 return made;
             }
         }
-        log.flush(if how == Commit::Sync { Reach::Enough } else { Reach::All })
+        log.flush_yielding(if how == Commit::Sync { Reach::Enough } else { Reach::All })
+    }
+
+    /// The most data that a commit puts into the journal.
+    fn inline_max(&self) -> usize {
+        self.gauge.journal_limit() / 8
+    }
+
+    /// Commits the transactions up to `wanted` to the quick disks. Returns false if the data disks
+    /// are needed: to seal data, for a checkpoint, or for lack of quick disks.
+    fn commit_quickly(&self, wanted: u64) -> Result<bool> {
+        let Some(mut log) = self.meta.quick_log() else { return Ok(false) };
+        if log.is_committed(wanted) {
+            return Ok(true);
+        }
+        let turn = self.appender.lock();
+        if log.journal_bytes() > self.gauge.journal_limit()
+            || self.appender.staging.backlog().1 > self.inline_max()
+        {
+            return Ok(false);
+        }
+        let (key, mut tails) = (self.meta.frame_key()?, Frame::default());
+        self.appender
+            .staging
+            .take_tails(|stripe, offset, bytes| tails.add_data(stripe, offset, bytes));
+        log.cut(tails, key);
+        drop(turn);
+        log.flush()
     }
 
     /// Waits a while for a stripe to be closed, and seals it. For background threads.
@@ -211,7 +246,11 @@ impl Volume {
         } else {
             return Ok(());
         };
-        let done = self.commit(how);
+        // Quick commits wait for a checkpoint, but not for a periodic commit. So let one of those
+        // wait for the drives to wake.
+        let wakes = how != Commit::Periodic && uncommitted && self.disks.allows_quick_commit();
+        let woken = if wakes { self.commit(Commit::Periodic) } else { Ok(()) };
+        let done = self.commit(how).or_else(|error| woken.and(Err(error)));
         if done.is_err() || (how == Commit::Rest && self.appender.staging.count() > 0) {
             ticker.retry_at = now + 4 * COMMIT_AFTER;
         }

@@ -9,7 +9,7 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use super::ids::DiskId;
-use super::roster::{MEMBERS_MAX, Roster};
+use super::roster::{DiskKind, MEMBERS_MAX, Member, Roster};
 use super::{format_1, names};
 use crate::backend::{Directory, Open, PAGE_BYTES};
 use crate::checksum::Place;
@@ -25,8 +25,10 @@ const COMPRESSED: u64 = 1 << 1;
 const ENCRYPTED: u64 = 1 << 2;
 /// New stripes get the ring layout.
 const RING: u64 = 1 << 3;
+/// Some member is a metadata-only disk.
+const METADATA_ONLY: u64 = 1 << 4;
 /// One bit for each feature that a reader must know.
-const KNOWN_FEATURES: u64 = SNAPSHOTS | COMPRESSED | ENCRYPTED | RING;
+const KNOWN_FEATURES: u64 = SNAPSHOTS | COMPRESSED | ENCRYPTED | RING | METADATA_ONLY;
 pub(in crate::disk) const MAGIC: &[u8; 8] = b"detfs\0\r\n";
 /// The MAC covers all from the version on.
 const VERSION_AT: usize = MAGIC.len() + 8;
@@ -53,11 +55,17 @@ pub(in crate::disk) enum Newer {
 impl Label {
     pub(in crate::disk) fn to_bytes(&self, keys: Option<&Keys>) -> Vec<u8> {
         let mut bytes = [MAGIC.as_slice(), &[0; 8], &FORMAT_VERSION.to_le_bytes()].concat();
+        let metadata_only: Vec<DiskId> =
+            self.roster.of_kind(DiskKind::MetadataOnly).map(|member| member.id).collect();
         let features = SNAPSHOTS
             | (RING * u64::from(self.roster.geometry.layout() == Layout::Ring))
+            | (METADATA_ONLY * u64::from(!metadata_only.is_empty()))
             | (COMPRESSED * u64::from(self.roster.compressed))
             | (ENCRYPTED * u64::from(keys.is_some()));
         encoding::encode_into(&(features, self), &mut bytes);
+        if !metadata_only.is_empty() {
+            encoding::encode_into(&(metadata_only, &self.roster.quick_disks), &mut bytes);
+        }
         assert_eq!(keys.is_some(), self.roster.wrapping.is_some(), "keys and wrapping go together");
         if let Some((keys, wrapping)) = keys.zip(self.roster.wrapping) {
             encoding::encode_into(&wrapping, &mut bytes);
@@ -97,6 +105,13 @@ impl Label {
         if features & RING != 0 {
             label.roster.geometry = label.roster.geometry.with_layout(Layout::Ring).ok()?;
         }
+        if features & METADATA_ONLY != 0 {
+            let (metadata_only, quick): (Vec<DiskId>, _) = encoding::decode_next(&mut body)?;
+            for id in metadata_only {
+                label.roster.member_mut(id)?.kind = DiskKind::MetadataOnly;
+            }
+            label.roster.quick_disks = quick;
+        }
         if features & ENCRYPTED != 0 {
             let wrapping = encoding::decode_next(&mut body).filter(Wrapping::is_sound)?;
             (label.roster.wrapping, body) = (Some(wrapping), body.get(MAC_BYTES..)?);
@@ -107,11 +122,14 @@ impl Label {
 
     fn is_sound(&self) -> bool {
         let roster = &self.roster;
+        let is_metadata_only = |member: &Member| member.kind == DiskKind::MetadataOnly;
         // A pool at the limit has one member more while a disk is being replaced.
         roster.members.len() <= MEMBERS_MAX + 1
             && roster.members.is_sorted_by(|one, next| one.id < next.id)
             && roster.member(self.disk).is_some()
             && roster.history.is_sorted()
+            && roster.quick_disks.is_sorted_by(|one, next| one < next)
+            && roster.quick_disks.iter().all(|id| roster.member(*id).is_some_and(is_metadata_only))
     }
 
     /// Reads one copy. A copy that is gone is as damaged as one that is wrong.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::backend::{Space, StoreCounts};
 use crate::disk::device::{Disk, Errors};
-use crate::disk::format::{DiskId, MemberState};
+use crate::disk::format::{DiskId, DiskKind, MemberState};
 
 /// Why a member is not in service.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -54,6 +54,7 @@ impl Foreign {
 #[derive(Clone)]
 pub(crate) struct MemberStatus {
     pub(crate) id: DiskId,
+    pub(crate) kind: DiskKind,
     pub(crate) state: MemberState,
     /// The path that the labels have for it.
     pub(crate) last_seen_at: PathBuf,
@@ -76,4 +77,11 @@ pub(in crate::disk) struct EarlierCounts {
     pub(super) total: StoreCounts,
     /// What the present directory had counted when it was attached.
     pub(super) start: StoreCounts,
+}
+
+impl MemberStatus {
+    /// Whether new stripes are meant to have shards on it, whether or not it is present.
+    pub(crate) fn takes_shards(&self) -> bool {
+        self.kind == DiskKind::Data && self.state == MemberState::Serving
+    }
 }

@@ -4,11 +4,13 @@
 //! probably met one that does, and drives that are used together fall asleep together.
 
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::disks::Disks;
 use crate::backend::{Buffer, PAGE_BYTES, Pending};
-use crate::disk::format::names;
+use crate::disk::device::Disk;
+use crate::disk::format::{DiskKind, names};
 
 /// Far more than a seek takes, and far less than a spin-up.
 const SLOW_READ: Duration = Duration::from_millis(250);
@@ -35,7 +37,8 @@ impl Disks {
         *woken_at = Some(now);
         drop(woken_at);
         // A disk that is reading ahead is awake, or being woken by that. A bucket never sleeps.
-        let drives = self.present().into_iter().filter(|disk| !disk.is_bucket());
+        let is_drive = |disk: &Arc<Disk>| disk.kind == DiskKind::Data && !disk.is_bucket();
+        let drives = self.present().into_iter().filter(is_drive);
         for disk in drives.filter(|disk| !disk.at.executor.is_taking_turns()) {
             // The disk counts and logs a failure. A label that is gone is the monitor's to notice.
             drop(disk.read_in_turn(|directory, _| {

@@ -13,7 +13,7 @@ use super::page::{INDEX_PAGE_BYTES, Page, Pointer};
 use super::protect;
 use super::tree::{Pages, nonsense};
 use crate::backend::{Directory, File, Handle, Open, is_shortage};
-use crate::disk::{Disk, Disks, names};
+use crate::disk::{Disk, DiskKind, Disks, names};
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, rank};
 
@@ -37,8 +37,9 @@ impl Mirror {
         self.complete.store(complete, SeqCst);
     }
 
+    /// A metadata-only disk does not count, since the pool must outlive all of those.
     fn is_whole(&self) -> bool {
-        self.is_complete() && self.disk.is_in_service()
+        self.is_complete() && self.disk.is_in_service() && self.disk.kind == DiskKind::Data
     }
 
     /// The index, open for reading, inside a job of the disk. It is kept open, and so can still be
@@ -58,7 +59,9 @@ impl Mirror {
             let mut bytes = vec![0; INDEX_PAGE_BYTES];
             file.read_at(&mut bytes, pointer.page.offset()).map(|_| bytes)
         });
-        if self.disk.is_bucket() { read.wait() } else { disks.wait_and_wake(read) }
+        // However slow a bucket or a metadata-only disk is, the drives may sleep on.
+        let is_drive = self.disk.kind == DiskKind::Data && !self.disk.is_bucket();
+        if is_drive { disks.wait_and_wake(read) } else { read.wait() }
     }
 }
 
@@ -139,7 +142,13 @@ impl Mirrors {
     ) -> Result<Vec<u8>> {
         let mut mirrors = self.current();
         mirrors.retain(|mirror| known_bad.is_none_or(|bad| !Arc::ptr_eq(mirror, bad)));
-        mirrors.sort_by_key(|mirror| (!mirror.is_complete(), !mirror.disk.is_in_service()));
+        mirrors.sort_by_key(|mirror| {
+            (
+                !mirror.is_complete(),
+                !mirror.disk.is_in_service(),
+                mirror.disk.kind == DiskKind::Data,
+            )
+        });
         // Local disks go first, and slow buckets last.
         mirrors.sort_by_cached_key(|mirror| mirror.disk.link().map(|link| link.is_avoided()));
         let mut shortage = None;

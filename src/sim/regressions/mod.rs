@@ -9,6 +9,7 @@ mod encryption;
 mod hangs;
 mod layout;
 mod lost_index;
+mod metadata_only;
 mod order;
 mod read_ahead;
 mod recovery;

@@ -49,7 +49,15 @@ impl Volume {
             Atime::WhenStale => stale,
             Atime::Always => true,
         };
-        (due && id.is_live() && self.settings.atime && self.require_writable().is_ok())
+        // Saving would wake the drives, which browsing must not do where a metadata-only disk
+        // serves it. Reading a file wakes them anyway.
+        let would_wake = || {
+            self.unsaved_accesses.count() + 1 >= UNSAVED_MAX
+                && matches!(seen.kind(), Kind::Directory | Kind::Symlink)
+                && self.disks.has_metadata_only_disk()
+        };
+        let is_kept = due && id.is_live() && self.settings.atime;
+        (is_kept && self.require_writable().is_ok() && !would_wake())
             .then_some(Access { at: now, replaces: stored.accessed })
     }
 
