@@ -26,6 +26,7 @@ mod crypto;
 #[cfg(feature = "cli")]
 mod daemon;
 mod disk;
+mod duration;
 mod encoding;
 mod error;
 #[cfg(feature = "cli")]

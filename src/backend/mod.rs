@@ -11,9 +11,11 @@ mod io_counts;
 mod local;
 mod mounts;
 mod paths;
+mod s3;
 mod shard_files;
 mod store;
 mod traits;
+mod urls;
 mod write_turns;
 
 pub(crate) use buffer::{Buffer, PAGE_BYTES};
@@ -23,6 +25,9 @@ pub(crate) use io_counts::IoCounts;
 pub(crate) use local::Local;
 pub(crate) use mounts::{MountEntry, mount_of, mount_table, mount_table_of};
 pub(crate) use paths::{is_url, printable, resolve};
+#[cfg(any(fuzzing, test))]
+pub(crate) use s3::fuzz as fuzz_s3;
+pub(crate) use s3::{SECRET_VARIABLES, note_working_directory};
 #[cfg(test)]
 pub(crate) use shard_files::ShardFiles;
 pub(crate) use store::{Condition, Depth, Got, Object, Page, Refusal, Store, StoreCounts, Tag};
@@ -30,3 +35,4 @@ pub(crate) use traits::{
     Directory, File, Hint, Identity, Machine, MountRoot, Open, Patch, Position, Ranges, Shards,
     Site, Space, Tampering,
 };
+pub(crate) use urls::{is_same_place, looks_like_url, place, resolve_url};

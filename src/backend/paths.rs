@@ -6,6 +6,7 @@ use std::path::{Component, Path, PathBuf};
 use std::time::Duration;
 
 use super::executor::Executor;
+use super::urls::{looks_like_url, resolve_url};
 
 const RESOLVE_PATIENCE: Duration = Duration::from_secs(3);
 
@@ -40,8 +41,12 @@ pub(crate) fn printable(path: &Path) -> String {
 }
 
 /// Like `follow_links`, for a caller that a hung disk must not take with it: a path that gives no
-/// answer in time is only made absolute.
+/// answer in time is only made absolute. A URL goes through `resolve_url`, and if that refuses it,
+/// stays as it is for the machine to refuse.
 pub(crate) fn resolve(path: &Path) -> PathBuf {
+    if looks_like_url(path) {
+        return resolve_url(path, Path::new("")).unwrap_or_else(|_| path.to_owned());
+    }
     let owned = path.to_owned();
     let resolved = Executor::new(true, RESOLVE_PATIENCE).start(move || Ok(follow_links(&owned)));
     resolved.wait().unwrap_or_else(|error| {

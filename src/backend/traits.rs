@@ -98,6 +98,11 @@ pub(crate) trait Machine: Entropy + Send + Sync {
     fn hint(&self, path: &Path) -> io::Result<Option<(Hint, PathBuf)>>;
     /// Keeps a hint for a path, or drops the one it has.
     fn set_hint(&self, path: &Path, hint: Option<Hint>) -> io::Result<()>;
+    /// Whether a path that only a label of `pool` names may be opened. Whoever can write to one
+    /// disk can forge its label, and must not thereby choose where keys and data are sent.
+    fn may_follow(&self, _path: &Path, _pool: u64) -> bool {
+        true
+    }
     /// A mountpoint above `path` that is listed in /etc/fstab but is not mounted, if there is one.
     fn unmounted_above(&self, path: &Path) -> io::Result<Option<PathBuf>>;
     fn now(&self) -> SystemTime;

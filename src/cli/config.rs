@@ -8,7 +8,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::foreign;
 use super::options::{Options, SETTINGS, key_path, nearest};
-use crate::backend::{printable, resolve};
+use crate::backend::{looks_like_url, printable, resolve, resolve_url};
 use crate::error::{Error, Result};
 
 const LARGEST_BYTES: u64 = 1 << 20;
@@ -153,6 +153,15 @@ fn apply(
 
 /// A relative path starts at the config file's folder.
 fn path(name: &str, value: &str, folder: &Path) -> Result<PathBuf, String> {
+    if looks_like_url(value.trim().as_ref()) {
+        let url = resolve_url(value.trim().as_ref(), folder);
+        let url = url.map_err(|problem| format!("{name}: {problem}"))?;
+        return if name == "disks" {
+            Ok(url)
+        } else {
+            Err(format!("{name}: a URL is no directory"))
+        };
+    }
     let problem = if value.is_empty() || value.contains('\0') {
         "is not a path"
     } else if value.trim() != value {
@@ -220,6 +229,8 @@ mod tests {
             (b"disks = [\n7]", 2, "expected text"),
             (b"disks = ['~/a']", 1, "not expanded"),
             (b"disks = ['/mnt/*']", 1, "not expanded"),
+            (b"disks = ['s3:/b']", 1, "begins with s3://"),
+            (b"disks = [\n's3://b?sise=1T']", 2, "unknown parameter `sise`"),
             (b"disks = [' /a']", 1, "space"),
             ("mountpoint =\u{a0}'/m'".as_bytes(), 1, "no-break space"),
             (b"grace = 1\ngrace = 2", 2, "duplicate"),

@@ -10,7 +10,7 @@ use super::units::count;
 use super::widths::{better, convert_command, usable};
 use crate::backend::{mount_table, printable};
 use crate::code::Geometry;
-use crate::daemon::{KeyOptions, MountRequest, check_apart};
+use crate::daemon::{KeyOptions, MountRequest, check_apart, protect_store_keys};
 use crate::error::{Error, Result};
 use crate::service::{Service, Shape, quoted};
 use crate::size::size;
@@ -26,6 +26,7 @@ pub(super) fn init(
         return Err(Error::Invalid("give the pool's directories, or --config FILE".into()));
     }
     point.map_or(Ok(()), |point| check_apart(disks, point))?;
+    protect_store_keys(disks)?;
     // Refuse a shape before asking for a passphrase.
     shape.for_disks(disks.len())?;
     let pool = [disks, point.map(Path::to_owned).as_slice()].concat();

@@ -1,4 +1,5 @@
-//! A systemd generator that orders each `detfs@NAME.service` after the mounts of its disks.
+//! A systemd generator that orders each `detfs@NAME.service` after the mounts of its disks, and
+//! after the network if one is a bucket.
 //!
 //! The template unit cannot know the disks, and a `nofail` mount is not covered by
 //! `local-fs.target`. Only order is added, never a requirement, so a dead disk stops nothing.
@@ -11,7 +12,7 @@ use std::path::Path;
 
 use super::config;
 use super::exit::DONE;
-use crate::backend::printable;
+use crate::backend::{is_url, printable};
 use crate::error::{Error, Result};
 
 pub(super) const FLAG: &str = "--systemd-generator";
@@ -48,12 +49,16 @@ fn write_drop_in(file: &Path, folder: &Path) -> Result<()> {
     let options = config::load(file)?;
     // Any folder above a disk may be a mountpoint. Naming them all is harmless, since systemd
     // ignores `After=` for a unit that does not exist.
-    let folders = options.disks.iter().flat_map(|disk| disk.ancestors());
+    let directories = options.disks.iter().filter(|disk| !is_url(disk));
+    let folders = directories.flat_map(|disk| disk.ancestors());
     let folders =
         folders.chain(options.mountpoint.iter().flat_map(|point| point.ancestors().skip(1)));
     let folders = folders.chain(options.key.file.iter().flat_map(|file| file.ancestors().skip(1)));
     let mounts: BTreeSet<String> = folders.filter_map(mount_unit).collect();
-    let text: String = mounts.iter().map(|unit| format!("After={unit}\n")).collect();
+    let mut text: String = mounts.iter().map(|unit| format!("After={unit}\n")).collect();
+    if options.disks.iter().any(|disk| is_url(disk)) {
+        text.push_str("Wants=network-online.target\nAfter=network-online.target\n");
+    }
     std::fs::create_dir_all(folder)
         .and_then(|()| std::fs::write(folder.join("disks.conf"), format!("[Unit]\n{text}")))
         .map_err(|error| Error::io(format!("cannot write {}", printable(folder)), error))

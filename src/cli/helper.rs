@@ -1,14 +1,13 @@
 //! detfs as the helper that mount(8) runs for the type `fuse.detfs`.
 
-use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::args::MountHelper;
 use super::exit::DONE;
 use super::options::{Applied, Options, split_list, split_option};
-use super::{commands, config};
-use crate::backend::resolve;
+use super::{commands, config, urls};
+use crate::backend::{looks_like_url, resolve};
 use crate::daemon;
 use crate::error::{Error, Result};
 
@@ -19,7 +18,8 @@ const ONLY_IN_REMOUNT: [&str; 3] = ["remount", "user_id", "group_id"];
 pub(super) fn run(helper: &MountHelper) -> Result<u8> {
     let given: Vec<&str> = helper.options.iter().flat_map(|list| split_list(list)).collect();
     let remounting = given.contains(&"remount");
-    if !remounting && !Path::new(&helper.source).is_absolute() {
+    let source = Path::new(&helper.source);
+    if !remounting && !source.is_absolute() && !looks_like_url(source) {
         return Err(Error::Refused(
             "the source must be the absolute path of a config file, or of the disks joined by colons".into(),
         ));
@@ -41,11 +41,7 @@ fn mount(helper: &MountHelper, mut given: Vec<&str>) -> Result<()> {
     let mut options = if source.is_file() || !bytes.contains(&b':') && !source.is_dir() {
         config::load(source)?
     } else {
-        let disks = bytes.split(|&byte| byte == b':').filter(|disk| !disk.is_empty());
-        Options {
-            disks: disks.map(|disk| resolve(OsStr::from_bytes(disk).as_ref())).collect(),
-            ..Options::default()
-        }
+        Options { disks: urls::disks_of_source(bytes)?, ..Options::default() }
     };
     // mount(8) passes `rw` unless told `ro`, which must not undo a config file's `ro`.
     given.retain(|option| *option != "rw");

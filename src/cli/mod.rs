@@ -31,6 +31,7 @@ mod target;
 mod textfile;
 mod units;
 mod upkeep;
+mod urls;
 mod widths;
 
 use std::ffi::OsString;
@@ -40,6 +41,7 @@ use clap::Parser;
 
 use self::args::{Cli, Command, MountHelper};
 use self::exit::{FAILED, USAGE};
+use crate::backend::looks_like_url;
 use crate::daemon::{helper_process, logging};
 use crate::error::Error;
 
@@ -67,10 +69,17 @@ pub fn run() -> ExitCode {
             logging::init(true);
             helper::run(&MountHelper::parse_from(&arguments[1..]))
         }
-        // mount.fuse3 passes no flag. No command starts with a slash, and every source does.
-        Some(first) if first.as_encoded_bytes().starts_with(b"/") => {
+        // mount.fuse3 passes no flag. Every source starts with a slash or a URL, and no command does.
+        Some(first)
+            if first.as_encoded_bytes().starts_with(b"/") || looks_like_url(first.as_ref()) =>
+        {
             logging::init(true);
             helper::run(&MountHelper::parse_from(arguments))
+        }
+        // Before anything can quote a URL that holds a secret.
+        _ if let Err(error) = urls::check_arguments(&arguments) => {
+            logging::init(false);
+            Err(error)
         }
         _ => {
             let Cli { config, command } = Cli::parse_from(arguments);

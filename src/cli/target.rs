@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::args::OpenArgs;
 use super::options::Options;
 use super::output::ProgressLine;
-use crate::backend::{Local, Machine, MountEntry, printable, resolve};
+use crate::backend::{Local, Machine, MountEntry, is_same_place, printable, resolve};
 use crate::daemon::{Client, Job, Outcome, automount_at, mount_around, open_pool, pool_mounts};
 use crate::error::{Error, Result};
 use crate::service::{Service, Status};
@@ -85,7 +85,10 @@ impl Target {
             let names: Vec<String> = disks.iter().map(|disk| printable(disk)).collect();
             let ask = move || match target.status() {
                 Ok(status) => {
-                    if names.iter().all(|name| status.disks.iter().any(|disk| disk.path == *name)) {
+                    let has = |name: &String| {
+                        status.disks.iter().any(|it| is_same_place(it.path.as_ref(), name.as_ref()))
+                    };
+                    if names.iter().all(has) {
                         drop(sender.send(target));
                     }
                 }

@@ -2,58 +2,10 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
-/// Small enough that the sizes of all disks add up within 64 bits.
-const LARGEST_SIZE: f64 = (1_u64 << 56) as f64;
+pub(super) use crate::duration::parse_time;
+pub(super) use crate::size::parse_size;
+
 const DAY: u64 = 24 * 60 * 60;
-/// Short enough that no deadline overflows.
-const LONGEST_TIME: Duration = Duration::from_secs(100 * 366 * DAY);
-
-/// As in coreutils: `M` and `MiB` count in 1024s, `MB` in 1000s. Case and spaces do not matter.
-pub(super) fn parse_size(text: &str) -> Result<u64, String> {
-    let bad = || format!("`{text}` is not a size: write it like 512M, 512 MiB or 1.5GB");
-    let lower = text.trim().to_lowercase();
-    let (number, unit) = lower
-        .split_at(lower.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(lower.len()));
-    let number: f64 = number.parse().map_err(|_| bad())?;
-    let unit = unit.trim_start();
-    let factor = match "kmgtp"
-        .chars()
-        .zip(1..)
-        .find_map(|(prefix, power)| Some((unit.strip_prefix(prefix)?, power)))
-    {
-        Some(("" | "i" | "ib", power)) => 1024_u64.pow(power),
-        Some(("b", power)) => 1000_u64.pow(power),
-        None if matches!(unit, "" | "b") && number.fract() == 0.0 => 1,
-        _ => return Err(bad()),
-    };
-    let bytes = (number * factor as f64).round();
-    if bytes > LARGEST_SIZE {
-        return Err(format!("`{text}` is too large: the limit is 64 PiB"));
-    }
-    Ok(bytes as u64)
-}
-
-/// A number without a unit counts seconds.
-pub(super) fn parse_time(text: &str) -> Result<Duration, String> {
-    let trimmed = text.trim();
-    // humantime reads `5M` as five months, which is too easily meant as five minutes.
-    if trimmed.ends_with('M') {
-        return Err(format!("`{text}` is ambiguous: write min or months"));
-    }
-    let unit = if trimmed.ends_with(|c: char| c.is_ascii_digit()) && trimmed.parse::<f64>().is_ok()
-    {
-        "s"
-    } else {
-        ""
-    };
-    match humantime::parse_duration(&format!("{}{unit}", trimmed.to_lowercase())) {
-        Ok(time) if time <= LONGEST_TIME => Ok(time),
-        Ok(_) => Err(format!("`{text}` is too long: the limit is 100 years")),
-        Err(_) => Err(format!(
-            "`{text}` is not a length of time: write it like 200ms, 5s, 30min, 12h or 7days"
-        )),
-    }
-}
 
 /// `None` stands for never.
 pub(super) fn parse_schedule(text: &str) -> Result<Option<Duration>, String> {

@@ -18,6 +18,7 @@ use rustix::mount::UnmountFlags;
 use rustix::process::{Pid, Signal, getpgid, kill_process_group};
 
 use super::timeout::Timeout;
+use crate::backend::SECRET_VARIABLES;
 
 /// The first argument of such a child.
 pub(crate) const FLAG: &str = "--helper-process";
@@ -135,12 +136,15 @@ pub(super) fn unmount(point: &Path, flags: UnmountFlags) -> io::Result<()> {
 }
 
 /// A command for a child process, without the variables that would make systemd or the child itself
-/// take it for the daemon, or lead it to the key.
+/// take it for the daemon, or lead it to the key of the pool or of a store.
 pub(super) fn command(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new(program);
     for name in
         ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", super::background::MARK, CREDENTIALS]
     {
+        command.env_remove(name);
+    }
+    for name in SECRET_VARIABLES {
         command.env_remove(name);
     }
     command.stdin(Stdio::null()).stdout(Stdio::null());

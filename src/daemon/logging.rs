@@ -20,6 +20,10 @@ pub(crate) fn init(daemon: bool) {
     let background = super::is_background();
     env_logger::Builder::from_env(env_logger::Env::new().filter_or("DETFS_LOG", filter))
         .format(move |out, record| {
+            // The HTTP client would show signed requests, whatever `DETFS_LOG` meant to ask for.
+            if record.target().starts_with("ureq") {
+                return Ok(());
+            }
             let text = one_line(&record.args().to_string());
             let (priority, label) = match record.level() {
                 Level::Error => (libc::LOG_ERR, "error: "),

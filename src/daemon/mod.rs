@@ -36,7 +36,9 @@ pub(crate) use namespace::enter_namespace;
 pub(crate) use open::open_pool;
 pub(crate) use remount::remount;
 pub(crate) use request::MountRequest;
-pub(crate) use secrets::{KeyOptions, Secrets, ask_terminal, has_terminal, read_key_file};
+pub(crate) use secrets::{
+    KeyOptions, Secrets, ask_terminal, has_terminal, protect_store_keys, read_key_file,
+};
 pub(crate) use serve::serve;
 pub(crate) use snapshots::{DifferenceLine, SnapshotJob, SnapshotLine, SnapshotOutcome, name_some};
 pub(crate) use unmount::{umount_and_wait, unmount};

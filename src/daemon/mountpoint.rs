@@ -8,7 +8,7 @@ use std::time::Duration;
 use rustix::mount::UnmountFlags;
 
 use super::helper_process::{self, HelperProcess};
-use crate::backend::{MountEntry, mount_of, mount_table, printable};
+use crate::backend::{MountEntry, looks_like_url, mount_of, mount_table, printable};
 use crate::error::{Error, Result};
 use crate::service::Service;
 
@@ -68,6 +68,12 @@ pub(super) fn clear_dead(point: &Path) -> Result<()> {
 
 /// A pool that stored itself in its own mount would wait for itself for ever.
 pub(crate) fn check_apart(disks: &[PathBuf], point: &Path) -> Result<()> {
+    if looks_like_url(point) {
+        return Err(Error::Invalid(format!(
+            "{} cannot be a mountpoint: give a directory after the disks",
+            printable(point)
+        )));
+    }
     for disk in disks {
         let (disk_name, point_name) = (printable(disk), printable(point));
         let problem = if disk == point {

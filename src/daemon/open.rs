@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use super::control::address;
 use super::process;
+use super::secrets::protect_store_keys;
 use super::timeout::Timeout;
 use crate::error::{Error, Result};
 use crate::service::Service;
@@ -30,6 +31,7 @@ pub(super) fn show_closing() -> std::io::Result<impl Sized> {
 }
 
 pub(crate) fn open_pool(disks: &[PathBuf], settings: &Settings) -> Result<Arc<Service>> {
+    protect_store_keys(disks)?;
     process::tame_allocator();
     let settings = Settings {
         lock_wait: NOTICE,

@@ -10,7 +10,7 @@ use std::process::Stdio;
 use rustix::process::{DumpableBehavior, Resource, Rlimit, set_dumpable_behavior, setrlimit};
 
 use super::{helper_process, launcher};
-use crate::backend::printable;
+use crate::backend::{is_url, printable};
 use crate::crypto::{KeySource, Secret};
 use crate::error::{Error, Result};
 
@@ -89,6 +89,11 @@ fn forbid_core_dumps() -> Result<()> {
         .map_err(|error| {
             Error::io("cannot turn off core dumps, which would hold the key", error.into())
         })
+}
+
+/// To be called before disks are opened, since a bucket's key is read then.
+pub(crate) fn protect_store_keys(disks: &[PathBuf]) -> Result<()> {
+    if disks.iter().any(|disk| is_url(disk)) { forbid_core_dumps() } else { Ok(()) }
 }
 
 pub(crate) fn read_key_file(file: &Path) -> Result<Secret> {

@@ -19,7 +19,7 @@ use super::secrets::Secrets;
 use super::session::{self, Mounted};
 use super::timeout::Timeout;
 use super::{background, launcher, notify, spawn};
-use crate::backend::printable;
+use crate::backend::{note_working_directory, printable};
 use crate::code::Geometry;
 use crate::error::{Error, Result};
 use crate::service::Service;
@@ -56,6 +56,7 @@ pub(crate) fn serve(request: &MountRequest, on_created: impl FnOnce(Geometry)) -
             Error::io(format!("cannot make the mountpoint {}", printable(point)), error)
         })?;
     }
+    note_working_directory();
     std::env::set_current_dir("/")
         .map_err(|error| Error::io("cannot change to the root directory", error))?;
 

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::format::names;
 use super::probe::{Content, Found, examine, examine_open, in_use};
-use crate::backend::{Machine, Space, printable};
+use crate::backend::{Machine, Space, is_url, looks_like_url, printable};
 use crate::crypto::Keys;
 use crate::error::{Error, Result};
 
@@ -23,6 +23,11 @@ pub(super) fn examine_or_fail(machine: &dyn Machine, path: &Path) -> Result<Foun
 pub(super) fn require_blank(path: &Path, found: &Found) -> Result<()> {
     match &found.content {
         Content::Blank => Ok(()),
+        other if is_url(path) => Err(Error::Refused(format!(
+            "{} {}: give a prefix that holds no objects",
+            printable(path),
+            other.describe()
+        ))),
         occupied @ Content::Occupied(_) => Err(Error::Refused(format!(
             "{} {}: give an empty directory, such as the new subdirectory {}; `detfs move-in` can then move the files into the pool",
             printable(path),
@@ -53,8 +58,13 @@ pub(super) fn require_size(path: &Path, space: Space) -> Result<()> {
 
 /// The space of the filesystem that a directory is on, or would be made on.
 pub(super) fn space_at(machine: &dyn Machine, path: &Path) -> Result<Space> {
-    let nearest = path.ancestors().find_map(|ancestor| machine.open_directory(ancestor).ok());
-    let space = nearest.map_or(Ok(Space::default()), |directory| directory.space());
+    // What is left of a URL without its end names another server.
+    let space = if looks_like_url(path) {
+        machine.open_directory(path).and_then(|directory| directory.space())
+    } else {
+        let nearest = path.ancestors().find_map(|ancestor| machine.open_directory(ancestor).ok());
+        nearest.map_or(Ok(Space::default()), |directory| directory.space())
+    };
     space.map_err(|error| Error::io(format!("cannot measure {}", printable(path)), error))
 }
 

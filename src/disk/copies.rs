@@ -40,13 +40,14 @@ impl Kind {
     /// pool.
     pub(super) fn of(member: &Member, path: &Path, found: &Found, at_home: Option<&Found>) -> Self {
         let number = |found: &Found| found.identity.map(|identity| identity.number);
-        let own_path =
-            found.label().and_then(|label| label.roster.member(member.id)).map(Member::path);
-        match (member.path() == path, is_rolled_back(member, found)) {
+        let own = found.label().and_then(|label| label.roster.member(member.id));
+        match (member.is_at(path), is_rolled_back(member, found)) {
             (true, _) if member.path_is_originals => Self::Originals,
             (true, true) => Self::Restored,
             (true, false) => Self::AtHome,
-            (false, true) if own_path == Some(path) && at_home.is_none() => Self::Displaced,
+            (false, true) if own.is_some_and(|own| own.is_at(path)) && at_home.is_none() => {
+                Self::Displaced
+            }
             (false, true) => Self::OldCopy,
             (false, false) => match at_home {
                 // One directory may have two paths.

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::blank::{space_at, unusable};
+use super::format::PoolId;
 use super::probe::examine;
-use crate::backend::{Executor, Machine, Space};
+use crate::backend::{Executor, Machine, Space, printable};
 use crate::error::Result;
 
 /// The space that each path has, or would have, as a disk. Paths on one filesystem get equal parts.
@@ -42,11 +43,26 @@ pub(crate) fn paths_in_label(
     timeout: Duration,
 ) -> Result<Option<Vec<PathBuf>>> {
     let (executor, owned) = (Executor::new(machine.threaded(), timeout), path.to_owned());
-    let found = executor.start(move || examine(&*machine, &owned)).wait();
+    let theirs = Arc::clone(&machine);
+    let found = executor.start(move || examine(&*theirs, &owned)).wait();
     let found = found.map_err(|error| unusable(path, error))?;
     Ok(found.label().and_then(|label| {
-        label.roster.member(label.disk).filter(|member| member.path() == path)?;
+        label.roster.member(label.disk).filter(|member| member.is_at(path))?;
         let own = label.roster.members.iter().filter(|member| !member.path_is_originals);
-        Some(own.map(|member| member.path().to_owned()).collect())
+        let paths = own.map(|member| if member.id == label.disk { path } else { member.path() });
+        let may_open = |it: &&Path| *it == path || follow_or_warn(&*machine, it, label.roster.pool);
+        Some(paths.filter(may_open).map(Path::to_owned).collect())
     }))
+}
+
+/// Whether a path that only a label names may be opened. If not, tells the user.
+pub(super) fn follow_or_warn(machine: &dyn Machine, path: &Path, pool: PoolId) -> bool {
+    let may_follow = machine.may_follow(path, pool.0);
+    if !may_follow {
+        log::warn!(
+            "only the pool's label names {}, so no key is sent there: if that disk is yours, give its URL with the others",
+            printable(path)
+        );
+    }
+    may_follow
 }

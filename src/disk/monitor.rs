@@ -174,8 +174,8 @@ impl Disks {
         let state = self.state.read();
         let member = state.roster.member(id).filter(|_| state.opening.is_none()).cloned();
         drop(state);
-        let Some(member) =
-            member.filter(|member| member.path() != path && !member.path_is_originals)
+        let member = member.filter(|member| !member.is_at(path) && !member.path_is_originals);
+        let Some(member) = member.filter(|it| self.machine.may_follow(it.path(), self.pool.0))
         else {
             return Ok(id);
         };
@@ -278,7 +278,7 @@ impl Disks {
         for exact in [true, false] {
             let unpaired = away.clone();
             vacant.retain_mut(|slot| {
-                let at = away.iter().position(|member| !exact || member.path() == slot.path);
+                let at = away.iter().position(|member| !exact || member.is_at(&slot.path));
                 let member = at.map(|at| away.remove(at));
                 slot.member = member.as_ref().map(|member| member.id);
                 let Some(member) = member else { return true };

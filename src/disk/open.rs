@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::bare::refuse_by_hint;
 use super::copies::{Kind, Origins};
 use super::format::{DiskId, Label, Member, PoolId, Roster};
+use super::inquire::follow_or_warn;
 use super::listed::{
     Probe, authenticate, check_shortage, check_taken, choose_pool, claims, count_locked, lock,
     lock_each, probe,
@@ -44,7 +45,7 @@ impl Disks {
         let mut kinds = classify(&machine, &probes, &roster, options.timeout);
         let mut is_copy = kinds.iter().any(|(.., kind)| *kind == Kind::Copy);
         let mut seeks = !is_copy && is_at_home(&probes, &roster);
-        let unlisted = unlisted_paths(&roster, &probes);
+        let unlisted = unlisted_paths(&*machine, &roster, &probes);
         if seeks && !unlisted.is_empty() {
             let mut extra = probe(&machine, &unlisted, options.timeout);
             extra.retain(|new| probes.iter().all(|given| given.resolved != new.resolved));
@@ -223,8 +224,9 @@ fn classify(
             Some((probe, roster.member(probe.disk_of(roster.pool)?)?, probe.found.as_ref().ok()?))
         })
     };
-    let is_given = |path: &Path| probes.iter().any(|probe| probe.slot.path == path);
-    let left = members().map(|(_, member, _)| member.path()).filter(|path| !is_given(path));
+    let is_given = |member: &Member| probes.iter().any(|probe| member.is_at(&probe.slot.path));
+    let left = members().map(|(_, member, _)| member).filter(|member| !is_given(member));
+    let left = left.map(Member::path).filter(|path| machine.may_follow(path, roster.pool.0));
     let homes = probe(machine, &left.map(Path::to_owned).collect::<Vec<_>>(), timeout);
     let kind = |(probe, member, found): (&Probe, &Member, &Found)| {
         let is_home = |home: &&Probe| {
@@ -255,10 +257,11 @@ fn check_left_out(
     timeout: Duration,
 ) -> Result<()> {
     let is_found = |id| probes.iter().any(|probe| probe.disk_of(roster.pool) == Some(id));
-    let absent: Vec<&Member> = roster.voters().filter(|member| !is_found(member.id)).collect();
+    let mut absent: Vec<&Member> = roster.voters().filter(|member| !is_found(member.id)).collect();
     if absent.len() <= roster.losses_allowed() {
         return Ok(());
     }
+    absent.retain(|member| machine.may_follow(member.path(), roster.pool.0));
     let paths: Vec<PathBuf> = absent.iter().map(|member| member.path().to_owned()).collect();
     let homes = probe(machine, &paths, timeout);
     let is_there = |(member, home): &(&&Member, &Probe)| {
@@ -283,7 +286,7 @@ fn is_at_home(probes: &[Probe], roster: &Roster) -> bool {
         |probe: &&Probe| probe.disk_of(roster.pool).and_then(|id| roster.member(id)).is_some();
     let disks = || probes.iter().filter(is_member);
     let is_named =
-        |probe: &&Probe| roster.members.iter().any(|member| member.path() == probe.slot.path);
+        |probe: &&Probe| roster.members.iter().any(|member| member.is_at(&probe.slot.path));
     2 * disks().filter(is_named).count() >= disks().count()
 }
 
@@ -298,10 +301,12 @@ fn check_bare_mountpoints(machine: &dyn Machine, probes: &[Probe], pool: PoolId)
 }
 
 /// Where to look for members that were added while mounted and that the user has not named since.
-fn unlisted_paths(roster: &Roster, probes: &[Probe]) -> Vec<PathBuf> {
+fn unlisted_paths(machine: &dyn Machine, roster: &Roster, probes: &[Probe]) -> Vec<PathBuf> {
     let is_found = |id| probes.iter().any(|probe| probe.disk_of(roster.pool) == Some(id));
     let sought = roster.members.iter().filter(|member| !member.listed && !is_found(member.id));
-    sought.map(|member| Path::to_owned(member.path())).collect()
+    let is_given = |member: &&Member| probes.iter().any(|probe| member.is_at(&probe.slot.path));
+    let paths = sought.filter(|member| !is_given(member)).map(Member::path);
+    paths.filter(|path| follow_or_warn(machine, path, roster.pool)).map(Path::to_owned).collect()
 }
 
 fn check_clones(probes: &[Probe], roster: &Roster) -> Result<()> {

@@ -10,7 +10,7 @@ use rustix::io::Errno;
 
 use super::metadata::Metadata;
 use super::status::{RepairReport, Status};
-use crate::backend::Local;
+use crate::backend::{Local, looks_like_url, resolve_url};
 use crate::code::Geometry;
 use crate::crypto::{Cost, NewKey, Secret};
 use crate::error::{Error, Result};
@@ -71,11 +71,20 @@ pub(super) fn to_io(error: Error) -> io::Error {
 }
 
 fn absolute(disks: &[impl AsRef<Path>]) -> io::Result<Vec<PathBuf>> {
-    disks.iter().map(std::path::absolute).collect()
+    let invalid = |problem| io::Error::new(io::ErrorKind::InvalidInput, problem);
+    let absolute = |disk: &Path| match looks_like_url(disk) {
+        true => resolve_url(disk, Path::new("")).map_err(invalid),
+        false => std::path::absolute(disk),
+    };
+    disks.iter().map(|disk| absolute(disk.as_ref())).collect()
 }
 
 impl Pool {
     /// Makes a pool of directories that are empty or do not exist, and opens it.
+    ///
+    /// Wherever a directory is taken, so is the URL of a bucket, as in
+    /// `s3://BUCKET/PREFIX?endpoint=URL`. Keep the crates `ureq` and `ureq_proto` below the log
+    /// level `trace`, at which they show signed requests.
     pub fn create(disks: &[impl AsRef<Path>], geometry: Geometry) -> io::Result<Self> {
         Volume::create(Arc::new(Local), &absolute(disks)?, geometry).map_err(to_io)?;
         Self::open(disks)

@@ -18,6 +18,9 @@ mod pool;
 mod process;
 mod refusal;
 mod rig;
+mod s3_proxy;
+mod s3_server;
+mod s3_store;
 mod sandbox;
 mod sshfs;
 mod status;
@@ -45,6 +48,9 @@ pub(crate) use self::{
     process::{DETFS, Ran, SOURCE, command, require, run, sh, succeed},
     refusal::refusal,
     rig::Rig,
+    s3_proxy::{Link, Proxy, Traffic},
+    s3_server::{KEY_ID, KEY_SECRET, S3Server},
+    s3_store::Store,
     sandbox::{sandboxed, with_helpers},
     sshfs::{Counted, Reconnecting, export_of},
     status::{advice, disk_at, disk_state, errors, number, rebuilt, wait_disk},

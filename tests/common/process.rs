@@ -4,15 +4,27 @@ use std::ffi::OsStr;
 use std::path::Path;
 use std::process::{Command, Output, Stdio};
 
+use super::s3_server::CREDENTIALS_FILE;
 use super::wait::PATIENCE;
 
 pub(crate) const DETFS: &str = env!("CARGO_BIN_EXE_detfs");
 /// The top of the source tree.
 pub(crate) const SOURCE: &str = env!("CARGO_MANIFEST_DIR");
 
-/// A command that is killed if it takes too long.
+/// A command that has the tests' keys for S3 in place of the user's, and none of the user's servers.
+pub(super) fn unlimited(program: impl AsRef<OsStr>) -> Command {
+    let mut command = Command::new(program);
+    let names = std::env::vars_os().map(|(name, _)| name);
+    for name in names.filter(|name| name.as_encoded_bytes().starts_with(b"AWS_")) {
+        command.env_remove(name);
+    }
+    command.env("AWS_SHARED_CREDENTIALS_FILE", CREDENTIALS_FILE);
+    command
+}
+
+/// Such a command that is killed if it takes too long.
 pub(crate) fn command(program: impl AsRef<OsStr>) -> Command {
-    let mut command = Command::new("timeout");
+    let mut command = unlimited("timeout");
     command.args(["-k", "5", &PATIENCE.as_secs().to_string()]).arg(program).stdin(Stdio::null());
     command
 }

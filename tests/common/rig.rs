@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Stdio};
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 use super::mounts::{mount_tmpfs, mounts_under};
-use super::process::{DETFS, Ran, command, run, succeed};
+use super::process::{DETFS, Ran, command, run, succeed, unlimited};
 use super::wait::{PATIENCE, wait_until};
 
 /// After this the daemons of a test are killed, which fails whatever hangs on their mounts.
@@ -88,7 +88,7 @@ impl Rig {
             .collect::<Vec<_>>()
             .join(",");
         let log = fs::File::create(self.top.join("daemon.log")).unwrap();
-        let mut mount = Command::new(DETFS);
+        let mut mount = unlimited(DETFS);
         mount
             .args(["mount", "--foreground", "-o", &options])
             .args(flags)

@@ -4,5 +4,6 @@ mod clock;
 mod handle;
 mod workers;
 
+pub(super) use clock::time_left;
 pub(crate) use handle::Handle;
 pub(crate) use workers::{Executor, Pending};

@@ -77,6 +77,7 @@ impl Shared {
             let deadline = Deadline::after(self.timeout);
             queue.running[worker] = Some(Running { deadline, ticker: None });
             drop(queue);
+            deadline.adopt();
             job(deadline);
         }
     }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use crate::backend::paths::printable;
+use crate::backend::paths::{is_url, printable};
 use crate::backend::traits::Hint;
 use crate::checksum::Place;
 
@@ -20,8 +20,8 @@ struct Stored {
     hint: Hint,
 }
 
-/// The file that keeps the hint for a path. `None` for a user with no home directory.
-fn file_of(path: &Path) -> Option<PathBuf> {
+/// Where this machine keeps what it knows of pools. `None` for a user with no home directory.
+pub(super) fn state_folder() -> Option<PathBuf> {
     let variable = |name| std::env::var_os(name).filter(|value: &OsString| !value.is_empty());
     let usual = || {
         let state = if rustix::process::geteuid().is_root() {
@@ -32,7 +32,12 @@ fn file_of(path: &Path) -> Option<PathBuf> {
         };
         Some(state.join("detfs"))
     };
-    let folder = variable("DETFS_STATE_DIR").map(PathBuf::from).or_else(usual)?;
+    variable("DETFS_STATE_DIR").map(PathBuf::from).or_else(usual)
+}
+
+/// The file that keeps the hint for a path.
+fn file_of(path: &Path) -> Option<PathBuf> {
+    let folder = state_folder()?;
     Some(
         folder.join(format!("disk-{:016x}.json", Place::TOP.checksum(path.as_os_str().as_bytes()))),
     )
@@ -47,7 +52,7 @@ pub(super) fn read(path: &Path) -> io::Result<Option<(Hint, PathBuf)>> {
         other => other?,
     };
     let Stored { hint, .. } = serde_json::from_slice(&text)?;
-    Ok((!is_outdated(path, hint, &file)?).then_some((hint, file)))
+    Ok((is_url(path) || !is_outdated(path, hint, &file)?).then_some((hint, file)))
 }
 
 /// Whether the mountpoint itself was wiped after the hint was written, as by a script that clears

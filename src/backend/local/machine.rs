@@ -1,4 +1,5 @@
-//! Paths, clocks and randomness.
+//! Paths, clocks and randomness. Whatever looks like a URL goes to `buckets`, and so never becomes
+//! a directory.
 
 use std::fs::DirBuilder;
 use std::io;
@@ -14,9 +15,10 @@ use rustix::rand::{GetRandomFlags, getrandom};
 use super::calls::{FOLDER, sync_names};
 use super::directory::LocalDirectory;
 use super::drives::Drive;
-use super::hints;
+use super::{buckets, hints};
 use crate::backend::shard_files::ShardFiles;
 use crate::backend::traits::{Directory, Hint, Machine, MountRoot, Shards, Site};
+use crate::backend::urls::{looks_like_url, place};
 use crate::backend::{mounts, paths};
 use crate::checksum::Place;
 use crate::crypto::Entropy;
@@ -36,6 +38,9 @@ impl Entropy for Local {
 
 impl Machine for Local {
     fn open_directory(&self, path: &Path) -> io::Result<Arc<dyn Directory>> {
+        if looks_like_url(path) {
+            return buckets::open(path);
+        }
         Ok(Arc::new(LocalDirectory::open(path)?))
     }
 
@@ -44,6 +49,10 @@ impl Machine for Local {
     }
 
     fn create_directory(&self, path: &Path) -> io::Result<()> {
+        if looks_like_url(path) {
+            // A prefix is there as soon as an object is, and buckets are their owner's to make.
+            return buckets::address(path).map(drop);
+        }
         let path = paths::follow_links(path);
         let absent = path.ancestors().take_while(|ancestor| !ancestor.exists()).count();
         if absent > 0
@@ -59,6 +68,9 @@ impl Machine for Local {
     }
 
     fn site(&self, path: &Path) -> io::Result<Site> {
+        if looks_like_url(path) {
+            return buckets::site(path);
+        }
         let path = paths::follow_links(path);
         let table = mounts::mount_table()?;
         let mount = mounts::mount_of(&table, &path);
@@ -76,14 +88,22 @@ impl Machine for Local {
     }
 
     fn hint(&self, path: &Path) -> io::Result<Option<(Hint, PathBuf)>> {
-        hints::read(&paths::follow_links(path))
+        hints::read(&hinted(path))
     }
 
     fn set_hint(&self, path: &Path, hint: Option<Hint>) -> io::Result<()> {
-        hints::write(&paths::follow_links(path), hint)
+        hints::write(&hinted(path), hint)
+    }
+
+    /// A URL has a hint only if a user of this machine gave it, just so, for a disk of that pool.
+    fn may_follow(&self, path: &Path, pool: u64) -> bool {
+        !looks_like_url(path) || matches!(self.hint(path), Ok(Some((hint, _))) if hint.pool == pool)
     }
 
     fn unmounted_above(&self, path: &Path) -> io::Result<Option<PathBuf>> {
+        if looks_like_url(path) {
+            return Ok(None);
+        }
         let fstab = match std::fs::read("/etc/fstab") {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             other => other?,
@@ -95,7 +115,7 @@ impl Machine for Local {
     }
 
     fn resolve(&self, path: &Path) -> PathBuf {
-        paths::follow_links(path)
+        if looks_like_url(path) { place(path) } else { paths::follow_links(path) }
     }
 
     fn now(&self) -> SystemTime {
@@ -115,4 +135,9 @@ impl Machine for Local {
     fn threaded(&self) -> bool {
         true
     }
+}
+
+/// The name under which a path's hint is kept.
+fn hinted(path: &Path) -> PathBuf {
+    if looks_like_url(path) { path.to_owned() } else { paths::follow_links(path) }
 }

@@ -1,5 +1,6 @@
 //! The real machine behind the backend traits.
 
+mod buckets;
 mod calls;
 mod directory;
 mod drives;

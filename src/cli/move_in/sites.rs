@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::tree::Tree;
-use crate::backend::{MountEntry, mount_of, mount_table, printable};
+use crate::backend::{MountEntry, is_url, looks_like_url, mount_of, mount_table, printable};
 use crate::checksum::Place;
 use crate::disk::names::LABELS;
 use crate::error::{Error, Result};
@@ -70,10 +70,9 @@ impl Sites {
     ) -> Result<Self> {
         let mounts =
             mount_table().map_err(|error| Error::io("cannot read the mount table", error))?;
-        let own_disks = rooms.disks.iter().map(|(path, _)| {
-            let path = Path::new(path);
-            path.metadata().map(|found| identity(&found)).map_err(unusable(path))
-        });
+        let own_disks = rooms.disks.iter().map(|(path, _)| Path::new(path));
+        let own_disks = (own_disks.filter(|path| !is_url(path)))
+            .map(|path| path.metadata().map(|found| identity(&found)).map_err(unusable(path)));
         // One that cannot be looked at cannot be moved either.
         let key_file = rooms.key_files.iter().map(Path::new);
         let key_file =
@@ -96,6 +95,9 @@ impl Sites {
 
     fn open_source(&self, path: &Path) -> Result<Source> {
         let refuse = |problem: &str| Err(Error::Invalid(format!("{} {problem}", printable(path))));
+        if looks_like_url(path) {
+            return refuse("is no directory: files move in only from this machine's filesystems");
+        }
         let Some(mount) = mount_of(&self.mounts, path).filter(|_| path != "/").cloned() else {
             return refuse("holds the system: give the directories that hold your files");
         };

@@ -12,7 +12,7 @@ use super::message::{REQUEST_BYTES, Reply, Request, TRUSTED_REQUEST_BYTES, recei
 use crate::daemon::request::{FixedOptions, Remount};
 use crate::daemon::session::Mounted;
 use crate::daemon::snapshots::{SnapshotJob, send_differences};
-use crate::daemon::{Job, Outcome, check_apart, mountpoint, spawn};
+use crate::daemon::{Job, Outcome, check_apart, mountpoint, protect_store_keys, spawn};
 use crate::error::{Error, Result};
 use crate::service::Service;
 
@@ -160,6 +160,7 @@ impl Server {
     fn run(&self, job: &Job, stream: &UnixStream, trusted: bool) -> Result<Outcome> {
         let disks = job.disks();
         if !disks.is_empty() {
+            protect_store_keys(&disks)?;
             // Merely looking at a path in the pool would touch our own mount, and bind mounts lead
             // there just as the mountpoint does.
             let mut mounts = mountpoint::table()?;

@@ -8,7 +8,7 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 use super::ids::{CheckedTo, CheckpointId, DiskId, Epoch, Generation, PoolId};
-use crate::backend::{MountRoot, Site};
+use crate::backend::{MountRoot, Site, is_same_place};
 use crate::code::Geometry;
 use crate::crypto::Wrapping;
 use crate::encoding;
@@ -95,6 +95,11 @@ impl Member {
     /// Where it was last seen.
     pub(crate) fn path(&self) -> &Path {
         Path::new(OsStr::from_bytes(&self.path))
+    }
+
+    /// Whether `path` is where it was last seen.
+    pub(in crate::disk) fn is_at(&self, path: &Path) -> bool {
+        is_same_place(self.path(), path)
     }
 
     /// The mountpoint of this member's filesystem, if `path`, which is at `site`, lies below it

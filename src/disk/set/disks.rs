@@ -10,7 +10,7 @@ use super::hard_links::unshare;
 use super::options::OpenOptions;
 use super::slot::DiskSlot;
 use super::status::{Absence, MemberStatus};
-use crate::backend::{Directory, Machine, Pending, Space, is_shortage};
+use crate::backend::{Directory, Machine, Pending, Space, is_same_place, is_shortage};
 use crate::code::Geometry;
 use crate::crypto::Keys;
 use crate::disk::device::{Disk, Doubts, Errors, Location, Reports, ServiceState, Shortages};
@@ -142,7 +142,7 @@ impl Disks {
         slot.disk =
             found.directory.clone().map(|directory| self.attach(id, &slot, directory, &found));
         slot.member = Some(id);
-        slots.retain(|other| other.path != path);
+        slots.retain(|other| !is_same_place(&other.path, path));
         slots.push(slot);
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::disks::Disks;
 use super::status::{Absence, MemberStatus};
-use crate::backend::{Executor, Machine, Space, printable};
+use crate::backend::{Executor, Machine, Space, place, printable};
 use crate::code::Geometry;
 use crate::disk::bare::{refuse_bare, set_hint};
 use crate::disk::blank::{claim, examine_or_fail, require_blank, require_size, space_at, unusable};
@@ -76,7 +76,7 @@ impl Disks {
         answering
             .then(|| self.resolve(&member.path).ok())
             .flatten()
-            .unwrap_or_else(|| member.path.clone())
+            .unwrap_or_else(|| place(&member.path))
     }
 
     /// The member that is, or was last, at a path.

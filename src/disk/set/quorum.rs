@@ -97,7 +97,7 @@ impl Disks {
             return Ok(());
         }
         let name = |member: &Member| match state.away.get(&member.id) {
-            Some((path, _)) if path != member.path() => {
+            Some((path, _)) if !member.is_at(path) => {
                 format!("{} (last seen at {})", printable(path), printable(member.path()))
             }
             _ => printable(member.path()),
