@@ -4,6 +4,7 @@
 //! executor. So tests can put a faulty world in its place, and a disk that hangs holds up no
 //! caller.
 
+pub(crate) mod bucket;
 mod buffer;
 mod errors;
 mod executor;
@@ -25,8 +26,8 @@ pub(crate) use mounts::{MountEntry, mount_of, mount_table, mount_table_of};
 pub(crate) use paths::{is_url, printable, resolve};
 #[cfg(test)]
 pub(crate) use shard_files::ShardFiles;
-pub(crate) use store::{Condition, Depth, Got, Object, Page, Refusal, Store, StoreCounts, Tag};
+pub(crate) use store::{Depth, Got, Object, Page, Refusal, Store, StoreCounts};
 pub(crate) use traits::{
-    Directory, File, Hint, Identity, Machine, MountRoot, Open, Patch, Position, Ranges, Shards,
+    Directory, File, Hint, Identity, Locked, Machine, MountRoot, Open, Patch, Position, Ranges, Shards,
     Site, Space, Tampering,
 };

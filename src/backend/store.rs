@@ -16,9 +16,7 @@ pub(crate) trait Store: Send + Sync {
     /// All of a small object. One of more than `limit_bytes` is an `InvalidData` error.
     fn get(&self, key: &str, limit_bytes: usize) -> io::Result<(Vec<u8>, Got)>;
     /// Stores `parts`, one after another, as the whole object. Readers see all of it or none.
-    /// Fails with `AlreadyExists` if the server enforces the condition and it does not hold, which
-    /// an earlier attempt of the same call may have caused.
-    fn put(&self, key: &str, parts: &[&[u8]], condition: Condition<'_>) -> io::Result<Tag>;
+    fn put(&self, key: &str, parts: &[&[u8]]) -> io::Result<()>;
     /// Succeeds if the object is gone already.
     fn delete(&self, key: &str) -> io::Result<()>;
     /// One page of the keys that begin with `prefix`, which is empty or ends in `/`. `from` is the
@@ -28,10 +26,6 @@ pub(crate) trait Store: Send + Sync {
     fn counts(&self) -> StoreCounts;
 }
 
-/// Tells one version of an object from another.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Tag(pub(crate) String);
-
 /// What a read found.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Got {
@@ -39,15 +33,6 @@ pub(crate) struct Got {
     pub(crate) length: usize,
     /// The size of the whole object, if the server said.
     pub(crate) size: Option<u64>,
-    pub(crate) tag: Tag,
-}
-
-/// When a `put` may take effect. Some servers ignore this.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Condition<'a> {
-    Always,
-    Absent,
-    Is(&'a Tag),
 }
 
 /// How far below its prefix a listing goes.

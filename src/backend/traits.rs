@@ -80,6 +80,18 @@ pub(crate) enum Open {
     Write,
 }
 
+/// How an attempt to lock a disk ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Locked {
+    Yes,
+    /// It is locked, but was written since it was opened, so what was read of it is out of date.
+    Changed,
+    /// Another process of this machine has it.
+    InUse,
+    /// Another machine has it. The text follows the disk's name, and says who and for how long.
+    Leased(String),
+}
+
 /// A place on a drive. It means something only beside others of the same drive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Position(pub(crate) u64);
@@ -151,7 +163,16 @@ pub(crate) trait Directory: Send + Sync {
     /// machines see the lock only through `file`. If that does not exist yet, the holder should
     /// call this again once it does.
     fn try_lock(&self, file: &str) -> io::Result<bool>;
+    /// Like `try_lock`, and says more. A bucket that is locked with `Open::Read` is not written to,
+    /// and keeps out no other machine.
+    fn lock(&self, file: &str, _how: Open) -> io::Result<Locked> {
+        Ok(if self.try_lock(file)? { Locked::Yes } else { Locked::InUse })
+    }
     fn unlock(&self) -> io::Result<()>;
+    /// The shards in one of its folders, unless it keeps them as files.
+    fn shards(&self, _folder: &str) -> Option<Arc<dyn Shards>> {
+        None
+    }
     /// What its files were asked to do since it was opened. Does no I/O.
     fn io_counts(&self) -> IoCounts {
         IoCounts::default()
@@ -175,6 +196,11 @@ pub(crate) trait Ranges: Send + Sync {
     /// Where it begins, if its filesystem can tell.
     fn position(&self) -> io::Result<Option<Position>> {
         Ok(None)
+    }
+    /// Fails with `NotFound` if the last read showed that it is not there. A store cannot tell that
+    /// when a shard is opened. Does no I/O.
+    fn check_found(&self) -> io::Result<()> {
+        Ok(())
     }
     /// Makes the next reads come from the medium.
     fn drop_cache(&self) -> io::Result<()>;

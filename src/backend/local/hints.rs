@@ -20,8 +20,8 @@ struct Stored {
     hint: Hint,
 }
 
-/// The file that keeps the hint for a path. `None` for a user with no home directory.
-fn file_of(path: &Path) -> Option<PathBuf> {
+/// Where this machine keeps its notes. `None` for a user with no home directory.
+pub(super) fn state_folder() -> Option<PathBuf> {
     let variable = |name| std::env::var_os(name).filter(|value: &OsString| !value.is_empty());
     let usual = || {
         let state = if rustix::process::geteuid().is_root() {
@@ -32,7 +32,12 @@ fn file_of(path: &Path) -> Option<PathBuf> {
         };
         Some(state.join("detfs"))
     };
-    let folder = variable("DETFS_STATE_DIR").map(PathBuf::from).or_else(usual)?;
+    variable("DETFS_STATE_DIR").map(PathBuf::from).or_else(usual)
+}
+
+/// The file that keeps the hint for a path.
+fn file_of(path: &Path) -> Option<PathBuf> {
+    let folder = state_folder()?;
     Some(
         folder.join(format!("disk-{:016x}.json", Place::TOP.checksum(path.as_os_str().as_bytes()))),
     )

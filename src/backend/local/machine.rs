@@ -40,7 +40,7 @@ impl Machine for Local {
     }
 
     fn open_shards(&self, directory: Arc<dyn Directory>, folder: String) -> Arc<dyn Shards> {
-        Arc::new(ShardFiles::new(directory, folder))
+        directory.shards(&folder).unwrap_or_else(|| Arc::new(ShardFiles::new(directory, folder)))
     }
 
     fn create_directory(&self, path: &Path) -> io::Result<()> {

@@ -5,6 +5,7 @@ mod directory;
 mod drives;
 mod file;
 mod hints;
+mod host;
 mod lock;
 mod machine;
 mod notices;

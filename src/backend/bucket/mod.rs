@@ -1,0 +1,28 @@
+//! A disk that is made of the objects of a `Store`. docs/format.md has its objects, and
+//! docs/design.md says why they are safe.
+//!
+//! `open` gives a `Directory`, whose `shards` gives its `Shards`.
+
+mod cache;
+mod cleaning;
+mod directory;
+mod extents;
+mod file;
+mod header;
+mod keys;
+mod lease;
+mod listing;
+mod memory;
+mod options;
+mod requests;
+mod session;
+mod shards;
+mod survey;
+mod usage;
+mod versions;
+
+pub(crate) use directory::open;
+#[cfg(any(test, fuzzing))]
+pub(crate) use header::fuzz;
+pub(crate) use memory::Memory;
+pub(crate) use options::{Host, LEASE_DEFAULT, LocalLock, Options};
