@@ -4,6 +4,7 @@
 //! executor. So tests can put a faulty world in its place, and a disk that hangs holds up no
 //! caller.
 
+pub(crate) mod bucket;
 mod buffer;
 mod errors;
 mod executor;
@@ -30,9 +31,9 @@ pub(crate) use s3::fuzz as fuzz_s3;
 pub(crate) use s3::{SECRET_VARIABLES, note_working_directory};
 #[cfg(test)]
 pub(crate) use shard_files::ShardFiles;
-pub(crate) use store::{Condition, Depth, Got, Object, Page, Refusal, Store, StoreCounts, Tag};
+pub(crate) use store::{Depth, Got, Object, Page, Refusal, Store, StoreCounts};
 pub(crate) use traits::{
-    Directory, File, Hint, Identity, Machine, MountRoot, Open, Patch, Position, Ranges, Shards,
+    Directory, File, Hint, Identity, Locked, Machine, MountRoot, Open, Patch, Position, Ranges, Shards,
     Site, Space, Tampering,
 };
 pub(crate) use urls::{is_same_place, looks_like_url, place, resolve_url};

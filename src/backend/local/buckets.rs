@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
+use crate::backend::bucket::{self, Options};
 use crate::backend::s3::{Address, Environment, S3Store};
 use crate::backend::store::Refusal;
 use crate::backend::traits::{Directory, MountRoot, Site};
@@ -16,9 +17,8 @@ pub(super) fn address(url: &Path) -> io::Result<Address> {
 
 pub(super) fn open(url: &Path) -> io::Result<Arc<dyn Directory>> {
     let address = address(url)?;
-    let (_name, _size, _lease) = (address.place(), address.size(), address.lease());
-    let _store = Arc::new(S3Store::open(address, Environment::of_process())?);
-    Err(io::ErrorKind::Unsupported.into())
+    let options = Options::local(&address.place().to_string_lossy(), address.size(), address.lease());
+    bucket::open(Arc::new(S3Store::open(address, Environment::of_process())?), options)
 }
 
 /// Each prefix has its own free space, and all those of one server fail together. It counts as the

@@ -20,7 +20,7 @@ struct Stored {
     hint: Hint,
 }
 
-/// Where this machine keeps what it knows of pools. `None` for a user with no home directory.
+/// Where this machine keeps its notes. `None` for a user with no home directory.
 pub(super) fn state_folder() -> Option<PathBuf> {
     let variable = |name| std::env::var_os(name).filter(|value: &OsString| !value.is_empty());
     let usual = || {

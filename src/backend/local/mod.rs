@@ -6,6 +6,7 @@ mod directory;
 mod drives;
 mod file;
 mod hints;
+mod host;
 mod lock;
 mod machine;
 mod notices;
