@@ -8,7 +8,7 @@ use ureq::http::HeaderMap;
 
 use super::address::is_word;
 use super::failure::Failure;
-use crate::backend::store::{Got, Object, Page, Refusal, Tag};
+use crate::backend::store::{Got, Object, Page, Refusal};
 
 const ERROR_MAX_BYTES: u64 = 16 << 10;
 /// A thousand keys of the greatest length, each escaped, fit.
@@ -35,8 +35,9 @@ impl Answer<'_> {
         self.headers.get(name)?.to_str().ok()
     }
 
-    fn tag(&self) -> Option<Tag> {
-        self.header("etag").map(|tag| Tag(tag.trim_start_matches("W/").trim_matches('"').into()))
+    /// Whether it is about an object, rather than a page that stands in for the answer.
+    fn has_etag(&self) -> bool {
+        self.headers.contains_key("etag")
     }
 
     fn text(&mut self, limit_bytes: u64) -> io::Result<String> {
@@ -46,12 +47,11 @@ impl Answer<'_> {
     }
 
     /// The answer to a PUT or DELETE, which has a body only if it failed, even under a 200.
-    pub(super) fn done(mut self) -> Result<Tag, Failure> {
+    pub(super) fn done(mut self) -> Result<(), Failure> {
         let text = self.text(ERROR_MAX_BYTES)?;
-        let tag = self.tag();
-        let is_plain = text.trim().is_empty() || (tag.is_some() && !text.contains("<Error"));
+        let is_plain = text.trim().is_empty() || (self.has_etag() && !text.contains("<Error"));
         if matches!(self.status, 200 | 201 | 204) && is_plain {
-            return Ok(tag.unwrap_or_default());
+            return Ok(());
         }
         Err(self.failure_in(&text))
     }
@@ -60,7 +60,7 @@ impl Answer<'_> {
     fn check_whole(&mut self) -> Result<Option<u64>, Failure> {
         // An object may hold anything, so only the headers can tell it from a page of error.
         let kind = self.header("content-type").unwrap_or_default();
-        let is_page = self.tag().is_none() && (kind.contains("xml") || kind.contains("html"));
+        let is_page = !self.has_etag() && (kind.contains("xml") || kind.contains("html"));
         if self.status != 200 || is_page {
             return Err(self.failure());
         }
@@ -81,18 +81,17 @@ impl Answer<'_> {
             let problem = format!("the object has more than the {limit} bytes that it may have");
             return Err(Failure::Final(io::Error::new(ErrorKind::InvalidData, problem)));
         }
-        Ok((bytes, Got { length, size: Some(length as u64), tag: self.tag().unwrap_or_default() }))
+        Ok((bytes, Got { length, size: Some(length as u64) }))
     }
 
     /// The answer to a GET of as many bytes as `buffer` has, from `offset`.
     pub(super) fn range(mut self, offset: u64, buffer: &mut [u8]) -> Result<Got, Failure> {
-        let tag = self.tag().unwrap_or_default();
         let range = self.header("content-range").and_then(|range| range.rsplit_once('/'));
         let size = range.and_then(|(_, size)| size.parse::<u64>().ok());
         let (length, size) = match self.status {
             416 if size.is_none_or(|size| size <= offset) => {
                 self.text(ERROR_MAX_BYTES)?;
-                return Ok(Got { length: 0, size, tag });
+                return Ok(Got { length: 0, size });
             }
             206 => {
                 let room = buffer.len() as u64;
@@ -114,7 +113,7 @@ impl Answer<'_> {
         };
         // A connection is used again only once its body has been read to the end.
         self.text(1)?;
-        Ok(Got { length, size, tag })
+        Ok(Got { length, size })
     }
 
     /// The answer to a listing of the keys that begin with `prefix`.
@@ -155,8 +154,7 @@ impl Answer<'_> {
             (_, "NoSuchBucket") => Failure::Refused(Refusal::NoBucket(
                 "the bucket does not exist: check its name and the endpoint, or make it with your provider's tools".into(),
             )),
-            (412, _) | (_, "PreconditionFailed") => Failure::ConditionFailed,
-            (501, _) | (_, "NotImplemented") => Failure::NotImplemented,
+            (501, _) | (_, "NotImplemented") => address("check that the endpoint is that of an S3 server"),
             (507, _) => last(ErrorKind::StorageFull, ", so it is full"),
             (_, code) if code.contains("Quota") => {
                 last(ErrorKind::QuotaExceeded, ", so it is full")
@@ -167,7 +165,7 @@ impl Answer<'_> {
             ),
             (200..300 | 408 | 429 | 499.., _)
             | (_, "SlowDown" | "RequestTimeout" | "IncompleteBody" | "InternalError")
-            | (_, "OperationAborted" | "ConditionalRequestConflict") => {
+            | (_, "OperationAborted") => {
                 Failure::Passing(format!("answered {what}"))
             }
             (300..400, _)

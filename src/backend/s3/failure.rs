@@ -16,8 +16,6 @@ pub(super) enum Failure {
     /// The connection was silent for too long.
     Stalled,
     NoSuchKey,
-    ConditionFailed,
-    NotImplemented,
     Refused(Refusal),
     Final(io::Error),
 }
@@ -90,13 +88,6 @@ impl From<Failure> for io::Error {
             Failure::Stalled => Self::new(ErrorKind::TimedOut, "the store does not answer"),
             Failure::NoSuchKey => Refusal::Address(
                 "the server takes the bucket for a missing object: check that the endpoint does not name the bucket too".into(),
-            )
-            .into(),
-            Failure::ConditionFailed => {
-                Self::new(ErrorKind::AlreadyExists, "the object has been changed by another")
-            }
-            Failure::NotImplemented => Refusal::Address(
-                "the server does not implement a request that every S3 store must: check the endpoint".into(),
             )
             .into(),
             Failure::Refused(refusal) => refusal.into(),

@@ -2,8 +2,6 @@
 
 use std::io::{self, ErrorKind, Read};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
@@ -19,7 +17,7 @@ use super::credentials::{self, Key};
 use super::environment::Environment;
 use super::failure::Failure;
 use super::retries::Retries;
-use crate::backend::store::{Condition, Depth, Got, Page, Refusal, Store, StoreCounts, Tag};
+use crate::backend::store::{Depth, Got, Page, Refusal, Store, StoreCounts};
 
 /// A server refuses a PUT or DELETE that reaches it later than this after it was signed. That
 /// bounds how late a paused process, or a request that was held up on its way, can change anything.
@@ -31,7 +29,7 @@ type Header = (&'static str, String);
 enum Action<'a> {
     /// The first and the last byte, if not all.
     Get(&'a str, Option<(u64, u64)>),
-    Put(&'a str, &'a [&'a [u8]], Option<Header>),
+    Put(&'a str, &'a [&'a [u8]]),
     Delete(&'a str),
     List(&'a str, Depth, Option<&'a str>),
 }
@@ -43,10 +41,6 @@ pub(in crate::backend) struct S3Store {
     key: Mutex<Arc<Key>>,
     connections: Connections,
     counters: Counters,
-    /// The server has answered a conditional PUT with "not implemented".
-    lacks_conditions: AtomicBool,
-    /// The server matches an ETag only without its quotes, as Ceph 16 does.
-    wants_bare_tags: AtomicBool,
 }
 
 impl S3Store {
@@ -60,8 +54,6 @@ impl S3Store {
             key: Mutex::new(Arc::new(key)),
             connections: Connections::new(uses_tls, ca.as_deref())?,
             counters: Counters::of(address.place()),
-            lacks_conditions: AtomicBool::new(false),
-            wants_bare_tags: AtomicBool::new(false),
             address,
             environment,
         })
@@ -69,14 +61,13 @@ impl S3Store {
 
     fn call<T>(
         &self,
-        retries: &mut Retries,
         action: &Action<'_>,
         mut read: impl FnMut(Answer<'_>) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
-        let mut is_retry = false;
+        let (mut retries, mut is_retry) = (Retries::begin(), false);
         loop {
             let key = Arc::clone(&self.key.lock());
-            let failure = match self.attempt(retries, action, &key, is_retry, &mut read) {
+            let failure = match self.attempt(&retries, action, &key, is_retry, &mut read) {
                 Ok(value) => return Ok(value),
                 Err(failure) => failure,
             };
@@ -118,7 +109,7 @@ impl S3Store {
         let (method, counter, expiry, parts): (_, Counter, _, &[&[u8]]) = match action {
             Action::Get(..) => (Method::GET, |counts| &mut counts.gets, READ_EXPIRY, &[]),
             Action::List(..) => (Method::GET, |counts| &mut counts.lists, READ_EXPIRY, &[]),
-            Action::Put(_, parts, _) => {
+            Action::Put(_, parts) => {
                 (Method::PUT, |counts| &mut counts.puts, WRITE_EXPIRY, parts)
             }
             Action::Delete(_) => (Method::DELETE, |counts| &mut counts.deletes, WRITE_EXPIRY, &[]),
@@ -172,7 +163,7 @@ impl S3Store {
     ) -> (String, Vec<Header>) {
         let (bucket, credentials) = (&self.bucket, Some(credentials));
         let (Action::Get(name, _)
-        | Action::Put(name, ..)
+        | Action::Put(name, _)
         | Action::Delete(name)
         | Action::List(name, ..)) = action;
         let (key, mut headers) = (format!("{}{name}", self.address.prefix), Vec::new());
@@ -182,9 +173,8 @@ impl S3Store {
                     .extend(range.map(|(first, last)| ("range", format!("bytes={first}-{last}"))));
                 bucket.get_object(credentials, &key).sign(expiry)
             }
-            Action::Put(_, _, condition) => {
+            Action::Put(..) => {
                 headers.push(("content-type", "application/octet-stream".into()));
-                headers.extend(condition.clone());
                 let mut put = bucket.put_object(credentials, &key);
                 for (name, value) in &headers {
                     put.headers_mut().insert(*name, value.clone());
@@ -206,92 +196,29 @@ impl S3Store {
         };
         (url.into(), headers)
     }
-
-    fn range(
-        &self,
-        retries: &mut Retries,
-        key: &str,
-        offset: u64,
-        buffer: &mut [u8],
-    ) -> Result<Got, Failure> {
-        // A range cannot be empty.
-        let Some(more) = buffer.len().checked_sub(1) else {
-            return self.range(retries, key, offset, &mut [0]).map(|got| Got { length: 0, ..got });
-        };
-        let action = Action::Get(key, Some((offset, offset.saturating_add(more as u64))));
-        self.call(retries, &action, |answer| answer.range(offset, buffer))
-    }
-
-    fn put_with(
-        &self,
-        retries: &mut Retries,
-        key: &str,
-        parts: &[&[u8]],
-        condition: Option<Header>,
-    ) -> Result<Tag, Failure> {
-        self.call(retries, &Action::Put(key, parts, condition), |answer| answer.done())
-    }
-
-    /// Replaces the version `tag` of an object.
-    fn replace(
-        &self,
-        retries: &mut Retries,
-        key: &str,
-        parts: &[&[u8]],
-        tag: &Tag,
-    ) -> Result<Tag, Failure> {
-        let mut replace = || {
-            if !self.wants_bare_tags.load(Relaxed) {
-                let quoted = Some(("if-match", format!("\"{}\"", tag.0)));
-                match self.put_with(retries, key, parts, quoted) {
-                    // If that version is there all the same, the quotes were what did not match.
-                    Err(Failure::ConditionFailed)
-                        if self.range(retries, key, 0, &mut [])?.tag == *tag => {}
-                    other => return other,
-                }
-            }
-            let put = self.put_with(retries, key, parts, Some(("if-match", tag.0.clone())));
-            put.inspect(|_| self.wants_bare_tags.store(true, Relaxed))
-        };
-        replace().map_err(|failure| match failure {
-            Failure::NoSuchKey => Failure::ConditionFailed,
-            other => other,
-        })
-    }
 }
 
 impl Store for S3Store {
     fn get_range(&self, key: &str, offset: u64, buffer: &mut [u8]) -> io::Result<Got> {
-        self.range(&mut Retries::begin(), key, offset, buffer).map_err(error_of_get)
+        // A range cannot be empty.
+        let Some(more) = buffer.len().checked_sub(1) else {
+            return self.get_range(key, offset, &mut [0]).map(|got| Got { length: 0, ..got });
+        };
+        let action = Action::Get(key, Some((offset, offset.saturating_add(more as u64))));
+        self.call(&action, |answer| answer.range(offset, buffer)).map_err(error_of_get)
     }
 
     fn get(&self, key: &str, limit_bytes: usize) -> io::Result<(Vec<u8>, Got)> {
-        let action = Action::Get(key, None);
-        self.call(&mut Retries::begin(), &action, |answer| answer.object(limit_bytes))
-            .map_err(error_of_get)
+        self.call(&Action::Get(key, None), |answer| answer.object(limit_bytes)).map_err(error_of_get)
     }
 
-    fn put(&self, key: &str, parts: &[&[u8]], condition: Condition<'_>) -> io::Result<Tag> {
-        let retries = &mut Retries::begin();
-        let conditional = match condition {
-            _ if self.lacks_conditions.load(Relaxed) => None,
-            Condition::Always => None,
-            Condition::Absent => {
-                Some(self.put_with(retries, key, parts, Some(("if-none-match", "*".into()))))
-            }
-            Condition::Is(tag) => Some(self.replace(retries, key, parts, tag)),
-        };
-        match conditional {
-            Some(Err(Failure::NotImplemented)) => self.lacks_conditions.store(true, Relaxed),
-            Some(outcome) => return Ok(outcome?),
-            None => {}
-        }
-        Ok(self.put_with(retries, key, parts, None)?)
+    fn put(&self, key: &str, parts: &[&[u8]]) -> io::Result<()> {
+        Ok(self.call(&Action::Put(key, parts), |answer| answer.done())?)
     }
 
     fn delete(&self, key: &str) -> io::Result<()> {
-        match self.call(&mut Retries::begin(), &Action::Delete(key), |answer| answer.done()) {
-            Ok(_) | Err(Failure::NoSuchKey) => Ok(()),
+        match self.call(&Action::Delete(key), |answer| answer.done()) {
+            Ok(()) | Err(Failure::NoSuchKey) => Ok(()),
             Err(failure) => Err(failure.into()),
         }
     }
@@ -299,7 +226,7 @@ impl Store for S3Store {
     fn list(&self, prefix: &str, depth: Depth, from: Option<&str>) -> io::Result<Page> {
         let (action, whole) =
             (Action::List(prefix, depth, from), self.address.prefix.clone() + prefix);
-        let page = self.call(&mut Retries::begin(), &action, |answer| answer.page(&whole))?;
+        let page = self.call(&action, |answer| answer.page(&whole))?;
         if from.is_some() && page.next.as_deref() == from {
             return Err(io::Error::other("the store sends the same page of a listing again"));
         }

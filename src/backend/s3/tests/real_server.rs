@@ -9,7 +9,7 @@ use std::io::ErrorKind;
 use self::s3_server::{CREDENTIALS_FILE, PROFILE, S3Server};
 use super::mock::open;
 use super::refusals::kind_of;
-use crate::backend::store::{Condition, Depth, Store};
+use crate::backend::store::{Depth, Store};
 
 #[test]
 fn the_client_and_a_real_server_agree() {
@@ -25,22 +25,19 @@ fn the_client_and_a_real_server_agree() {
     assert_eq!(store.get("k", 9).unwrap_err().kind(), ErrorKind::NotFound);
 
     let large: Vec<u8> = (0..5 << 20).map(|at: u32| (at % 251) as u8).collect();
-    let first = store.put("k", &[b"head", &large], Condition::Absent).unwrap();
+    store.put("k", &[b"head", &large]).unwrap();
     let mut buffer = vec![0; 6 << 20];
     let got = store.get_range("k", 4, &mut buffer).unwrap();
-    assert!(buffer[..got.length] == large && got.tag == first && got.size == Some(4 + (5 << 20)));
+    assert!(buffer[..got.length] == large && got.size == Some(4 + (5 << 20)));
     assert_eq!(store.get_range("k", 6 << 20, &mut buffer).unwrap().length, 0);
-    store.put("k", &[], Condition::Is(&first)).unwrap();
+    store.put("k", &[]).unwrap();
     assert_eq!(store.get("k", 0).unwrap().0, b"");
     assert_eq!(store.get_range("k", 0, &mut buffer).unwrap().length, 0);
-    for stale in [Condition::Is(&first), Condition::Absent] {
-        assert_eq!(store.put("k", &[b"x"], stale).unwrap_err().kind(), ErrorKind::AlreadyExists);
-    }
 
     let names: Vec<String> = (0..1004).map(|number| format!("{number:04}")).collect();
     std::thread::scope(|scope| {
         for names in names.chunks(251) {
-            let put = |name| store.put(&format!("f/{name}"), &[], Condition::Always).unwrap();
+            let put = |name| store.put(&format!("f/{name}"), &[]).unwrap();
             scope.spawn(move || names.iter().map(put).count());
         }
     });
@@ -58,7 +55,7 @@ fn the_client_and_a_real_server_agree() {
         for error in [
             store.list("", Depth::Folder, None).unwrap_err(),
             store.get("k", 9).unwrap_err(),
-            store.put("k", &[b"x"], Condition::Always).unwrap_err(),
+            store.put("k", &[b"x"]).unwrap_err(),
         ] {
             assert_eq!(kind_of(&error), kind, "{error}");
         }

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::time::{Duration, SystemTime};
 
 use super::mock::{Mock, complaint, date, error, open, reply};
-use crate::backend::store::{Condition, Depth, Refusal, Store};
+use crate::backend::store::{Depth, Refusal, Store};
 
 pub(super) fn kind_of(error: &io::Error) -> &'static str {
     let text = format!("{error} {error:?}");
@@ -44,7 +44,7 @@ fn every_request_names_the_cause_at_the_first_answer() {
         for error in [
             store.get("k", 9).unwrap_err(),
             store.get_range("k", 0, &mut [0]).unwrap_err(),
-            store.put("k", &[], Condition::Absent).unwrap_err(),
+            store.put("k", &[]).unwrap_err(),
             store.delete("k").unwrap_err(),
             store.list("", Depth::All, None).unwrap_err(),
         ] {

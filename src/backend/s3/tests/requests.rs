@@ -7,13 +7,9 @@ use super::mock::{Mock, Reply, complaint, date, error, reply};
 use crate::backend::executor::Executor;
 use crate::backend::s3::Address;
 use crate::backend::s3::store::bucket_at;
-use crate::backend::store::{Condition, Depth, Got, Object, Store, StoreCounts, Tag};
+use crate::backend::store::{Depth, Got, Object, Store, StoreCounts};
 
 const ETAG: &str = "ETag: \"v1\"";
-
-fn tag() -> Tag {
-    Tag("v1".into())
-}
 
 #[test]
 fn a_put_outlasts_all_that_may_pass_and_each_attempt_counts() {
@@ -25,7 +21,7 @@ fn a_put_outlasts_all_that_may_pass_and_each_attempt_counts() {
         reply(200, &[ETAG], ""),
     ]);
     let store = mock.store();
-    assert_eq!(store.put("k", &[b"ab", b"", b"C"], Condition::Always).unwrap(), tag());
+    store.put("k", &[b"ab", b"", b"C"]).unwrap();
     for request in mock.requests() {
         assert!(request.contains("/p/k?") && request.contains("x-amz-expires=60&"), "{request}");
         assert!(request.ends_with("\r\n\r\nabC"), "{request}");
@@ -52,7 +48,7 @@ fn a_read_is_never_satisfied_with_part_of_an_answer() {
     ]);
     let (store, mut buffer) = (mock.store(), [0; 4]);
     let got = store.get_range("k", 2, &mut buffer).unwrap();
-    assert_eq!((got, &buffer), (Got { length: 4, size: Some(9), tag: tag() }, b"cdef"));
+    assert_eq!((got, &buffer), (Got { length: 4, size: Some(9) }, b"cdef"));
     assert!(mock.requests()[0].contains("range: bytes=2-5\r\n"));
     assert_eq!(store.get("k", 999).unwrap().0, complaint("JustAnObject", "").as_bytes());
 }
@@ -120,36 +116,6 @@ fn listings_come_in_pages() {
         assert!(mock.requests()[1].contains(part), "{part}");
     }
     assert!(store.list("d/", Depth::All, Some("t+1")).is_err());
-}
-
-#[test]
-fn conditions_are_put_as_the_server_can_take_them() {
-    let (done, failed) = (|| reply(200, &[ETAG], ""), || error(412, "PreconditionFailed"));
-    let holds = |etag| reply(206, &[etag, "Content-Range: bytes 0-0/1"], "x");
-    let mock = Mock::new([
-        failed(),
-        failed(),
-        holds("ETag: \"v2\""),
-        error(404, "NoSuchKey"),
-        failed(),
-        holds(ETAG),
-        done(),
-        done(),
-        error(501, "NotImplemented"),
-        done(),
-        done(),
-    ]);
-    let (store, tag) = (mock.store(), tag());
-    let put = |condition| store.put("k", &[b"x"], condition).map_err(|error| error.kind()).err();
-    let (absent, is) = (Condition::Absent, Condition::Is(&tag));
-    assert_eq!([absent, is, is].map(put), [Some(ErrorKind::AlreadyExists); 3]);
-    assert_eq!([is, is, absent, absent].map(put), [None; 4]);
-    let requests = mock.requests();
-    let puts = requests.iter().filter(|request| request.starts_with("put"));
-    let conditions: Vec<_> =
-        puts.map(|put| put.lines().find(|line| line.starts_with("if-")).unwrap_or("")).collect();
-    let (new, quoted, bare) = ("if-none-match: *", "if-match: \"v1\"", "if-match: v1");
-    assert_eq!(conditions, [new, quoted, quoted, quoted, bare, bare, new, "", ""]);
 }
 
 #[test]
