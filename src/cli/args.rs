@@ -47,7 +47,10 @@ Examples:
 Examples:
   detfs init /mnt/disk{1..6}/tank
   detfs init --parity 3 --config /etc/detfs/tank.toml
-  detfs init --encrypt /mnt/disk{1..6}/tank")]
+  detfs init --encrypt /mnt/disk{1..6}/tank
+
+A DIR may be a prefix in an S3 bucket, here and in every other command:
+  's3://BUCKET/PREFIX?endpoint=URL&region=R&profile=P'")]
     Init {
         /// Encrypt the pool, for good; asks for a passphrase unless there is a key file
         #[arg(long)]

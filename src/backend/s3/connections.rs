@@ -79,15 +79,14 @@ impl Turn<'_> {
     /// `silence`, however long it takes in all.
     pub(super) fn exchange(
         &self,
-        request: Request<SendBody<'_>>,
+        request: Request<()>,
+        body: SendBody<'_>,
         length: usize,
         silence: Duration,
     ) -> Result<Response<Body>, Failure> {
         let unsent = length.min(UNSENT_MAX_BYTES) as f64;
         let patience = silence + Duration::from_secs_f64(unsent / UNSENT_BYTES_PER_SECOND);
-        // Only a request that borrows nothing can be configured.
-        let (head, body) = request.into_parts();
-        let request = (self.0.agent.configure_request(Request::from_parts(head, ())))
+        let request = (self.0.agent.configure_request(request))
             .timeout_resolve(Some(silence))
             .timeout_connect(Some(silence))
             .timeout_per_write(Some(silence))

@@ -126,15 +126,17 @@ impl S3Store {
             request = request.header(name, value);
         }
         let length = parts.iter().map(|part| part.len()).sum();
-        let content = Parts { current: &[], rest: parts };
-        let mut content = self.counters.counting(|counts| &mut counts.bytes_sent, content);
-        let request = if method == Method::PUT {
-            request.header("content-length", length).body(SendBody::from_reader(&mut content))
+        if method == Method::PUT {
+            request = request.header("content-length", length);
+        }
+        let request = request.body(()).map_err(|_| Failure::Final(ErrorKind::InvalidInput.into()))?;
+        let response = if method == Method::PUT {
+            let content = Parts { current: &[], rest: parts };
+            let mut content = self.counters.counting(|counts| &mut counts.bytes_sent, content);
+            turn.exchange(request, SendBody::from_reader(&mut content), length, retries.silence())
         } else {
-            request.body(SendBody::none())
+            turn.exchange(request, SendBody::none(), 0, retries.silence())
         };
-        let request = request.map_err(|_| Failure::Final(ErrorKind::InvalidInput.into()))?;
-        let response = turn.exchange(request, length, retries.silence());
         if !matches!(
             response,
             Err(Failure::Unreachable(_) | Failure::Refused(_) | Failure::Final(_))
