@@ -1,10 +1,10 @@
 //! One entry to every parser of what comes from a disk or a socket, for the fuzzer and for the
 //! property test below. None may panic, or allocate by a length it has not checked.
 
-use crate::{crypto, daemon, disk, meta, stripe};
+use crate::{backend, crypto, daemon, disk, meta, stripe};
 
 /// Each returns whether it accepted its input.
-const PARSERS: [fn(&[u8]) -> bool; 8] = [
+const PARSERS: [fn(&[u8]) -> bool; 9] = [
     disk::fuzz::label,
     stripe::fuzz::shard,
     meta::fuzz::journal,
@@ -13,6 +13,7 @@ const PARSERS: [fn(&[u8]) -> bool; 8] = [
     daemon::control::fuzz,
     stripe::fuzz::frames,
     crypto::fuzz,
+    backend::bucket::fuzz,
 ];
 
 /// The first byte chooses a parser for the rest. Returns whether that accepted it.

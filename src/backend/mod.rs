@@ -28,6 +28,6 @@ pub(crate) use paths::{is_url, printable, resolve};
 pub(crate) use shard_files::ShardFiles;
 pub(crate) use store::{Depth, Got, Object, Page, Refusal, Store, StoreCounts};
 pub(crate) use traits::{
-    Directory, File, Hint, Identity, Locked, Machine, MountRoot, Open, Patch, Position, Ranges, Shards,
-    Site, Space, Tampering,
+    Directory, File, Hint, Identity, Locked, Machine, MountRoot, Open, Patch, Position, Ranges,
+    Shards, Site, Space, Tampering,
 };

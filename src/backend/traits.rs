@@ -92,6 +92,12 @@ pub(crate) enum Locked {
     Leased(String),
 }
 
+impl Locked {
+    pub(crate) fn is_held(&self) -> bool {
+        matches!(self, Self::Yes | Self::Changed)
+    }
+}
+
 /// A place on a drive. It means something only beside others of the same drive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Position(pub(crate) u64);

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::format::names;
 use super::probe::{Content, Found, examine, examine_open, in_use};
-use crate::backend::{Machine, Space, printable};
+use crate::backend::{Machine, Open, Space, printable};
 use crate::crypto::Keys;
 use crate::error::{Error, Result};
 
@@ -69,8 +69,9 @@ pub(super) fn claim_with(machine: &dyn Machine, path: &Path, keys: Option<&Keys>
     let failed = |error| Error::io(format!("cannot make {} a disk", printable(path)), error);
     machine.create_directory(path).map_err(failed)?;
     let directory = machine.open_directory(path).map_err(failed)?;
-    if !directory.try_lock(names::LABELS[0]).map_err(failed)? {
-        return Err(in_use(path));
+    let locked = directory.lock(names::LABELS[0], Open::Write).map_err(failed)?;
+    if !locked.is_held() {
+        return Err(in_use(path, &locked));
     }
     examine_open(machine, path, Some(directory), keys).map_err(failed)
 }

@@ -10,7 +10,7 @@ use super::format::{DiskId, Label, PoolId, Roster, names};
 use super::probe::{Content, Found, examine, examine_open, in_use};
 use super::set::DiskSlot;
 use super::unlock::Claim;
-use crate::backend::{Machine, Pending, is_shortage, printable};
+use crate::backend::{Locked, Machine, Open, Pending, is_shortage, printable};
 use crate::crypto::Keys;
 use crate::error::{Error, Result};
 
@@ -24,8 +24,8 @@ pub(super) struct Probe {
     pub(super) slot: DiskSlot,
     pub(super) resolved: PathBuf,
     pub(super) found: io::Result<Found>,
-    /// Another process holds its lock.
-    pub(super) taken: bool,
+    /// Set if another process holds its lock.
+    pub(super) taken: Option<Locked>,
 }
 
 impl Probe {
@@ -66,7 +66,7 @@ pub(super) fn probe(
     let finish = |(slot, pending): (DiskSlot, Pending<_>)| {
         let (resolved, found) =
             pending.wait().unwrap_or_else(|error| (slot.path.clone(), Err(error)));
-        Probe { slot, resolved, found, taken: false }
+        Probe { slot, resolved, found, taken: None }
     };
     started.into_iter().map(finish).collect()
 }
@@ -105,13 +105,19 @@ pub(super) fn choose_pool(probes: &[Probe]) -> Result<PoolId> {
 
 /// Locks the pool's directories. Fails if another process holds more of them than `check_taken`
 /// allows, and otherwise retries those few for a moment.
-pub(super) fn lock(machine: &Arc<dyn Machine>, probes: &mut [Probe], pool: PoolId) -> Result<()> {
-    lock_each(machine, probes, pool, |_| true);
+pub(super) fn lock(
+    machine: &Arc<dyn Machine>,
+    probes: &mut [Probe],
+    pool: PoolId,
+    how: Open,
+) -> Result<()> {
+    lock_each(machine, probes, pool, how, |_| true);
     check_taken(probes, pool)?;
     for _ in 0..LOCK_TRIES {
-        if machine.threaded() && probes.iter().any(|probe| probe.taken) {
+        let is_in_use = |probe: &Probe| probe.taken == Some(Locked::InUse);
+        if machine.threaded() && probes.iter().any(is_in_use) {
             std::thread::sleep(LOCK_POLL);
-            lock_each(machine, probes, pool, |probe| probe.taken);
+            lock_each(machine, probes, pool, how, is_in_use);
         }
     }
     Ok(())
@@ -123,6 +129,7 @@ pub(super) fn lock_each(
     machine: &Arc<dyn Machine>,
     probes: &mut [Probe],
     pool: PoolId,
+    how: Open,
     wanted: fn(&Probe) -> bool,
 ) {
     for probe in probes.iter_mut().filter(|probe| probe.disk_of(pool).is_some() && wanted(probe)) {
@@ -132,15 +139,18 @@ pub(super) fn lock_each(
         };
         let (machine, path) = (Arc::clone(machine), probe.slot.path.clone());
         let locked = probe.slot.executor.start(move || {
-            directory
-                .try_lock(names::LABELS[0])?
-                .then(|| examine_open(&*machine, &path, Some(directory), None))
-                .transpose()
+            Ok(match directory.lock(names::LABELS[0], how)? {
+                locked if locked.is_held() => {
+                    Ok(examine_open(&*machine, &path, Some(directory), None)?)
+                }
+                refused => Err(refused),
+            })
         });
-        let found = locked.wait().transpose();
-        probe.taken = found.is_none();
-        if let Some(found) = found {
-            probe.found = found;
+        probe.taken = None;
+        match locked.wait() {
+            Ok(Ok(found)) => probe.found = Ok(found),
+            Ok(Err(refused)) => probe.taken = Some(refused),
+            Err(error) => probe.found = Err(error),
         }
     }
 }
@@ -195,8 +205,9 @@ pub(super) fn check_shortage(probes: &[Probe]) -> Result<()> {
 
 /// How many voters this process has found and locked.
 pub(super) fn count_locked(probes: &[Probe], roster: &Roster) -> usize {
-    let is_locked =
-        |id| probes.iter().any(|probe| !probe.taken && probe.disk_of(roster.pool) == Some(id));
+    let is_locked = |id| {
+        probes.iter().any(|probe| probe.taken.is_none() && probe.disk_of(roster.pool) == Some(id))
+    };
     roster.voters().filter(|member| is_locked(member.id)).count()
 }
 
@@ -206,7 +217,9 @@ pub(super) fn count_locked(probes: &[Probe], roster: &Roster) -> usize {
 /// provided that we hold enough voters to write the pool, and so many that the other process
 /// cannot.
 pub(super) fn check_taken(probes: &[Probe], pool: PoolId) -> Result<()> {
-    let Some(taken) = probes.iter().find(|probe| probe.taken) else {
+    let Some((taken, refusal)) =
+        probes.iter().find_map(|probe| Some((probe, probe.taken.as_ref()?)))
+    else {
         return Ok(());
     };
     let labels = probes.iter().filter_map(|probe| probe.label_of(pool));
@@ -215,5 +228,5 @@ pub(super) fn check_taken(probes: &[Probe], pool: PoolId) -> Result<()> {
         let (locked, parity) = (count_locked(probes, roster), roster.geometry.parity());
         locked > parity && locked + parity >= roster.voters().count()
     });
-    if suffices { Ok(()) } else { Err(in_use(&taken.slot.path)) }
+    if suffices { Ok(()) } else { Err(in_use(&taken.slot.path, refusal)) }
 }

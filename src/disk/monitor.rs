@@ -17,7 +17,7 @@ use super::format::{DiskId, Member, MemberState, names};
 use super::observe::{Expected, Observation, look};
 use super::probe::{Content, Found, examine};
 use super::set::{Absence, DiskSlot, Disks, Finding, Foreign, State};
-use crate::backend::{Executor, Pending, Site, printable};
+use crate::backend::{Executor, Locked, Open, Pending, Site, printable};
 
 /// How long one round waits for a slow disk before it moves on to the others.
 const ROUND_PATIENCE: Duration = Duration::from_millis(500);
@@ -227,14 +227,19 @@ impl Disks {
     fn admit(&self, slot: &mut DiskSlot, id: DiskId, found: Found) -> Result<(), String> {
         let directory = found.directory.clone().ok_or("is gone")?;
         let locker = Arc::clone(&directory);
-        if !slot
+        let how = if self.writable { Open::Write } else { Open::Read };
+        match slot
             .executor
-            .start(move || locker.try_lock(names::LABELS[0]))
+            .start(move || locker.lock(names::LABELS[0], how))
             .wait()
             .inspect_err(|error| _ = self.shortages().note(error))
             .map_err(|error| format!("cannot be locked: {error}"))?
         {
-            return Err("is in use by another process".into());
+            Locked::Yes => {}
+            // Another writer has come and gone, so the labels must be judged anew.
+            Locked::Changed => return Err("changed just now".into()),
+            Locked::InUse => return Err("is in use by another process".into()),
+            Locked::Leased(why) => return Err(why),
         }
         if let Some(label) = found.label() {
             self.state.write().roster.learn_from(&label.roster);

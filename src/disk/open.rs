@@ -14,7 +14,7 @@ use super::listed::{
 use super::probe::{Content, Found, check_distinct};
 use super::set::{Disks, Finding, OpenOptions};
 use super::unlock::{choose_wrapping, unlock};
-use crate::backend::{Machine, printable};
+use crate::backend::{Machine, Open, printable};
 use crate::crypto::KeySource;
 use crate::error::{Error, Result};
 
@@ -31,7 +31,8 @@ impl Disks {
         let mut probes = probe(&machine, paths, options.timeout);
         check_distinct(probes.iter().map(|probe| probe.resolved.as_path()))?;
         let pool = choose_pool(&probes)?;
-        lock(&machine, &mut probes, pool)?;
+        let how = if options.write { Open::Write } else { Open::Read };
+        lock(&machine, &mut probes, pool, how)?;
         check_shortage(&probes)?;
         let unlocked = unlock(pool, &claims(&probes, pool), key)?;
         let keys = unlocked.as_ref().map(|unlocked| &unlocked.keys);
@@ -49,7 +50,7 @@ impl Disks {
             let mut extra = probe(&machine, &unlisted, options.timeout);
             extra.retain(|new| probes.iter().all(|given| given.resolved != new.resolved));
             probes.append(&mut extra);
-            lock_each(&machine, &mut probes[given..], pool, |_| true);
+            lock_each(&machine, &mut probes[given..], pool, how, |_| true);
             authenticate(&machine, &mut probes[given..], keys)?;
             let all = classify(&machine, &probes, &choose_roster(&probes, pool)?, options.timeout);
             // If all the named disks are old copies, and more than the parity, the user has

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::format::{BadLabel, DiskId, Epoch, FORMAT_VERSION, Label, Newer, PoolId, names, roots};
-use crate::backend::{Directory, Identity, Machine, Site, Space, is_shortage, printable};
+use crate::backend::{Directory, Identity, Locked, Machine, Site, Space, is_shortage, printable};
 use crate::crypto::{Keys, Wrapping};
 use crate::error::{Error, Result};
 
@@ -191,7 +191,11 @@ pub(super) fn check_distinct<'a>(paths: impl IntoIterator<Item = &'a Path>) -> R
     Ok(())
 }
 
-pub(super) fn in_use(path: &Path) -> Error {
+/// The error for a disk that cannot be locked, given how the attempt ended.
+pub(super) fn in_use(path: &Path, locked: &Locked) -> Error {
+    if let Locked::Leased(why) = locked {
+        return Error::InUse(format!("the pool at {} {why}", printable(path)));
+    }
     Error::InUse(format!(
         "the pool at {} is in use by another process: unmount it first, or give its mountpoint",
         printable(path)

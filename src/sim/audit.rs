@@ -2,6 +2,7 @@
 //! has leaked.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 
 use super::audit_snapshots::audit_snapshots;
 use super::compression::audit_compression;
@@ -19,7 +20,12 @@ const FIRST: InodeId = InodeId(0);
 const LAST: InodeId = InodeId::MAX;
 const LAST_STRIPE: StripeId = StripeId(u64::MAX);
 
-pub(super) fn audit(volume: &Volume, tree: &Tree) -> Result<()> {
+/// `may_have_strays` tells the buckets in which a late put has brought back a shard.
+pub(super) fn audit(
+    volume: &Volume,
+    tree: &Tree,
+    may_have_strays: &dyn Fn(&Path) -> bool,
+) -> Result<()> {
     audit_snapshots(volume, tree)?;
     let totals = volume.totals()?;
     let (usages, records) = volume.meta().read(|view| {
@@ -61,6 +67,9 @@ pub(super) fn audit(volume: &Volume, tree: &Tree) -> Result<()> {
         }
     }
     assert_eq!(wanted.difference(&found).next(), None, "a shard is gone");
+    for member in volume.disks().members().iter().filter(|member| may_have_strays(&member.path)) {
+        found.retain(|(disk, _)| *disk != member.id);
+    }
     assert_eq!(found.difference(&wanted).next(), None, "a shard has leaked");
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! Does by hand what the threads of a mounted pool do, and what an operator asks for.
 
+use std::path::Path;
 use std::time::Duration;
 
 use super::drive::Drive;
@@ -7,7 +8,7 @@ use super::fault::{Harm, Hit, Phase};
 use super::operation::Operation;
 use super::plan::geometry;
 use super::run::{Run, Step};
-use super::world::path_of;
+use super::world::{drive_at, path_of};
 use super::{audit, budget::Budget};
 use crate::disk::MemberState;
 use crate::error::Error;
@@ -119,7 +120,10 @@ impl Run {
         let phase = phase[self.random.usize(..4)];
         match phase {
             Phase::Add | Phase::Replace if new >= DRIVES_MAX => return Ok(()),
-            Phase::Add | Phase::Replace => self.world.state().drives.push(Drive::new(size)),
+            Phase::Add | Phase::Replace => {
+                let drive = self.world.state().new_drive(size);
+                self.world.state().drives.push(drive)
+            }
             Phase::Convert if self.budget.harmed.len() > shape.parity() => return Ok(()),
             Phase::Convert => self.budget.parity = self.budget.parity.min(shape.parity()),
             _ => {}
@@ -223,8 +227,15 @@ impl Run {
             self.come_to_rest()?;
         }
         let tree = self.history.now().clone();
+        let world = self.world.clone();
+        let may_have_strays = |path: &Path| {
+            let state = world.state();
+            let server = drive_at(path).and_then(|drive| state.drives[drive].server.as_ref());
+            server.is_some_and(|server| server.has_strays)
+        };
         let status = self.call(Phase::Upkeep, |service| {
-            audit::audit(&service.volume(), &tree).expect("the counts can be read");
+            audit::audit(&service.volume(), &tree, &may_have_strays)
+                .expect("the counts can be read");
             service.status()
         })?;
         self.relist();

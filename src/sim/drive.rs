@@ -11,6 +11,7 @@ use rustix::io::Errno;
 use super::fault::Fault;
 use super::file::{Fate, Inode};
 use super::notices::Listener;
+use super::server::{Server, file_of};
 use super::timing::Timing;
 use crate::backend::{PAGE_BYTES, Space};
 use crate::disk::names;
@@ -64,6 +65,8 @@ pub(super) struct Drive {
     linked: BTreeSet<usize>,
     /// Without this, its reads take no time.
     pub(super) timing: Option<Timing>,
+    /// Set if it is an object store.
+    pub(super) server: Option<Server>,
     names: BTreeMap<String, Entry>,
     durable_names: BTreeMap<String, Entry>,
     inodes: BTreeMap<usize, Inode>,
@@ -81,6 +84,10 @@ fn blocks(size: usize) -> u64 {
 impl Drive {
     pub(super) fn new(total: u64) -> Self {
         Self { total, ..Self::default() }
+    }
+
+    pub(super) fn of_server(total: u64, server: Server) -> Self {
+        Self { server: Some(server), ..Self::new(total) }
     }
 
     pub(super) fn space(&self) -> Space {
@@ -134,6 +141,38 @@ impl Drive {
         if let Some(Entry::File(number)) = self.names.remove(name) {
             self.inode(number).deleted = true;
             self.used -= blocks(self.inode(number).size());
+        }
+    }
+
+    /// Deletes a label, a journal or the index, whatever it is made of.
+    pub(super) fn remove_metadata(&mut self, name: &str) {
+        for (own, _) in self.files() {
+            if file_of(&own).unwrap_or(&own) == name {
+                self.remove(&own);
+            }
+        }
+    }
+
+    /// Durably makes a file of a store, which has no folders.
+    pub(super) fn put_object(&mut self, key: &str, bytes: &[u8]) -> io::Result<()> {
+        if blocks(bytes.len()) > self.total.saturating_sub(self.used) {
+            return Err(Errno::NOSPC.into());
+        }
+        self.delete_object(key);
+        (self.next_inode, self.has_directory) = (self.next_inode + 1, true);
+        let mut inode = Inode::default();
+        inode.resize(bytes.len());
+        inode.write(bytes, 0, false);
+        self.used += blocks(bytes.len());
+        self.inodes.insert(self.next_inode, inode.copy());
+        self.names.insert(key.to_owned(), Entry::File(self.next_inode));
+        Ok(())
+    }
+
+    pub(super) fn delete_object(&mut self, key: &str) {
+        if let Some(Entry::File(number)) = self.find(key) {
+            self.remove(key);
+            self.inodes.remove(&number);
         }
     }
 
@@ -213,6 +252,7 @@ impl Drive {
             durable_names: self.names.clone(),
             inodes: self.files().into_iter().map(copy).collect(),
             next_inode: self.next_inode,
+            server: self.server.as_ref().map(Server::copy),
             ..Self::new(self.total)
         }
     }
@@ -227,7 +267,7 @@ impl Drive {
     }
 
     pub(super) fn has_label(&self) -> bool {
-        names::LABELS.iter().any(|name| self.names.contains_key(*name))
+        self.names.keys().any(|name| names::LABELS.contains(&file_of(name).unwrap_or(name)))
     }
 
     pub(super) fn evict(&mut self) {
@@ -236,6 +276,9 @@ impl Drive {
 
     /// Returns how many sectors were torn, and how many changes of names undone.
     pub(super) fn lose_power(&mut self, random: &mut Rng) -> (u64, u64) {
+        if self.server.is_some() {
+            return (0, 0);
+        }
         let fate = [Fate::Dropped, Fate::Kept, Fate::Scattered][random.usize(..4).min(2)];
         let (visible, durable) =
             (std::mem::take(&mut self.names), std::mem::take(&mut self.durable_names));

@@ -114,6 +114,28 @@ pub(super) enum Phase {
     Close,
 }
 
+/// What only the seeds with buckets bring about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum StoreHit {
+    OnlyBuckets,
+    SomeBuckets,
+    LostReply,
+    LatePut,
+    LateDelete,
+    ShortPage,
+}
+
+impl StoreHit {
+    pub(super) const ALL: [Self; 6] = [
+        Self::OnlyBuckets,
+        Self::SomeBuckets,
+        Self::LostReply,
+        Self::LatePut,
+        Self::LateDelete,
+        Self::ShortPage,
+    ];
+}
+
 /// Declares `Hit`, so that no kind can be left out of `Hit::all`.
 macro_rules! hits {
     ($($(#[$comment:meta])* $name:ident,)*) => {
@@ -124,6 +146,7 @@ macro_rules! hits {
             Stop(Stop),
             StopIn(Phase),
             FaultIn(Phase),
+            Store(StoreHit),
             $($(#[$comment])* $name,)*
         }
 

@@ -7,6 +7,7 @@ use super::fault::{Fault, Hit};
 use super::history::Seen;
 use super::operation::Operation;
 use super::run::Run;
+use super::server::file_of;
 use super::world::{World, damage};
 use crate::disk::names;
 use crate::error::Error;
@@ -39,8 +40,9 @@ impl Run {
         let mut copies: BTreeMap<String, Vec<_>> = BTreeMap::new();
         for &drive in &self.listed {
             for file in world.state().drives[drive].files() {
-                let stripe = file.0.rsplit_once('/').map(|(_, name)| &name[..16]);
-                let key = stripe.unwrap_or(&file.0).to_owned();
+                let shard = file.0.rsplit_once('/').filter(|_| file.0.contains("shards"));
+                let whole = shard.map(|(_, name)| &name[..16]).or(file_of(&file.0));
+                let key = whole.unwrap_or(&file.0).to_owned();
                 copies.entry(key).or_default().push((drive, file));
             }
         }
@@ -73,7 +75,7 @@ impl Run {
         for &drive in &self.listed {
             let drive = &mut world.state().drives[drive];
             for file in drive.files() {
-                if self.random.u8(..rarity) == 0 && (file.0.contains('/') || !spare_metadata) {
+                if self.random.u8(..rarity) == 0 && (file.0.contains("shards") || !spare_metadata) {
                     let fault = DAMAGES[self.random.usize(..DAMAGES.len())];
                     damage(drive, &file, fault, &mut self.random);
                 }
@@ -128,7 +130,7 @@ impl Run {
             if restored.contains(&drive) {
                 world.state().drives[drive] = old[drive].clone();
             } else if !keeps_index {
-                world.state().drives[drive].remove(names::INDEX);
+                world.state().drives[drive].remove_metadata(names::INDEX);
             }
         }
         let opened = self.open_clone(world, Access::ReadWrite, accept_minority);

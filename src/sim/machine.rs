@@ -43,7 +43,10 @@ impl Machine for World {
     fn open_directory(&self, path: &Path) -> io::Result<Arc<dyn Directory>> {
         self.reach(path, Spot::OpenDirectory);
         let (drive, mut state) = (drive_at(path).ok_or(Errno::NOENT)?, self.state());
-        if state.drives[drive].unplugged {
+        if state.drives[drive].server.is_some() {
+            drop(state);
+            return self.open_bucket(drive);
+        } else if state.drives[drive].unplugged {
             return Err(Errno::NOENT.into());
         }
         state.admit(drive, Request::Look)?;
@@ -62,12 +65,15 @@ impl Machine for World {
     }
 
     fn open_shards(&self, directory: Arc<dyn Directory>, folder: String) -> Arc<dyn Shards> {
-        Arc::new(ShardFiles::new(directory, folder))
+        directory.shards(&folder).unwrap_or_else(|| Arc::new(ShardFiles::new(directory, folder)))
     }
 
     fn create_directory(&self, path: &Path) -> io::Result<()> {
         self.reach(path, Spot::CreateDirectory);
         let (drive, mut state) = (drive_at(path).ok_or(Errno::NOENT)?, self.state());
+        if state.drives[drive].server.is_some() {
+            return Ok(());
+        }
         assert!(
             !state.drives[drive].unplugged || state.call.struck,
             "a directory is made on a bare mountpoint"
@@ -80,9 +86,10 @@ impl Machine for World {
     fn site(&self, path: &Path) -> io::Result<Site> {
         let drive = drive_at(path).ok_or(Errno::NOENT)?;
         let mut state = self.state();
-        if !state.drives[drive].unplugged {
+        let is_mount = state.drives[drive].server.is_none();
+        if !state.drives[drive].unplugged || !is_mount {
             let (device, drive) = (drive as u64 + 1, state.device_of(drive) as u64 + 1);
-            return Ok(Site { device, drive, root: MountRoot::TOP, depth: 1, own_mount: true });
+            return Ok(Site { device, drive, root: MountRoot::TOP, depth: 1, own_mount: is_mount });
         }
         // The path leads to the root filesystem, or to a bind mount of an empty folder of that.
         let bare = Site { device: 0, drive: 0, root: MountRoot::TOP, depth: 3, own_mount: false };
@@ -117,7 +124,9 @@ impl Machine for World {
 
     fn unmounted_above(&self, path: &Path) -> io::Result<Option<PathBuf>> {
         let (drive, state) = (drive_at(path).ok_or(Errno::NOENT)?, self.state());
-        let is_unmounted = state.features.fstab && state.drives[drive].unplugged;
+        let is_unmounted = state.features.fstab
+            && state.drives[drive].unplugged
+            && state.drives[drive].server.is_none();
         Ok(path.parent().filter(|_| is_unmounted).map(Path::to_owned))
     }
 

@@ -94,6 +94,8 @@ pub(super) struct Plan {
     /// For each drive, the earlier one whose device it shares.
     pub(super) beside: Vec<Option<usize>>,
     pub(super) features: Features,
+    /// How many of four drives are buckets.
+    pub(super) buckets: u8,
     /// Whether `status` is put to the test between steps of background work too.
     pub(super) probes_work: bool,
     /// Other files leave the pool little more than its reserve.
@@ -120,6 +122,7 @@ impl Plan {
             sizes: vec![4 << 20; disks],
             beside: Vec::new(),
             features: Features::default(),
+            buckets: 0,
             probes_work: false,
             short_of_room: false,
             scale: 0,
@@ -211,6 +214,7 @@ impl Plan {
             sizes,
             beside,
             features,
+            buckets: 0,
             probes_work,
             short_of_room,
             scale,

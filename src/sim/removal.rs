@@ -16,14 +16,16 @@ impl Run {
         (0..8).try_for_each(|_| self.operate_at_random())?;
         self.wait()?;
         let drive = self.random.choice(self.members()).unwrap_or_default();
-        let (grace, is_heard) = (self.plan.settings.grace, self.plan.features.notices);
+        let is_local = self.world.state().drives[drive].server.is_none();
+        let (grace, is_heard) = (self.plan.settings.grace, self.plan.features.notices && is_local);
         let pause = if self.random.bool() { grace / 4 } else { TICK * self.random.u32(..32) };
         let (pause, shards_only) = (pause.max(TICK), self.random.u8(..4) == 0);
         // Without inotify the pool notices only that the metadata is gone. It then keeps track of
         // the removal by listing the shards again, for as long as some vanish in every grace
         // period.
         let member = self.service().volume().disks().member_at(&path_of(drive));
-        let can_be_followed = !shards_only
+        let can_be_followed = is_local
+            && !shards_only
             && 4 * pause <= grace
             && !self.budget.harmed.contains_key(&drive)
             && member.is_ok_and(|member| member.absence.is_none());
@@ -56,6 +58,7 @@ impl Run {
                 waiting.extend(inside);
             }
         }
+        self.world.state().await_renewals();
         self.go_on_for(2 * grace + TICK)?;
         self.probe_tolerance()
     }
@@ -63,7 +66,11 @@ impl Run {
     /// The paths in a folder, last first, each with `false` for "its own content is not listed
     /// yet".
     fn names_in(&self, drive: usize, folder: &str) -> Vec<(String, bool)> {
-        let names = self.world.state().drives[drive].list(folder).unwrap_or_default();
+        let drive = &self.world.state().drives[drive];
+        let names = match drive.server {
+            Some(_) if folder.is_empty() => drive.files().into_iter().map(|(key, _)| key).collect(),
+            _ => drive.list(folder).unwrap_or_default(),
+        };
         let path = |name| format!("{folder}/{name}").trim_start_matches('/').to_owned();
         names.into_iter().rev().map(|name| (path(name), false)).collect()
     }

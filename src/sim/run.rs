@@ -10,7 +10,7 @@ use fastrand::Rng;
 use super::budget::Budget;
 use super::drive::Drive;
 use super::encryption::{PASSPHRASE, new_key};
-use super::fault::{Hit, Phase, Stop, Tally};
+use super::fault::{Hit, Phase, Stop, StoreHit, Tally};
 use super::history::History;
 use super::model::Tree;
 use super::plan::{Action, Plan};
@@ -46,7 +46,19 @@ pub(super) struct Run {
 /// Returns what was hit, and a hash of every request that was made of the disks.
 pub(super) fn run(seed: u64, faulty: bool) -> (Tally, u64) {
     let mut random = Rng::with_seed(seed);
-    let mut run = Run::new(Plan::new(&mut random, faulty), random);
+    play(Run::new(Plan::new(&mut random, faulty), random))
+}
+
+/// Like `run` with faults, but some or all of the disks are buckets.
+pub(super) fn run_on_buckets(seed: u64) -> (Tally, u64) {
+    let mut random = Rng::with_seed(seed);
+    let buckets = [1, 2, 4, 4][Rng::with_seed(!seed).usize(..4)];
+    let run = Run::new(Plan { buckets, ..Plan::new(&mut random, true) }, random);
+    run.hit(Hit::Store(if buckets == 4 { StoreHit::OnlyBuckets } else { StoreHit::SomeBuckets }));
+    play(run)
+}
+
+fn play(mut run: Run) -> (Tally, u64) {
     for action in run.plan.script.clone() {
         log::info!("{action:?}, with {:?} harmed", run.budget.harmed);
         run.disturbs =
@@ -73,9 +85,13 @@ impl Run {
             plan,
             random,
         };
+        let mut state = run.world.state();
+        state.stores.share = run.plan.buckets;
+        state.drives = run.plan.sizes.iter().map(|size| state.new_drive(*size)).collect();
+        drop(state);
         for (number, drive) in run.world.state().drives.iter_mut().enumerate() {
             drive.beside = run.plan.beside.get(number).copied().flatten();
-            if run.plan.short_of_room {
+            if run.plan.short_of_room && drive.server.is_none() {
                 drive.resident = drive.total - (1 << 20) - drive.total / 14;
             }
         }
@@ -258,6 +274,7 @@ impl Run {
     pub(super) fn stop(&mut self, stop: Stop) -> Stopped {
         log::info!("stopped by {stop:?}");
         self.hit(Hit::Stop(stop));
+        self.world.state().stores.process += 1;
         if stop != Stop::Kill {
             self.world.state().cut_power();
         } else if self.random.bool() {

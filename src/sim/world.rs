@@ -18,7 +18,9 @@ use super::fault::{Fault, Harm, Hit, Stop, Tally};
 use super::file::Fate;
 use super::hang::Hang;
 use super::operation::Operation;
+use super::server::Stores;
 use crate::backend::Hint;
+use crate::backend::bucket::{LEASE_DEFAULT, Memory};
 use crate::disk::{Disks, names};
 use crate::error::Result;
 use crate::volume::Volume;
@@ -107,6 +109,7 @@ pub(super) struct State {
     /// Counts the directories that were opened.
     pub(super) handles: u64,
     pub(super) drives: Vec<Drive>,
+    pub(super) stores: Stores,
     /// Earlier states of drives, for `Fault::OldCopy`.
     pub(super) copies: BTreeMap<usize, Drive>,
     pub(super) hints: BTreeMap<PathBuf, Hint>,
@@ -136,7 +139,13 @@ pub(super) struct World {
     state: Arc<Mutex<State>>,
     intrusion: Arc<Mutex<Intrusion>>,
     pub(super) hang: Arc<Hang>,
+    /// Which machine this is, of those that share the stores.
+    pub(super) machine: u8,
+    pub(super) memories: Arc<Mutex<Memories>>,
 }
+
+/// What is remembered of stores, by machine, process and drive.
+type Memories = BTreeMap<(u8, u64, usize), Arc<Memory>>;
 
 pub(super) fn path_of(drive: usize) -> PathBuf {
     format!("/mnt/{drive}/disk").into()
@@ -153,6 +162,7 @@ impl World {
             shortage: None,
             handles: 0,
             drives: sizes.iter().copied().map(Drive::new).collect(),
+            stores: Stores::new(seed),
             copies: BTreeMap::new(),
             hints: BTreeMap::new(),
             random: Rng::with_seed(seed),
@@ -170,7 +180,13 @@ impl World {
     }
 
     fn holding(state: State) -> Self {
-        Self { state: Arc::new(Mutex::new(state)), intrusion: Arc::default(), hang: Arc::default() }
+        let (intrusion, hang, memories) = Default::default();
+        Self { state: Arc::new(Mutex::new(state)), intrusion, hang, machine: 0, memories }
+    }
+
+    /// The same drives, as another machine sees them.
+    pub(super) fn elsewhere(&self) -> Self {
+        Self { machine: self.machine + 1, ..self.clone() }
     }
 
     pub(super) fn state(&self) -> MutexGuard<'_, State> {
@@ -220,6 +236,11 @@ impl State {
     pub(super) fn attach(&mut self, drive: Drive) -> usize {
         self.drives.push(drive);
         self.drives.len() - 1
+    }
+
+    /// Makes every lease due for renewal, which is when the product looks at an idle store.
+    pub(super) fn await_renewals(&mut self) {
+        self.stores.ahead += LEASE_DEFAULT / 3;
     }
 
     /// Drives with the same device fail together.
@@ -339,6 +360,9 @@ impl State {
     }
 
     pub(super) fn strike(&mut self, number: usize, fault: Fault) {
+        if self.drives[number].server.is_some() {
+            self.await_renewals();
+        }
         let (drive, random) = (&mut self.drives[number], &mut self.random);
         match fault {
             Fault::Filled => drive.filler += drive.space().free,
@@ -408,6 +432,11 @@ pub(super) fn damage(drive: &mut Drive, file: &(String, usize), fault: Fault, ra
     let (name, number) = (&file.0, file.1);
     log::debug!("{fault:?} in {name}");
     match fault {
+        // An object has no sectors, and no checksum that is simple to put right.
+        Fault::BadSector | Fault::Forged if drive.server.is_some() => {
+            drive.inode(number).flip(random);
+            drive.inode(number).evict();
+        }
         Fault::FileDeleted => drive.tamper(name),
         // Labels are spared: with one unreadable and the other torn, a disk is rightly given up.
         Fault::BadSector if !names::LABELS.contains(&name.as_str()) => {
@@ -422,7 +451,7 @@ pub(super) fn damage(drive: &mut Drive, file: &(String, usize), fault: Fault, ra
         }
         _ => {
             drive.inode(number).flip(random);
-            if random.bool() {
+            if random.bool() || drive.server.is_some() {
                 drive.inode(number).evict();
             }
         }

@@ -196,6 +196,7 @@ pub(super) fn read_runs(
                 Purpose::User => shard.read_table_cached(&failed, &*file),
                 Purpose::Repair | Purpose::Move => shard.read_table(&failed, &*file, 0),
             };
+            file.check_found()?;
             Arc::new(OpenShard { handle: owner.hold(file), disk: Arc::clone(owner), table })
         }
     };

@@ -213,7 +213,8 @@ impl Store {
             let file = shards.open(&shard.name.key())?;
             let table =
                 |copy| shard.read_table(&|error| owner.count_read_error(error), &*file, copy);
-            Ok([0, 1].map(|copy| table(copy).map(|table| shard.digest(&table) == digest)))
+            let right = [0, 1].map(|copy| table(copy).map(|table| shard.digest(&table) == digest));
+            file.check_found().map(|()| right)
         });
         Some(TableCheck { stripe: stripe.id, disk, tables_are_right, shortages })
     }
@@ -243,6 +244,7 @@ impl Store {
             file.drop_cache()?;
             let failed = |error: &io::Error| owner.count_read_error(error);
             let first = shard.read_table(&failed, &*file, 0);
+            file.check_found()?;
             let run = shard.read_run(&failed, &*file, first.as_deref(), 0..shard.layout.blocks());
             let mut bad_tables = 0;
             if let Some(right) = shard.right_table(&run) {

@@ -9,20 +9,28 @@ mod directory;
 mod extents;
 mod file;
 mod header;
+mod host;
 mod keys;
 mod lease;
 mod listing;
+mod locking;
 mod memory;
 mod options;
+mod pacing;
 mod requests;
 mod session;
 mod shards;
 mod survey;
+mod unsettled;
+mod upkeep;
 mod usage;
 mod versions;
 
 pub(crate) use directory::open;
 #[cfg(any(test, fuzzing))]
 pub(crate) use header::fuzz;
+pub(crate) use host::{Host, LocalLock};
 pub(crate) use memory::Memory;
-pub(crate) use options::{Host, LEASE_DEFAULT, LocalLock, Options};
+pub(crate) use options::{LEASE_DEFAULT, Options};
+#[cfg(test)]
+pub(crate) use unsettled::SETTLING_TIME;

@@ -24,7 +24,9 @@ impl Ballast {
     /// Makes the file if it is missing or was cut, and there is room to spare.
     pub(in crate::disk) fn lay(&self, directory: &dyn Directory, space: Space) -> io::Result<()> {
         let size = BALLAST_MAX_BYTES.min(space.total / 128);
-        if self.is_laid.load(Relaxed) || size == 0 || space.free < 4 * size {
+        // A bucket cannot hold room in reserve.
+        let is_bucket = directory.store_counts().is_some();
+        if is_bucket || self.is_laid.load(Relaxed) || size == 0 || space.free < 4 * size {
             return Ok(());
         }
         match directory.open(names::BALLAST, Open::Write).and_then(|file| file.allocate(size)) {

@@ -174,7 +174,10 @@ impl Disk {
     /// Counts and logs a read error, unless it is a shortage on this machine. A job that carries on
     /// after a failed read must call this itself.
     pub(crate) fn count_read_error(&self, error: &io::Error) {
-        if self.reports.shortages.note(error) {
+        // A bucket shows that a shard is gone only when it is read, and the caller judges that.
+        if self.reports.shortages.note(error)
+            || (self.is_bucket() && error.kind() == io::ErrorKind::NotFound)
+        {
             return;
         }
         let count = self.count(|errors| &mut errors.read, 1);

@@ -209,10 +209,15 @@ impl Disks {
             }
             let top = disk.at.shards_folder.clone();
             let rest = disk.write(move |directory| {
-                directory.unlock()?;
+                // A locked label must be closed before it is deleted, but a bucket's lease is
+                // needed to the end.
+                let is_bucket = directory.store_counts().is_some();
+                if !is_bucket {
+                    directory.unlock()?;
+                }
                 directory.remove_folder(&top)?;
                 names::FILES.iter().try_for_each(|name| directory.remove_file(name))?;
-                directory.sync_folder("")
+                if is_bucket { directory.unlock() } else { directory.sync_folder("") }
             });
             rest.wait()
         })();

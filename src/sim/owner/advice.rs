@@ -90,7 +90,10 @@ impl Run {
         log::info!("drive {drive} is gone for good: {fault:?}");
         match fault {
             Some(fault) => self.world.state().strike(drive, fault),
-            None => self.world.state().drives[drive].read_only = true,
+            None => {
+                self.world.state().drives[drive].read_only = true;
+                self.world.state().await_renewals();
+            }
         }
     }
 

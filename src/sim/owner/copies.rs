@@ -114,8 +114,8 @@ impl Run {
             Some(Flaw::Damaged) => {
                 self.hit(Hit::BadCopy);
                 // Where a copy cannot be told by its time of birth, some other sign must show.
-                if !self.plan.features.births {
-                    copy.remove([names::INDEX, names::LABELS[0]][self.random.usize(..2)]);
+                if !self.plan.features.births || copy.server.is_some() {
+                    copy.remove_metadata([names::INDEX, names::LABELS[0]][self.random.usize(..2)]);
                 }
                 let faults = [Fault::FileDeleted, Fault::FileCutShort, Fault::BitFlip];
                 let count = self.random.usize(1..8);

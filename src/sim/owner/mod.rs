@@ -27,6 +27,8 @@ impl Run {
             3..5 => self.mount_halves(),
             5 => self.give_wrong_path(),
             6..8 => self.lose_replacement(),
+            // A bucket is no mountpoint, and no other program fills it.
+            8 | 9 if self.plan.buckets > 0 => self.copy_pool(),
             8 => self.add_small_disk(),
             9 => self.use_bare_mountpoints(),
             10..12 => self.write_off_too_soon(),
@@ -38,7 +40,10 @@ impl Run {
     fn buy_drive(&self) -> usize {
         let mut state = self.world.state();
         let largest = self.listed.iter().map(|drive| state.drives[*drive].total).max();
-        state.attach(Drive::new(largest.unwrap_or_default() + (4 << 20)))
+        let total = largest.unwrap_or_default() + (4 << 20);
+        let mut drive = state.new_drive(total);
+        drive.total = drive.total.max(total);
+        state.attach(drive)
     }
 
     /// Changes some files, and has that acknowledged.

@@ -1,5 +1,6 @@
 //! Bugs that were found, each as a script of its own that no change to the seeds can lose.
 mod advice;
+mod buckets;
 mod changes;
 mod compression;
 mod counts;
