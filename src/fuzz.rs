@@ -4,7 +4,7 @@
 use crate::{backend, crypto, daemon, disk, meta, stripe};
 
 /// Each returns whether it accepted its input.
-const PARSERS: [fn(&[u8]) -> bool; 9] = [
+const PARSERS: [fn(&[u8]) -> bool; 10] = [
     disk::fuzz::label,
     stripe::fuzz::shard,
     meta::fuzz::journal,
@@ -13,6 +13,7 @@ const PARSERS: [fn(&[u8]) -> bool; 9] = [
     daemon::control::fuzz,
     stripe::fuzz::frames,
     crypto::fuzz,
+    backend::bucket::fuzz,
     backend::fuzz_s3,
 ];
 

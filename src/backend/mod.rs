@@ -33,7 +33,7 @@ pub(crate) use s3::{SECRET_VARIABLES, note_working_directory};
 pub(crate) use shard_files::ShardFiles;
 pub(crate) use store::{Depth, Got, Object, Page, Refusal, Store, StoreCounts};
 pub(crate) use traits::{
-    Directory, File, Hint, Identity, Locked, Machine, MountRoot, Open, Patch, Position, Ranges, Shards,
-    Site, Space, Tampering,
+    Directory, File, Hint, Identity, Locked, Machine, MountRoot, Open, Patch, Position, Ranges,
+    Shards, Site, Space, Tampering,
 };
 pub(crate) use urls::{is_same_place, looks_like_url, place, resolve_url};
