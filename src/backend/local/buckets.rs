@@ -17,7 +17,8 @@ pub(super) fn address(url: &Path) -> io::Result<Address> {
 
 pub(super) fn open(url: &Path) -> io::Result<Arc<dyn Directory>> {
     let address = address(url)?;
-    let options = Options::local(&address.place().to_string_lossy(), address.size(), address.lease());
+    let options =
+        Options::local(&address.place().to_string_lossy(), address.size(), address.lease());
     bucket::open(Arc::new(S3Store::open(address, Environment::of_process())?), options)
 }
 

@@ -109,9 +109,7 @@ impl S3Store {
         let (method, counter, expiry, parts): (_, Counter, _, &[&[u8]]) = match action {
             Action::Get(..) => (Method::GET, |counts| &mut counts.gets, READ_EXPIRY, &[]),
             Action::List(..) => (Method::GET, |counts| &mut counts.lists, READ_EXPIRY, &[]),
-            Action::Put(_, parts) => {
-                (Method::PUT, |counts| &mut counts.puts, WRITE_EXPIRY, parts)
-            }
+            Action::Put(_, parts) => (Method::PUT, |counts| &mut counts.puts, WRITE_EXPIRY, parts),
             Action::Delete(_) => (Method::DELETE, |counts| &mut counts.deletes, WRITE_EXPIRY, &[]),
         };
         let turn = self.connections.await_turn(retries.time_left())?;
@@ -129,7 +127,8 @@ impl S3Store {
         if method == Method::PUT {
             request = request.header("content-length", length);
         }
-        let request = request.body(()).map_err(|_| Failure::Final(ErrorKind::InvalidInput.into()))?;
+        let request =
+            request.body(()).map_err(|_| Failure::Final(ErrorKind::InvalidInput.into()))?;
         let response = if method == Method::PUT {
             let content = Parts { current: &[], rest: parts };
             let mut content = self.counters.counting(|counts| &mut counts.bytes_sent, content);
@@ -211,7 +210,8 @@ impl Store for S3Store {
     }
 
     fn get(&self, key: &str, limit_bytes: usize) -> io::Result<(Vec<u8>, Got)> {
-        self.call(&Action::Get(key, None), |answer| answer.object(limit_bytes)).map_err(error_of_get)
+        self.call(&Action::Get(key, None), |answer| answer.object(limit_bytes))
+            .map_err(error_of_get)
     }
 
     fn put(&self, key: &str, parts: &[&[u8]]) -> io::Result<()> {
