@@ -4,6 +4,7 @@
 //! executor. So tests can put a faulty world in its place, and a disk that hangs holds up no
 //! caller.
 
+pub(crate) mod bucket;
 mod buffer;
 mod errors;
 mod executor;
@@ -11,9 +12,11 @@ mod io_counts;
 mod local;
 mod mounts;
 mod paths;
+mod s3;
 mod shard_files;
 mod store;
 mod traits;
+mod urls;
 mod write_turns;
 
 pub(crate) use buffer::{Buffer, PAGE_BYTES};
@@ -23,10 +26,14 @@ pub(crate) use io_counts::IoCounts;
 pub(crate) use local::Local;
 pub(crate) use mounts::{MountEntry, mount_of, mount_table, mount_table_of};
 pub(crate) use paths::{is_url, printable, resolve};
+#[cfg(any(fuzzing, test))]
+pub(crate) use s3::fuzz as fuzz_s3;
+pub(crate) use s3::{SECRET_VARIABLES, note_working_directory};
 #[cfg(test)]
 pub(crate) use shard_files::ShardFiles;
-pub(crate) use store::{Condition, Depth, Got, Object, Page, Refusal, Store, StoreCounts, Tag};
+pub(crate) use store::{Depth, Got, Object, Page, Refusal, Store, StoreCounts};
 pub(crate) use traits::{
-    Directory, File, Hint, Identity, Machine, MountRoot, Open, Patch, Position, Ranges, Shards,
-    Site, Space, Tampering,
+    Directory, File, Hint, Identity, Locked, Machine, MountRoot, Open, Patch, Position, Ranges,
+    Shards, Site, Space, Tampering,
 };
+pub(crate) use urls::{is_same_place, looks_like_url, place, resolve_url};

@@ -80,6 +80,24 @@ pub(crate) enum Open {
     Write,
 }
 
+/// How an attempt to lock a disk ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Locked {
+    Yes,
+    /// It is locked, but was written since it was opened, so what was read of it is out of date.
+    Changed,
+    /// Another process of this machine has it.
+    InUse,
+    /// Another machine has it. The text follows the disk's name, and says who and for how long.
+    Leased(String),
+}
+
+impl Locked {
+    pub(crate) fn is_held(&self) -> bool {
+        matches!(self, Self::Yes | Self::Changed)
+    }
+}
+
 /// A place on a drive. It means something only beside others of the same drive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Position(pub(crate) u64);
@@ -98,6 +116,11 @@ pub(crate) trait Machine: Entropy + Send + Sync {
     fn hint(&self, path: &Path) -> io::Result<Option<(Hint, PathBuf)>>;
     /// Keeps a hint for a path, or drops the one it has.
     fn set_hint(&self, path: &Path, hint: Option<Hint>) -> io::Result<()>;
+    /// Whether a path that only a label of `pool` names may be opened. Whoever can write to one
+    /// disk can forge its label, and must not thereby choose where keys and data are sent.
+    fn may_follow(&self, _path: &Path, _pool: u64) -> bool {
+        true
+    }
     /// A mountpoint above `path` that is listed in /etc/fstab but is not mounted, if there is one.
     fn unmounted_above(&self, path: &Path) -> io::Result<Option<PathBuf>>;
     /// A local folder for files that may be deleted at any time. It need not exist yet.
@@ -153,7 +176,16 @@ pub(crate) trait Directory: Send + Sync {
     /// machines see the lock only through `file`. If that does not exist yet, the holder should
     /// call this again once it does.
     fn try_lock(&self, file: &str) -> io::Result<bool>;
+    /// Like `try_lock`, and says more. A bucket that is locked with `Open::Read` is not written to,
+    /// and keeps out no other machine.
+    fn lock(&self, file: &str, _how: Open) -> io::Result<Locked> {
+        Ok(if self.try_lock(file)? { Locked::Yes } else { Locked::InUse })
+    }
     fn unlock(&self) -> io::Result<()>;
+    /// The shards in one of its folders, unless it keeps them as files.
+    fn shards(&self, _folder: &str) -> Option<Arc<dyn Shards>> {
+        None
+    }
     /// What its files were asked to do since it was opened. Does no I/O.
     fn io_counts(&self) -> IoCounts {
         IoCounts::default()
@@ -177,6 +209,11 @@ pub(crate) trait Ranges: Send + Sync {
     /// Where it begins, if its filesystem can tell.
     fn position(&self) -> io::Result<Option<Position>> {
         Ok(None)
+    }
+    /// Fails with `NotFound` if the last read showed that it is not there. A store cannot tell that
+    /// when a shard is opened. Does no I/O.
+    fn check_found(&self) -> io::Result<()> {
+        Ok(())
     }
     /// Makes the next reads come from the medium.
     fn drop_cache(&self) -> io::Result<()>;

@@ -17,7 +17,7 @@ use super::format::{DiskId, Member, MemberState, names};
 use super::observe::{Expected, Observation, look};
 use super::probe::{Content, Found, examine};
 use super::set::{Absence, DiskSlot, Disks, Finding, Foreign, State};
-use crate::backend::{Executor, Pending, Site, printable};
+use crate::backend::{Executor, Locked, Open, Pending, Site, printable};
 
 /// How long one round waits for a slow disk before it moves on to the others.
 const ROUND_PATIENCE: Duration = Duration::from_millis(500);
@@ -174,8 +174,8 @@ impl Disks {
         let state = self.state.read();
         let member = state.roster.member(id).filter(|_| state.opening.is_none()).cloned();
         drop(state);
-        let Some(member) =
-            member.filter(|member| member.path() != path && !member.path_is_originals)
+        let member = member.filter(|member| !member.is_at(path) && !member.path_is_originals);
+        let Some(member) = member.filter(|it| self.machine.may_follow(it.path(), self.pool.0))
         else {
             return Ok(id);
         };
@@ -246,14 +246,19 @@ impl Disks {
     fn admit(&self, slot: &mut DiskSlot, id: DiskId, found: Found) -> Result<(), String> {
         let directory = found.directory.clone().ok_or("is gone")?;
         let locker = Arc::clone(&directory);
-        if !slot
+        let how = if self.writable { Open::Write } else { Open::Read };
+        match slot
             .executor
-            .start(move || locker.try_lock(names::LABELS[0]))
+            .start(move || locker.lock(names::LABELS[0], how))
             .wait()
             .inspect_err(|error| _ = self.shortages().note(error))
             .map_err(|error| format!("cannot be locked: {error}"))?
         {
-            return Err("is in use by another process".into());
+            Locked::Yes => {}
+            // Another writer has come and gone, so the labels must be judged anew.
+            Locked::Changed => return Err("changed just now".into()),
+            Locked::InUse => return Err("is in use by another process".into()),
+            Locked::Leased(why) => return Err(why),
         }
         if let Some(label) = found.label() {
             self.state.write().roster.learn_from(&label.roster);
@@ -297,7 +302,7 @@ impl Disks {
         for exact in [true, false] {
             let unpaired = away.clone();
             vacant.retain_mut(|slot| {
-                let at = away.iter().position(|member| !exact || member.path() == slot.path);
+                let at = away.iter().position(|member| !exact || member.is_at(&slot.path));
                 let member = at.map(|at| away.remove(at));
                 slot.member = member.as_ref().map(|member| member.id);
                 let Some(member) = member else { return true };

@@ -126,6 +126,7 @@ impl Shared {
             queue.running[worker] =
                 Some(Running { deadline, latest, is_overdue: false, ticker: None });
             drop(queue);
+            deadline.adopt();
             job(deadline);
         }
     }

@@ -1,10 +1,12 @@
 //! The real machine behind the backend traits.
 
+mod buckets;
 mod calls;
 mod directory;
 mod drives;
 mod file;
 mod hints;
+mod host;
 mod lock;
 mod machine;
 mod notices;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::disks::Disks;
 use super::status::{Absence, MemberStatus};
-use crate::backend::{Executor, Machine, Space, printable};
+use crate::backend::{Executor, Machine, Space, place, printable};
 use crate::code::Geometry;
 use crate::disk::bare::{refuse_bare, set_hint};
 use crate::disk::blank::{claim, examine_or_fail, require_blank, require_size, space_at, unusable};
@@ -76,7 +76,7 @@ impl Disks {
         answering
             .then(|| self.resolve(&member.path).ok())
             .flatten()
-            .unwrap_or_else(|| member.path.clone())
+            .unwrap_or_else(|| place(&member.path))
     }
 
     /// The member that is, or was last, at a path.
@@ -212,10 +212,15 @@ impl Disks {
             }
             let top = disk.at.shards_folder.clone();
             let rest = disk.write(move |directory| {
-                directory.unlock()?;
+                // A locked label must be closed before it is deleted, but a bucket's lease is
+                // needed to the end.
+                let is_bucket = directory.store_counts().is_some();
+                if !is_bucket {
+                    directory.unlock()?;
+                }
                 directory.remove_folder(&top)?;
                 names::FILES.iter().try_for_each(|name| directory.remove_file(name))?;
-                directory.sync_folder("")
+                if is_bucket { directory.unlock() } else { directory.sync_folder("") }
             });
             rest.wait()
         })();

@@ -100,7 +100,7 @@ impl Disks {
         }
         let name = |member: &Member| match state.away.get(&member.id) {
             Some((path, Absence::Refused(why))) => format!("{} ({why})", printable(path)),
-            Some((path, _)) if path != member.path() => {
+            Some((path, _)) if !member.is_at(path) => {
                 format!("{} (last seen at {})", printable(path), printable(member.path()))
             }
             _ => printable(member.path()),
