@@ -5,6 +5,9 @@
 //! The feature links ISA-L (Debian's `libisal-dev`) and times its Reed-Solomon code, with the same
 //! n and d, on the same bytes. The two take turns, so that both see the same noise, and the ratio
 //! is the median over the turns.
+//!
+//! ISA-L before 2.31 has no GFNI. To time another build, name the directory that holds its
+//! `libisal.so` in both `LIBRARY_PATH` and `LD_LIBRARY_PATH`. The first line printed says which ran.
 
 use std::hint::black_box;
 use std::time::Instant;
@@ -37,7 +40,7 @@ impl Buffer {
 
 #[cfg(feature = "bench-isal")]
 mod isal {
-    use std::ffi::c_int;
+    use std::ffi::{CStr, c_char, c_int, c_void};
 
     use super::{Buffer, Geometry};
 
@@ -53,6 +56,31 @@ mod isal {
             data: *const *const u8,
             parity: *const *mut u8,
         );
+    }
+
+    /// The version and the file of the library that was loaded.
+    pub(super) fn description() -> String {
+        // Looked up at run time, so that a library without it still links.
+        // SAFETY: the name is a C string.
+        let symbol = unsafe { libc::dlsym(libc::RTLD_DEFAULT, c"isal_get_version_str".as_ptr()) };
+        let version = if symbol.is_null() {
+            "of a version that it does not tell, as before 2.31".into()
+        } else {
+            // SAFETY: this is the function's signature, and it returns a static C string.
+            unsafe {
+                let version: extern "C" fn() -> *const c_char = std::mem::transmute(symbol);
+                CStr::from_ptr(version()).to_string_lossy()
+            }
+        };
+        let mut found = std::mem::MaybeUninit::<libc::Dl_info>::uninit();
+        // SAFETY: on success `dladdr` fills `found`, whose file name is a C string.
+        let file = unsafe {
+            match libc::dladdr(ec_encode_data as *const c_void, found.as_mut_ptr()) {
+                0 => "an unknown file".into(),
+                _ => CStr::from_ptr(found.assume_init().dli_fname).to_string_lossy(),
+            }
+        };
+        format!("ISA-L {version}, from {file}")
     }
 
     /// An encoder for `data_bytes` bytes, which it cuts into d shards of whole cache lines.
@@ -129,6 +157,8 @@ fn measure(geometry: Geometry, symbol_bytes: usize) {
 }
 
 fn main() -> Result<(), Error> {
+    #[cfg(feature = "bench-isal")]
+    println!("{}", isal::description());
     println!("(n,d,m)    symbol KiB   data MiB detfs GB/s ISA-L GB/s  ratio");
     // The stripe that a pool with default settings writes.
     measure(Geometry::new(6, 4, 2)?, 1328 << 10);

@@ -18,7 +18,7 @@ use crate::gf::{Bypass, GroupSums, Kernel, Term};
 const CACHE_LINE_BYTES: usize = 64;
 const PAGE_BYTES: usize = 4096;
 /// Longer slices gain nothing more from prefetching.
-const MAX_SLICE_BYTES: usize = 32 << 10;
+const MAX_SLICE_BYTES: usize = 64 << 10;
 /// Slices shrink, down to a page, so that the kept shares fit in this.
 const SCRATCH_BYTES: usize = 4 << 20;
 /// From this much data on, the first parity leaves the processor's cache before the last is

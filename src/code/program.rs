@@ -13,6 +13,7 @@ const CACHE_BYTES: usize = 8 << 20;
 const MAX_SLICE_BYTES: usize = 32 << 10;
 /// Shorter slices cost more in set-up and in prefetching than they save in cache.
 const PAGE_BYTES: usize = 4096;
+const CACHE_LINE_BYTES: usize = 64;
 
 /// A weighted sum of values. A value may appear more than once.
 pub(super) type Sum = Vec<(usize, u8)>;
@@ -89,7 +90,10 @@ impl Program {
         let slice_bytes = (CACHE_BYTES / values.max(1))
             .next_multiple_of(PAGE_BYTES)
             .clamp(PAGE_BYTES, MAX_SLICE_BYTES);
-        let mut scratch = vec![0; self.scratch * slice_bytes.min(length)];
+        let mut scratch = vec![0_u8; self.scratch * slice_bytes.min(length) + CACHE_LINE_BYTES];
+        // A vector that straddles two cache lines costs two loads.
+        let unaligned = scratch.as_ptr().addr().wrapping_neg() % CACHE_LINE_BYTES;
+        let scratch = &mut scratch[unaligned..][..self.scratch * slice_bytes.min(length)];
         for start in (0..length).step_by(slice_bytes) {
             let slice = start..length.min(start + slice_bytes);
             let outputs = outputs.iter_mut().map(|output| &mut output[slice.clone()]);

@@ -12,7 +12,13 @@ use super::{GroupSums, Term, scalar};
 const BATCH: usize = 12;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Instructions {
+pub(super) enum Instructions {
+    #[cfg(target_arch = "x86_64")]
+    GfniAvx512,
+    #[cfg(target_arch = "x86_64")]
+    GfniAvx2,
+    #[cfg(target_arch = "x86_64")]
+    Avx512,
     #[cfg(target_arch = "x86_64")]
     Avx2,
     #[cfg(target_arch = "x86_64")]
@@ -22,25 +28,83 @@ enum Instructions {
     Scalar,
 }
 
+impl Instructions {
+    /// The fastest first.
+    pub(super) const ALL: &[Instructions] = &[
+        #[cfg(target_arch = "x86_64")]
+        Instructions::GfniAvx512,
+        #[cfg(target_arch = "x86_64")]
+        Instructions::GfniAvx2,
+        #[cfg(target_arch = "x86_64")]
+        Instructions::Avx512,
+        #[cfg(target_arch = "x86_64")]
+        Instructions::Avx2,
+        #[cfg(target_arch = "x86_64")]
+        Instructions::Ssse3,
+        #[cfg(target_arch = "aarch64")]
+        Instructions::Neon,
+        Instructions::Scalar,
+    ];
+
+    fn detected(self) -> bool {
+        #[cfg(target_arch = "x86_64")]
+        use std::arch::is_x86_feature_detected as has;
+        match self {
+            #[cfg(target_arch = "x86_64")]
+            Instructions::GfniAvx512 => has!("gfni") && has!("avx512f") && has!("avx512bw"),
+            #[cfg(target_arch = "x86_64")]
+            Instructions::GfniAvx2 => has!("gfni") && has!("avx2"),
+            #[cfg(target_arch = "x86_64")]
+            Instructions::Avx512 => has!("avx512f") && has!("avx512bw"),
+            #[cfg(target_arch = "x86_64")]
+            Instructions::Avx2 => has!("avx2"),
+            #[cfg(target_arch = "x86_64")]
+            Instructions::Ssse3 => has!("ssse3"),
+            #[cfg(target_arch = "aarch64")]
+            Instructions::Neon => std::arch::is_aarch64_feature_detected!("neon"),
+            Instructions::Scalar => true,
+        }
+    }
+}
+
+/// Calls the entry point `$name` for a kernel's instructions, and gives how many bytes it did.
+macro_rules! dispatch {
+    ($kernel:expr, $name:ident($($argument:expr),*)) => {
+        match $kernel.0 {
+            #[cfg(target_arch = "x86_64")]
+            Instructions::GfniAvx512 => simd::gfni::avx512::$name($($argument),*),
+            #[cfg(target_arch = "x86_64")]
+            Instructions::GfniAvx2 => simd::gfni::avx2::$name($($argument),*),
+            #[cfg(target_arch = "x86_64")]
+            Instructions::Avx512 => simd::avx512::$name($($argument),*),
+            #[cfg(target_arch = "x86_64")]
+            Instructions::Avx2 => simd::avx2::$name($($argument),*),
+            #[cfg(target_arch = "x86_64")]
+            Instructions::Ssse3 => simd::ssse3::$name($($argument),*),
+            #[cfg(target_arch = "aarch64")]
+            Instructions::Neon => simd::neon::$name($($argument),*),
+            Instructions::Scalar => 0,
+        }
+    };
+}
+
 /// One implementation of the operations on runs of bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Kernel(Instructions);
 
+#[cfg_attr(
+    not(any(target_arch = "x86_64", target_arch = "aarch64")),
+    expect(unused_unsafe, reason = "only the SIMD kernels are unsafe")
+)]
 impl Kernel {
+    /// `None` if this processor lacks the instructions.
+    pub(super) fn new(instructions: Instructions) -> Option<Kernel> {
+        instructions.detected().then_some(Kernel(instructions))
+    }
+
     /// Every kernel this processor can run, the fastest first.
     pub(crate) fn available() -> impl Iterator<Item = Kernel> {
-        [
-            #[cfg(target_arch = "x86_64")]
-            is_x86_feature_detected!("avx2").then_some(Instructions::Avx2),
-            #[cfg(target_arch = "x86_64")]
-            is_x86_feature_detected!("ssse3").then_some(Instructions::Ssse3),
-            #[cfg(target_arch = "aarch64")]
-            std::arch::is_aarch64_feature_detected!("neon").then_some(Instructions::Neon),
-            Some(Instructions::Scalar),
-        ]
-        .into_iter()
-        .flatten()
-        .map(Kernel)
+        Instructions::ALL.iter().copied().filter_map(Kernel::new)
     }
 
     pub(crate) fn best() -> Kernel {
@@ -74,18 +138,8 @@ impl Kernel {
         assert_eq!(sums.weighted.len(), length);
         assert!(sums.terms.iter().all(|term| term.source.len() == length));
         assert!(sums.addends.iter().all(|addend| addend.len() == length));
-        let done = match self.0 {
-            // SAFETY: `available` found AVX2, and the lengths were checked above.
-            #[cfg(target_arch = "x86_64")]
-            Instructions::Avx2 => unsafe { simd::avx2::group_sums(&mut sums) },
-            // SAFETY: `available` found SSSE3, and the lengths were checked above.
-            #[cfg(target_arch = "x86_64")]
-            Instructions::Ssse3 => unsafe { simd::ssse3::group_sums(&mut sums) },
-            // SAFETY: `available` found NEON, and the lengths were checked above.
-            #[cfg(target_arch = "aarch64")]
-            Instructions::Neon => unsafe { simd::neon::group_sums(&mut sums) },
-            Instructions::Scalar => 0,
-        };
+        // SAFETY: `new` found the instructions, and the lengths were checked above.
+        let done = unsafe { dispatch!(self, group_sums(&mut sums)) };
         if done < length {
             scalar::group_sums(&mut sums, done);
         }
@@ -94,18 +148,8 @@ impl Kernel {
     /// Writes the sum of `terms` to `output`, or with `keep` adds it to what is there.
     fn sum_batch(self, output: &mut [u8], terms: &[Term], keep: bool) {
         assert!(terms.iter().all(|term| term.source.len() == output.len()));
-        let done = match self.0 {
-            // SAFETY: `available` found AVX2, and the lengths were checked above.
-            #[cfg(target_arch = "x86_64")]
-            Instructions::Avx2 => unsafe { simd::avx2::sum(output, terms, keep) },
-            // SAFETY: `available` found SSSE3, and the lengths were checked above.
-            #[cfg(target_arch = "x86_64")]
-            Instructions::Ssse3 => unsafe { simd::ssse3::sum(output, terms, keep) },
-            // SAFETY: `available` found NEON, and the lengths were checked above.
-            #[cfg(target_arch = "aarch64")]
-            Instructions::Neon => unsafe { simd::neon::sum(output, terms, keep) },
-            Instructions::Scalar => 0,
-        };
+        // SAFETY: `new` found the instructions, and the lengths were checked above.
+        let done = unsafe { dispatch!(self, sum(output, terms, keep)) };
         if done < output.len() {
             scalar::sum(output, terms, keep, done);
         }

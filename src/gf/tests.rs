@@ -1,9 +1,13 @@
 //! Every kernel that this processor has, against multiplication done bit by bit.
 
+use std::io::Write;
+
+use super::kernel::Instructions;
 use super::{Bypass, GroupSums, Kernel, Term, divide, multiply};
 
 /// Around the sizes of a vector, a block of vectors and the prefetch distance.
-const LENGTHS: [usize; 15] = [0, 1, 15, 16, 17, 31, 32, 33, 64, 127, 128, 129, 255, 2048, 4321];
+const LENGTHS: [usize; 20] =
+    [0, 1, 15, 16, 17, 31, 32, 33, 63, 64, 65, 127, 128, 129, 255, 256, 257, 511, 2048, 4321];
 const UNTOUCHED: u8 = 0xA5;
 
 fn long_product(mut a: u8, b: u8) -> u8 {
@@ -64,7 +68,15 @@ fn the_field_multiplies_and_divides() {
 
 #[test]
 fn the_fastest_kernel_is_chosen_and_none_is_left_out() {
+    #[cfg(target_arch = "x86_64")]
+    let (gfni, avx512) = (is_x86_feature_detected!("gfni"), is_x86_feature_detected!("avx512bw"));
     let expected = [
+        #[cfg(target_arch = "x86_64")]
+        ("Kernel(GfniAvx512)", gfni && avx512),
+        #[cfg(target_arch = "x86_64")]
+        ("Kernel(GfniAvx2)", gfni && is_x86_feature_detected!("avx2")),
+        #[cfg(target_arch = "x86_64")]
+        ("Kernel(Avx512)", avx512),
         #[cfg(target_arch = "x86_64")]
         ("Kernel(Avx2)", is_x86_feature_detected!("avx2")),
         #[cfg(target_arch = "x86_64")]
@@ -77,14 +89,21 @@ fn the_fastest_kernel_is_chosen_and_none_is_left_out() {
     let found: Vec<_> = Kernel::available().map(|kernel| format!("{kernel:?}")).collect();
     assert_eq!(found, expected);
     assert_eq!(format!("{:?}", Kernel::best()), expected[0]);
+
+    for lacking in Instructions::ALL.iter().filter(|&&it| Kernel::new(it).is_none()) {
+        // Not `eprintln!`, which the harness hides when a test passes.
+        let notice = format!("NOT TESTED: this processor cannot run the {lacking:?} kernel\n");
+        std::io::stderr().write_all(notice.as_bytes()).unwrap();
+    }
 }
 
 #[test]
 fn every_kernel_adds_every_product() {
-    let source: Vec<u8> = (0..=255).collect();
+    // Every byte in a whole block of vectors, and then single vectors and a ragged end.
+    let source: Vec<u8> = (0..=255).cycle().take(256 + 64 + 7).collect();
     for kernel in Kernel::available() {
         for factor in 0..=255 {
-            let sum = written(256, 1, |output| kernel.add(output, &source, factor));
+            let sum = written(source.len(), 1, |output| kernel.add(output, &source, factor));
             let expected = source.iter().map(|&byte| UNTOUCHED ^ long_product(byte, factor));
             assert!(sum.into_iter().eq(expected), "{kernel:?} times {factor}");
         }
@@ -119,6 +138,8 @@ fn every_kernel_takes_both_sums_of_a_group() {
             ([0, 0], Bypass::Both),
             ([0, 5], Bypass::Both),
             ([16, 0], Bypass::Both),
+            ([32, 0], Bypass::Both),
+            ([0, 32], Bypass::Both),
             ([0, 0], Bypass::Plain),
             ([3, 5], Bypass::Neither),
         ];

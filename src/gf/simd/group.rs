@@ -1,14 +1,14 @@
 //! The encoder's kernel, which waits for memory rather than for arithmetic.
 //!
-//! It works a cache line at a time, which is `LINE` vectors, and may write with *streams*: stores
-//! that bypass the cache. All else must stay in registers, because a store to the stack queues
-//! behind the streams, and a load waits for any stream with the same offset in its page. So the
-//! loop is compiled separately for each usual count of terms and addends.
+//! It works on a block of `N` vectors at a time, and may write with *streams*: stores that bypass
+//! the cache. All else must stay in registers, because a store to the stack queues behind the
+//! streams, and a load waits for any stream with the same offset in its page. So the loop is
+//! compiled separately for each usual count of terms and addends.
 
-use super::{HALF_PRODUCTS, Vector, load, store};
+use super::{Factor, Vector, load, store};
 use crate::gf::{Bypass, GroupSums, Term};
 
-pub(super) const CACHE_LINE_BYTES: usize = 64;
+const CACHE_LINE_BYTES: usize = 64;
 const PAGE_BYTES: usize = 4096;
 /// While one step is computed the next is fetched. The processor's own prefetcher stops at page
 /// boundaries.
@@ -16,23 +16,22 @@ const STEP_BYTES: usize = 2048;
 
 /// A term that is ready for the inner loop.
 #[derive(Clone, Copy)]
-struct Input<V> {
+struct Input<F> {
     source: *const u8,
     /// The source that the next call reads instead of this one, to be prefetched.
     upcoming: *const u8,
-    low: V,
-    high: V,
+    factor: F,
 }
 
 /// # Safety
-/// The processor has `V`'s instructions, and every run has the same length.
+/// The processor has `F`'s instructions, and every run has the same length.
 #[inline(always)]
-pub(super) unsafe fn sums<V: Vector, const LINE: usize>(sums: &mut GroupSums) -> usize {
+pub(super) unsafe fn sums<F: Factor, const N: usize>(sums: &mut GroupSums) -> usize {
     // SAFETY: the caller's promise, and the inputs are the terms.
     unsafe {
         match *sums.terms {
-            [a, b] => with_inputs::<V, LINE>(&[input(sums, a, 0), input(sums, b, 1)], sums),
-            [a, b, c] => with_inputs::<V, LINE>(
+            [a, b] => with_inputs::<F, N>(&[input(sums, a, 0), input(sums, b, 1)], sums),
+            [a, b, c] => with_inputs::<F, N>(
                 &[input(sums, a, 0), input(sums, b, 1), input(sums, c, 2)],
                 sums,
             ),
@@ -41,46 +40,55 @@ pub(super) unsafe fn sums<V: Vector, const LINE: usize>(sums: &mut GroupSums) ->
                 for (index, &term) in sums.terms.iter().enumerate() {
                     inputs.push(input(sums, term, index));
                 }
-                with_inputs::<V, LINE>(&inputs, sums)
+                with_inputs::<F, N>(&inputs, sums)
             }
         }
     }
 }
 
 /// # Safety
-/// The processor has `V`'s instructions.
+/// The processor has `F`'s instructions.
 #[inline(always)]
-unsafe fn input<V: Vector>(sums: &GroupSums, term: Term, index: usize) -> Input<V> {
-    let [low, high] = &HALF_PRODUCTS[usize::from(term.factor)];
+unsafe fn input<F: Factor>(sums: &GroupSums, term: Term, index: usize) -> Input<F> {
     let upcoming = sums.upcoming.get(index).unwrap_or(&term.source).as_ptr();
     // SAFETY: the instructions are there.
-    let (low, high) = unsafe { (V::table(low), V::table(high)) };
-    Input { source: term.source.as_ptr(), upcoming, low, high }
+    let factor = unsafe { F::new(term.factor) };
+    Input { source: term.source.as_ptr(), upcoming, factor }
 }
 
 /// # Safety
 /// As for `sums`, and `inputs` are its terms.
 #[inline(always)]
-unsafe fn with_inputs<V: Vector, const LINE: usize>(
-    inputs: &[Input<V>],
+unsafe fn with_inputs<F: Factor, const N: usize>(
+    inputs: &[Input<F>],
     sums: &mut GroupSums,
 ) -> usize {
     // SAFETY: the caller's promise, and the addends are the same.
-    unsafe {
+    let mut at = unsafe {
         match *sums.addends {
-            [] => choose::<V, LINE>(inputs, &[], sums),
-            [a, b] => choose::<V, LINE>(inputs, &[a, b], sums),
-            [a, b, c] => choose::<V, LINE>(inputs, &[a, b, c], sums),
-            _ => choose::<V, LINE>(inputs, sums.addends, sums),
+            [] => choose::<F, N>(inputs, &[], sums),
+            [a, b] => choose::<F, N>(inputs, &[a, b], sums),
+            [a, b, c] => choose::<F, N>(inputs, &[a, b, c], sums),
+            _ => choose::<F, N>(inputs, sums.addends, sums),
         }
+    };
+    while at + F::Vector::BYTES <= sums.plain.len() {
+        // SAFETY: the vector ends within `plain`, and so within every run.
+        unsafe {
+            let (xor, sum) = block::<F, 1>(inputs, sums.addends, at);
+            store(xor, sums.plain, at);
+            store(sum, sums.weighted, at);
+        }
+        at += F::Vector::BYTES;
     }
+    at
 }
 
 /// # Safety
 /// As for `sums`, and `inputs` and `addends` are its own.
 #[inline(always)]
-unsafe fn choose<V: Vector, const LINE: usize>(
-    inputs: &[Input<V>],
+unsafe fn choose<F: Factor, const N: usize>(
+    inputs: &[Input<F>],
     addends: &[&[u8]],
     sums: &mut GroupSums,
 ) -> usize {
@@ -90,13 +98,11 @@ unsafe fn choose<V: Vector, const LINE: usize>(
     // SAFETY: the caller's promise, and only what starts on a cache line is streamed.
     unsafe {
         match sums.bypass {
-            Bypass::Both if plain && weighted => {
-                lines::<V, LINE, true, true>(inputs, addends, sums)
-            }
+            Bypass::Both if plain && weighted => blocks::<F, N, true, true>(inputs, addends, sums),
             Bypass::Both | Bypass::Plain if plain => {
-                lines::<V, LINE, true, false>(inputs, addends, sums)
+                blocks::<F, N, true, false>(inputs, addends, sums)
             }
-            _ => lines::<V, LINE, false, false>(inputs, addends, sums),
+            _ => blocks::<F, N, false, false>(inputs, addends, sums),
         }
     }
 }
@@ -104,73 +110,102 @@ unsafe fn choose<V: Vector, const LINE: usize>(
 /// # Safety
 /// As for `choose`, and an output that is to be streamed starts on a cache line.
 #[inline(always)]
-unsafe fn lines<V: Vector, const LINE: usize, const PLAIN: bool, const WEIGHTED: bool>(
-    inputs: &[Input<V>],
+unsafe fn blocks<F: Factor, const N: usize, const PLAIN: bool, const WEIGHTED: bool>(
+    inputs: &[Input<F>],
     addends: &[&[u8]],
     sums: &mut GroupSums,
 ) -> usize {
-    let length = sums.plain.len() - sums.plain.len() % CACHE_LINE_BYTES;
+    let block_bytes = N * F::Vector::BYTES;
+    let length = sums.plain.len() - sums.plain.len() % block_bytes;
     let (plain, weighted) = (&mut *sums.plain, &mut *sums.weighted);
     let mut at = 0;
-    // SAFETY: each line ends within `length` and starts at a multiple of the cache line, so streams
-    // are aligned. Nothing reads them before the fence. A prefetch takes any address.
+    // SAFETY: each block ends within `length` and starts at a multiple of its size, so streams are
+    // aligned. Nothing reads them before the fence. A prefetch takes any address.
     unsafe {
         while at < length {
             if at.is_multiple_of(PAGE_BYTES) {
-                // Streams read no memory, but would still wait for each new page's address
-                // translation. Prefetch a line of the next page to have that done early.
+                // Touch each run's next page, to have its address translated early. Even a stream,
+                // which reads no memory, would wait for that.
                 let next_page = at + 2 * PAGE_BYTES - CACHE_LINE_BYTES;
-                V::prefetch(plain.as_ptr().wrapping_add(next_page));
-                V::prefetch(weighted.as_ptr().wrapping_add(next_page));
+                F::Vector::prefetch(plain.as_ptr().wrapping_add(next_page));
+                F::Vector::prefetch(weighted.as_ptr().wrapping_add(next_page));
+                for input in inputs {
+                    F::Vector::prefetch(match at + PAGE_BYTES < length {
+                        true => input.source.wrapping_add(at + PAGE_BYTES),
+                        false => input.upcoming,
+                    });
+                }
             }
             let (start, end) = (at, length.min(at + STEP_BYTES));
             while at < end {
-                let (mut xor, mut sum) = ([V::zero(); LINE], [V::zero(); LINE]);
                 for input in inputs {
-                    V::prefetch(match end == length {
+                    let ahead = match end == length {
                         true => input.upcoming.wrapping_sub(start).wrapping_add(at),
                         false => input.source.wrapping_add(STEP_BYTES).wrapping_add(at),
-                    });
-                    for lane in 0..LINE {
-                        let bytes = V::load(input.source.add(at + lane * V::BYTES));
-                        xor[lane] = xor[lane].xor(bytes);
-                        sum[lane] = sum[lane].xor(bytes.product(input.low, input.high));
+                    };
+                    for line in 0..block_bytes / CACHE_LINE_BYTES {
+                        F::Vector::prefetch(ahead.wrapping_add(line * CACHE_LINE_BYTES));
                     }
                 }
-                for addend in addends {
-                    let line: [V; LINE] = load(addend, at);
-                    for lane in 0..LINE {
-                        sum[lane] = sum[lane].xor(line[lane]);
-                    }
-                }
-                put::<V, LINE, PLAIN>(xor, plain, at);
-                put::<V, LINE, WEIGHTED>(sum, weighted, at);
-                at += CACHE_LINE_BYTES;
+                let (xor, sum) = block::<F, N>(inputs, addends, at);
+                put::<F::Vector, N, PLAIN>(xor, plain, at);
+                put::<F::Vector, N, WEIGHTED>(sum, weighted, at);
+                at += block_bytes;
             }
         }
         if PLAIN {
-            V::fence();
+            F::Vector::fence();
         }
     }
     length
 }
 
+/// The plain and the weighted sum of one block.
+///
+/// # Safety
+/// The processor has `F`'s instructions, and every input and addend holds `N` vectors from `at` on.
+#[inline(always)]
+unsafe fn block<F: Factor, const N: usize>(
+    inputs: &[Input<F>],
+    addends: &[&[u8]],
+    at: usize,
+) -> ([F::Vector; N], [F::Vector; N]) {
+    // SAFETY: only the `N` vectors from `at` on are read.
+    unsafe {
+        let (mut xor, mut sum) = ([F::Vector::zero(); N], [F::Vector::zero(); N]);
+        for input in inputs {
+            for lane in 0..N {
+                let bytes = F::Vector::load(input.source.add(at + lane * F::Vector::BYTES));
+                xor[lane] = xor[lane].xor(bytes);
+                sum[lane] = sum[lane].xor(input.factor.times(bytes));
+            }
+        }
+        for addend in addends {
+            let block: [F::Vector; N] = load(addend, at);
+            for lane in 0..N {
+                sum[lane] = sum[lane].xor(block[lane]);
+            }
+        }
+        (xor, sum)
+    }
+}
+
 /// # Safety
 /// As for `store`, and if `STREAM`, as for `Vector::stream`.
 #[inline(always)]
-unsafe fn put<V: Vector, const LINE: usize, const STREAM: bool>(
-    line: [V; LINE],
+unsafe fn put<V: Vector, const N: usize, const STREAM: bool>(
+    block: [V; N],
     to: &mut [u8],
     at: usize,
 ) {
-    // SAFETY: only the line at `at` is written.
+    // SAFETY: only the block at `at` is written.
     unsafe {
         if STREAM {
-            for (lane, vector) in line.iter().enumerate() {
+            for (lane, vector) in block.iter().enumerate() {
                 vector.stream(to.as_mut_ptr().add(at + lane * V::BYTES));
             }
         } else {
-            store(line, to, at);
+            store(block, to, at);
         }
     }
 }

@@ -1,11 +1,12 @@
-//! The kernels, written once over a `Vector` that each instruction set supplies.
+//! The kernels, written once over a `Vector` and a `Factor` that each instruction set supplies.
 //!
-//! A product is two 16-entry table look-ups, one for each half of the byte. A kernel stops short of
-//! a ragged end and returns how far it got. Everything here is inlined into the entry points, as
-//! only they are compiled with the instructions enabled.
-/// Declares the kernels' entry points for one instruction set.
+//! A kernel stops short of a ragged end and returns how far it got. Everything here is inlined into
+//! the entry points, as only they are compiled with the instructions enabled.
+
+/// Declares the kernels' entry points for one instruction set. `$block` is how many vectors of each
+/// run `group_sums` takes at once: whole cache lines, and as many as leave all else in registers.
 macro_rules! entry_points {
-    ($feature:literal, $vector:ty) => {
+    ($feature:literal, $factor:ty, $block:literal) => {
         /// # Safety
         /// The processor has these instructions, and every source is as long as `output`.
         #[target_feature(enable = $feature)]
@@ -15,22 +16,26 @@ macro_rules! entry_points {
             keep: bool,
         ) -> usize {
             // SAFETY: the caller's promise is the one needed.
-            unsafe { super::sum::<$vector>(output, terms, keep) }
+            unsafe { crate::gf::simd::sum::<$factor>(output, terms, keep) }
         }
 
         /// # Safety
         /// The processor has these instructions, and every run has the same length.
         #[target_feature(enable = $feature)]
         pub(in crate::gf) unsafe fn group_sums(sums: &mut crate::gf::GroupSums) -> usize {
-            const LINE: usize = super::group::CACHE_LINE_BYTES / <$vector as Vector>::BYTES;
             // SAFETY: the caller's promise is the one needed.
-            unsafe { super::group::sums::<$vector, LINE>(sums) }
+            unsafe { crate::gf::simd::group::sums::<$factor, $block>(sums) }
         }
     };
 }
 
 #[cfg(target_arch = "x86_64")]
 pub(super) mod avx2;
+#[cfg(target_arch = "x86_64")]
+pub(super) mod avx512;
+mod factor;
+#[cfg(target_arch = "x86_64")]
+pub(super) mod gfni;
 mod group;
 #[cfg(target_arch = "aarch64")]
 pub(super) mod neon;
@@ -38,20 +43,7 @@ pub(super) mod neon;
 pub(super) mod ssse3;
 
 use super::Term;
-use super::field::PRODUCTS;
-
-/// For each factor, its products with the 16 low halves and the 16 high halves of a byte.
-static HALF_PRODUCTS: [[[u8; 16]; 2]; 256] = {
-    let mut table = [[[0; 16]; 2]; 256];
-    let mut entry = 0;
-    while entry < 256 * 16 {
-        let (factor, half) = (entry / 16, entry % 16);
-        table[factor][0][half] = PRODUCTS[factor][half];
-        table[factor][1][half] = PRODUCTS[factor][half << 4];
-        entry += 1;
-    }
-    table
-};
+use factor::Factor;
 
 /// A register of bytes. Every method needs a processor with the implementer's instructions, and
 /// a pointer must be valid for `BYTES` bytes, at any alignment.
@@ -69,33 +61,34 @@ trait Vector: Copy {
     /// anything else touches those bytes.
     unsafe fn stream(self, to: *mut u8);
     unsafe fn fence();
+    /// Fetches into the second-level cache, which can wait for more lines at once than the first.
     /// Only a hint, so `line` may be any address.
     unsafe fn prefetch(line: *const u8);
 }
 
 /// # Safety
-/// The processor has `V`'s instructions, and every source is as long as `output`.
+/// The processor has `F`'s instructions, and every source is as long as `output`.
 #[inline(always)]
-unsafe fn sum<V: Vector>(output: &mut [u8], terms: &[Term], keep: bool) -> usize {
+unsafe fn sum<F: Factor>(output: &mut [u8], terms: &[Term], keep: bool) -> usize {
     let mut at = 0;
     // SAFETY: each block ends within `output`, and so within every source.
     unsafe {
-        while at + 4 * V::BYTES <= output.len() {
-            sum_block::<V, 4>(output, terms, keep, at);
-            at += 4 * V::BYTES;
+        while at + 4 * F::Vector::BYTES <= output.len() {
+            sum_block::<F, 4>(output, terms, keep, at);
+            at += 4 * F::Vector::BYTES;
         }
-        while at + V::BYTES <= output.len() {
-            sum_block::<V, 1>(output, terms, keep, at);
-            at += V::BYTES;
+        while at + F::Vector::BYTES <= output.len() {
+            sum_block::<F, 1>(output, terms, keep, at);
+            at += F::Vector::BYTES;
         }
     }
     at
 }
 
 /// # Safety
-/// The processor has `V`'s instructions, and every slice holds `N` vectors from `at` on.
+/// The processor has `F`'s instructions, and every slice holds `N` vectors from `at` on.
 #[inline(always)]
-unsafe fn sum_block<V: Vector, const N: usize>(
+unsafe fn sum_block<F: Factor, const N: usize>(
     output: &mut [u8],
     terms: &[Term],
     keep: bool,
@@ -103,29 +96,32 @@ unsafe fn sum_block<V: Vector, const N: usize>(
 ) {
     // SAFETY: only the `N` vectors from `at` on are touched.
     unsafe {
-        let mut sums = if keep { load(output, at) } else { [V::zero(); N] };
+        let mut sums = if keep { load(output, at) } else { [F::Vector::zero(); N] };
         for term in terms {
-            add(&mut sums, load(term.source, at), term.factor);
+            add::<F, N>(&mut sums, load(term.source, at), term.factor);
         }
         store(sums, output, at);
     }
 }
 
 /// # Safety
-/// The processor has `V`'s instructions.
+/// The processor has `F`'s instructions.
 #[inline(always)]
-unsafe fn add<V: Vector, const N: usize>(sums: &mut [V; N], block: [V; N], factor: u8) {
+unsafe fn add<F: Factor, const N: usize>(
+    sums: &mut [F::Vector; N],
+    block: [F::Vector; N],
+    factor: u8,
+) {
     // SAFETY: the instructions are there, and no pointer is involved.
     unsafe {
-        if factor == 1 {
+        if factor == 1 && !F::CHEAP {
             for lane in 0..N {
                 sums[lane] = sums[lane].xor(block[lane]);
             }
         } else {
-            let [low, high] = &HALF_PRODUCTS[usize::from(factor)];
-            let (low, high) = (V::table(low), V::table(high));
+            let factor = F::new(factor);
             for lane in 0..N {
-                sums[lane] = sums[lane].xor(block[lane].product(low, high));
+                sums[lane] = sums[lane].xor(factor.times(block[lane]));
             }
         }
     }

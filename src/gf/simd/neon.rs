@@ -3,8 +3,9 @@
 use std::arch::aarch64::*;
 
 use super::Vector;
+use super::factor::Tables;
 
-entry_points!("neon", uint8x16_t);
+entry_points!("neon", Tables<uint8x16_t>, 4);
 
 impl Vector for uint8x16_t {
     const BYTES: usize = 16;

@@ -3,8 +3,9 @@
 use std::arch::x86_64::*;
 
 use super::Vector;
+use super::factor::Tables;
 
-entry_points!("ssse3", __m128i);
+entry_points!("ssse3", Tables<__m128i>, 4);
 
 impl Vector for __m128i {
     const BYTES: usize = 16;
@@ -65,6 +66,6 @@ impl Vector for __m128i {
     #[inline(always)]
     unsafe fn prefetch(line: *const u8) {
         // SAFETY: every x86-64 processor has this instruction, and it never faults.
-        unsafe { _mm_prefetch(line.cast(), _MM_HINT_T0) }
+        unsafe { _mm_prefetch(line.cast(), _MM_HINT_T1) }
     }
 }
