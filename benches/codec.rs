@@ -1,4 +1,4 @@
-//! Encoding speed on one thread, for each byte of user data.
+//! Encoding speed on one thread, by its processor time, for each byte of user data.
 //!
 //!     cargo bench --bench codec --features bench-isal
 //!
@@ -10,7 +10,6 @@
 //! `libisal.so` in both `LIBRARY_PATH` and `LD_LIBRARY_PATH`. The first line printed says which ran.
 
 use std::hint::black_box;
-use std::time::Instant;
 
 use detfs::code::{Code, Error, Geometry};
 
@@ -114,10 +113,21 @@ mod isal {
     }
 }
 
+/// The processor time of this thread, which stands still while another process has the core.
+fn thread_seconds() -> f64 {
+    // SAFETY: a `timespec` is only integers, and the call writes nothing but it.
+    let (status, time) = unsafe {
+        let mut time: libc::timespec = std::mem::zeroed();
+        (libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time), time)
+    };
+    assert_eq!(status, 0, "cannot read the thread's clock");
+    time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
+}
+
 fn gigabytes_a_second(data: &[u8], encode: impl FnOnce(&[u8])) -> f64 {
-    let start = Instant::now();
+    let start = thread_seconds();
     encode(black_box(data));
-    data.len() as f64 / start.elapsed().as_secs_f64() / 1e9
+    data.len() as f64 / (thread_seconds() - start) / 1e9
 }
 
 fn median(samples: impl Iterator<Item = f64>) -> f64 {
