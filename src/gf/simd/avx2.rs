@@ -2,8 +2,8 @@
 
 use std::arch::x86_64::*;
 
-use super::Vector;
 use super::factor::Tables;
+use super::vector::Vector;
 
 entry_points!("avx2", Tables<__m256i>, 2);
 

@@ -1,6 +1,6 @@
 //! A factor made ready for the inner loops, and the way to multiply by it that any SIMD has.
 
-use super::Vector;
+use super::vector::Vector;
 use crate::gf::field::PRODUCTS;
 
 /// Every method needs a processor with the implementer's instructions.

@@ -2,8 +2,8 @@
 
 use std::arch::aarch64::*;
 
-use super::Vector;
 use super::factor::Tables;
+use super::vector::Vector;
 
 entry_points!("neon", Tables<uint8x16_t>, 4);
 
