@@ -1,13 +1,15 @@
-//! Encoding speed on one thread, for each byte of user data.
+//! Encoding speed on one thread, by its processor time, for each byte of user data.
 //!
 //!     cargo bench --bench codec --features bench-isal
 //!
 //! The feature links ISA-L (Debian's `libisal-dev`) and times its Reed-Solomon code, with the same
 //! n and d, on the same bytes. The two take turns, so that both see the same noise, and the ratio
 //! is the median over the turns.
+//!
+//! ISA-L before 2.31 has no GFNI. To time another build, name the directory that holds its
+//! `libisal.so` in both `LIBRARY_PATH` and `LD_LIBRARY_PATH`. The first line printed says which ran.
 
 use std::hint::black_box;
-use std::time::Instant;
 
 use detfs::code::{Code, Error, Geometry, Layout};
 
@@ -37,7 +39,7 @@ impl Buffer {
 
 #[cfg(feature = "bench-isal")]
 mod isal {
-    use std::ffi::c_int;
+    use std::ffi::{CStr, c_char, c_int, c_void};
 
     use super::{Buffer, Geometry};
 
@@ -53,6 +55,31 @@ mod isal {
             data: *const *const u8,
             parity: *const *mut u8,
         );
+    }
+
+    /// The version and the file of the library that was loaded.
+    pub(super) fn description() -> String {
+        // Looked up at run time, so that a library without it still links.
+        // SAFETY: the name is a C string.
+        let symbol = unsafe { libc::dlsym(libc::RTLD_DEFAULT, c"isal_get_version_str".as_ptr()) };
+        let version = if symbol.is_null() {
+            "of a version that it does not tell, as before 2.31".into()
+        } else {
+            // SAFETY: this is the function's signature, and it returns a static C string.
+            unsafe {
+                let version: extern "C" fn() -> *const c_char = std::mem::transmute(symbol);
+                CStr::from_ptr(version()).to_string_lossy()
+            }
+        };
+        let mut found = std::mem::MaybeUninit::<libc::Dl_info>::uninit();
+        // SAFETY: on success `dladdr` fills `found`, whose file name is a C string.
+        let file = unsafe {
+            match libc::dladdr(ec_encode_data as *const c_void, found.as_mut_ptr()) {
+                0 => "an unknown file".into(),
+                _ => CStr::from_ptr(found.assume_init().dli_fname).to_string_lossy(),
+            }
+        };
+        format!("ISA-L {version}, from {file}")
     }
 
     /// An encoder for `data_bytes` bytes, which it cuts into d shards of whole cache lines.
@@ -86,10 +113,21 @@ mod isal {
     }
 }
 
+/// The processor time of this thread, which stands still while another process has the core.
+fn thread_seconds() -> f64 {
+    // SAFETY: a `timespec` is only integers, and the call writes nothing but it.
+    let (status, time) = unsafe {
+        let mut time: libc::timespec = std::mem::zeroed();
+        (libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time), time)
+    };
+    assert_eq!(status, 0, "cannot read the thread's clock");
+    time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
+}
+
 fn gigabytes_a_second(data: &[u8], encode: impl FnOnce(&[u8])) -> f64 {
-    let start = Instant::now();
+    let start = thread_seconds();
     encode(black_box(data));
-    data.len() as f64 / start.elapsed().as_secs_f64() / 1e9
+    data.len() as f64 / (thread_seconds() - start) / 1e9
 }
 
 fn median(samples: impl Iterator<Item = f64>) -> f64 {
@@ -129,6 +167,8 @@ fn measure(geometry: Geometry, symbol_bytes: usize) {
 }
 
 fn main() -> Result<(), Error> {
+    #[cfg(feature = "bench-isal")]
+    println!("{}", isal::description());
     println!("(n,d,m)        symbol KiB   data MiB detfs GB/s ISA-L GB/s  ratio");
     // The stripe that a pool with default settings writes.
     measure(Geometry::new(6, 4, 2)?, 1328 << 10);
