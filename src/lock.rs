@@ -77,6 +77,16 @@ thread_local! {
     static HELD: std::cell::RefCell<Vec<(u8, &'static str)>> = const { std::cell::RefCell::new(Vec::new()) };
 }
 
+/// Runs the work of another simulated machine, which holds none of this thread's locks.
+#[cfg(test)]
+pub(crate) fn as_another_process(work: impl FnOnce()) {
+    #[cfg(debug_assertions)]
+    let held = HELD.take();
+    work();
+    #[cfg(debug_assertions)]
+    HELD.set(held);
+}
+
 /// A lock's guard, together with the note that this thread holds that lock.
 pub(crate) struct Guard<R: Rank, G> {
     guard: G,

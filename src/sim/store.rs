@@ -21,6 +21,7 @@ use super::world::{Event, Request, State, World};
 use crate::backend::bucket::{self, Host, LEASE_DEFAULT, LocalLock, Options, SETTLING_TIME};
 use crate::backend::{Depth, Directory, Got, Object, Page, Store, StoreCounts};
 use crate::disk::names;
+use crate::lock::as_another_process;
 
 /// So large that no seed fills it.
 const STORE_BYTES: u64 = 256 << 20;
@@ -109,7 +110,7 @@ pub(super) fn cancel_pause() -> bool {
 
 fn pass_pause() {
     match PAUSE.take() {
-        Some((0, meanwhile)) => meanwhile(),
+        Some((0, meanwhile)) => as_another_process(meanwhile),
         Some((left, meanwhile)) => PAUSE.set(Some((left - 1, meanwhile))),
         None => {}
     }

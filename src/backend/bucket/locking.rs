@@ -20,16 +20,21 @@ impl Session {
             return Ok(Locked::Yes);
         }
         let (memory, host) = (&self.options.memory, &self.link.host);
-        if let Some(answer) = memory.locking.lock().recall(host.uptime()) {
+        // That it is locked without a lease can be repeated only to the session that has the lock.
+        let stands = |answer: &io::Result<Locked>| {
+            standing.renewed.is_some() || !answer.as_ref().is_ok_and(Locked::is_held)
+        };
+        if let Some(answer) = memory.locking.lock().recall(host.uptime()).filter(stands) {
             return answer;
         }
         let lock = state.lock.take().map_or_else(|| host.try_lock(), |lock| Ok(Some(lock)))?;
         let Some(lock) = lock else { return Ok(Locked::InUse) };
         let locked = self.take(state, lock.holder(), how);
-        if let Ok(Locked::Yes | Locked::Changed) = locked {
-            state.lock = Some(lock);
+        let is_held = locked.as_ref().is_ok_and(Locked::is_held);
+        state.lock = (is_held || standing.renewed.is_some()).then_some(lock);
+        if is_held && self.standing.lock().failure.is_none() {
             memory.forget_attempts();
-        } else {
+        } else if !matches!(locked, Ok(Locked::Changed)) {
             memory.locking.lock().note(&locked, host.uptime(), self.options.renewal());
         }
         locked

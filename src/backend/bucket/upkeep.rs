@@ -33,7 +33,8 @@ impl Session {
             match looked {
                 Err(error) if is_shortage(&error) => return Err(error),
                 Err(error) => {
-                    log::warn!("a bucket can no longer be used: {}", self.end(error.to_string()));
+                    log::warn!("a bucket can no longer be used: {error}");
+                    self.end(error.to_string());
                     return Ok(false);
                 }
                 Ok(()) => {}

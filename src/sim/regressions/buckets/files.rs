@@ -44,8 +44,11 @@ fn churn(size: usize, writes: usize, syncs: usize) -> World {
             file.resize(model.len() as u64).unwrap();
         }
         world.state().drives[0].ailment = Some((Fault::Timeout, 4));
-        while file.sync().is_err() {}
+        let failed = file.sync().is_err();
         world.state().drives[0].ailment = None;
+        if failed {
+            file.sync().unwrap();
+        }
         assert!(directory.is_in_place().unwrap());
         if round % (syncs / 4) == 0 {
             assert!(content(&*file) == model);
