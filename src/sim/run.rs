@@ -224,7 +224,10 @@ impl Run {
     pub(super) fn guard<T>(&mut self, phase: Phase, work: impl FnOnce() -> T) -> Step<T> {
         self.world.state().call = Call::default();
         let outcome = catch_unwind(AssertUnwindSafe(work));
-        self.last = std::mem::take(&mut self.world.state().call);
+        // The world must not be locked as the last call's disks are dropped: a bucket may release
+        // its lease then.
+        let call = std::mem::take(&mut self.world.state().call);
+        self.last = call;
         let outcome = outcome.map_err(|panic| {
             *panic.downcast::<Stopped>().unwrap_or_else(|panic| resume_unwind(panic))
         });

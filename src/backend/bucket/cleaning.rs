@@ -88,3 +88,31 @@ fn most_scattered(extents: &Extents, count: usize) -> impl Iterator<Item = FileP
     windows.sort_unstable();
     windows.into_iter().rev().take(count).flat_map(|(_, start, end)| start..end)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::backend::bucket::extents::Address;
+    use crate::backend::bucket::keys::{Term, Version};
+
+    #[test]
+    fn past_the_limit_the_most_scattered_windows_are_chosen_with_their_holes() {
+        let version = Version { term: Term { number: 1, nonce: 0 }, serial: 1 };
+        let (object, mut extents) = (ObjectId { area: Area::Bulk, version }, Extents::default());
+        let mut add = |page| {
+            let source = Source::Stored(Address { object, page });
+            extents.set(Extent { pages: page..page + 1, source });
+            extents.len()
+        };
+        (0..EXTENTS_MAX as u32 - 2).for_each(|count| _ = add(4 * count));
+        assert_eq!([add(5 * WINDOW_PAGES + 1), add(9 * WINDOW_PAGES + 1)][1], EXTENTS_MAX);
+        assert!(choose(&extents, &BTreeMap::new()).is_empty());
+
+        extents.set(Extent {
+            pages: 5 * WINDOW_PAGES + 2..5 * WINDOW_PAGES + 3,
+            source: Source::Lost,
+        });
+        let window = |number| number * WINDOW_PAGES..(number + 1) * WINDOW_PAGES - 3;
+        assert!(choose(&extents, &BTreeMap::new()).into_iter().eq(window(5).chain(window(9))));
+    }
+}

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -23,7 +24,12 @@ impl Options {
         static STORES: Mutex<BTreeMap<u64, (Arc<LocalHost>, Arc<Memory>)>> =
             Mutex::new(BTreeMap::new());
         let store = Place::TOP.checksum(name.as_bytes());
-        let new = || (Arc::new(LocalHost { store, process: Local.random() }), Arc::default());
+        let new = || {
+            (
+                Arc::new(LocalHost { store, folder: state_folder(), process: Local.random() }),
+                Arc::default(),
+            )
+        };
         let (host, memory) = STORES.lock().entry(store).or_insert_with(new).clone();
         Self { size, lease: lease.unwrap_or(LEASE_DEFAULT), host, memory }
     }
@@ -32,6 +38,7 @@ impl Options {
 struct LocalHost {
     /// The hash of the store's name.
     store: u64,
+    folder: Option<PathBuf>,
     /// The holder's number, if there is no state folder to keep one in.
     process: u64,
 }
@@ -44,8 +51,8 @@ struct LockFile {
 
 impl LocalHost {
     fn lock_file(&self) -> io::Result<Option<LockFile>> {
-        let folder = state_folder().ok_or(io::ErrorKind::NotFound)?;
-        fs::create_dir_all(&folder)?;
+        let folder = self.folder.as_ref().ok_or(io::ErrorKind::NotFound)?;
+        fs::create_dir_all(folder)?;
         let path = folder.join(format!("bucket-{:016x}.lock", self.store));
         let mut options = File::options();
         let mut file = options.read(true).append(true).create(true).mode(0o600).open(path)?;
@@ -58,7 +65,7 @@ impl LocalHost {
             identity = format!("{:016x}\n", Local.random()).into_bytes();
             file.write_all(&identity)?;
             file.sync_all()?;
-            File::open(&folder)?.sync_all()?;
+            File::open(folder)?.sync_all()?;
         }
         // A copy of the folder, as in another container, has another lock and so must be another
         // holder. Containers often have no machine id.
@@ -122,5 +129,33 @@ impl Drop for LockFile {
         if let Some(Err(error)) = self.file.as_ref().map(File::unlock) {
             log::debug!("cannot unlock a bucket's lock file: {error}");
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_holder_outlives_its_process_but_not_a_release_and_is_not_copied() {
+        let folders = [(); 2].map(|()| tempfile::tempdir().unwrap());
+        let [host, copy] = folders.each_ref().map(|folder| LocalHost {
+            store: 1,
+            folder: Some(folder.path().to_owned()),
+            process: 0,
+        });
+        let lock = |host: &LocalHost| host.try_lock().unwrap().unwrap();
+        let first = lock(&host);
+        assert!(host.try_lock().unwrap().is_none());
+        let holder = first.holder();
+        drop(first);
+        assert_eq!(lock(&host).holder(), holder);
+
+        let [from, to] =
+            folders.each_ref().map(|it| it.path().join("bucket-0000000000000001.lock"));
+        fs::copy(from, to).unwrap();
+        assert_ne!(lock(&copy).holder(), holder);
+        lock(&host).retire().unwrap();
+        assert_ne!(lock(&host).holder(), holder);
     }
 }
