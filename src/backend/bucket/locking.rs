@@ -13,6 +13,8 @@ use crate::backend::traits::{Locked, Open, Tampering};
 impl Session {
     pub(super) fn lock(&self, how: Open) -> io::Result<Locked> {
         let state = &mut *self.state();
+        // A disk is locked again as it enters service, which gives it what it has lost.
+        state.harmed = None;
         let standing = self.standing.lock().clone();
         if let Some(why) = standing.ended {
             return Err(io::Error::other(why));

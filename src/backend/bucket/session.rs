@@ -47,7 +47,7 @@ pub(super) struct State {
     /// The keys of objects that nobody can need any more.
     pub(super) garbage: BTreeSet<String>,
     pub(super) tampering: Vec<Tampering>,
-    /// A file that has lost an object. No sync succeeds until the monitor has heard of it.
+    /// A file that has lost an object. No sync succeeds until the layers above have acted on that.
     pub(super) harmed: Option<String>,
     /// How many renewals there were since the bulk objects were listed.
     pub(super) renewals: usize,

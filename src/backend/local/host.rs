@@ -17,12 +17,14 @@ use crate::backend::errors::is_shortage;
 use crate::backend::traits::Machine;
 use crate::checksum::Place;
 
+/// What this process keeps of each store that it has opened.
+type Known = (Arc<LocalHost>, Arc<Memory>);
+
 impl Options {
     /// `name` must be the same for all URLs of one store: its endpoint, bucket and prefix, without
     /// settings such as its size.
     pub(crate) fn local(name: &str, size: Option<u64>, lease: Option<Duration>) -> Self {
-        static STORES: Mutex<BTreeMap<u64, (Arc<LocalHost>, Arc<Memory>)>> =
-            Mutex::new(BTreeMap::new());
+        static STORES: Mutex<BTreeMap<u64, Known>> = Mutex::new(BTreeMap::new());
         let store = Place::TOP.checksum(name.as_bytes());
         let new = || {
             (

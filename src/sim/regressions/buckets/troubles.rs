@@ -70,6 +70,21 @@ fn no_fsync_succeeds_on_a_store_that_has_lost_the_start_of_its_journal_or_its_in
 }
 
 #[test]
+fn a_store_whose_loss_was_found_by_a_sync_returns_to_service() {
+    let mut run = plain_buckets();
+    run.budget.charge(0, Harm::Lasting, false);
+    run.world.state().drives[0].remove_metadata(names::INDEX);
+    run.fill(0, 100);
+    run.attempt(|run| run.commit(Commit::Periodic));
+    assert_eq!(run.disk_states()[0], DiskState::Faulted);
+    // With no grace period the monitor tries the disk again before it has heard of the loss.
+    run.plan.settings.grace = std::time::Duration::ZERO;
+    run.attempt(Run::watch);
+    assert!(run.service().volume().disks().present()[0].is_in_service());
+    run.attempt(Run::heal);
+}
+
+#[test]
 fn a_label_that_expires_is_noticed_at_the_next_renewal_and_written_again() {
     let mut run = plain_buckets();
     run.budget.charge(0, Harm::Lasting, false);
