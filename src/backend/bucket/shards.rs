@@ -1,5 +1,6 @@
 //! Keeps each shard as one object.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -136,7 +137,12 @@ impl Shards for BucketShards {
     }
 
     fn sizes(&self, folder: &str) -> io::Result<Option<Vec<(String, u64)>>> {
-        self.list_sizes(folder).map(Some)
+        let mut sizes: BTreeMap<_, _> = self.list_sizes(folder)?.into_iter().collect();
+        // A shard that only has room set aside counts as empty, so that it can be swept.
+        for name in self.session.usage.lock().reserved_in(&self.prefix(folder)) {
+            sizes.entry(name).or_insert(0);
+        }
+        Ok(Some(sizes.into_iter().collect()))
     }
 
     fn delete(&self, key: &str) -> io::Result<()> {
