@@ -44,7 +44,7 @@ complete -c detfs -n "__fish_detfs_needs_command" -f -a "snapshot" -d 'Take, lis
 complete -c detfs -n "__fish_detfs_needs_command" -f -a "add" -d 'Add a disk, and spread the data over it'
 complete -c detfs -n "__fish_detfs_needs_command" -f -a "remove" -d 'Move a disk\'s data to the others and drop it, dead or alive'
 complete -c detfs -n "__fish_detfs_needs_command" -f -a "replace" -d 'Put a new disk in an old one\'s place, dead or alive'
-complete -c detfs -n "__fish_detfs_needs_command" -f -a "convert" -d 'Change parity, mode or width, or apply the compression to old data'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "convert" -d 'Change parity, mode, width or layout, or apply the compression to old data'
 complete -c detfs -n "__fish_detfs_needs_command" -f -a "key" -d 'Change the passphrase or key file of an encrypted pool'
 complete -c detfs -n "__fish_detfs_needs_command" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c detfs -n "__fish_detfs_using_subcommand plan" -l disks -d 'Number of disks' -r
@@ -52,18 +52,25 @@ complete -c detfs -n "__fish_detfs_using_subcommand plan" -l sizes -d 'Size of e
 complete -c detfs -n "__fish_detfs_using_subcommand plan" -l parity -d 'How many disks may fail [new pools: 2, or 1 below four disks]' -r
 complete -c detfs -n "__fish_detfs_using_subcommand plan" -l mode -d 'A lower mode rebuilds with fewer reads and takes more space; see `detfs plan`' -r
 complete -c detfs -n "__fish_detfs_using_subcommand plan" -l width -d 'How many disks a stripe spans [new pools: all, at most 12]' -r
+complete -c detfs -n "__fish_detfs_using_subcommand plan" -l layout -d 'Ring rebuilds with fewer reads, core computes less [new pools: ring with a bucket, else core]' -r -f -a "core\t''
+ring\t''"
 complete -c detfs -n "__fish_detfs_using_subcommand plan" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand plan" -l json -d 'Print the geometry and the cost of a rebuild as JSON'
 complete -c detfs -n "__fish_detfs_using_subcommand plan" -s h -l help -d 'Print help'
 complete -c detfs -n "__fish_detfs_using_subcommand init" -l key-file -d 'With --encrypt, take the key from this file' -r -F
 complete -c detfs -n "__fish_detfs_using_subcommand init" -l parity -d 'How many disks may fail [new pools: 2, or 1 below four disks]' -r
 complete -c detfs -n "__fish_detfs_using_subcommand init" -l mode -d 'A lower mode rebuilds with fewer reads and takes more space; see `detfs plan`' -r
 complete -c detfs -n "__fish_detfs_using_subcommand init" -l width -d 'How many disks a stripe spans [new pools: all, at most 12]' -r
+complete -c detfs -n "__fish_detfs_using_subcommand init" -l layout -d 'Ring rebuilds with fewer reads, core computes less [new pools: ring with a bucket, else core]' -r -f -a "core\t''
+ring\t''"
 complete -c detfs -n "__fish_detfs_using_subcommand init" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
 complete -c detfs -n "__fish_detfs_using_subcommand init" -l encrypt -d 'Encrypt the pool, for good; asks for a passphrase unless there is a key file'
 complete -c detfs -n "__fish_detfs_using_subcommand init" -s h -l help -d 'Print help'
 complete -c detfs -n "__fish_detfs_using_subcommand mount" -l parity -d 'How many disks may fail [new pools: 2, or 1 below four disks]' -r
 complete -c detfs -n "__fish_detfs_using_subcommand mount" -l mode -d 'A lower mode rebuilds with fewer reads and takes more space; see `detfs plan`' -r
 complete -c detfs -n "__fish_detfs_using_subcommand mount" -l width -d 'How many disks a stripe spans [new pools: all, at most 12]' -r
+complete -c detfs -n "__fish_detfs_using_subcommand mount" -l layout -d 'Ring rebuilds with fewer reads, core computes less [new pools: ring with a bucket, else core]' -r -f -a "core\t''
+ring\t''"
 complete -c detfs -n "__fish_detfs_using_subcommand mount" -s o -l options -d 'Mount options, separated by commas; they override the config file' -r
 complete -c detfs -n "__fish_detfs_using_subcommand mount" -l key-file -d 'Take the key of an encrypted pool from this file, and do not ask for a passphrase' -r -F
 complete -c detfs -n "__fish_detfs_using_subcommand mount" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
@@ -109,6 +116,7 @@ complete -c detfs -n "__fish_detfs_using_subcommand repair" -s h -l help -d 'Pri
 complete -c detfs -n "__fish_detfs_using_subcommand scrub" -s o -l options -d 'Mount options, separated by commas; they override the config file' -r
 complete -c detfs -n "__fish_detfs_using_subcommand scrub" -l key-file -d 'Take the key of an encrypted pool from this file, and do not ask for a passphrase' -r -F
 complete -c detfs -n "__fish_detfs_using_subcommand scrub" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand scrub" -l download -d 'Download and verify what buckets hold; otherwise only names and sizes are checked there'
 complete -c detfs -n "__fish_detfs_using_subcommand scrub" -l no-wait -d 'Return once the scrub has begun; the daemon does the work'
 complete -c detfs -n "__fish_detfs_using_subcommand scrub" -l pause -d 'Stop the scrub where it is, until the next `detfs scrub`'
 complete -c detfs -n "__fish_detfs_using_subcommand scrub" -l cancel -d 'Give the scrub up'
@@ -155,6 +163,7 @@ complete -c detfs -n "__fish_detfs_using_subcommand snapshot; and __fish_seen_su
 complete -c detfs -n "__fish_detfs_using_subcommand snapshot; and __fish_seen_subcommand_from help" -f -a "rollback" -d 'Return a pool that is not mounted to a snapshot'
 complete -c detfs -n "__fish_detfs_using_subcommand snapshot; and __fish_seen_subcommand_from help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c detfs -n "__fish_detfs_using_subcommand add" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
+complete -c detfs -n "__fish_detfs_using_subcommand add" -l metadata-only -d 'Keep only the index and the journal on it, so that browsing wakes no other drive'
 complete -c detfs -n "__fish_detfs_using_subcommand add" -l no-wait -d 'Return once the change is recorded; the work goes on in the daemon either way'
 complete -c detfs -n "__fish_detfs_using_subcommand add" -s h -l help -d 'Print help'
 complete -c detfs -n "__fish_detfs_using_subcommand remove" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
@@ -166,6 +175,8 @@ complete -c detfs -n "__fish_detfs_using_subcommand replace" -s h -l help -d 'Pr
 complete -c detfs -n "__fish_detfs_using_subcommand convert" -l parity -d 'How many disks may fail [new pools: 2, or 1 below four disks]' -r
 complete -c detfs -n "__fish_detfs_using_subcommand convert" -l mode -d 'A lower mode rebuilds with fewer reads and takes more space; see `detfs plan`' -r
 complete -c detfs -n "__fish_detfs_using_subcommand convert" -l width -d 'How many disks a stripe spans [new pools: all, at most 12]' -r
+complete -c detfs -n "__fish_detfs_using_subcommand convert" -l layout -d 'Ring rebuilds with fewer reads, core computes less [new pools: ring with a bucket, else core]' -r -f -a "core\t''
+ring\t''"
 complete -c detfs -n "__fish_detfs_using_subcommand convert" -s c -l config -d 'Take the disks, the mountpoint and the options from a TOML file' -r -F
 complete -c detfs -n "__fish_detfs_using_subcommand convert" -l no-wait -d 'Return once the change is recorded; the work goes on in the daemon either way'
 complete -c detfs -n "__fish_detfs_using_subcommand convert" -s h -l help -d 'Print help'
@@ -199,7 +210,7 @@ complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_su
 complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set snapshot add remove replace convert key help" -f -a "add" -d 'Add a disk, and spread the data over it'
 complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set snapshot add remove replace convert key help" -f -a "remove" -d 'Move a disk\'s data to the others and drop it, dead or alive'
 complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set snapshot add remove replace convert key help" -f -a "replace" -d 'Put a new disk in an old one\'s place, dead or alive'
-complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set snapshot add remove replace convert key help" -f -a "convert" -d 'Change parity, mode or width, or apply the compression to old data'
+complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set snapshot add remove replace convert key help" -f -a "convert" -d 'Change parity, mode, width or layout, or apply the compression to old data'
 complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set snapshot add remove replace convert key help" -f -a "key" -d 'Change the passphrase or key file of an encrypted pool'
 complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set snapshot add remove replace convert key help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c detfs -n "__fish_detfs_using_subcommand help; and __fish_seen_subcommand_from snapshot" -f -a "create" -d 'Take a snapshot of the whole pool'

@@ -31,7 +31,9 @@ pub(crate) use s3::fuzz as fuzz_s3;
 pub(crate) use s3::{SECRET_VARIABLES, note_working_directory};
 #[cfg(test)]
 pub(crate) use shard_files::ShardFiles;
-pub(crate) use store::{Depth, Got, Object, Page, Refusal, Store, StoreCounts};
+#[cfg(test)]
+pub(crate) use store::{Depth, Got, Object, Page, Store};
+pub(crate) use store::{Refusal, StoreCounts};
 pub(crate) use traits::{
     Directory, File, Hint, Identity, Locked, Machine, MountRoot, Open, Patch, Position, Ranges,
     Shards, Site, Space, Tampering,
