@@ -84,12 +84,16 @@ impl Lease {
         lease.renew(link)?;
         let listing = Listing::take(link, Area::Meta)?;
         let mut won = check_free((link, options), &listing, holder, Some(term));
-        if won.is_ok() && !lease.is_last(&listing) {
+        if won.is_ok() && listing.last_term() > Some(term) {
             won =
                 Err(Refused("was taken by another machine just now: mount it on one only".into()));
         }
         if let Err(refused) = won {
             return lease.withdraw(link).map(|()| Err(refused));
+        } else if !lease.is_last(&listing) {
+            return Err(io::Error::other(
+                "its listing lacks an object that was just put, so it is not safe to write to: use a server with consistent listings",
+            ));
         }
         let last = listing.leases.keys().rfind(|other| other.term != term);
         let settled = LeaseState::Released { is_settled: true };

@@ -132,6 +132,14 @@ fn a_lease_does_not_make_a_prefix_look_used() {
 }
 
 #[test]
+fn a_store_that_does_not_list_its_lease_is_read_but_not_written() {
+    let world = one_store(false);
+    world.state().drives[0].ailment = Some((Fault::LostWrite, 1));
+    let error = locked(&world).open("file", Open::Write).err().unwrap();
+    assert!(error.to_string().contains("consistent listings"), "{error}");
+}
+
+#[test]
 fn a_size_counts_reservations_puts_deletes_and_listings() {
     let world = one_store(true);
     world.state().drives[0].total = 1 << 20;
