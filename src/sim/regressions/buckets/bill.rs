@@ -8,7 +8,10 @@ use crate::volume::{Access, Commit};
 
 #[test]
 fn an_idle_hour_costs_a_listing_and_a_put_a_minute() {
-    assert_eq!(cost(&mut plain_buckets(), 0, |run| pass(run, 3600)), [0, 60, 60, 0]);
+    let mut run = plain_buckets();
+    // A pool of buckets comes to rest only after five quiet minutes.
+    pass(&mut run, 360);
+    assert_eq!(cost(&mut run, 0, |run| pass(run, 3600)), [0, 60, 60, 0]);
 }
 
 #[test]
