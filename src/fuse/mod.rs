@@ -15,6 +15,7 @@ mod seek;
 #[cfg(test)]
 mod tests;
 mod waiters;
+mod watchdog;
 mod write_backs;
 mod writing;
 
@@ -35,6 +36,7 @@ pub(crate) struct Adapter {
     volume: Arc<Volume>,
     handles: Arc<handles::Handles>,
     waiters: Arc<waiters::Waiters>,
+    watchdog: Arc<watchdog::Watchdog<reading::Read>>,
     pub(crate) write_backs: WriteBacks,
     notifier: Arc<OnceLock<fuser::Notifier>>,
     /// Whether a change to a directory is durable before it is answered. FUSE leaves that to us.
@@ -43,8 +45,8 @@ pub(crate) struct Adapter {
 
 impl Adapter {
     pub(crate) fn new(volume: Arc<Volume>, sync_directories: Arc<AtomicBool>) -> Self {
-        let (handles, waiters, write_backs, notifier) = Default::default();
-        Self { volume, handles, waiters, write_backs, notifier, sync_directories }
+        let (handles, waiters, watchdog, write_backs, notifier) = Default::default();
+        Self { volume, handles, waiters, watchdog, write_backs, notifier, sync_directories }
     }
 
     /// Answers a request that may have to wait for a drive, without holding up those that need none.

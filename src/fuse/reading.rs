@@ -1,28 +1,50 @@
 //! Answers a request to read.
 
-use std::sync::Arc;
-
 use fuser::{INodeNo, ReplyData};
-use parking_lot::Mutex;
 
 use super::Adapter;
 use super::convert::{errno, id};
+use super::waiters::SPARE_THREADS_MAX;
+use crate::error::Result;
 use crate::meta::FileOffset;
+use crate::stripe::Chunk;
+
+pub(super) struct Read {
+    pub(super) inode: INodeNo,
+    pub(super) offset: FileOffset,
+    pub(super) size: u32,
+    pub(super) reply: ReplyData,
+}
+
+impl Read {
+    fn answer(self, result: Result<Chunk>) {
+        match result {
+            Ok(bytes) => self.reply.data(&bytes),
+            Err(error) => self.reply.error(errno(&error)),
+        }
+    }
+}
 
 impl Adapter {
-    /// The reply is sent by whichever thread has the bytes first.
-    pub(super) fn answer_read(&self, inode: INodeNo, at: FileOffset, size: u32, reply: ReplyData) {
-        let unsent = Arc::new(Mutex::new(Some(reply)));
-        let theirs = Arc::clone(&unsent);
-        let deliver = Arc::new(move |bytes: &[u8]| {
-            theirs.lock().take().into_iter().for_each(|reply| reply.data(bytes));
+    /// A small read is made on this very thread if the watchdog is free to look after it.
+    pub(super) fn answer_read(&self, read: Read) {
+        let (inode, offset, size) = (id(read.inode), read.offset, read.size as usize);
+        let mut own = Some(read);
+        let result = self.volume.read_at_risk(inode, offset, size, &mut || {
+            self.watchdog.watch(&mut own, || {
+                let adapter = self.clone();
+                move |read| adapter.hand_over(SPARE_THREADS_MAX, |it| it.answer_again(read))
+            })
         });
-        let read = self.volume.read_and_deliver(id(inode), at, size as usize, Some(deliver));
-        match (unsent.lock().take(), read) {
-            (Some(reply), Ok(bytes)) => reply.data(&bytes),
-            (Some(reply), Err(error)) => reply.error(errno(&error)),
-            (None, _) => {}
+        if let Some(read) = own.or_else(|| self.watchdog.release()) {
+            read.answer(result);
         }
         self.volume.after_read();
+    }
+
+    /// Answers a read whose thread has not come back, in the way that gives up on a hung disk.
+    fn answer_again(&self, read: Read) {
+        let result = self.volume.read(id(read.inode), read.offset, read.size as usize);
+        read.answer(result);
     }
 }

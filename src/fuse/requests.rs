@@ -18,6 +18,7 @@ use super::convert::{
     send_no_entry, send_statfs, send_xattr, time_of,
 };
 use super::negotiation::negotiate;
+use super::reading::Read;
 use super::writing::Write;
 use super::{Adapter, caller};
 use crate::error::{Error, Result};
@@ -308,7 +309,8 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.may_wait(move |adapter| adapter.answer_read(inode, FileOffset(offset), size, reply));
+        let read = Read { inode, offset: FileOffset(offset), size, reply };
+        self.may_wait(move |adapter| adapter.answer_read(read));
     }
 
     fn write(

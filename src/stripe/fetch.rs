@@ -136,7 +136,7 @@ impl Store {
 
     /// Follows up a read of one shard: caches the good runs or counts them as repair traffic, and
     /// asks for the stripe to be healed if any block was bad.
-    pub(super) fn account(
+    fn account(
         &self,
         stripe: &Stripe,
         node: usize,

@@ -53,7 +53,6 @@ pub(crate) use record::{STRIPE_MAX_BYTES, Stripe, StripeId, StripeOffset, Stripe
 pub(crate) use requests::Request;
 pub(crate) use sealing::Order;
 pub(crate) use shard_names::{Folder, ShardName};
-pub(crate) use single_read::Deliver;
 pub(crate) use staging::Staging;
 pub(crate) use store::Store;
 pub(crate) use target::Target;

@@ -9,7 +9,6 @@ use super::fetch::{Miss, Purpose, Span};
 use super::prefetch::Prefetch;
 use super::record::Stripe;
 use super::shard_layout::BLOCK_BYTES;
-use super::single_read::Deliver;
 use super::store::Store;
 use crate::backend::Buffer;
 use crate::code::{Code, NodeSet, Slot};
@@ -22,8 +21,6 @@ pub(crate) struct ReadHints {
     pub(crate) prefetches: Vec<Arc<Prefetch>>,
     /// Whether more reads will probably follow, from other disks, which should then be awake.
     pub(crate) wake_all: bool,
-    /// Where the bytes may be delivered before the read returns them too.
-    pub(crate) deliver: Option<Deliver>,
     /// Whether to decode rather than wait for a slow bucket. A read's last resort waits.
     pub(crate) may_hedge: bool,
 }

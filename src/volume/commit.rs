@@ -3,6 +3,7 @@
 //! A commit covers every change so far, so all the data those changes point to must be durable
 //! with it: a little goes into the journal, and more is sealed first.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::handle::Volume;
@@ -23,6 +24,8 @@ const LITTLE_BYTES: usize = 1 << 20;
 /// How long that wait is in a pool with buckets, where each request of a rest is paid for. It ends
 /// before a drive beside them would go to sleep.
 const PATIENCE_WITH_BUCKETS: Duration = Duration::from_secs(300);
+/// The longest that an `fsync` waits for other writes to join its commit.
+const JOINING_MAX: Duration = Duration::from_millis(40);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Commit {
@@ -83,7 +86,7 @@ impl Volume {
         if !self.disks.is_writable() {
             return Ok(());
         }
-        let wanted = self.meta.backlog().sequence;
+        let (wanted, writes) = (self.meta.backlog().sequence, self.counters.writes.load(Relaxed));
         let how = match how {
             Commit::Quick if self.commit_quickly(wanted)? => return Ok(()),
             Commit::Quick => Commit::Sync,
@@ -97,6 +100,9 @@ impl Volume {
         };
         if needless {
             return Ok(());
+        }
+        if how == Commit::Sync {
+            self.let_writers_join(writes);
         }
         let (journal_only, tidy) = (
             matches!(how, Commit::Sync | Commit::Periodic),
@@ -152,6 +158,22 @@ impl Volume {
             }
         }
         log.flush_yielding(if how == Commit::Sync { Reach::Enough } else { Reach::All })
+    }
+
+    /// Waits a moment before a commit that must seal, for as long as other writes keep coming.
+    /// `writes` is their count when it was asked for. Sealing stops all writers, so among a crowd
+    /// that syncs, commits that followed each other at once would leave them little time.
+    fn let_writers_join(&self, mut writes: u64) {
+        if !self.disks.machine.threaded() || self.appender.staging.backlog().1 <= self.inline_max()
+        {
+            return;
+        }
+        let until = self.disks.machine.uptime() + JOINING_MAX;
+        while std::mem::replace(&mut writes, self.counters.writes.load(Relaxed)) != writes
+            && self.disks.machine.uptime() < until
+        {
+            std::thread::sleep(JOINING_MAX / 8);
+        }
     }
 
     /// The most data that a commit puts into the journal.

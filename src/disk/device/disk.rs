@@ -77,6 +77,11 @@ impl Disk {
         printable(&self.at.path)
     }
 
+    /// Whether a request to it is overdue.
+    pub(crate) fn is_hung(&self) -> bool {
+        self.at.executor.is_stuck()
+    }
+
     /// Whether the two are one open directory, attached twice.
     pub(crate) fn has_directory_of(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.at.directory, &other.at.directory)

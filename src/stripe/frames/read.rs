@@ -42,6 +42,12 @@ impl Readable {
             .then(|| self.frames.as_ref().map_or(bytes.clone(), |frames| frames.stored(bytes)))
     }
 
+    /// Like `stored`, but also `None` if any of the bytes is compressed.
+    pub(in crate::stripe) fn stored_as_is(&self, bytes: &Range<usize>) -> Option<Range<usize>> {
+        let is_packed = |frames: &Frames| frames.covering(bytes).any(|it| frames.is_compressed(it));
+        self.stored(bytes).filter(|_| !self.frames.as_ref().is_some_and(is_packed))
+    }
+
     /// Where in the user data a prefetch that begins at `offset` is best ended, if it should read
     /// about `length` bytes.
     pub(crate) fn prefetch_end(&self, offset: usize, length: usize) -> usize {
@@ -72,16 +78,10 @@ impl Store {
             Error::Unreadable(format!("an extent points past the end of stripe {}", stripe.id))
         })?;
         match frames {
-            Some(frames) if frames.covering(&bytes).any(|frame| frames.is_compressed(frame)) => {
+            Some(frames) if readable.stored_as_is(&bytes).is_none() => {
                 self.read_frames(stripe, frames, bytes, hints)
             }
-            _ => {
-                let single = |to| self.read_single(stripe, stored.clone(), to, hints.wake_all);
-                match hints.deliver.as_ref().and_then(single) {
-                    Some(chunk) => Ok(vec![chunk]),
-                    None => self.read_stored(stripe, stored, hints),
-                }
-            }
+            _ => self.read_stored(stripe, stored, hints),
         }
     }
 

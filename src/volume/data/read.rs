@@ -8,7 +8,7 @@ use super::extents::BATCH;
 use super::source::Source;
 use crate::error::Result;
 use crate::meta::{FileOffset, InodeId};
-use crate::stripe::{Chunk, Deliver, ReadHints};
+use crate::stripe::{Chunk, ReadHints};
 use crate::volume::fs::inode;
 use crate::volume::handle::Volume;
 use crate::volume::snapshot::file_extents;
@@ -26,16 +26,17 @@ const WAKES_ALL_BYTES: u64 = 2 << 20;
 impl Volume {
     /// Up to `length` bytes; fewer only at the end of the file.
     pub(crate) fn read(&self, id: InodeId, offset: FileOffset, length: usize) -> Result<Chunk> {
-        self.read_and_deliver(id, offset, length, None)
+        self.read_at_risk(id, offset, length, &mut || false)
     }
 
-    /// Like `read`, but the same bytes may reach `deliver` a little sooner.
-    pub(crate) fn read_and_deliver(
+    /// Like `read`, but quicker for a small one if `may_hang` agrees. From then on this thread is
+    /// lost for as long as the disk hangs.
+    pub(crate) fn read_at_risk(
         &self,
         id: InodeId,
         offset: FileOffset,
         length: usize,
-        deliver: Option<Deliver>,
+        may_hang: &mut dyn FnMut() -> bool,
     ) -> Result<Chunk> {
         self.counters.reads.fetch_add(1, Relaxed);
         if id == InodeId::SNAPSHOTS {
@@ -61,15 +62,17 @@ impl Volume {
             Ok((inode, range, sources))
         })?;
         let prefetches = self.read_ahead(id, &range, inode.size);
-        // The reader's next `stat` must show a new access time, so a read that sets one comes first.
-        let is_simple = sources.len() == 1 && prefetches.is_empty();
-        let deliver = deliver.filter(|_| is_simple && self.due_access(id, &inode).is_none());
-        let hints = ReadHints {
-            prefetches,
-            wake_all: inode.size >= WAKES_ALL_BYTES,
-            deliver,
-            may_hedge: true,
-        };
+        if let ([Source::Sealed(stripe, extent)], []) = (&sources[..], &prefetches[..])
+            && let Some(single) =
+                self.store.plan_single_read(stripe, extent.offset, extent.length as usize)
+            && may_hang()
+        {
+            drop(pin);
+            let read = self.store.read_single(single).inspect(|_| self.note_access(id, &inode));
+            return read.map_or_else(|| self.read(id, offset, length), Ok);
+        }
+        let hints =
+            ReadHints { prefetches, wake_all: inode.size >= WAKES_ALL_BYTES, may_hedge: true };
         let load = |source| match source {
             Source::Sealed(stripe, extent) => {
                 self.store.read(&stripe, extent.offset, extent.length as usize, &hints)

@@ -38,7 +38,7 @@ impl Volume {
     }
 
     /// The access that `note_access` would record now, if any.
-    pub(in crate::volume) fn due_access(&self, id: InodeId, stored: &Inode) -> Option<Access> {
+    fn due_access(&self, id: InodeId, stored: &Inode) -> Option<Access> {
         let (now, seen) = (self.now(), self.unsaved_accesses.apply(id, stored.clone()));
         let stale = seen.accessed <= seen.modified.max(seen.changed)
             || now.seconds.saturating_sub(seen.accessed.seconds) >= STALE_SECONDS;

@@ -6,7 +6,7 @@ use crate::lock::Mutex;
 use crate::meta::{Inode, InodeId, Time};
 
 #[derive(Clone, Copy, PartialEq)]
-pub(in crate::volume) struct Access {
+pub(super) struct Access {
     pub(super) at: Time,
     /// The time in the inode's record. If that has been set since, it is the newer one and stands.
     pub(super) replaces: Time,
