@@ -190,6 +190,10 @@ pub(crate) trait Directory: Send + Sync {
     fn io_counts(&self) -> IoCounts {
         IoCounts::default()
     }
+    /// Whether another machine may have taken its lock unnoticed, as after a long pause. Does no I/O.
+    fn may_have_lost_lock(&self) -> bool {
+        false
+    }
     /// The requests made of its store, if it is a bucket. Does no I/O.
     fn store_counts(&self) -> Option<StoreCounts> {
         None

@@ -3,6 +3,7 @@
 //! `format` is what is written on a disk, `device` is one disk, and `set` is all of them. The files
 //! beside those make a pool, open it, and watch its paths.
 
+mod backups;
 mod bare;
 mod blank;
 mod copies;

@@ -53,6 +53,7 @@ impl Disks {
                 None => {}
             }
         }
+        self.note_backup(&mut slots);
         self.assign_slots(&mut slots);
         // Make no directory while more disks are away than the parity. Nothing could be rebuilt in
         // it, and a disk that was only moved away would find its place taken.
@@ -192,23 +193,6 @@ impl Disks {
         Ok(id)
     }
 
-    /// Refuses to overwrite an old copy that turns up at a member's own path, unless the pool is
-    /// sound without it. Otherwise the disks of a backup may be coming in, one after another.
-    fn refuse_backup(&self, id: DiskId, path: &Path, found: &Found) -> Result<DiskId, Foreign> {
-        let state = self.state.read();
-        let member = state.roster.member(id).filter(|_| self.writable && state.opening.is_none());
-        let is_old = member.is_some_and(|it| Kind::of(it, path, found, None) == Kind::Restored);
-        drop(state);
-        let is_sound =
-            |disk: &Disk| disk.id != id && disk.is_wanted() && self.doubts().get(disk.id).is_none();
-        if !is_old || (self.require_quorum(is_sound).is_ok() && self.has_half(is_sound)) {
-            return Ok(id);
-        }
-        Err(Foreign::Other(
-            "holds an old copy, perhaps of a backup, while too many other disks are away or unchecked".into(),
-        ))
-    }
-
     /// Records what was found at a slot that has no disk, and attaches it if it is a member.
     pub(super) fn take_note(&self, slot: &mut DiskSlot, found: io::Result<Found>) {
         let own =
@@ -219,8 +203,7 @@ impl Disks {
             Ok(found) => {
                 let admissible = self.admissible(&slot.path, &found, own);
                 let admissible = admissible.and_then(|id| self.refuse_copy(id, &slot.path, &found));
-                let admissible =
-                    admissible.and_then(|id| self.refuse_backup(id, &slot.path, &found));
+                let admissible = admissible.and_then(|id| self.refuse_backup(id, slot, &found));
                 match admissible.and_then(|id| self.admit(slot, id, found).map_err(Foreign::Other))
                 {
                     Ok(()) => return,

@@ -184,7 +184,7 @@ impl Replica {
                 disk.doubt(Sign::OldCopy);
                 return Err(io::Error::other("its index was replaced by an old copy"));
             }
-            root.write(&pool, &*index)
+            root.write(&pool, &*index).map(|()| disk.note_root(root.checkpoint.id))
         })
     }
 

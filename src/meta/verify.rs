@@ -34,6 +34,11 @@ impl Meta {
         self.mirrors.require_no_loss()
     }
 
+    /// Finishes writing again an index that was deleted on every disk, if that is under way.
+    pub(crate) fn save_deleted_index(&self) -> Result<()> {
+        if self.mirrors.has_former() { self.require_whole_index() } else { Ok(()) }
+    }
+
     /// Fails unless a mount would find all of the index. If no disk is known to have it, checks and
     /// heals them first, which reads all of it.
     pub(crate) fn require_whole_index(&self) -> Result<()> {

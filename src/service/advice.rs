@@ -134,7 +134,7 @@ fn for_absent(member: &MemberStatus, absence: &Absence, facts: Facts) -> Option<
         Absence::Foreign(Foreign::Diverged) => Advice::Diverged(path),
         // Its shards are being rebuilt elsewhere.
         _ if !stuck && matches!(member.state, MemberState::Leaving { .. }) => return None,
-        Absence::Foreign(Foreign::Other(_)) => Advice::Foreign(path),
+        Absence::Foreign(Foreign::Other(_) | Foreign::Backup) => Advice::Foreign(path),
         Absence::Faulted(_) => Advice::Faulted(path),
         Absence::Hung => Advice::Hung(path),
         _ if stuck => Advice::BringBack(printable(&member.last_seen_at)),

@@ -121,7 +121,15 @@ impl Volume {
                 self.appender.staging.close_down_to(inline_max / 2);
             }
             match self.appender.seal_while_at_least(1) {
-                Err(error) if self.appender.staging.backlog().1 > inline_max => return Err(error),
+                Err(error) if self.appender.staging.backlog().1 > inline_max => {
+                    drop(turn);
+                    // Earlier frames may be on the quick disks alone, and must not wait for this.
+                    let is_due = self.disks.has_metadata_only_disk() && log.is_behind();
+                    if let Some(Err(error)) = is_due.then(|| log.flush_yielding(Reach::All)) {
+                        log::debug!("cannot spread the journal: {error}");
+                    }
+                    return Err(error);
+                }
                 Err(error) => {
                     log::debug!("data stays in the journal, since it cannot be sealed: {error}")
                 }

@@ -244,18 +244,32 @@ impl Volume {
 
     /// Makes everything durable and releases the disks. They are released even if the flush fails.
     pub(crate) fn close(&self) -> Result<()> {
+        self.look_at_disks_once_more();
         self.save_access_times();
         if self.closed.swap(true, SeqCst) {
             return Ok(());
         }
         self.streams.lock().clear();
+        let saved = self.meta.save_deleted_index();
         let flushed = if self.disks.is_writable() { self.flush_for_good() } else { Ok(()) };
         let mut log = self.meta.log();
         log.release();
         self.store.close_shards();
         self.disks.release();
         self.meta.forget_lost_disks();
-        flushed
+        saved.and(flushed)
+    }
+
+    /// Notices files that were deleted just now. If that costs the quorum, a second round takes the
+    /// disks up again, while the deleted files are still open.
+    fn look_at_disks_once_more(&self) {
+        let look = || self.watch(Duration::MAX);
+        if self.disks.is_writable()
+            && !self.is_closed()
+            && let Err(error) = look().and_then(|()| self.require_writable()).or_else(|_| look())
+        {
+            log::warn!("cannot bring the disks into service before closing: {error}");
+        }
     }
 
     fn flush_for_good(&self) -> Result<()> {

@@ -195,6 +195,10 @@ impl Directory for Bucket {
         self.0.counter.counts()
     }
 
+    fn may_have_lost_lock(&self) -> bool {
+        self.0.has_lease_run_out()
+    }
+
     fn store_counts(&self) -> Option<StoreCounts> {
         Some(self.0.link.store.counts())
     }

@@ -98,10 +98,19 @@ impl Session {
     }
 
     pub(super) fn is_renewal_due(&self) -> bool {
+        self.was_renewed_before(self.options.renewal())
+    }
+
+    pub(super) fn has_lease_run_out(&self) -> bool {
+        self.lease().is_err() || self.was_renewed_before(self.options.lease)
+    }
+
+    /// Whether the last renewal is at least this long ago.
+    fn was_renewed_before(&self, age: Duration) -> bool {
         let Moment(uptime, time) = self.moment();
         self.standing.lock().renewed.is_some_and(|then| {
             let passed = time.duration_since(then.1).unwrap_or_default();
-            passed.max(uptime.saturating_sub(then.0)) >= self.options.renewal()
+            passed.max(uptime.saturating_sub(then.0)) >= age
         })
     }
 

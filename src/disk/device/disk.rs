@@ -3,6 +3,7 @@
 //! A present disk is always read from. It is written to only while it is *in service*, which it
 //! enters by receiving the current label, journal and root, and leaves at its first failed write.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -18,7 +19,7 @@ use super::state::{Cause, ServiceState};
 use crate::backend::{
     Directory, Executor, Handle, IoCounts, Pending, Ranges, Shards, Site, Space, is_full, printable,
 };
-use crate::disk::format::{DiskId, DiskKind};
+use crate::disk::format::{CheckpointId, DiskId, DiskKind};
 use crate::lock::Mutex;
 
 /// The state that all the disks of a pool share, and update as things happen to them.
@@ -27,6 +28,8 @@ pub(in crate::disk) struct Reports {
     pub(in crate::disk) changes: AtomicU64,
     pub(in crate::disk) shortages: Shortages,
     pub(in crate::disk) doubts: Doubts,
+    /// The last root that this mount has made durable on each member.
+    pub(in crate::disk) roots: Mutex<BTreeMap<DiskId, CheckpointId>>,
 }
 
 /// Where a disk is, and the way to reach it.
@@ -75,6 +78,11 @@ impl Disk {
 
     pub(crate) fn name(&self) -> String {
         printable(&self.at.path)
+    }
+
+    /// Notes that a root is durable on it, so that a directory with an older one is a copy.
+    pub(crate) fn note_root(&self, id: CheckpointId) {
+        self.reports.roots.lock().insert(self.id, id);
     }
 
     /// Whether a request to it is overdue.

@@ -84,6 +84,7 @@ impl Disks {
             slots: Mutex::default(),
             woken_at: Mutex::default(),
             reports: Arc::new(Reports {
+                roots: Mutex::default(),
                 changes: 0.into(),
                 shortages: Shortages::default(),
                 doubts,

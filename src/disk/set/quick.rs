@@ -63,9 +63,8 @@ impl Disks {
 
     /// Whether a commit may be acknowledged as soon as all the quick disks have it.
     pub(crate) fn allows_quick_commit(&self) -> bool {
-        self.has_quick_disks()
-            && self.require_quorum(Disk::is_in_service).is_ok()
-            && self.are_labels_current()
+        let is_ours = |disk: &Disk| disk.is_in_service() && !disk.at.directory.may_have_lost_lock();
+        self.has_quick_disks() && self.require_quorum(is_ours).is_ok() && self.are_labels_current()
     }
 
     /// Notes whether the quick disks may have a commit that too few voters have. The caller must

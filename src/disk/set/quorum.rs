@@ -177,12 +177,6 @@ impl Disks {
         2 * state.count_passing(&test) > state.roster.voters().count()
     }
 
-    /// Whether at least half of the voters pass a test.
-    pub(in crate::disk) fn has_half(&self, test: impl Fn(&Disk) -> bool) -> bool {
-        let state = self.state.read();
-        2 * state.count_passing(&test) >= state.roster.voters().count()
-    }
-
     /// Whether a mount of the disks that are present would need `accept_minority` to write.
     pub(crate) fn is_minority(&self) -> bool {
         let state = self.state.read();

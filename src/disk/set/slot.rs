@@ -45,6 +45,8 @@ pub(in crate::disk) struct DiskSlot {
     pub(in crate::disk) retries: (u32, Duration),
     /// Why the path, which is blank, could not be made a disk again.
     pub(in crate::disk) rebuild_failure: Option<String>,
+    /// A disk of a backup was seen here, and no disk of the pool since.
+    pub(in crate::disk) had_backup: bool,
 }
 
 impl DiskSlot {
@@ -59,6 +61,7 @@ impl DiskSlot {
             waiting_since: None,
             retries: (0, Duration::ZERO),
             rebuild_failure: None,
+            had_backup: false,
         }
     }
 

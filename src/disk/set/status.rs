@@ -35,6 +35,8 @@ pub(crate) enum Foreign {
     Diverged,
     /// A disk of this pool that is newer than what this read-only mount shows.
     Newer,
+    /// An old copy of this disk, which it is not safe to bring up to date.
+    Backup,
     /// Anything else, in words that follow the path's name.
     Other(String),
 }
@@ -45,6 +47,9 @@ impl Foreign {
         match self {
             Self::Diverged => "holds a disk whose history has diverged from the pool's",
             Self::Newer => "holds a newer state of the pool than this mount shows",
+            Self::Backup => {
+                "holds an old copy, perhaps of a backup, that came while other disks were away or unchecked"
+            }
             Self::Other(what) => what,
         }
     }

@@ -103,7 +103,7 @@ impl Mirrors {
     }
 
     fn update_former(&self, mut candidates: Vec<Arc<Mirror>>, current: &[Arc<Mirror>]) {
-        candidates.append(&mut self.former.lock());
+        candidates.extend(self.former.lock().iter().cloned());
         let is_needed = !current.iter().any(|mirror| mirror.is_whole());
         candidates.retain(|old| {
             let succeeds =
@@ -116,6 +116,12 @@ impl Mirrors {
     /// Whether some disk in service is believed to hold every page.
     pub(crate) fn has_whole_copy(&self) -> bool {
         self.current().iter().any(|mirror| mirror.is_whole())
+    }
+
+    /// Whether some pages may be only in files that were deleted, and end with this process.
+    pub(crate) fn has_former(&self) -> bool {
+        self.current();
+        !self.former.lock().is_empty()
     }
 
     /// Fails while a page is known to be bad on every disk, since no mount may then find what is

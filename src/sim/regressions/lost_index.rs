@@ -45,3 +45,14 @@ fn nothing_is_acknowledged_once_an_index_is_known_to_be_lost() {
     let written = service.volume().write(FILE, FileOffset(0), b"new", None);
     assert!(matches!(written, Err(Error::Unreadable(_))), "{written:?}");
 }
+
+#[test]
+fn a_deleted_index_is_written_again_before_the_pool_is_closed() {
+    for rounds in 0..3 {
+        let mut run = checkpointed();
+        run.world.state().drives.iter_mut().for_each(|drive| drive.tamper(names::INDEX));
+        (0..rounds).for_each(|_| run.attempt(Run::watch));
+        run.service.take().unwrap().volume().close().unwrap();
+        run.attempt(Run::heal);
+    }
+}

@@ -1,11 +1,14 @@
 //! Slips of a hurried owner: a write-off that came too soon, and copies made with hard links.
 
+use std::ops::Range;
+
 use super::{at_every_request, pool};
 use crate::service::{DiskState, Shape};
 use crate::sim::drive::Drive;
 use crate::sim::fault::{Phase, Stop};
 use crate::sim::run::Run;
 use crate::sim::world::Event;
+use crate::volume::Commit;
 
 #[test]
 fn disks_that_were_written_off_during_a_conversion_bring_every_file_back() {
@@ -50,33 +53,38 @@ fn an_unreadable_page_does_not_keep_an_index_from_being_unshared() {
     run.attempt(Run::read_all);
 }
 
+impl Run {
+    /// Unplugs some drives, and plugs in these copies of them.
+    fn swap_in(&mut self, copies: &[Drive], swapped: Range<usize>) {
+        for number in swapped {
+            let drive = &mut self.world.state().drives[number];
+            let session = drive.session + 1;
+            *drive = copies[number].clone();
+            (drive.session, drive.listener, drive.unplugged) = (session, None, true);
+        }
+        self.attempt(Run::watch);
+        self.world.state().drives.iter_mut().for_each(|drive| drive.unplugged = false);
+        (0..3).for_each(|_| self.attempt(Run::watch));
+    }
+}
+
 #[test]
 fn the_drives_of_a_backup_that_are_swapped_in_under_a_mount_are_left_alone() {
-    for swapped in [3, 6] {
+    for (swapped, is_cold) in [(3, true), (6, true), (6, false)] {
         let mut run = pool((6, 4, 2), 6, 0);
         run.fill(0, 20_000);
-        run.attempt(Run::close);
+        run.attempt(|run| if is_cold { run.close() } else { run.commit(Commit::Rest) });
         let backup = run.world.state().drives.clone();
-        run.attempt(|run| run.idle(0));
         run.fill(0, 20_000);
-        run.attempt(|run| run.idle(60));
+        run.attempt(|run| run.commit(Commit::Rest).and_then(|()| run.idle(60)));
 
         let originals = run.world.state().drives.clone();
-        let swap_in = |run: &mut Run, drives: &[Drive]| {
-            for (drive, new) in run.world.state().drives.iter_mut().zip(drives).take(swapped) {
-                let session = drive.session + 1;
-                *drive = new.clone();
-                (drive.session, drive.listener, drive.unplugged) = (session, None, true);
-            }
-            run.attempt(Run::watch);
-            run.world.state().drives.iter_mut().for_each(|drive| drive.unplugged = false);
-        };
-        swap_in(&mut run, &backup);
-        let before = run.world.state().changes();
-        (0..3).for_each(|_| run.attempt(Run::watch));
-        assert_eq!(run.disk_states()[..swapped], vec![DiskState::Foreign; swapped]);
-        assert_eq!(run.world.state().changes()[..swapped], before[..swapped]);
-        swap_in(&mut run, &originals);
+        run.swap_in(&backup, 0..swapped);
+        for back in 0..swapped {
+            assert_eq!(run.disk_states()[back..swapped], vec![DiskState::Foreign; swapped - back]);
+            assert_eq!(run.world.state().drives[back].changes, backup[back].changes);
+            run.swap_in(&originals, back..back + 1);
+        }
         run.attempt(Run::heal);
     }
 }

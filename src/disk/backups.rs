@@ -1,0 +1,69 @@
+//! Keeps a mounted pool from overwriting the disks of a backup that are plugged in by mistake.
+//!
+//! An old copy at a member's own path is taken for that member, restored, and is brought up to date.
+//! But no more of a backup's disks than the parity may go that way.
+
+use std::sync::Arc;
+
+use super::copies::Kind;
+use super::device::Disk;
+use super::format::{DiskId, roots};
+use super::probe::Found;
+use super::set::{DiskSlot, Disks, Finding, Foreign};
+
+impl Disks {
+    /// Refuses an old copy unless the pool is sound without it.
+    pub(super) fn refuse_backup(
+        &self,
+        id: DiskId,
+        slot: &mut DiskSlot,
+        found: &Found,
+    ) -> Result<DiskId, Foreign> {
+        let is_sound =
+            |disk: &Disk| disk.id != id && disk.is_wanted() && self.doubts().get(disk.id).is_none();
+        let is_opening = self.state.read().opening.is_some();
+        if !self.writable
+            || is_opening
+            || (!slot.had_backup && self.require_quorum(is_sound).is_ok())
+            || !self.is_old(id, slot, found)
+        {
+            slot.had_backup = false;
+            return Ok(id);
+        }
+        Err(Foreign::Backup)
+    }
+
+    /// A copy that was made during this epoch has current labels, and shows only by its root.
+    fn is_old(&self, id: DiskId, slot: &DiskSlot, found: &Found) -> bool {
+        let member = self.state.read().roster.member(id).cloned();
+        if member.is_some_and(|it| Kind::of(&it, &slot.path, found, None) == Kind::Restored) {
+            return true;
+        }
+        let written = self.reports.roots.lock().get(&id).copied();
+        let Some((written, directory)) = written.zip(found.directory.as_ref().map(Arc::clone))
+        else {
+            return false;
+        };
+        let (pool, keys) = (self.pool, self.keys.clone());
+        match slot.executor.start(move || roots::newest(pool, keys.as_deref(), &*directory)).wait()
+        {
+            Ok(root) => root.is_some_and(|(_, newest)| newest < written),
+            Err(error) => {
+                log::debug!("cannot tell whether a disk is an old copy: {error}");
+                slot.had_backup
+            }
+        }
+    }
+
+    /// Once more old copies than the parity are seen together they are a backup, and stay refused
+    /// although the pool's own disks come back one by one.
+    pub(super) fn note_backup(&self, slots: &mut [DiskSlot]) {
+        let is_refused = |slot: &&mut DiskSlot| {
+            slot.disk.is_none() && matches!(slot.finding, Finding::Foreign(Foreign::Backup))
+        };
+        let refused: Vec<_> = slots.iter_mut().filter(is_refused).collect();
+        if refused.len() > self.geometry().parity() {
+            refused.into_iter().for_each(|slot| slot.had_backup = true);
+        }
+    }
+}
