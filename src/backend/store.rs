@@ -19,8 +19,7 @@ pub(crate) trait Store: Send + Sync {
     fn put(&self, key: &str, parts: &[&[u8]]) -> io::Result<()>;
     /// Succeeds if the object is gone already.
     fn delete(&self, key: &str) -> io::Result<()>;
-    /// One page of the keys that begin with `prefix`, which is empty or ends in `/`. `from` is the
-    /// `next` of the page before.
+    /// One page of the keys that begin with `prefix`. `from` is the `next` of the page before.
     fn list(&self, prefix: &str, depth: Depth, from: Option<&str>) -> io::Result<Page>;
     /// What was sent and received, retries included. Does no I/O.
     fn counts(&self) -> StoreCounts;

@@ -194,6 +194,10 @@ pub(crate) trait Directory: Send + Sync {
     fn may_have_lost_lock(&self) -> bool {
         false
     }
+    /// Why a bucket cannot delete the old versions of its files, if it cannot. Does no I/O.
+    fn delete_failure(&self) -> Option<String> {
+        None
+    }
     /// The requests made of its store, if it is a bucket. Does no I/O.
     fn store_counts(&self) -> Option<StoreCounts> {
         None
@@ -248,7 +252,8 @@ pub(crate) trait Shards: Send + Sync {
     fn finish_put(&self, shard: &dyn File) -> io::Result<()>;
     fn sync_names(&self, folder: &str) -> io::Result<()>;
     /// Durably changes parts of a shard and keeps the rest. A store that cannot write in place gets
-    /// the shard and puts it again. Returns the errors of the writes that failed.
+    /// the shard and puts it again. Returns the errors of the writes that failed, which is
+    /// `NotFound` if such a store no longer has the shard.
     fn patch(&self, key: &str, patch: &Patch<'_>) -> io::Result<Vec<io::Error>>;
     /// Opens a shard for reads that bypass any cache and readahead.
     fn open(&self, key: &str) -> io::Result<Arc<dyn Ranges>>;

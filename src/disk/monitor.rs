@@ -14,7 +14,7 @@ use super::blank::claim_with;
 use super::copies::{Kind, sign_of_copying};
 use super::device::{Cause, Disk, ServiceState, Sign};
 use super::format::{DiskId, Member, MemberState, names};
-use super::observe::{Expected, Observation, look};
+use super::observe::{Expected, Observation, forget_writes, look};
 use super::probe::{Content, Found, examine};
 use super::set::{Absence, DiskSlot, Disks, Finding, Foreign, State};
 use crate::backend::{Executor, Locked, Open, Pending, Site, printable};
@@ -31,15 +31,16 @@ impl Disks {
     pub(crate) fn watch(&self, grace: Duration) -> bool {
         let mut slots = self.slots.lock();
         let now = self.machine.uptime();
-        // Without a quorum all writes fail, so there is nothing to lose by retrying a failed disk
-        // at once.
-        let retry_after =
-            if self.require_quorum(Disk::is_wanted).is_ok() { grace } else { Duration::ZERO };
+        let has_quorum = self.require_quorum(Disk::is_wanted).is_ok();
         for slot in slots.iter_mut().filter(|slot| slot.wants_look()) {
             let failed = self.writable && slot.disk.as_ref().is_some_and(|disk| !disk.is_wanted());
             let blameless =
                 slot.disk.as_ref().is_some_and(|disk| disk.is_set_aside_for(Cause::Shortage));
-            let retry = failed && (blameless || slot.is_due(now, retry_after));
+            // Without a quorum all writes fail, so there is nothing to lose by retrying a failed
+            // disk at once, but for the requests to a bucket.
+            let is_paced = !has_quorum && !grace.is_zero() && slot.is_resting_bucket(now);
+            let retry_after = if has_quorum { grace } else { Duration::ZERO };
+            let retry = failed && (blameless || (slot.is_due(now, retry_after) && !is_paced));
             slot.look = Some(self.start_look(slot, retry));
         }
         for slot in slots.iter_mut() {
@@ -250,6 +251,14 @@ impl Disks {
         if let Content::Disk { bad_labels, .. } = found.content {
             disk.blame_and_doubt(bad_labels, "a label");
             self.look_for_signs(&disk, &found);
+            // The first write to a bucket erases the sign that it has lost objects, so the doubt
+            // must be in that write.
+            if disk.is_bucket() {
+                let owner = Arc::clone(&disk);
+                if let Err(error) = disk.write(move |_| forget_writes(&owner)).wait() {
+                    disk.drop_out(&error);
+                }
+            }
             self.doubts().restart_quiet_time(id);
         }
         (slot.disk, slot.member, slot.waiting_since) = (Some(disk), Some(id), None);
@@ -263,7 +272,8 @@ impl Disks {
         let copied = member.and_then(|member| sign_of_copying(&member, found, self.writable));
         // A doubt may have been recorded only in this disk's own label.
         let own = found.label().and_then(|label| label.roster.member(disk.id));
-        let recorded = own.and_then(|member| member.check).map(|_| Sign::Recorded);
+        let recorded = (own.filter(|member| member.check.is_some()))
+            .map(|member| Sign::Recorded { needs_download: member.needs_download });
         copied.into_iter().chain(recorded).for_each(|sign| disk.doubt(sign));
     }
 

@@ -251,7 +251,7 @@ fn take_back_old_disks(roster: &mut Roster, origins: &Origins) {
 }
 
 /// Refuses to write off disks that are only missing from the list, and still lie where they were
-/// last seen.
+/// last seen, or may do so in a bucket that this machine does not open unasked.
 fn check_left_out(
     machine: &Arc<dyn Machine>,
     probes: &[Probe],
@@ -263,7 +263,19 @@ fn check_left_out(
     if absent.len() <= roster.losses_allowed() {
         return Ok(());
     }
-    absent.retain(|member| machine.may_follow(member.path(), roster.pool.0));
+    let may_follow = |member: &Member| machine.may_follow(member.path(), roster.pool.0);
+    let is_unasked = |member: &&&Member| {
+        let is_given = probes.iter().any(|probe| member.is_at(&probe.slot.path));
+        !is_given && !member.path_is_originals && !may_follow(member)
+    };
+    let unasked: Vec<_> = absent.iter().filter(is_unasked).map(|it| printable(it.path())).collect();
+    if !unasked.is_empty() {
+        return Err(Error::Refused(format!(
+            "the list leaves out buckets of the pool that may not be lost: name {} too. Name even one that is gone for good: --accept-loss writes it off if it cannot be opened, and needs no key for it",
+            unasked.join(", ")
+        )));
+    }
+    absent.retain(|member| may_follow(member));
     let paths: Vec<PathBuf> = absent.iter().map(|member| member.path().to_owned()).collect();
     let homes = probe(machine, &paths, timeout);
     let is_there = |(member, home): &(&&Member, &Probe)| {

@@ -182,6 +182,14 @@ impl Log<'_> {
             pending.wait().inspect_err(|error| mirror.disk.drop_out(error)).ok()
         });
         let mut entering: Vec<Replica> = opened.collect();
+        for Replica { mirror, found_complete, .. } in &entering {
+            let is_trusted = !mirror.is_complete() && self.meta.mirrors.trusts_root_of(mirror);
+            match found_complete.as_ref().filter(|_| is_trusted) {
+                Some(own) if own.has_pages_of(&self.state.checkpoint) => mirror.set_complete(true),
+                Some(own) => mirror.set_base(own.tree),
+                None => {}
+            }
+        }
         keep_if_done(&mut entering, |replica| replica.prepare(&self.state.frames));
         keep_if_done(&mut entering, |replica| {
             replica.publish(disks, &self.state.checkpoint, self.state.frames.len())

@@ -181,12 +181,10 @@ impl Meta {
         }
 
         for (mirror, root) in mirrors.iter().zip(&roots) {
-            let same = |other: &Checkpoint| {
-                (other.tree, &other.bitmaps) == (checkpoint.tree, &checkpoint.bitmaps)
-            };
-            mirror.set_complete(
-                root.as_ref().is_some_and(|root| root.complete && same(&root.checkpoint)),
-            );
+            mirror
+                .set_complete(root.as_ref().is_some_and(|root| {
+                    root.complete && root.checkpoint.has_pages_of(&checkpoint)
+                }));
         }
         meta.state.write().tree = checkpoint.tree;
         let mut log = meta.log.lock();

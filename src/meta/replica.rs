@@ -30,6 +30,8 @@ pub(super) struct Replica {
     pub(super) frames: usize,
     /// Whether the root on this disk says that its copy of the index is complete.
     pub(super) recorded_complete: bool,
+    /// The checkpoint of which the index had every page when it was opened, going by its roots.
+    pub(super) found_complete: Option<Checkpoint>,
     /// The files hold nothing past what the newest root needs. Only a checkpoint at rest cuts them,
     /// since a busy pool would soon grow them again.
     pub(super) is_trimmed: bool,
@@ -92,10 +94,15 @@ impl Replica {
             index.drop_cache()?;
             directory.sync_folder("")?;
             mirror.file(directory)?;
-            let second_journal = Root::newest(Root::read_both(&pool, &*index)?)
-                .is_none_or(|root| root.second_journal);
+            let (copies, size) = (Root::read_both(&pool, &*index)?, index.size()?);
+            let are_sound = copies.iter().all(Option::is_some);
+            let root = Root::newest(copies);
+            let second_journal = root.as_ref().is_none_or(|root| root.second_journal);
+            let found_complete = root
+                .filter(|root| are_sound && root.complete && size >= root.checkpoint.end.offset())
+                .map(|root| root.checkpoint);
             // The first page holds the roots, and is there even while `end` is still zero.
-            let is_trimmed = index.size()? <= end.max(PageNumber(1)).offset();
+            let is_trimmed = size <= end.max(PageNumber(1)).offset();
             let hold = |file| mirror.disk.hold(file);
             Ok(Self {
                 mirror: Arc::clone(&mirror),
@@ -104,6 +111,7 @@ impl Replica {
                 second_journal,
                 frames: 0,
                 recorded_complete: false,
+                found_complete,
                 is_trimmed,
                 root_epoch: None,
                 published: None,

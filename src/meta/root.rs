@@ -27,6 +27,13 @@ pub(super) struct Checkpoint {
     pub(super) mark: Mark,
 }
 
+impl Checkpoint {
+    /// Whether the two are made of the same pages of the index.
+    pub(super) fn has_pages_of(&self, other: &Self) -> bool {
+        (self.tree, &self.bitmaps) == (other.tree, &other.bitmaps)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Root {
     /// The epoch it was written in. It must be the first field: `disk/format/roots.rs` reads it

@@ -8,7 +8,7 @@ use super::handle::Meta;
 use super::index::{INDEX_PAGE_BYTES, Mirror, PageNumber, Pointer};
 use super::log::{Log, keep_if_done};
 use crate::backend::{Ranges, is_shortage};
-use crate::disk::{Disk, names};
+use crate::disk::{Disk, DiskId, names};
 use crate::error::{Error, Result};
 
 /// A walk over the index that is under way. Checkpoints may come between its steps: they write
@@ -17,6 +17,8 @@ pub(crate) struct IndexCheck {
     /// The mirrors to check, each with whether it was believed complete. Only then does a bad page
     /// count as its error.
     targets: Vec<(Arc<Mirror>, bool)>,
+    /// The disks of which every page is to be read, even if they are known to have missed only some.
+    in_full: BTreeSet<DiskId>,
     next: Vec<u8>,
     pub(crate) healed: u64,
     /// Some page is bad on every disk that is present.
@@ -69,7 +71,9 @@ impl Log<'_> {
             .replicas
             .iter()
             .map(|replica| (Arc::clone(&replica.mirror), replica.mirror.is_complete()));
+        let disks = self.state.replicas.iter().map(|replica| replica.disk());
         IndexCheck {
+            in_full: disks.filter(|disk| also(disk)).map(|disk| disk.id).collect(),
             targets: mirrors.filter(|(mirror, complete)| !complete || also(&mirror.disk)).collect(),
             next: Vec::new(),
             healed: 0,
@@ -117,7 +121,7 @@ impl Log<'_> {
             }
         };
         let mirrors = &self.meta.mirrors;
-        let start = |mirror: &Mirror| {
+        let start = |mirror: &Mirror, pointers: &[Pointer]| {
             let pages: Vec<_> = pointers.iter().map(|pointer| pointer.page).collect();
             let is_bucket = mirror.disk.is_bucket();
             mirror.disk.read(move |directory| {
@@ -141,7 +145,11 @@ impl Log<'_> {
         for (mirror, was_complete) in
             check.targets.iter().filter(|(mirror, _)| mirror.disk.is_in_service())
         {
-            let stored = match start(mirror).wait() {
+            let pointers = match check.in_full.contains(&mirror.disk.id) {
+                true => pointers.to_vec(),
+                false => mirrors.missed_by(mirror, &check.next, pointers),
+            };
+            let stored = match start(mirror, &pointers).wait() {
                 Ok(stored) => stored,
                 Err(error) => {
                     failed(&mirror.disk, error)?;
@@ -152,6 +160,9 @@ impl Log<'_> {
                 !bytes.as_ref().is_some_and(|bytes| mirrors.is_right(**pointer, bytes))
             });
             let bad: Vec<Pointer> = bad.map(|(pointer, _)| *pointer).collect();
+            if *was_complete && !bad.is_empty() {
+                mirrors.discredit(mirror);
+            }
             let mut good = Vec::new();
             for pointer in
                 bad.iter().filter(|pointer| !lost.contains(&pointer.page)).collect::<Vec<_>>()

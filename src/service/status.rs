@@ -264,7 +264,11 @@ impl Service {
             }
             Some(Absence::Misplaced(beside)) => Some(format!("on the same device as {beside}")),
             Some(_) => None,
-            None => self.doubt(member).map(|doubt| format!("to be checked: {}", doubt.sign)),
+            None => match self.doubt(member) {
+                Some(doubt) => Some(format!("to be checked: {}", doubt.sign)),
+                None => (member.disk.as_ref().and_then(|disk| disk.delete_failure()))
+                    .map(|why| format!("old metadata piles up, as it cannot be deleted: {why}")),
+            },
         };
         let errors = member.errors;
         DiskStatus {

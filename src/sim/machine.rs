@@ -64,6 +64,10 @@ impl Machine for World {
         }))
     }
 
+    fn may_follow(&self, _path: &Path, _pool: u64) -> bool {
+        !self.state().stores.are_unknown
+    }
+
     fn open_shards(&self, directory: Arc<dyn Directory>, folder: String) -> Arc<dyn Shards> {
         if let Some(shards) = directory.shards(&folder) {
             return shards;

@@ -25,6 +25,8 @@ pub(super) struct Server {
     /// One in so many puts and deletes is sent twice, and the first arrives late.
     pub(super) repeats: Option<u32>,
     pub(super) refusal: Option<Refusal>,
+    /// It refuses requests of this kind, such as `GET`, for the keys that hold this text.
+    pub(super) denies: Option<(&'static str, &'static str)>,
     pub(super) late: Vec<Late>,
     pub(super) counts: StoreCounts,
     /// A late put has brought back a shard, which only the next mount sweeps.
@@ -54,12 +56,21 @@ pub(super) struct Stores {
     pub(super) process: u64,
     /// Whether the product's pauses between attempts at a store are left as they are.
     pub(super) keeps_pauses: bool,
+    /// Whether the machine has never had them in a pool, and so opens only those that it is given.
+    pub(super) are_unknown: bool,
 }
 
 impl Stores {
     pub(super) fn new(seed: u64) -> Self {
         let random = Rng::with_seed(seed.rotate_left(32));
-        Self { random, share: 0, ahead: Duration::ZERO, process: 0, keeps_pauses: false }
+        Self {
+            random,
+            share: 0,
+            ahead: Duration::ZERO,
+            process: 0,
+            keeps_pauses: false,
+            are_unknown: false,
+        }
     }
 }
 

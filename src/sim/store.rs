@@ -154,6 +154,10 @@ impl Client {
         } else if state.drives[self.drive].is_away() {
             return Err(io::ErrorKind::ConnectionRefused.into());
         }
+        let denies = state.server(self.drive).denies;
+        if denies.is_some_and(|(kind, text)| kind == what && key.contains(text)) {
+            return Err(io::Error::other("the request is denied"));
+        }
         state.deliver(self.drive, 8);
         Ok(state)
     }

@@ -108,7 +108,7 @@ impl Store {
                     self.requests.ask(Request::Survey(disk.id))
                 }
                 Err(error) if error.kind() == io::ErrorKind::TimedOut => disk.fail(&error),
-                Err(error) => self.suspect(stripe.id, (!is_shortage(&error)).then_some(&disk)),
+                Err(error) => self.suspect_unread(stripe.id, &disk, &error),
             }
         }
         let pick = |span: &Span| {

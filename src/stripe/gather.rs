@@ -17,7 +17,7 @@ use super::shard::{Image, Run};
 use super::shard_layout::{BLOCK_BYTES, ShardLayout};
 use super::store::Store;
 use super::target::Target;
-use crate::backend::{Buffer, Pending, is_shortage};
+use crate::backend::{Buffer, Pending};
 use crate::code::{Code, RepairPlan};
 use crate::disk::Disk;
 
@@ -74,7 +74,7 @@ impl Store {
                     // The second attempt meets this too, and asks for a survey.
                     io::ErrorKind::NotFound => {}
                     _ if stripe.record.damaged => {}
-                    _ => self.suspect(stripe.id, (!is_shortage(&error)).then_some(&disk)),
+                    _ => self.suspect_unread(stripe.id, &disk, &error),
                 }
                 None
             }

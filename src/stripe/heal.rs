@@ -7,6 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::blocks::{Blocks, checksum};
 use super::cache::Chunk;
@@ -258,7 +260,8 @@ impl Store {
         })
     }
 
-    /// Writes decoded blocks into a shard, and its tables too if the whole payload is known.
+    /// Writes decoded blocks into a shard, and its tables too if the whole payload is known. A
+    /// bucket then gets all of the shard, since a second read of it would be unchecked.
     fn patch(
         &self,
         stripe: &Stripe,
@@ -268,14 +271,22 @@ impl Store {
     ) -> io::Result<()> {
         let (shard, owner) = (self.shard(stripe, target.node), Arc::clone(&target.disk));
         self.open_shards.close(shard.name);
+        let is_gone = Arc::new(AtomicBool::new(false));
+        let found_gone = Arc::clone(&is_gone);
         target.disk.settle(target.disk.write_shards(move |shards| {
             let key = shard.name.key();
             if let Some(image) = image {
                 let image = Chunk::join(&image.parts);
+                if owner.is_bucket() {
+                    return shards.put(&key, &[&image]);
+                }
                 let patch = whole_sectors(&shard, blocks.iter().map(|(block, _)| *block), &image);
                 return shards.patch(&key, &patch)?.into_iter().next().map_or(Ok(()), Err);
             }
             let Blocks::Plain(place) = shard.blocks else { return Ok(()) };
+            if blocks.is_empty() && owner.is_bucket() {
+                return Ok(());
+            }
             let (layout, sum) =
                 (shard.layout, |(block, bytes): &(usize, Chunk)| checksum(place, *block, bytes));
             let sums: Vec<_> = blocks.iter().map(sum).collect();
@@ -292,8 +303,11 @@ impl Store {
             // then stays bad, in a stripe that is known to be damaged.
             let failures = shards.patch(&key, &Patch { stages: vec![writes], size: None })?;
             failures.iter().for_each(|error| owner.count_read_error(error));
+            found_gone
+                .store(failures.iter().any(|it| it.kind() == io::ErrorKind::NotFound), SeqCst);
             Ok(())
-        }))
+        }))?;
+        if is_gone.load(SeqCst) { Err(io::ErrorKind::NotFound.into()) } else { Ok(()) }
     }
 }
 

@@ -23,7 +23,7 @@ pub(crate) enum Request {
     /// List a disk's shards, which may differ from what the stripes' records say.
     Survey(DiskId),
     /// Verify and heal a stripe in which a read failed. `at_fault` is `None` if the cause was a
-    /// shortage on this machine.
+    /// shortage on this machine, or a request that a bucket failed.
     Heal { stripe: StripeId, at_fault: Option<DiskId> },
     /// Name the files of a stripe that cannot be read although its shards are good.
     FindDamaged(StripeId),

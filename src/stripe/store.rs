@@ -68,4 +68,11 @@ impl Store {
     pub(super) fn suspect(&self, stripe: StripeId, at_fault: Option<&Disk>) {
         self.requests.ask(Request::Heal { stripe, at_fault: at_fault.map(|disk| disk.id) });
     }
+
+    /// Like `suspect`, after a read that failed. A request that a bucket fails says nothing of its
+    /// other shards, so it never leads to a download of them all.
+    pub(super) fn suspect_unread(&self, stripe: StripeId, disk: &Disk, error: &std::io::Error) {
+        let is_at_fault = !crate::backend::is_shortage(error) && !disk.is_bucket();
+        self.suspect(stripe, is_at_fault.then_some(disk));
+    }
 }

@@ -17,7 +17,7 @@ use self::keys::{Keys, decrypt};
 /// The label of each format version.
 const LABELS: [&str; 2] = [
     "vv vv [vv] vv bbb v [v r [b] (v) b v]",
-    "vv vv [vv] vv bbb v [v r [b] (v) b v vv [v] (v) (v) bb] b",
+    "vv vv [vv] vv bbb v [v r [b] (v) b v vv [v] (v) (v) bbb] b",
 ];
 const ROOT: &str = "vv (vv) b [bv] v bbb";
 /// For each table, its key (`n` number, `s` name, `k` the key of a record) and its record.

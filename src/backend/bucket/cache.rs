@@ -1,6 +1,6 @@
 //! Reads the pages of one file's objects, in chunks, and keeps the last few.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 
@@ -58,13 +58,13 @@ impl Cache {
         }
     }
 
-    /// The pages that come from these sources, one after another.
+    /// The pages that come from these sources, one after another, and the objects that lack some.
     pub(super) fn read(
         &mut self,
         link: &Link,
         file: &str,
         sources: &[Source],
-    ) -> io::Result<Vec<u8>> {
+    ) -> io::Result<(Vec<u8>, BTreeSet<ObjectId>)> {
         let mut pages = vec![LOST_BYTE; sources.len() * PAGE_BYTES];
         // For each chunk, the offsets of its wanted pages in it and in `pages`.
         let mut wanted: BTreeMap<ChunkId, Vec<(usize, usize)>> = BTreeMap::new();
@@ -78,10 +78,12 @@ impl Cache {
                 }
             }
         }
+        let mut is_found = vec![false; sources.len()];
         let mut copy = |id: &ChunkId, chunk: &[u8]| {
             for &(from, to) in wanted.get(id).into_iter().flatten() {
                 if let Some(page) = chunk.get(from..from + PAGE_BYTES) {
                     pages[to..to + PAGE_BYTES].copy_from_slice(page);
+                    is_found[to / PAGE_BYTES] = true;
                 }
             }
         };
@@ -111,6 +113,10 @@ impl Cache {
                 }
             }
         }
-        Ok(pages)
+        let lacking = sources.iter().zip(is_found).filter_map(|(source, is_found)| match source {
+            Source::Stored(at) if !is_found => Some(at.object),
+            _ => None,
+        });
+        Ok((pages, lacking.collect()))
     }
 }

@@ -199,6 +199,10 @@ impl Directory for Bucket {
         self.0.has_lease_run_out()
     }
 
+    fn delete_failure(&self) -> Option<String> {
+        self.0.standing.lock().delete_failure.clone()
+    }
+
     fn store_counts(&self) -> Option<StoreCounts> {
         Some(self.0.link.store.counts())
     }

@@ -95,6 +95,7 @@ impl Session {
         }
         self.lease()?;
         let memory = &self.options.memory;
+        state.deleting = Default::default();
         self.collect_garbage(state);
         if state.survey.files.is_empty() {
             lease.withdraw(&self.link)?;

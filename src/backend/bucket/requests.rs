@@ -16,27 +16,31 @@ pub(super) struct Link {
 }
 
 impl Link {
-    /// All pages of a listing as one, with the time of the first.
-    pub(super) fn list(&self, prefix: &str, depth: Depth) -> io::Result<Page> {
-        let page = |from: Option<&str>| {
-            // To the layers above, `NotFound` would mean a blank disk.
+    /// One page of a listing.
+    pub(super) fn page(&self, prefix: &str, depth: Depth, from: Option<&str>) -> io::Result<Page> {
+        // To the layers above, `NotFound` would mean a blank disk.
+        let mut page =
             self.store.list(prefix, depth, from).map_err(|error| match error.kind() {
                 io::ErrorKind::NotFound => io::Error::other(error),
                 _ => error,
-            })
-        };
-        let mut all = page(None)?;
+            })?;
+        if from.is_some() && page.next.as_deref() == from {
+            return Err(io::Error::other("the server's listing does not end"));
+        }
+        // Some tools make an empty object to stand for a folder.
+        page.objects.retain(|object| !object.name.is_empty());
+        Ok(page)
+    }
+
+    /// All pages of a listing as one, with the time of the first.
+    pub(super) fn list(&self, prefix: &str, depth: Depth) -> io::Result<Page> {
+        let mut all = self.page(prefix, depth, None)?;
         while let Some(from) = all.next.take() {
-            let Page { objects, folders, next, .. } = page(Some(&from))?;
-            if next.as_ref() == Some(&from) {
-                return Err(io::Error::other("the server's listing does not end"));
-            }
+            let Page { objects, folders, next, .. } = self.page(prefix, depth, Some(&from))?;
             all.objects.extend(objects);
             all.folders.extend(folders);
             all.next = next;
         }
-        // Some tools make an empty object to stand for a folder.
-        all.objects.retain(|object| !object.name.is_empty());
         all.folders.sort_unstable();
         all.folders.dedup();
         Ok(all)

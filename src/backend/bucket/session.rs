@@ -14,15 +14,17 @@ use super::keys::{Area, Version};
 use super::lease::Lease;
 use super::listing::Listing;
 use super::options::Options;
+use super::pacing::Pacing;
 use super::requests::Link;
 use super::survey::Survey;
 use super::usage::Usage;
-use super::versions::Versioned;
+use super::versions::{Published, Versioned};
 use crate::backend::io_counts::IoCounter;
 use crate::backend::traits::Tampering;
 
 /// Garbage is left for the monitor to delete, unless there is more than this.
 pub(super) const GARBAGE_MAX: usize = 64;
+const DELETE_PAUSE_MAX: Duration = Duration::from_secs(600);
 
 pub(super) struct Session {
     pub(super) link: Link,
@@ -46,6 +48,8 @@ pub(super) struct State {
     pub(super) folders: BTreeSet<String>,
     /// The keys of objects that nobody can need any more.
     pub(super) garbage: BTreeSet<String>,
+    /// The attempts to delete garbage since the last that succeeded.
+    pub(super) deleting: Pacing<()>,
     pub(super) tampering: Vec<Tampering>,
     /// A file that has lost an object. No sync succeeds until the layers above have acted on that.
     pub(super) harmed: Option<String>,
@@ -64,6 +68,8 @@ pub(super) struct Standing {
     pub(super) renewed: Option<Moment>,
     /// Why the lease could not be put, when it was last to be taken or renewed.
     pub(super) failure: Option<(io::ErrorKind, String)>,
+    /// Why garbage could not be deleted, when that was last tried.
+    pub(super) delete_failure: Option<String>,
     /// A request has failed, so the store should be looked at.
     pub(super) is_suspect: bool,
     /// Why the session has ended, if it has.
@@ -73,6 +79,16 @@ pub(super) struct Standing {
 impl State {
     pub(super) fn file(&mut self, name: &str) -> io::Result<&mut Versioned> {
         self.survey.files.get_mut(name).ok_or_else(|| io::ErrorKind::NotFound.into())
+    }
+
+    fn note_harm(&mut self, file: String) {
+        self.tampering.push(Tampering::Removed(file.clone()));
+        self.harmed = Some(file);
+    }
+
+    fn require_unharmed(&self) -> io::Result<()> {
+        let harm = |name| Err(io::Error::other(format!("objects of {name} were deleted")));
+        self.harmed.as_ref().map_or(Ok(()), harm)
     }
 }
 
@@ -85,6 +101,7 @@ impl Session {
             is_unconfirmed: false,
             folders: BTreeSet::new(),
             garbage: BTreeSet::new(),
+            deleting: Pacing::default(),
             tampering: Vec::new(),
             harmed: None,
             renewals: 0,
@@ -140,26 +157,33 @@ impl Session {
     pub(super) fn sync(&self, state: &mut State, name: Option<&str>) -> io::Result<()> {
         let term = self.lease()?.term();
         name.map(|name| state.file(name)).transpose()?;
+        // The next version of a file that has lost an object shows no sign of that.
+        state.require_unharmed()?;
         // Before it acknowledges anything, a term puts a version of every file. No late put of an
         // earlier term can then change one.
         let is_due = |(own, file): &(&String, &Versioned)| {
             !file.is_of(term)
                 || (Some(own.as_str()) == name && (file.is_changed() || file.is_too_scattered()))
         };
-        let due: Vec<_> = state.survey.files.iter().filter(is_due).map(|it| it.0.clone()).collect();
+        let mut due: Vec<_> =
+            state.survey.files.iter().filter(is_due).map(|it| it.0.clone()).collect();
+        // So a label that records such a loss must be put before that version.
+        due.sort_by_key(|own| Some(own.as_str()) != name);
         for name in due {
             state.serial += 1;
             state.is_unconfirmed = true;
             let version = Version { term, serial: state.serial };
-            self.watched(state.file(&name)?.publish(&self.link, version))?;
+            if self.watched(state.file(&name)?.publish(&self.link, version))? == Published::No {
+                state.note_harm(name);
+                return state.require_unharmed();
+            }
         }
         if state.is_unconfirmed {
             self.confirm(state)?;
             self.counter.count_sync();
         }
-        if let Some(name) = &state.harmed {
-            return Err(io::Error::other(format!("objects of {name} were deleted")));
-        } else if state.garbage.len() > GARBAGE_MAX {
+        state.require_unharmed()?;
+        if state.garbage.len() > GARBAGE_MAX {
             self.collect_garbage(state);
         }
         Ok(())
@@ -189,21 +213,30 @@ impl Session {
 
     /// Notes the files that have lost objects.
     pub(super) fn compare(&self, state: &mut State, area: Area, listing: &Listing) {
-        for (name, file) in &mut state.survey.files {
-            if file.compare(area, listing.versions(name)) {
-                state.tampering.push(Tampering::Removed(name.clone()));
-                state.harmed = Some(name.clone());
-            }
+        let harmed = |(name, file): (&String, &mut Versioned)| {
+            file.compare(area, listing.versions(name)).then(|| name.clone())
+        };
+        for name in state.survey.files.iter_mut().filter_map(harmed).collect::<Vec<_>>() {
+            state.note_harm(name);
         }
     }
 
-    /// Deletes some of the garbage. What cannot be deleted turns up in a later listing.
+    /// Deletes some of the garbage. While that keeps failing, it is tried less and less often.
     pub(super) fn collect_garbage(&self, state: &mut State) {
-        let keys = std::iter::from_fn(|| state.garbage.pop_first()).take(2 * GARBAGE_MAX);
-        let deleted = self.link.each(&Vec::from_iter(keys), |key| self.link.store.delete(key));
-        if let Err(error) = self.watched(deleted) {
-            log::warn!("cannot delete old metadata from a bucket: {error}");
+        if state.garbage.is_empty() || state.deleting.recall(self.link.host.uptime()).is_some() {
+            return;
         }
+        let keys = Vec::from_iter(state.garbage.iter().take(2 * GARBAGE_MAX).cloned());
+        let deleted = self.link.each(&keys, |key| self.link.store.delete(key)).map(drop);
+        let failure = deleted.as_ref().err().map(io::Error::to_string);
+        if let Some(why) = &failure {
+            log::warn!("cannot delete old metadata from a bucket: {why}");
+            state.deleting.note(&deleted, self.link.host.uptime(), DELETE_PAUSE_MAX);
+        } else {
+            keys.iter().for_each(|key| _ = state.garbage.remove(key));
+            state.deleting = Pacing::default();
+        }
+        self.standing.lock().delete_failure = failure;
     }
 
     pub(super) fn state(&self) -> MutexGuard<'_, State> {

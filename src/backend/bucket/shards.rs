@@ -52,18 +52,6 @@ impl BucketShards {
         let (session, key) = (Arc::clone(&self.session), self.key(key));
         Arc::new(ShardObject { session, key, size: Mutex::new(None), is_gone: false.into() })
     }
-
-    /// All of a shard, or nothing if it is gone. One that is far too long is cut to `size`.
-    fn get_whole(&self, key: &str, size: Option<u64>) -> io::Result<Vec<u8>> {
-        let (link, key) = (&self.session.link, self.key(key));
-        match (link.store.get(&key, SHARD_MAX_BYTES), size) {
-            (Err(error), _) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
-            (Err(error), Some(size)) if error.kind() == io::ErrorKind::InvalidData => {
-                link.get(&key, 0, size as usize)
-            }
-            (other, _) => other.map(|(bytes, _)| bytes),
-        }
-    }
 }
 
 impl Shards for BucketShards {
@@ -104,7 +92,11 @@ impl Shards for BucketShards {
     }
 
     fn patch(&self, key: &str, patch: &Patch<'_>) -> io::Result<Vec<io::Error>> {
-        let mut shard = self.session.watched(self.get_whole(key, patch.size))?;
+        let got = self.session.link.store.get(&self.key(key), SHARD_MAX_BYTES);
+        let mut shard = match self.session.watched(got) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(vec![error]),
+            other => other?.0,
+        };
         self.session.counter.count_read(shard.len());
         for (offset, bytes) in patch.stages.iter().flatten() {
             let range = *offset as usize..*offset as usize + bytes.len();

@@ -1,6 +1,6 @@
 //! What a store held when it was opened.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::{Arc, OnceLock};
 
@@ -12,6 +12,10 @@ use crate::backend::store::Depth;
 
 /// How often to start again when a writer elsewhere deletes versions as they are read.
 const TRIES_MAX: usize = 4;
+/// More than enough names to show that a prefix is somebody else's.
+const FOLDERS_MAX: usize = 8;
+/// How the name of a folder of shards begins.
+const SHARDS: &str = "detfs.shards.";
 
 #[derive(Clone)]
 pub(super) struct Survey {
@@ -61,30 +65,42 @@ impl Survey {
     }
 }
 
-/// The objects and folders at the top of a store, but for those of leases and files.
+/// The objects and folders at the top of a store, but for those of leases and files. The prefix may
+/// be somebody else's and of any size, so foreign names come only from the first page that has any.
 pub(super) fn other_names(link: &Link) -> io::Result<Vec<String>> {
-    /// More than enough to show that a prefix is somebody else's.
-    const FOLDERS_MAX: usize = 8;
-    let page = link.list("", Depth::Folder)?;
-    let mut names: Vec<String> = page.objects.into_iter().map(|object| object.name).collect();
-    let mut checked = 0;
-    for folder in page.folders {
-        let prefix = format!("{folder}/");
-        if prefix == META || prefix == BULK {
-            continue;
-        }
-        // Some servers go on listing a folder that has become empty.
-        if checked < FOLDERS_MAX {
-            let inside = link.store.list(&prefix, Depth::All, None)?;
-            let mut objects = inside.objects.iter();
-            if inside.next.is_none()
-                && objects.all(|it| it.name.is_empty() || it.name.ends_with('/'))
-            {
+    let (mut names, mut from) = (BTreeSet::new(), None);
+    let is_foreign = |name: &String| !name.starts_with(SHARDS);
+    loop {
+        let page = link.page("", Depth::Folder, from.as_deref())?;
+        names.extend(page.objects.into_iter().map(|object| object.name));
+        for folder in page.folders {
+            let prefix = format!("{folder}/");
+            if prefix == META || prefix == BULK || names.contains(&folder) {
                 continue;
             }
+            let is_needless = is_foreign(&folder) && names.len() >= FOLDERS_MAX;
+            if is_needless || has_objects(link, &folder)? {
+                names.insert(folder);
+            }
         }
-        checked += 1;
-        names.push(folder);
+        from = page.next;
+        if from.is_none() {
+            return Ok(names.into_iter().collect());
+        } else if names.iter().any(is_foreign) {
+            break;
+        }
     }
-    Ok(names)
+    for rest in link.list(SHARDS, Depth::Folder)?.folders {
+        let folder = format!("{SHARDS}{rest}");
+        if !names.contains(&folder) && has_objects(link, &folder)? {
+            names.insert(folder);
+        }
+    }
+    Ok(names.into_iter().collect())
+}
+
+/// Some servers go on listing a folder that has become empty.
+fn has_objects(link: &Link, folder: &str) -> io::Result<bool> {
+    let inside = link.page(&format!("{folder}/"), Depth::All, None)?;
+    Ok(inside.next.is_some() || inside.objects.iter().any(|it| !it.name.ends_with('/')))
 }

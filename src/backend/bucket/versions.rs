@@ -47,6 +47,13 @@ pub(super) struct Versioned {
     is_changed: bool,
 }
 
+#[derive(PartialEq, Eq)]
+pub(super) enum Published {
+    Yes,
+    /// Nothing was put, since an object whose pages were to be moved is gone or cut short.
+    No,
+}
+
 /// A version's header, or `None` if it is damaged or gone. Also returns the object if it is small.
 fn read_header(
     link: &Link,
@@ -123,14 +130,18 @@ impl Versioned {
         self.extents.len() > EXTENTS_MAX
     }
 
-    /// The pages as they were last published, but for a cut.
-    fn read_stored(&mut self, link: &Link, pages: &[FilePage]) -> io::Result<Vec<u8>> {
+    /// Where the pages were last published, but for a cut.
+    fn sources(&self, pages: &[FilePage]) -> Vec<Source> {
         let source = |page: &FilePage| {
             let is_void = self.dirty.contains_key(page) || self.cut.is_some_and(|cut| *page >= cut);
             if is_void { Source::Zeros } else { self.extents.find(*page) }
         };
-        let sources: Vec<_> = pages.iter().map(source).collect();
-        self.cache.read(link, &self.name, &sources)
+        pages.iter().map(source).collect()
+    }
+
+    fn read_stored(&mut self, link: &Link, pages: &[FilePage]) -> io::Result<Vec<u8>> {
+        let sources = self.sources(pages);
+        Ok(self.cache.read(link, &self.name, &sources)?.0)
     }
 
     pub(super) fn read(&mut self, link: &Link, buffer: &mut [u8], at: u64) -> io::Result<usize> {
@@ -189,7 +200,7 @@ impl Versioned {
 
     /// Puts what has changed as a new version. After a failure all is as it was, and the next
     /// attempt must have a greater version.
-    pub(super) fn publish(&mut self, link: &Link, version: Version) -> io::Result<()> {
+    pub(super) fn publish(&mut self, link: &Link, version: Version) -> io::Result<Published> {
         let zeros = |pages| Extent { pages, source: Source::Zeros };
         let mut changes = Vec::from_iter(self.cut.map(|cut| zeros(cut..FilePage::MAX)));
         let mut next = self.extents.clone();
@@ -198,7 +209,11 @@ impl Versioned {
 
         let moved = cleaning::choose(&next, &self.sizes).into_iter();
         let moved: Vec<_> = moved.filter(|page| !self.dirty.contains_key(page)).collect();
-        let moved_bytes = self.read_stored(link, &moved)?;
+        let sources = self.sources(&moved);
+        let (moved_bytes, gone) = self.cache.read(link, &self.name, &sources)?;
+        if self.lose(&gone) {
+            return Ok(Published::No);
+        }
         // A page that is moved is stored even if it is zeros, so that it joins its neighbours.
         let mut pages: BTreeMap<FilePage, Option<&[u8]>> =
             moved.into_iter().zip(moved_bytes.chunks(PAGE_BYTES).map(Some)).collect();
@@ -239,7 +254,7 @@ impl Versioned {
         self.in_use = next.live_pages().into_keys().collect();
         (self.extents, self.cut, self.is_changed) = (next, None, false);
         self.dirty.clear();
-        Ok(())
+        Ok(Published::Yes)
     }
 
     /// Takes note of what a listing shows in an area. Returns whether an object that the file needs
@@ -254,6 +269,11 @@ impl Versioned {
         self.sizes.retain(|id, _| id.area != area);
         let sizes = listed.iter().map(|(&version, it)| (ObjectId { area, version }, it.size));
         self.sizes.extend(sizes);
+        self.lose(&gone)
+    }
+
+    /// Gives up the pages of some objects. Returns whether there are any such objects.
+    fn lose(&mut self, gone: &BTreeSet<ObjectId>) -> bool {
         if !gone.is_empty() {
             self.extents.lose(|id| gone.contains(&id));
             self.in_use.retain(|id| !gone.contains(id));

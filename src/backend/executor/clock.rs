@@ -7,7 +7,6 @@
 //!
 //! The process has one such clock, so that a wait for one disk keeps the time for all the others.
 
-use std::cell::Cell;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
@@ -52,20 +51,6 @@ impl Deadline {
     pub(super) fn left(self) -> Option<Duration> {
         self.0.checked_sub(now())
     }
-
-    /// Makes this the deadline of the job that the present thread is about to run.
-    pub(super) fn adopt(self) {
-        OF_THIS_THREAD.set(Some(self));
-    }
-}
-
-thread_local! {
-    static OF_THIS_THREAD: Cell<Option<Deadline>> = const { Cell::new(None) };
-}
-
-/// How long the job that calls this has until it is overdue. `None` outside a job.
-pub(in crate::backend) fn time_left() -> Option<Duration> {
-    OF_THIS_THREAD.get().map(|deadline| deadline.left().unwrap_or_default())
 }
 
 /// A thread that reads the clock every tick, until a deadline passes or this is dropped.

@@ -4,6 +4,6 @@ mod clock;
 mod handle;
 mod workers;
 
-pub(super) use clock::time_left;
 pub(crate) use handle::Handle;
+pub(super) use workers::time_left;
 pub(crate) use workers::{Executor, Pending};

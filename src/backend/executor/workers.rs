@@ -7,6 +7,7 @@
 //! A transfer over a slow link may rightly take far longer than the timeout. So on a bucket the
 //! timeout counts from when its store last moved any bytes.
 
+use std::cell::OnceCell;
 use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
@@ -107,7 +108,8 @@ impl Shared {
         false
     }
 
-    fn serve(&self, worker: usize) {
+    fn serve(self: Arc<Self>, worker: usize) {
+        THIS_WORKER.with(|this| _ = this.set((Arc::clone(&self), worker)));
         loop {
             let mut queue = self.queue.lock();
             queue.running[worker] = None;
@@ -126,10 +128,24 @@ impl Shared {
             queue.running[worker] =
                 Some(Running { deadline, latest, is_overdue: false, ticker: None });
             drop(queue);
-            deadline.adopt();
             job(deadline);
         }
     }
+}
+
+thread_local! {
+    /// On a worker, its executor and its number there.
+    static THIS_WORKER: OnceCell<(Arc<Shared>, usize)> = const { OnceCell::new() };
+}
+
+/// How long the job that calls this has until it is overdue, if no more bytes move. `None` outside
+/// a job.
+pub(in crate::backend) fn time_left() -> Option<Duration> {
+    let (shared, worker) = THIS_WORKER.with(|this| this.get().cloned())?;
+    // This puts off the deadline for the bytes that have moved since anybody last asked.
+    shared.is_stuck();
+    let deadline = shared.queue.lock().running.get(worker)?.as_ref()?.deadline;
+    Some(deadline.left().unwrap_or_default())
 }
 
 /// The threads and the queue of jobs of one path.
@@ -475,6 +491,22 @@ mod tests {
         assert_eq!(job.wait().unwrap_err().kind(), io::ErrorKind::TimedOut);
         flows.store(true, SeqCst);
         assert!((0..3).all(|_| executor.is_stuck()));
+    }
+
+    #[test]
+    fn a_job_on_a_bucket_is_told_of_the_time_that_moving_bytes_have_won_it() {
+        use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+        let (executor, bytes) = (Executor::new(true, 10 * TICK), AtomicU64::new(0));
+        executor.serve_bucket(move || Some(bytes.fetch_add(1, SeqCst)));
+        let job = executor.start(|| {
+            let first_deadline = Deadline::after(10 * TICK);
+            while first_deadline.left().is_some() {
+                std::thread::sleep(TICK);
+            }
+            Ok(time_left())
+        });
+        assert!(job.wait().unwrap().is_some_and(|left| !left.is_zero()));
+        assert_eq!(time_left(), None);
     }
 
     #[test]

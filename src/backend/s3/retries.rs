@@ -18,6 +18,8 @@ const SILENCE_MAX: Duration = Duration::from_secs(60);
 const ATTEMPTS_MAX: u32 = 8;
 /// A store that is down counts as unplugged soon, and is taken up again when it is back.
 const UNREACHABLE_ATTEMPTS_MAX: u32 = 4;
+/// One that was up until now is given over a second, since to take it up again costs requests.
+const BLIP_ATTEMPTS_MAX: u32 = 7;
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 
 pub(super) struct Retries {
@@ -26,12 +28,14 @@ pub(super) struct Retries {
     began: (Instant, SystemTime),
     time: Duration,
     failures: u32,
+    /// The last call reached the store.
+    was_up: bool,
 }
 
 impl Retries {
-    pub(super) fn begin() -> Self {
+    pub(super) fn begin(was_up: bool) -> Self {
         let time = time_left().unwrap_or(USUAL_TIME);
-        Self { began: (Instant::now(), SystemTime::now()), time, failures: 0 }
+        Self { began: (Instant::now(), SystemTime::now()), time, failures: 0, was_up }
     }
 
     /// How long a connection may pass no byte.
@@ -50,6 +54,7 @@ impl Retries {
     pub(super) fn pause_after(&mut self, failure: &Failure) -> Option<Duration> {
         let attempts = match failure {
             Failure::Passing(_) | Failure::Stalled => ATTEMPTS_MAX,
+            Failure::Unreachable(_) if self.was_up => BLIP_ATTEMPTS_MAX,
             Failure::Unreachable(_) => UNREACHABLE_ATTEMPTS_MAX,
             _ => return None,
         };
@@ -67,7 +72,7 @@ mod tests {
 
     #[test]
     fn pauses_double_and_end() {
-        let mut retries = Retries::begin();
+        let mut retries = Retries::begin(false);
         let pauses: Vec<_> =
             std::iter::from_fn(|| retries.pause_after(&Failure::Stalled)).collect();
         assert_eq!(pauses.len() as u32, ATTEMPTS_MAX - 1);
@@ -78,8 +83,17 @@ mod tests {
     }
 
     #[test]
+    fn only_a_store_that_was_up_is_given_over_a_second_to_be_reached() {
+        for was_up in [false, true] {
+            let (mut retries, failure) = (Retries::begin(was_up), Failure::Unreachable("".into()));
+            let pauses: Duration = std::iter::from_fn(|| retries.pause_after(&failure)).sum();
+            assert_eq!(pauses > Duration::from_secs(1), was_up);
+        }
+    }
+
+    #[test]
     fn a_call_that_slept_through_its_time_does_not_try_again() {
-        let mut retries = Retries::begin();
+        let mut retries = Retries::begin(false);
         retries.began.1 -= RETRY_TIME_MAX;
         assert_eq!(retries.pause_after(&Failure::Stalled), None);
     }

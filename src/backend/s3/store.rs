@@ -2,7 +2,9 @@
 
 use std::io::{self, ErrorKind, Read};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 use rusty_s3::{Bucket, Credentials, S3Action, UrlStyle};
@@ -23,6 +25,9 @@ use crate::backend::store::{Depth, Got, Page, Refusal, Store, StoreCounts};
 /// bounds how late a paused process, or a request that was held up on its way, can change anything.
 const WRITE_EXPIRY: Duration = Duration::from_secs(60);
 const READ_EXPIRY: Duration = Duration::from_secs(15 * 60);
+/// A clock that is ahead of the server's adds as much to the life of a signature. With this, a
+/// write still expires within the time that a bucket allows for late ones.
+const AHEAD_MAX: Duration = Duration::from_secs(20);
 
 type Header = (&'static str, String);
 
@@ -41,6 +46,10 @@ pub(in crate::backend) struct S3Store {
     key: Mutex<Arc<Key>>,
     connections: Connections,
     counters: Counters,
+    /// The last call that has ended reached the server.
+    is_up: AtomicBool,
+    /// The server's time by the last listing, and when that was. A writer lists before it writes.
+    server_time: Mutex<Option<(SystemTime, Instant)>>,
 }
 
 impl S3Store {
@@ -54,6 +63,8 @@ impl S3Store {
             key: Mutex::new(Arc::new(key)),
             connections: Connections::new(uses_tls, ca.as_deref())?,
             counters: Counters::of(address.place()),
+            is_up: false.into(),
+            server_time: Mutex::new(None),
             address,
             environment,
         })
@@ -62,10 +73,23 @@ impl S3Store {
     fn call<T>(
         &self,
         action: &Action<'_>,
+        read: impl FnMut(Answer<'_>) -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        let result = self.keep_trying(action, read);
+        self.is_up.store(!matches!(result, Err(Failure::Unreachable(_))), Relaxed);
+        result
+    }
+
+    fn keep_trying<T>(
+        &self,
+        action: &Action<'_>,
         mut read: impl FnMut(Answer<'_>) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
-        let (mut retries, mut is_retry) = (Retries::begin(), false);
+        let (mut retries, mut is_retry) = (Retries::begin(self.is_up.load(Relaxed)), false);
         loop {
+            if let Action::Put(name, _) | Action::Delete(name) = action {
+                self.check_clock(name)?;
+            }
             let key = Arc::clone(&self.key.lock());
             let failure = match self.attempt(&retries, action, &key, is_retry, &mut read) {
                 Ok(value) => return Ok(value),
@@ -81,6 +105,39 @@ impl S3Store {
                 std::thread::sleep(pause);
             }
         }
+    }
+
+    /// Refuses to write an object while this machine's clock is too far ahead of the server's.
+    fn check_clock(&self, name: &str) -> Result<(), Failure> {
+        let too_far_ahead = || {
+            let (theirs, seen) = (*self.server_time.lock())?;
+            let ahead = SystemTime::now().duration_since(theirs).ok()?.checked_sub(seen.elapsed());
+            ahead.filter(|ahead| *ahead > AHEAD_MAX)
+        };
+        // It also seems so after the machine has slept, so the server is asked again.
+        if too_far_ahead().is_some() {
+            self.page(name, Depth::Folder, None)?;
+        }
+        too_far_ahead().map_or(Ok(()), |ahead| {
+            Err(Failure::Refused(Refusal::Clock(format!(
+                "this machine's clock is {} s ahead of the server's, so it is not safe to write: set the clock that is wrong, as with `timedatectl set-ntp true`",
+                ahead.as_secs()
+            ))))
+        })
+    }
+
+    /// One page of a listing, which also tells the server's time.
+    fn page(&self, prefix: &str, depth: Depth, from: Option<&str>) -> Result<Page, Failure> {
+        let whole = self.address.prefix.clone() + prefix;
+        self.call(&Action::List(prefix, depth, from), |answer| {
+            // A slow answer must not pass for a clock that is ahead.
+            let (signed, answered) = answer.between;
+            let (taken, now) =
+                (answered.duration_since(signed).unwrap_or_default(), Instant::now());
+            let page = answer.page(&whole)?;
+            *self.server_time.lock() = page.now.checked_add(taken).map(|theirs| (theirs, now));
+            Ok(page)
+        })
     }
 
     /// Looks for the key again. Returns whether it is now another than the one that was `used`.
@@ -226,9 +283,7 @@ impl Store for S3Store {
     }
 
     fn list(&self, prefix: &str, depth: Depth, from: Option<&str>) -> io::Result<Page> {
-        let (action, whole) =
-            (Action::List(prefix, depth, from), self.address.prefix.clone() + prefix);
-        let page = self.call(&action, |answer| answer.page(&whole))?;
+        let page = self.page(prefix, depth, from)?;
         if from.is_some() && page.next.as_deref() == from {
             return Err(io::Error::other("the store sends the same page of a listing again"));
         }

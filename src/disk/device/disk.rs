@@ -104,6 +104,11 @@ impl Disk {
         self.at.link.is_some()
     }
 
+    /// Why it cannot delete its old metadata, if it is a bucket that cannot.
+    pub(crate) fn delete_failure(&self) -> Option<String> {
+        self.at.directory.delete_failure()
+    }
+
     /// How fast it answers, if it is a bucket.
     pub(crate) fn link(&self) -> Option<&Link> {
         self.at.link.as_ref()

@@ -27,8 +27,10 @@ pub(crate) enum Sign {
     ManySuspects,
     OldCopy,
     Copy,
-    /// The doubt was read from the labels, which do not keep its reason.
-    Recorded,
+    /// The doubt was read from the labels, which keep only this of its reason.
+    Recorded {
+        needs_download: bool,
+    },
 }
 
 impl Sign {
@@ -40,7 +42,10 @@ impl Sign {
     /// Whether shards of the right name and size may hold wrong bytes even in a bucket, where each
     /// is stored whole or not at all.
     fn questions_content(&self) -> bool {
-        matches!(self, Self::Damaged("a shard") | Self::ManySuspects | Self::Recorded)
+        matches!(
+            self,
+            Self::Damaged("a shard") | Self::ManySuspects | Self::Recorded { needs_download: true }
+        )
     }
 
     /// Whether this sign restarts a check that is under way. Damage does not, or the check of a
@@ -60,7 +65,7 @@ impl fmt::Display for Sign {
             Self::ManySuspects => write!(to, "many of its shards may be bad"),
             Self::OldCopy => write!(to, "it was restored from an old copy"),
             Self::Copy => write!(to, "it is a copy of the disk that was last mounted"),
-            Self::Recorded => write!(to, "its check was not finished"),
+            Self::Recorded { .. } => write!(to, "its check was not finished"),
         }
     }
 }
@@ -102,8 +107,13 @@ impl Doubts {
     }
 
     /// Restores a doubt that the labels recorded, with the progress of its check.
-    pub(in crate::disk) fn resume(&self, disk: DiskId, checked_to: CheckedTo) {
-        self.raise_from(disk, Sign::Recorded, checked_to);
+    pub(in crate::disk) fn resume(
+        &self,
+        disk: DiskId,
+        checked_to: CheckedTo,
+        needs_download: bool,
+    ) {
+        self.raise_from(disk, Sign::Recorded { needs_download }, checked_to);
     }
 
     fn raise_from(&self, disk: DiskId, sign: Sign, checked_to: CheckedTo) -> bool {

@@ -52,6 +52,7 @@ pub(in crate::disk) fn decode_label(body: &[u8]) -> Option<(DiskId, Roster)> {
         neighbours: Vec::new(),
         born: None,
         check: None,
+        needs_download: false,
         written_off: false,
         path_is_originals: false,
         kind: DiskKind::Data,

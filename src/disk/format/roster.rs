@@ -64,6 +64,8 @@ pub(crate) struct Member {
     pub(in crate::disk) born: Option<u64>,
     /// How far its check has got, while it is in doubt. `None` if it is not in doubt.
     pub(in crate::disk) check: Option<CheckedTo>,
+    /// It is in doubt for a reason that a listing of a bucket cannot settle.
+    pub(in crate::disk) needs_download: bool,
     /// The owner gave it up for lost. It has no vote until it is in service again.
     pub(in crate::disk) written_off: bool,
     /// This pool is a copy, and the disk at `path` belongs to the original.
@@ -87,6 +89,7 @@ impl Member {
             neighbours: Vec::new(),
             born: None,
             check: None,
+            needs_download: false,
             written_off: false,
             path_is_originals: false,
             kind: DiskKind::Data,

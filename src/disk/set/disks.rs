@@ -61,7 +61,9 @@ impl Disks {
     ) -> Self {
         let (pool, doubts) = (roster.pool, Doubts::new(Arc::clone(&machine)));
         for member in &roster.members {
-            member.check.into_iter().for_each(|checked_to| doubts.resume(member.id, checked_to));
+            if let Some(checked_to) = member.check {
+                doubts.resume(member.id, checked_to, member.needs_download);
+            }
         }
         let state = State {
             quick_disks_lead: !roster.closed && !roster.quick_disks.is_empty(),

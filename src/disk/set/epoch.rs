@@ -65,7 +65,9 @@ impl Disks {
         // Its time of birth is then taken again, or the next mount would take it for a copy.
         let mut checked = Vec::new();
         for member in &mut state.roster.members {
-            let check = self.doubts().get(member.id).map(|doubt| doubt.checked_to);
+            let doubt = self.doubts().get(member.id);
+            member.needs_download = doubt.as_ref().is_some_and(|doubt| doubt.needs_download);
+            let check = doubt.map(|doubt| doubt.checked_to);
             checked.extend((member.check.is_some() && check.is_none()).then_some(member.id));
             member.check = check;
         }
@@ -91,14 +93,17 @@ impl Disks {
         Ok(())
     }
 
-    /// Whether the labels must be written to record a doubt: they lack it, they say that more is
-    /// checked than is, or the epoch that would have recorded it was not completed.
+    /// Whether the labels must be written to record a doubt: they lack it, they say that less is
+    /// left to check than is, or the epoch that would have recorded it was not completed.
     pub(crate) fn has_unrecorded_doubt(&self) -> bool {
-        let is_unrecorded = |member: &Member| {
-            let doubt = self.doubts().get(member.id);
-            doubt.is_some_and(|doubt| member.check.is_none_or(|kept| kept > doubt.checked_to))
-        };
         let state = self.state.read();
+        let is_unrecorded = |member: &Member| {
+            let is_bucket = || state.store_counts(member.id).is_some();
+            self.doubts().get(member.id).is_some_and(|doubt| {
+                member.check.is_none_or(|kept| kept > doubt.checked_to)
+                    || (doubt.needs_download && !member.needs_download && is_bucket())
+            })
+        };
         let is_cut_off = |member: &Member| state.in_epoch.is_empty() && member.check.is_some();
         state.roster.members.iter().any(|member| is_unrecorded(member) || is_cut_off(member))
     }

@@ -12,6 +12,10 @@ use crate::disk::format::DiskId;
 use crate::disk::observe::Observation;
 
 const BACKOFF_MAX: Duration = Duration::from_secs(3600);
+/// The first and the longest pause between attempts to write to a bucket that the pool cannot do
+/// without.
+const URGENT_PAUSE_MIN: Duration = Duration::from_millis(250);
+const URGENT_PAUSE_MAX: Duration = Duration::from_secs(60);
 
 /// What was last seen at a path that holds no disk of ours.
 pub(in crate::disk) enum Finding {
@@ -70,6 +74,15 @@ impl DiskSlot {
     pub(in crate::disk) fn wants_look(&self) -> bool {
         let is_unreachable = self.disk.is_none() && matches!(self.finding, Finding::Unreachable(_));
         self.look.is_none() && !(is_unreachable && self.executor.is_stuck())
+    }
+
+    /// Whether it holds a bucket that was retried too lately to be tried again, even in need.
+    pub(in crate::disk) fn is_resting_bucket(&self, now: Duration) -> bool {
+        let (count, last) = self.retries;
+        let pause = (URGENT_PAUSE_MIN * (1 << count.min(16))).min(URGENT_PAUSE_MAX);
+        self.disk.as_ref().is_some_and(|disk| disk.is_bucket())
+            && count > 0
+            && now.saturating_sub(last) < pause
     }
 
     /// Whether the grace period, doubled for each recent retry, has passed.

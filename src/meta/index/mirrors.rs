@@ -1,5 +1,6 @@
 //! Reads pages from whichever disk has them right, and caches them.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -11,9 +12,9 @@ use lru::LruCache;
 use super::cache_file::CacheFile;
 use super::page::{INDEX_PAGE_BYTES, Page, Pointer};
 use super::protect;
-use super::tree::{Pages, nonsense};
+use super::tree::{Pages, Tree, nonsense};
 use crate::backend::{Directory, File, Handle, Open, is_shortage};
-use crate::disk::{Disk, DiskKind, Disks, names};
+use crate::disk::{Disk, DiskId, DiskKind, Disks, names};
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, rank};
 
@@ -26,6 +27,10 @@ pub(crate) struct Mirror {
     handle: Mutex<Option<Handle>>,
     /// Whether it is believed to hold every page.
     complete: AtomicBool,
+    /// Its directory was opened anew, as at a mount, and so shows only what is stored.
+    is_fresh: bool,
+    /// While it is incomplete, an earlier tree of which it is believed to hold every page.
+    base: Mutex<Option<Tree>>,
 }
 
 impl Mirror {
@@ -35,6 +40,11 @@ impl Mirror {
 
     pub(crate) fn set_complete(&self, complete: bool) {
         self.complete.store(complete, SeqCst);
+        self.base.lock().take_if(|_| complete);
+    }
+
+    pub(in crate::meta) fn set_base(&self, tree: Tree) {
+        *self.base.lock() = Some(tree);
     }
 
     /// A metadata-only disk does not count, since the pool must outlive all of those.
@@ -73,6 +83,8 @@ pub(crate) struct Mirrors {
     former: Mutex<Vec<Arc<Mirror>>>,
     /// The last page that no disk could give.
     lost: Mutex<Option<Pointer>>,
+    /// The members that were believed complete in this mount, and had a bad page.
+    discredited: Mutex<BTreeSet<DiskId>>,
     cache: Mutex<LruCache<Pointer, Arc<Page>>>,
     file: CacheFile,
 }
@@ -80,8 +92,16 @@ pub(crate) struct Mirrors {
 impl Mirrors {
     pub(crate) fn new(disks: Arc<Disks>) -> Self {
         let file = CacheFile::new(Arc::clone(&disks.machine), disks.pool);
-        let (known, former, lost) = Default::default();
-        Self { disks, file, known, former, lost, cache: Mutex::new(LruCache::new(CACHED_PAGES)) }
+        let (known, former, lost, discredited) = Default::default();
+        Self {
+            disks,
+            file,
+            known,
+            former,
+            lost,
+            discredited,
+            cache: Mutex::new(LruCache::new(CACHED_PAGES)),
+        }
     }
 
     /// A mirror for each present disk. That of a disk seen for the first time is incomplete.
@@ -91,6 +111,8 @@ impl Mirrors {
             |disk: Arc<Disk>| match known.iter().find(|mirror| Arc::ptr_eq(&mirror.disk, &disk)) {
                 Some(mirror) => Arc::clone(mirror),
                 None => Arc::new(Mirror {
+                    is_fresh: !known.iter().any(|old| old.disk.has_directory_of(&disk)),
+                    base: Mutex::new(None),
                     disk,
                     handle: Mutex::new(None),
                     complete: AtomicBool::new(false),
@@ -116,6 +138,38 @@ impl Mirrors {
     /// Whether some disk in service is believed to hold every page.
     pub(crate) fn has_whole_copy(&self) -> bool {
         self.current().iter().any(|mirror| mirror.is_whole())
+    }
+
+    /// Notes that a mirror's root is wrong if it says that the mirror is complete.
+    pub(in crate::meta) fn discredit(&self, mirror: &Mirror) {
+        self.discredited.lock().insert(mirror.disk.id);
+    }
+
+    /// Whether a disk that returns is believed about the pages that it has. Only a bucket is, since
+    /// it is costly to read, and not one that is merely tried again after it was set aside.
+    pub(in crate::meta) fn trusts_root_of(&self, mirror: &Mirror) -> bool {
+        let is_discredited = self.discredited.lock().contains(&mirror.disk.id);
+        let has_loss = self.lost.lock().is_some();
+        mirror.disk.is_bucket()
+            && mirror.is_fresh
+            && !(is_discredited || has_loss)
+            && self.disks.doubts().get(mirror.disk.id).is_none()
+    }
+
+    /// Of `pointers`, which are the present tree's around a key, those that a mirror may lack. It
+    /// still has those that were in its base too, since a page is never written while it is in use.
+    pub(in crate::meta) fn missed_by(
+        &self,
+        mirror: &Arc<Mirror>,
+        key: &[u8],
+        pointers: &[Pointer],
+    ) -> Vec<Pointer> {
+        let base = *mirror.base.lock();
+        let base = base.filter(|_| self.trusts_root_of(mirror));
+        // If a branch of the base has been written over, its pages just count as missed.
+        let pages = BasePages { mirrors: self, mirror, present: pointers };
+        let held = base.map(|base| base.pages_around(&pages, key).0).unwrap_or_default();
+        pointers.iter().filter(|pointer| !held.contains(pointer)).copied().collect()
     }
 
     /// Whether some pages may be only in files that were deleted, and end with this process.
@@ -175,6 +229,7 @@ impl Mirrors {
                     if mirror.is_complete()
                         && (mirror.disk.is_wanted() || !self.disks.is_writable()) =>
                 {
+                    self.discredit(&mirror);
                     mirror.disk.blame_and_doubt(1, "the index")
                 }
                 Err(error) if is_shortage(&error) => {
@@ -193,7 +248,8 @@ impl Mirrors {
                     mirror.disk.link().inspect(|link| link.avoid());
                     continue;
                 }
-                _ => {}
+                Err(_) => self.discredit(&mirror),
+                Ok(_) => {}
             }
             mirror.set_complete(false);
             *mirror.handle.lock() = None;
@@ -238,18 +294,48 @@ impl Mirrors {
         self.cache.lock().put(pointer, Arc::clone(&page));
         Some(page)
     }
-}
 
-impl Pages for Mirrors {
-    fn load(&self, pointer: Pointer) -> Result<Arc<Page>> {
+    /// A page from memory, or else made of the verified bytes that `fetch` gives.
+    fn load_with(
+        &self,
+        pointer: Pointer,
+        fetch: impl FnOnce() -> Result<Vec<u8>>,
+    ) -> Result<Arc<Page>> {
         if let Some(cached) = self.cache.lock().get(&pointer) {
             return Ok(Arc::clone(cached));
         }
-        let stored = self.fetch(pointer, None)?;
+        let stored = fetch()?;
         let plain = match &self.disks.keys {
             Some(keys) => protect::decrypt(keys, pointer.page, stored),
             None => Some(stored),
         };
         plain.and_then(|plain| self.remember(pointer, plain)).ok_or_else(nonsense)
+    }
+}
+
+impl Pages for Mirrors {
+    fn load(&self, pointer: Pointer) -> Result<Arc<Page>> {
+        self.load_with(pointer, || self.fetch(pointer, None))
+    }
+}
+
+/// The pages of a mirror's base. Only it has those that are not `present` in the pool's tree.
+struct BasePages<'a> {
+    mirrors: &'a Mirrors,
+    mirror: &'a Arc<Mirror>,
+    present: &'a [Pointer],
+}
+
+impl Pages for BasePages<'_> {
+    fn load(&self, pointer: Pointer) -> Result<Arc<Page>> {
+        let Self { mirrors, mirror, present } = self;
+        if present.contains(&pointer) {
+            return mirrors.load(pointer);
+        }
+        mirrors.load_with(pointer, || {
+            let read = mirror.read(&mirrors.disks, pointer);
+            let bytes = read.map_err(|error| Error::io("cannot read the index", error))?;
+            mirrors.is_right(pointer, &bytes).then_some(bytes).ok_or_else(nonsense)
+        })
     }
 }

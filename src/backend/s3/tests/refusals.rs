@@ -55,6 +55,21 @@ fn every_request_names_the_cause_at_the_first_answer() {
 }
 
 #[test]
+fn nothing_is_written_while_the_clock_is_ahead() {
+    let listing = |time| reply(200, &[&date(time)], "<ListBucketResult></ListBucketResult>");
+    let (now, off) = (SystemTime::now(), Duration::from_secs(600));
+    let times = [now - off, now - off, now - off, now + off];
+    let mock = Mock::new(times.map(listing).into_iter().chain([reply(204, &[], "")]));
+    let store = mock.store();
+    store.list("", Depth::All, None).unwrap();
+    for error in [store.put("k", &[]).unwrap_err(), store.delete("k").unwrap_err()] {
+        assert!(kind_of(&error) == "clock" && error.to_string().contains("s ahead"), "{error}");
+    }
+    assert!(mock.requests().iter().all(|request| request.starts_with("get ")));
+    store.delete("k").unwrap();
+}
+
+#[test]
 fn a_listing_is_never_not_found_and_a_deletion_may_be() {
     let mock = Mock::new([error(404, "NoSuchKey"), error(404, "NoSuchKey")]);
     assert_eq!(kind_of(&mock.store().list("", Depth::All, None).unwrap_err()), "address");

@@ -1,7 +1,9 @@
 //! Pools of buckets.
 mod bill;
 mod files;
+mod losses;
 mod machines;
+mod returns;
 mod troubles;
 
 use super::with_file;
