@@ -3,5 +3,15 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod bill;
+mod changes;
+mod damage;
+mod fixtures;
+mod library;
+mod machines;
+mod metadata_only;
+mod outages;
+mod refusals;
+mod suites;
 mod urls;
 mod whole_job;

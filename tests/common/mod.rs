@@ -25,6 +25,7 @@ mod sandbox;
 mod sshfs;
 mod status;
 mod stock;
+mod suites;
 mod unplug;
 mod user;
 mod wait;
@@ -48,8 +49,8 @@ pub(crate) use self::{
     process::{DETFS, Ran, SOURCE, command, require, run, sh, succeed},
     refusal::refusal,
     rig::Rig,
-    s3_proxy::{Link, Proxy, Traffic},
-    s3_server::{KEY_ID, KEY_SECRET, S3Server},
+    s3_proxy::{Exchange, Link, Proxy, Traffic},
+    s3_server::{CREDENTIALS_FILE, KEY_ID, KEY_SECRET, S3Server},
     s3_store::Store,
     sandbox::{sandboxed, with_helpers},
     sshfs::{Counted, Reconnecting, export_of},
@@ -59,6 +60,7 @@ pub(crate) use self::{
         assert_disk_carries, assert_files, assert_names, file, stock, stocked, write_file,
         write_stripes,
     },
+    suites::{fsx, fsx_for, pjdfstest},
     unplug::{plug, plug_at, unplug},
     user::User,
     wait::wait_until,

@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Stdio};
+use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
@@ -22,6 +22,8 @@ pub(crate) struct Rig {
     pub(crate) top: PathBuf,
     pub(crate) disks: Vec<PathBuf>,
     pub(crate) mnt: PathBuf,
+    /// Set for the daemon, and for each command of this rig.
+    pub(crate) variables: Vec<(&'static str, PathBuf)>,
     daemon: Arc<Mutex<Option<Child>>>,
     _watchdog: mpsc::Sender<()>,
     _scratch: tempfile::TempDir,
@@ -43,7 +45,22 @@ impl Rig {
                 watched.lock().unwrap().iter_mut().for_each(|child| child.kill().unwrap());
             }
         });
-        Self { top, disks, mnt, daemon, _watchdog: watchdog, _scratch: scratch }
+        let variables = Vec::new();
+        Self { top, disks, mnt, variables, daemon, _watchdog: watchdog, _scratch: scratch }
+    }
+
+    /// The same disks, with a state folder and a cache that have never met them.
+    pub(crate) fn on_another_machine(&self) -> Self {
+        let mut other = Self::blank(0);
+        other.disks.clone_from(&self.disks);
+        other.variables.push(("DETFS_STATE_DIR", other.top.join("state")));
+        other
+    }
+
+    pub(crate) fn detfs(&self) -> Command {
+        let mut detfs = command(DETFS);
+        detfs.envs(self.variables.iter().cloned());
+        detfs
     }
 
     /// Blank disks, each a tmpfs of so many MiB.
@@ -66,7 +83,7 @@ impl Rig {
     }
 
     pub(crate) fn init(&self, flags: &[&str]) {
-        succeed(command(DETFS).arg("init").args(flags).args(&self.disks));
+        succeed(self.detfs().arg("init").args(flags).args(&self.disks));
     }
 
     /// Mounts with these `-o` options, and a grace period short enough for tests unless they set one.
@@ -90,6 +107,7 @@ impl Rig {
         let log = fs::File::create(self.top.join("daemon.log")).unwrap();
         let mut mount = unlimited(DETFS);
         mount
+            .envs(self.variables.iter().cloned())
             .args(["mount", "--foreground", "-o", &options])
             .args(flags)
             .args(disks)
@@ -142,7 +160,7 @@ impl Rig {
     pub(crate) fn unmount(&self) {
         // A child that another test is starting holds all our open files until its `exec`.
         wait_until("no file is open in the mount", || {
-            let output = command(DETFS).arg("unmount").arg(&self.mnt).output().unwrap();
+            let output = self.detfs().arg("unmount").arg(&self.mnt).output().unwrap();
             let busy = String::from_utf8_lossy(&output.stderr).contains("is busy");
             assert!(output.status.success() || busy, "{output:?}");
             !busy
@@ -153,7 +171,7 @@ impl Rig {
     /// Unmounts without waiting for the daemon, which cannot end while one of its disks hangs.
     /// A thread reaps it when it does end.
     pub(crate) fn unmount_and_leave_daemon(&self) {
-        succeed(command(DETFS).arg("unmount").arg(&self.mnt));
+        succeed(self.detfs().arg("unmount").arg(&self.mnt));
         let mut daemon = self.daemon.lock().unwrap().take().unwrap();
         std::thread::spawn(move || daemon.wait());
     }
@@ -173,7 +191,7 @@ impl Rig {
     pub(crate) fn json(&self, subcommand: &str) -> (i32, Value) {
         let live = self.daemon.lock().unwrap().is_some();
         let target = if live { std::slice::from_ref(&self.mnt) } else { &self.disks };
-        let ran = run(command(DETFS).args([subcommand, "--json"]).args(target));
+        let ran = run(self.detfs().args([subcommand, "--json"]).args(target));
         let value =
             serde_json::from_str(&ran.out).unwrap_or_else(|_| panic!("{subcommand}: {ran:?}"));
         (ran.code, value)
@@ -181,7 +199,7 @@ impl Rig {
 
     /// Runs a subcommand on the mount. Returns its exit code and what it said on standard error.
     pub(crate) fn change(&self, words: &[&str], disks: &[&Path]) -> (i32, String) {
-        let Ran { code, err, .. } = run(command(DETFS).args(words).arg(&self.mnt).args(disks));
+        let Ran { code, err, .. } = run(self.detfs().args(words).arg(&self.mnt).args(disks));
         (code, err)
     }
 

@@ -3,10 +3,13 @@
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
+
+use super::s3_server::KEY_ID;
 
 const SLOW_DOWN: &str = "<Error><Code>SlowDown</Code></Error>";
 
@@ -23,6 +26,8 @@ pub(crate) enum Link {
     Reset(u32),
     /// So many requests are answered with 503 SlowDown, unseen by the server. Then the link is up.
     Busy(u32),
+    /// Requests reach the server under a key that it does not know, as if theirs were revoked.
+    Revoked,
 }
 
 /// The requests that reached the proxy, and the bytes that it passed on.
@@ -44,8 +49,30 @@ impl Traffic {
     }
 }
 
+/// One request, and its answer so far.
+#[derive(Clone, Debug)]
+pub(crate) struct Exchange {
+    pub(crate) method: String,
+    /// The path and the query.
+    pub(crate) target: String,
+    pub(crate) body_bytes: u64,
+    /// Headers included.
+    pub(crate) answer_bytes: u64,
+}
+
+impl Exchange {
+    pub(crate) fn is_listing(&self) -> bool {
+        self.target.contains("list-type=")
+    }
+
+    pub(crate) fn is_of_shard(&self, method: &str) -> bool {
+        self.method == method && !self.is_listing() && self.target.contains("/detfs.shards.")
+    }
+}
+
 #[derive(Default)]
 struct State {
+    exchanges: Vec<Exchange>,
     link: Link,
     traffic: Traffic,
     clients: Vec<Weak<TcpStream>>,
@@ -102,6 +129,11 @@ impl Proxy {
     pub(crate) fn traffic(&self) -> Traffic {
         self.shared.state.lock().traffic
     }
+
+    /// The requests that `traffic` did not count yet when it was `before`, oldest first.
+    pub(crate) fn since(&self, before: Traffic) -> Vec<Exchange> {
+        self.shared.state.lock().exchanges[before.requests() as usize..].to_vec()
+    }
 }
 
 impl Drop for Proxy {
@@ -122,19 +154,29 @@ impl Shared {
     fn serve(&self, client: &TcpStream, port: u16) -> io::Result<()> {
         let server = TcpStream::connect(("127.0.0.1", port))?;
         [client, &server].into_iter().try_for_each(|stream| stream.set_nodelay(true))?;
+        // Which exchange the server is answering. A client sends one request at a time.
+        let current = AtomicUsize::new(0);
         std::thread::scope(|scope| {
             scope.spawn(|| {
-                drop(self.pass(&server, client, |traffic| &mut traffic.bytes_down));
+                drop(self.pass(&server, client, |state, bytes| {
+                    state.traffic.bytes_down += bytes;
+                    state.exchanges[current.load(SeqCst)].answer_bytes += bytes;
+                }));
                 // Only for reading, which sends nothing. The client hears when the socket is closed.
                 drop(client.shutdown(Shutdown::Read));
             });
-            let passed = self.pass_requests(client, &server);
+            let passed = self.pass_requests(client, &server, &current);
             close(&server);
             passed
         })
     }
 
-    fn pass_requests(&self, mut client: &TcpStream, server: &TcpStream) -> io::Result<()> {
+    fn pass_requests(
+        &self,
+        mut client: &TcpStream,
+        server: &TcpStream,
+        current: &AtomicUsize,
+    ) -> io::Result<()> {
         let mut requests = BufReader::new(client);
         loop {
             let mut head = String::new();
@@ -146,7 +188,11 @@ impl Shared {
             let lower = head.to_lowercase();
             let length = lower.lines().find_map(|line| line.strip_prefix("content-length: "));
             let mut body = requests.by_ref().take(length.map_or(0, |it| it.parse().unwrap()));
-            match self.count(&head) {
+            let link = self.count(&head, body.limit(), current);
+            if link == Link::Revoked {
+                head = head.replace(KEY_ID, "revoked");
+            }
+            match link {
                 Link::Reset(_) => {
                     return Ok(rustix::net::sockopt::set_socket_linger(
                         client,
@@ -159,14 +205,19 @@ impl Shared {
                         format!("HTTP/1.1 503 Slow Down\r\nContent-Length: {}", SLOW_DOWN.len());
                     client.write_all(format!("{head}\r\n\r\n{SLOW_DOWN}").as_bytes())?;
                 }
-                _ => self.pass(head.as_bytes().chain(body), server, |it| &mut it.bytes_up)?,
+                _ => self.pass(head.as_bytes().chain(body), server, |state, bytes| {
+                    state.traffic.bytes_up += bytes
+                })?,
             }
         }
     }
 
     /// Counts a request, and returns the link as it was for that request.
-    fn count(&self, head: &str) -> Link {
-        let State { link, traffic, .. } = &mut *self.state.lock();
+    fn count(&self, head: &str, body_bytes: u64, current: &AtomicUsize) -> Link {
+        let State { link, traffic, exchanges, .. } = &mut *self.state.lock();
+        let [method, target] = [0, 1].map(|word| head.split(' ').nth(word).unwrap().to_owned());
+        current.store(exchanges.len(), SeqCst);
+        exchanges.push(Exchange { method, target, body_bytes, answer_bytes: 0 });
         *match head.split(' ').next() {
             Some("PUT") => &mut traffic.puts,
             Some("DELETE") => &mut traffic.deletes,
@@ -186,7 +237,7 @@ impl Shared {
         &self,
         mut from: impl Read,
         mut to: &TcpStream,
-        counter: fn(&mut Traffic) -> &mut u64,
+        count: impl Fn(&mut State, u64),
     ) -> io::Result<()> {
         let mut buffer = vec![0; 64 << 10];
         loop {
@@ -198,7 +249,7 @@ impl Shared {
             } else if length == 0 {
                 return Ok(());
             }
-            *counter(&mut state.traffic) += length as u64;
+            count(&mut state, length as u64);
             drop(state);
             to.write_all(&buffer[..length])?;
         }

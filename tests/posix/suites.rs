@@ -1,15 +1,10 @@
 //! The outside suites, pjdfstest and fsx.
 
-use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use crate::common::*;
 
 const SEEDS: u64 = 3;
-
-fn configuration(name: &str) -> PathBuf {
-    Path::new(SOURCE).join("tests/data").join(name)
-}
 
 #[test]
 fn pjdfstest_finds_no_fault() {
@@ -19,38 +14,6 @@ fn pjdfstest_finds_no_fault() {
 #[test]
 fn pjdfstest_finds_no_fault_with_compression_and_encryption() {
     pjdfstest(&mounted_compressed_and_encrypted("allow_other,suid,dev"));
-}
-
-fn pjdfstest(rig: &Rig) {
-    require("pjdfstest", "cargo install pjdfstest@0.2.2");
-    let elsewhere = rig.top.join("elsewhere");
-    std::fs::create_dir(&elsewhere).unwrap();
-    let mut suite = command("pjdfstest");
-    suite.arg("-c").arg(configuration("pjdfstest.toml"));
-    let report = succeed(suite.arg("-p").arg(&rig.mnt).arg("-s").arg(&elsewhere));
-    let summary = report.lines().last().unwrap();
-    // ext4 passes one more, link_count_max, which is skipped where libc does not know the limit.
-    assert_eq!(
-        summary, "Summary: 0 failed, 14 skipped, 384 passed, 0 expected failures, 398 total",
-        "{report}"
-    );
-}
-
-/// Runs fsx, and checks that what it leaves reads the same past the kernel's cache.
-fn fsx(rig: &Rig, seed: u64) {
-    require("fsx", "cargo install fsx@0.3.2");
-    let operations = std::env::var("DETFS_FSX_OPERATIONS").unwrap_or("2000".into());
-    let file = rig.path(format!("fsx{seed}"));
-    let mut suite = command("fsx");
-    suite.arg("-f").arg(configuration("fsx.toml"));
-    suite.args(["-N", &operations, "-S", &seed.to_string(), "-P"]);
-    let report = succeed(suite.arg(&rig.top).arg(&file));
-    assert!(report.contains("All operations completed A-OK"), "{report}");
-
-    let cached = std::fs::read(&file).unwrap();
-    let opened = std::fs::File::open(&file).unwrap();
-    rustix::fs::fadvise(&opened, 0, None, rustix::fs::Advice::DontNeed).unwrap();
-    assert!(std::fs::read(&file).unwrap() == cached, "seed {seed}");
 }
 
 #[test]
