@@ -154,3 +154,26 @@ fn rebuild(stores: &[Store], parity: usize) {
         assert!((ratio - 1.0).abs() < margin, "{what}: {ratio}");
     }
 }
+
+#[test]
+fn a_store_gets_no_more_than_the_size_in_its_url() {
+    const SIZE_BYTES: u64 = 32 * MIB as u64;
+    let stores = stores::<3>();
+    let mut rig = Rig::on_stores(&stores, 0);
+    rig.disks.iter_mut().for_each(|url| url.as_mut_os_string().push(format!("&size={SIZE_BYTES}")));
+    let rig = rig.with_mounted_pool("");
+    let length = fill(&rig.path("data"), 1);
+    rig.remount("");
+    assert_filled(&rig.path("data"), 1, length);
+    for store in &stores {
+        let stored: u64 = store.objects().values().sum();
+        assert!((SIZE_BYTES / 4..=SIZE_BYTES).contains(&stored), "{stored}");
+        // Connections are kept open.
+        let traffic = store.proxy.traffic();
+        assert!(traffic.connections < traffic.requests() / 2, "{traffic:?}");
+    }
+    sh(&rig.mnt, "rm data");
+    wait_until("the shards are deleted", || stores.iter().all(|it| it.shards().is_empty()));
+    write_noise(&rig.path("data"), 1, DATA_BYTES);
+    rig.unmount();
+}

@@ -105,3 +105,20 @@ fn shards_past_the_first_page_of_a_listing_are_seen() {
     assert!(shard.is_whole());
     rig.unmount();
 }
+
+#[test]
+fn scheduled_scrubs_download_only_if_told_to() {
+    let stores = stores::<3>();
+    let rig = with_data(Rig::on_stores(&stores, 0), &[], "");
+    for downloads in [false, true] {
+        let requests = requests_during(&stores, || {
+            rig.remount(&format!("scrub_every=1s,scrub_download={downloads}"));
+            rig.wait_status("such a scrub has ended", |status| {
+                let listed = status["last_scrub"]["bytes_listed"].as_u64();
+                listed.is_some_and(|bytes| (bytes == 0) == downloads)
+            });
+        });
+        assert!(requests.iter().all(|got| (shard_bytes_down(got) > 0) == downloads));
+    }
+    rig.unmount();
+}

@@ -15,8 +15,18 @@ pub(crate) fn stores<const COUNT: usize>() -> [Store; COUNT] {
 pub(crate) fn with_data(rig: Rig, flags: &[&str], options: &str) -> Rig {
     rig.init(flags);
     rig.mount(options);
-    write_noise(&rig.path("data"), 1, DATA_BYTES);
+    write_to_shards(&rig, "data", 1);
     rig
+}
+
+/// Writes a file of `DATA_BYTES`, and again if a timed commit cut it into pieces for the journal.
+pub(crate) fn write_to_shards(rig: &Rig, name: &str, seed: u64) {
+    let stored = || number(&rig.status()["bytes_stored"]);
+    let before = stored();
+    wait_until("the file is in shards", || {
+        write_noise(&rig.path(name), seed, DATA_BYTES);
+        stored() >= before + DATA_BYTES as u64
+    });
 }
 
 pub(crate) fn assert_data(rig: &Rig) {

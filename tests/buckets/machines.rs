@@ -6,13 +6,15 @@ use rustix::process::Signal;
 use crate::common::*;
 use crate::fixtures::*;
 
-/// Mounts as soon as the leases have run out.
-fn take_over(rig: &Rig) {
+/// Mounts on a new machine as soon as the leases have run out. Its own are of the usual length.
+fn take_over(stores: &[Store]) -> Rig {
+    let rig = Rig::on_stores(stores, 0).on_another_machine();
     wait_until("the leases run out", || {
         let refusal = rig.try_mount(&rig.disks, &[], "").err();
         assert!(refusal.iter().all(|said| said.contains("lease runs out")), "{refusal:?}");
         refusal.is_none()
     });
+    rig
 }
 
 #[test]
@@ -28,9 +30,8 @@ fn fsync_survives_the_loss_of_the_machine_and_of_the_stores_that_took_it() {
     let takers = stores.iter().zip(requests).filter(|(_, got)| got.iter().any(is_commit));
     assert_eq!(takers.take(2).inspect(|(store, _)| store.empty()).count(), 2);
 
-    let second = first.on_another_machine();
     drop(first);
-    take_over(&second);
+    let second = take_over(&stores);
     assert_data(&second);
     assert_eq!(sh(&second.mnt, "cat new/small"), "last\n");
     assert_eq!(wait_rebuilt(&second)["tolerance"], 2);
@@ -73,8 +74,7 @@ fn a_machine_that_wakes_after_a_takeover_harms_nothing() {
     sh(&first.mnt, "cp ../kept .; sync kept; cp kept unsynced");
     first.signal(Signal::STOP);
 
-    let second = first.on_another_machine();
-    take_over(&second);
+    let second = take_over(&stores);
     write_noise(&second.path("data"), 1, DATA_BYTES);
     first.signal(Signal::CONT);
     let late = "rm kept; echo late >late && sync late";
@@ -90,11 +90,41 @@ fn a_machine_that_wakes_after_a_takeover_harms_nothing() {
     first.wait();
     assert_eq!(stores.each_ref().map(Store::shards), objects);
 
-    let third = first.on_another_machine();
-    take_over(&third);
+    let third = take_over(&stores);
     assert_data(&third);
     sh(&third.mnt, &format!("cmp kept '{}/kept'; test ! -e late", first.top.display()));
     assert_eq!(third.change(&["scrub", "--download"], &[]).0, 0);
     assert_eq!((errors(&third), rebuilt(&third.status())), (vec![0; 3], 0));
     third.unmount();
+}
+
+#[test]
+fn a_reader_that_a_writer_overtakes_gives_the_old_bytes_or_an_error() {
+    let stores = stores::<3>();
+    let writer = with_data(Rig::on_stores(&stores, 0), &[], "");
+    writer.unmount();
+    let reader = writer.on_another_machine().with_short_leases();
+    let requests = requests_during(&stores, || {
+        reader.mount(&format!("ro,{UNCACHED}"));
+        assert_data(&reader);
+    });
+    assert!(requests.concat().iter().all(|it| it.method == "GET"));
+    sh(&reader.mnt, "cp data ../old");
+
+    writer.mount("");
+    write_noise(&writer.path("data"), 2, DATA_BYTES);
+    let read = || {
+        let ran = run(command("dd")
+            .args(["if=mnt/data", "of=new", "iflag=direct", "bs=1M"])
+            .current_dir(&reader.top));
+        if ran.code == 0 {
+            sh(&reader.top, "cmp old new");
+        }
+        assert!(ran.code == 0 || ran.err.contains("Input/output error"), "{ran:?}");
+        ran.code
+    };
+    wait_until("the reader has let go", || read() != 0);
+    reader.unmount();
+    assert_noise(&writer.path("data"), 2, DATA_BYTES);
+    writer.unmount();
 }

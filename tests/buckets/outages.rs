@@ -11,7 +11,7 @@ fn after_an_outage_only_what_was_missed_is_sent() {
     let had = stores[0].shards();
     stores[0].proxy.set(Link::CutOff);
     wait_disk(&rig, 0, "unplugged");
-    write_noise(&rig.path("missed"), 2, DATA_BYTES);
+    write_to_shards(&rig, "missed", 2);
     assert_data(&rig);
     let requests = requests_during(&stores, || {
         stores[0].proxy.set(Link::Up);
@@ -60,5 +60,26 @@ fn a_stalled_store_is_read_round() {
     assert_eq!(disk_state(&rig.status(), &rig.disks[slow]), Some("online"));
     assert_eq!(errors(&rig), [0; 4]);
     stores[slow].proxy.set(Link::Up);
+    rig.unmount();
+}
+
+#[test]
+fn a_pool_goes_on_after_its_network_was_down_for_longer_than_the_lease() {
+    let stores = stores::<3>();
+    let rig = with_data(Rig::on_stores(&stores, 0).with_short_leases(), &[], "");
+    stores.iter().for_each(|store| store.proxy.set(Link::CutOff));
+    (0..stores.len()).for_each(|disk| drop(wait_disk(&rig, disk, "unplugged")));
+    let write =
+        || run(command("sh").args(["-c", "echo new >new && sync new"]).current_dir(&rig.mnt));
+    assert_ne!(write().code, 0);
+    let requests = requests_during(&stores, || {
+        stores.iter().for_each(|store| store.proxy.set(Link::Up));
+        rig.wait_state("healthy");
+    });
+    assert_eq!(shard_bytes_up(&requests.concat()), 0);
+    assert_eq!(write().code, 0);
+    rig.remount("ro");
+    assert_data(&rig);
+    assert_eq!(sh(&rig.mnt, "cat new"), "new\n");
     rig.unmount();
 }

@@ -89,3 +89,31 @@ fn a_wrong_clock_is_named() {
     assert_data(&rig);
     rig.unmount();
 }
+
+#[test]
+fn a_clock_that_goes_wrong_under_the_daemon_is_named_and_can_be_set_right() {
+    require("faketime", "apt-get install faketime");
+    let stores = stores::<3>();
+    let mut rig = Rig::on_stores(&stores, 0).with_short_leases();
+    let file = rig.top.join("clock");
+    let set_clock = |offset| {
+        fs::write(file.with_extension("new"), offset).unwrap();
+        fs::rename(file.with_extension("new"), &file).unwrap();
+    };
+    set_clock("+0");
+    let library = sh(&rig.top, "faketime -m -f +0 printenv LD_PRELOAD");
+    rig.variables = vec![
+        ("LD_PRELOAD", library.trim().into()),
+        ("FAKETIME_TIMESTAMP_FILE", file.clone()),
+        ("FAKETIME_CACHE_DURATION", "1".into()),
+        ("FAKETIME_DONT_FAKE_MONOTONIC", "1".into()),
+    ];
+    let rig = with_data(rig, &[], "grace=0");
+    set_clock("-2h");
+    (0..stores.len()).for_each(|disk| drop(wait_refused(&rig, disk, "s behind the server's")));
+    set_clock("+0");
+    assert_eq!(rebuilt(&rig.wait_state("healthy")), 0);
+    write_noise(&rig.path("later"), 2, KIB);
+    assert_data(&rig);
+    rig.unmount();
+}

@@ -37,3 +37,29 @@ fn stores_falter_and_are_lost_and_a_new_machine_reads_the_pool() {
     assert_noise(&rig.top.join("large"), 1, FILE_BYTES);
     assert_eq!(fs::read(rig.top.join("small")).unwrap(), b"small");
 }
+
+#[test]
+fn an_encrypted_pool_is_made_from_a_config_file_as_in_the_guide() {
+    let stores = [(); 2].map(|()| Store::new());
+    let rig = Rig::on_stores(&stores, 1);
+    let key = key_file(&rig, "key");
+    let config = format!("disks = {:?}\nmountpoint = 'mnt'\nkey_file = '{key}'", rig.disks);
+    fs::write(rig.top.join("tank.toml"), config).unwrap();
+    let script = format!(
+        "'{DETFS}' init --encrypt --parity 1 --config tank.toml
+        '{DETFS}' mount --config tank.toml
+        seq -f planted-%g 300000 | tee plain >mnt/planted-name
+        '{DETFS}' unmount mnt"
+    );
+    sandboxed(&rig, &script);
+    for store in &stores {
+        assert!(!store.shards().is_empty());
+        for object in store.objects().keys().map(|name| store.read(name)) {
+            assert!(!String::from_utf8_lossy(&object).contains("planted-"));
+        }
+    }
+    let other = rig.on_another_machine();
+    other.try_mount(&rig.disks[..2], &[], &format!("ro,key_file={key}")).unwrap();
+    succeed(command("cmp").arg(other.path("planted-name")).arg(rig.top.join("plain")));
+    other.unmount();
+}
