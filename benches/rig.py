@@ -26,10 +26,12 @@ class Bench:
     # How many of each the part on snapshots makes.
     files: int
     snapshots: int
+    # How long the soak lasts.
+    minutes: int
+    file_bytes: int
     # The rest is for the modelled hard drives.
     model: Path
     slowdown: int
-    file_bytes: int
     log_lines: int
 
     @contextmanager
@@ -201,6 +203,8 @@ class Detfs(Filesystem):
     def __init__(self, binary: Path, folder: Path, disks: list[Path]) -> None:
         super().__init__(folder)
         self.binary, self.disks = binary, disks
+        # Its other disks, which are buckets.
+        self.urls: Sequence[str] = []
         self.daemon: subprocess.Popen[bytes] | None = None
         # A command to start the daemon through.
         self.wrapper: list[str] = []
@@ -212,7 +216,7 @@ class Detfs(Filesystem):
     def mount(self, options: str = "defaults") -> float:
         """Returns the seconds until the mount answers."""
         start = time.monotonic()
-        command: list[str | Path] = [*self.wrapper, self.binary, "mount", "--foreground", "-o", f"{self.options},{options}", *self.disks, self.mnt]
+        command: list[str | Path] = [*self.wrapper, self.binary, "mount", "--foreground", "-o", f"{self.options},{options}", *self.disks, *self.urls, self.mnt]
         self.daemon = subprocess.Popen(command, env=os.environ | {"DETFS_LOG": "error"})
         while not self.answers():
             if self.daemon.poll() is not None or time.monotonic() > start + TIMEOUT_SECONDS:
@@ -236,6 +240,11 @@ class Detfs(Filesystem):
         assert self.daemon
         lines = Path(f"/proc/{self.daemon.pid}/{file}").read_text().splitlines()
         return next(int(line.split()[1]) for line in lines if line.startswith(key + ":"))
+
+    def processor_seconds(self) -> float:
+        assert self.daemon
+        user, system = Path(f"/proc/{self.daemon.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+        return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
     def stop(self, kill: bool = False) -> None:
         if self.daemon and self.daemon.poll() is None:
@@ -268,11 +277,15 @@ def detfs(
     disks: list[Path] | None = None,
     options: str = "defaults",
     key: Path | None = None,
+    layout: str | None = None,
+    urls: Sequence[str] = (),
 ) -> Iterator[Detfs]:
     with bench.folder() as folder:
         pool = Detfs(bench.detfs, folder, disks or [folder / f"d{number}" for number in range(count)])
         pool.options = f"{options},key_file={key}" if key else options
-        run(bench.detfs, "init", *(["--mode", mode] if mode else []), *(["--encrypt", "--key-file", key] if key else []), *pool.disks)
+        pool.urls = urls
+        geometry = [*(["--mode", mode] if mode else []), *(["--layout", layout] if layout else [])]
+        run(bench.detfs, "init", *geometry, *(["--encrypt", "--key-file", key] if key else []), *pool.disks, *urls)
         try:
             pool.mount()
             yield pool
