@@ -90,7 +90,7 @@ class Soak:
         self.wait_for_status("heal", lambda state: state == "healthy")
         unplugged = []
         for drive in random.sample(self.drives, random.randint(1, PARITY)):
-            if random.random() < 0.5:
+            if self.events["disks unplugged"] < self.events["disks emptied"]:
                 rig.detach(drive.point)
                 unplugged.append(drive)
                 self.events["disks unplugged"] += 1
