@@ -19,7 +19,7 @@ use super::shard::{Run, Shard};
 use super::shard_names::ShardName;
 use super::store::Store;
 use crate::backend::{PAGE_BYTES, Pending};
-use crate::code::{Code, Slot};
+use crate::code::{Code, Layout, Slot};
 use crate::disk::{Disk, Disks};
 use crate::lock::Mutex;
 
@@ -101,6 +101,12 @@ impl Stripe {
 }
 
 impl Store {
+    /// Whether reading a stripe decodes symbols from others all over it, and not only from their
+    /// own groups. Prefetches of different parts of it then read some symbols twice.
+    pub(crate) fn decodes_across_groups(&self, stripe: &Stripe) -> bool {
+        stripe.record.geometry.layout() == Layout::Ring && self.unread_nodes(stripe).count() > 0
+    }
+
     /// What the disks must read to give these ranges of a stripe's stored bytes, leaving out what is
     /// cached. For a symbol that is known to be lost, that is the symbols to decode it from.
     pub(crate) fn plan_prefetch(

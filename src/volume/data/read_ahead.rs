@@ -20,6 +20,9 @@ use crate::volume::snapshot::file_extents;
 /// The length of a batch, in the streams' units. Memory is given back a batch at a time.
 const BATCH_UNITS: u64 = 2;
 const BATCH_EXTENTS_MAX: usize = 128;
+/// An extent is made one batch only if the window has room for so many, or the disks would stand
+/// idle between them.
+const WHOLE_EXTENTS_MIN: u64 = 3;
 
 /// A range of a file, and where its sealed bytes are in the stored bytes of each stripe.
 struct Stretch {
@@ -100,6 +103,11 @@ impl Volume {
             let stripe = self.sealed_stripe(view, mapped)?;
             let offset = mapped.extent.offset.index();
             let best_end = stripe.as_ref().map_or(mapped.end(), |stripe| {
+                if mapped.end() - mapped.start <= room.window / WHOLE_EXTENTS_MIN
+                    && self.store.decodes_across_groups(&stripe.stripe)
+                {
+                    return mapped.end();
+                }
                 let length = stripe.prefetch_end(offset, batch_bytes as usize) - offset;
                 mapped.end().min(mapped.start + length as u64)
             });
