@@ -256,7 +256,7 @@ Examples:
         after_help = "Examples:\n  detfs replace /srv/tank /mnt/disk3/tank /mnt/disk7/tank"
     )]
     Replace(ChangeArgs),
-    /// Change parity, mode, width or layout, or apply the compression to old data
+    /// Change parity, mode, width or layout, or compress old data
     #[command(
         override_usage = "detfs convert [OPTIONS] MOUNTPOINT",
         after_help = "Old data also gets the present compression; without options, only that.\n\nExamples:\n  detfs convert /srv/tank\n  detfs convert --parity 3 /srv/tank\n  detfs convert --no-wait --width 8 --mode 3 /srv/tank"

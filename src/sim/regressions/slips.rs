@@ -80,9 +80,9 @@ fn the_drives_of_a_backup_that_are_swapped_in_under_a_mount_are_left_alone() {
 
         let originals = run.world.state().drives.clone();
         run.swap_in(&backup, 0..swapped);
-        for back in 0..swapped {
+        for (back, copy) in backup.iter().enumerate().take(swapped) {
             assert_eq!(run.disk_states()[back..swapped], vec![DiskState::Foreign; swapped - back]);
-            assert_eq!(run.world.state().drives[back].changes, backup[back].changes);
+            assert_eq!(run.world.state().drives[back].changes, copy.changes);
             run.swap_in(&originals, back..back + 1);
         }
         run.attempt(Run::heal);
