@@ -25,7 +25,7 @@ const LITTLE_BYTES: usize = 1 << 20;
 /// before a drive beside them would go to sleep.
 const PATIENCE_WITH_BUCKETS: Duration = Duration::from_secs(300);
 /// The longest that an `fsync` waits for other writes to join its commit.
-const JOINING_MAX: Duration = Duration::from_millis(40);
+const JOINING_MAX: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Commit {
