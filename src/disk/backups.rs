@@ -19,8 +19,10 @@ impl Disks {
         slot: &mut DiskSlot,
         found: &Found,
     ) -> Result<DiskId, Foreign> {
-        let is_sound =
-            |disk: &Disk| disk.id != id && disk.is_wanted() && self.doubts().get(disk.id).is_none();
+        let is_sound = |disk: &Disk| {
+            let is_whole = disk.is_caught_up() && self.doubts().get(disk.id).is_none();
+            disk.id != id && disk.is_wanted() && is_whole
+        };
         let is_opening = self.state.read().opening.is_some();
         if !self.writable
             || is_opening

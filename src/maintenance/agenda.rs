@@ -104,12 +104,16 @@ impl Agenda {
             |disk: &Arc<Disk>| self.known.iter().any(|known| known.as_ptr() == Arc::as_ptr(disk));
         let newcomers: Vec<_> = surveyed.iter().filter(|disk| !is_known(disk)).collect();
         let ids: Vec<DiskId> = newcomers.iter().map(|disk| disk.id).collect();
+        let counted = disks.present();
         let census = Census::take(volume, situation, &surveyed, &ids, || shared.is_stopping());
         let census = Arc::new(census.inspect_err(|_| {
             requests.ask(Request::Census);
             surveyed.iter().for_each(|disk| requests.ask(Request::Survey(disk.id)));
         })?);
 
+        for disk in counted {
+            disk.set_caught_up(census.load(disk.id).missing == 0);
+        }
         self.known.retain(|disk| disk.strong_count() > 0);
         self.known.extend(newcomers.into_iter().map(Arc::downgrade));
         self.with_strays.extend(&census.with_strays);

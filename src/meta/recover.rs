@@ -138,11 +138,17 @@ impl Meta {
             )
         })?;
 
-        let (gathered, witnesses, stale) = meta.gather(&checkpoint, &mirrors, &roots);
+        let (gathered, mut witnesses, stale) = meta.gather(&checkpoint, &mirrors, &roots);
         all_read()?;
         origins.refuse_mixture(&stale)?;
         stale.iter().filter_map(|id| disks.get(*id)).for_each(|disk| disk.doubt(Sign::OldCopy));
         let (unsealed, replayed) = meta.replay(&gathered)?;
+        // An old copy knows nothing of what was last written to the disk that it stands for.
+        let is_old = |id: &DiskId| stale.contains(id) || origins.is_old(*id);
+        witnesses.retain(|id| !is_old(id));
+        if disks.is_writable() && !accept_minority {
+            disks.require_half_apart_from(|disk| is_old(&disk.id))?;
+        }
         let unwitnessed = !checkpoint.clean
             && meta.disks.require_quorum(|disk| witnesses.contains(&disk.id)).is_err();
         let lost = if checkpoint.id < meta.disks.floor() || gathered.superseded {
@@ -171,7 +177,7 @@ impl Meta {
         let has_quick_commits = |id: &DiskId| {
             let has_root =
                 mirrors.iter().zip(&roots).any(|(it, root)| it.disk.id == *id && root.is_some());
-            has_root && witnesses.contains(id) && !stale.contains(id) && !origins.is_old(*id)
+            has_root && witnesses.contains(id)
         };
         let quick = if checkpoint.clean { Vec::new() } else { disks.quick_disks() };
         if replayed < gathered.durable_on_quick

@@ -130,7 +130,7 @@ fn for_absent(member: &MemberStatus, absence: &Absence, facts: Facts) -> Option<
     // `detfs replace` and rebuilding both need a pool that can be written.
     let stuck = !facts.writable && (!facts.quorum || facts.minority);
     Some(match absence {
-        Absence::Foreign(Foreign::Newer) => return None,
+        Absence::Foreign(Foreign::Newer) | Absence::Waiting => return None,
         Absence::Foreign(Foreign::Diverged) => Advice::Diverged(path),
         // Its shards are being rebuilt elsewhere.
         _ if !stuck && matches!(member.state, MemberState::Leaving { .. }) => return None,

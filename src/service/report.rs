@@ -59,6 +59,7 @@ impl DiskState {
             Absence::Unplugged(_) | Absence::Refused(_) => Self::Unplugged,
             Absence::Faulted(_) => Self::Faulted,
             Absence::Hung => Self::Hung,
+            Absence::Waiting => Self::Rebuilding,
             Absence::Foreign(_) => Self::Foreign,
         }
     }

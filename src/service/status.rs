@@ -262,6 +262,7 @@ impl Service {
             Some(Absence::Foreign(what)) => {
                 Some(format!("it {}, and is left untouched", what.describe()))
             }
+            Some(Absence::Waiting) => Some("it waits for more disks to come back".into()),
             Some(Absence::Misplaced(beside)) => Some(format!("on the same device as {beside}")),
             Some(_) => None,
             None => match self.doubt(member) {

@@ -163,6 +163,9 @@ impl Run {
     pub(super) fn add_metadata_only(&mut self) -> Step {
         let mut drive = Drive::new(self.plan.sizes[0]);
         let neighbour = self.random.choice(self.members()).filter(|_| self.random.u8(..8) == 0);
+        // A disk that is away cannot be known to share the device, and is rightly not rebuilt there.
+        let members = self.service().volume().disks().members();
+        let neighbour = neighbour.filter(|_| members.iter().all(|it| it.absence.is_none()));
         drive.beside = neighbour.map(|other| self.world.state().device_of(other));
         let new = self.world.state().attach(drive);
         log::info!("drive {new} is added for metadata only, beside {neighbour:?}");

@@ -55,6 +55,8 @@ pub(crate) struct Disk {
     /// It was found blank, and has not been surveyed since. Until then, shards that it lacks are
     /// not counted as its errors.
     is_blank: AtomicBool,
+    /// The last census found none of its shards missing.
+    is_caught_up: AtomicBool,
     /// Shared with the disk set, so that the counts survive when the disk is attached again as a
     /// new `Disk`.
     errors: Arc<Mutex<Errors>>,
@@ -73,7 +75,18 @@ impl Disk {
     ) -> Self {
         let (space, ballast) = Default::default();
         let (state, is_blank) = (Mutex::new(ServiceState::Idle), AtomicBool::new(is_blank));
-        Self { id, kind, at, space, ballast, state, is_blank, errors, reports }
+        Self {
+            id,
+            kind,
+            at,
+            space,
+            ballast,
+            state,
+            is_blank,
+            is_caught_up: false.into(),
+            errors,
+            reports,
+        }
     }
 
     pub(crate) fn name(&self) -> String {
@@ -156,6 +169,14 @@ impl Disk {
     /// Notes that its shards have been listed. From now on, one that is gone counts as its error.
     pub(crate) fn note_surveyed(&self) {
         self.is_blank.store(false, SeqCst);
+    }
+
+    pub(in crate::disk) fn is_caught_up(&self) -> bool {
+        self.is_caught_up.load(SeqCst)
+    }
+
+    pub(crate) fn set_caught_up(&self, is_caught_up: bool) {
+        self.is_caught_up.store(is_caught_up, SeqCst);
     }
 
     /// Like `read`, for a job on its shards.

@@ -228,7 +228,9 @@ impl Disks {
             let errors =
                 state.errors.get(&member.id).map(|errors| *errors.lock()).unwrap_or_default();
             let (path, absence, space) = match (&disk, state.away.get(&member.id)) {
-                (Some(disk), _) => (disk.at.path.clone(), self.trouble(disk), state.share(disk)),
+                (Some(disk), _) => {
+                    (disk.at.path.clone(), self.trouble(&state, disk), state.share(disk))
+                }
                 (None, Some((path, absence))) => {
                     (path.clone(), Some(absence.clone()), Space::default())
                 }
@@ -254,12 +256,13 @@ impl Disks {
     }
 
     /// Why a disk that is present is not working normally, if it is not.
-    fn trouble(&self, disk: &Disk) -> Option<Absence> {
+    fn trouble(&self, state: &State, disk: &Disk) -> Option<Absence> {
         if disk.at.executor.is_stuck() {
             return Some(Absence::Hung);
         }
         match disk.state() {
             ServiceState::SetAside { reason, .. } => Some(Absence::Faulted(reason)),
+            ServiceState::Candidate if state.lacks_quorum() => Some(Absence::Waiting),
             ServiceState::Idle | ServiceState::Candidate if self.writable => {
                 Some(Absence::Faulted("it is about to enter service".into()))
             }

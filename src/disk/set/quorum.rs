@@ -48,6 +48,11 @@ impl State {
         self.roster.voters().filter(move |member| !passes(&member.id))
     }
 
+    /// Whether too many voters are away for those that are here to be written.
+    pub(super) fn lacks_quorum(&self) -> bool {
+        self.failing(&|_| true).count() > self.roster.losses_allowed()
+    }
+
     fn count_passing(&self, test: &dyn Fn(&Disk) -> bool) -> usize {
         self.roster.voters().count() - self.failing(test).count()
     }
@@ -163,6 +168,19 @@ impl Disks {
         }
         Err(Error::Minority(
             "fewer than half of the disks take writes: see to the others, or give --accept-minority if they will not be written without these".into(),
+        ))
+    }
+
+    /// Fails if some voters are old copies, and their originals together with the voters that are
+    /// away are a majority, which may have been mounted without the rest.
+    pub(crate) fn require_half_apart_from(&self, is_old: impl Fn(&Disk) -> bool) -> Result<()> {
+        let state = self.state.read();
+        let own = state.count_passing(&|disk| !is_old(disk));
+        if state.count_passing(&is_old) == 0 || 2 * own >= state.roster.voters().count() {
+            return Ok(());
+        }
+        Err(Error::Minority(
+            "most of the disks are away or are old copies, so the pool may have been written without these: bring back the others, or give --accept-minority if it was not".into(),
         ))
     }
 

@@ -24,6 +24,8 @@ pub(crate) enum Absence {
     /// A write failed: to the disk, which is still read, or in making its directory again.
     Faulted(String),
     Hung,
+    /// It is back and is read, but too many others are away for it to be written.
+    Waiting,
     /// Its path holds something that must not be touched.
     Foreign(Foreign),
 }
@@ -48,7 +50,7 @@ impl Foreign {
             Self::Diverged => "holds a disk whose history has diverged from the pool's",
             Self::Newer => "holds a newer state of the pool than this mount shows",
             Self::Backup => {
-                "holds an old copy, perhaps of a backup, that came while other disks were away or unchecked"
+                "holds an old copy, perhaps of a backup, that came while other disks were away or behind"
             }
             Self::Other(what) => what,
         }

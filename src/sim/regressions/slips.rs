@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::{at_every_request, pool};
 use crate::service::{DiskState, Shape};
 use crate::sim::drive::Drive;
-use crate::sim::fault::{Phase, Stop};
+use crate::sim::fault::{Fault, Phase, Stop};
 use crate::sim::run::Run;
 use crate::sim::world::Event;
 use crate::volume::Commit;
@@ -87,4 +87,53 @@ fn the_drives_of_a_backup_that_are_swapped_in_under_a_mount_are_left_alone() {
         }
         run.attempt(Run::heal);
     }
+}
+
+#[test]
+fn a_backup_is_left_alone_while_the_other_half_of_a_mirror_is_behind() {
+    let mut run = pool((2, 1, 1), 2, 0);
+    run.attempt(Run::close);
+    let backup = run.world.state().drives.clone();
+    run.attempt(|run| run.idle(0));
+    run.harm(0, Fault::Unplugged);
+    run.fill(0, 20_000);
+    run.attempt(|run| run.commit(Commit::Rest));
+    run.cure_all();
+    run.attempt(Run::watch);
+    run.swap_in(&backup, 1..2);
+    assert_eq!(run.disk_states()[1], DiskState::Foreign);
+}
+
+#[test]
+fn an_old_copy_does_not_vouch_for_what_was_last_written() {
+    for was_closed in [false, true] {
+        let mut run = pool((3, 2, 2), 3, 0);
+        run.attempt(Run::close);
+        let backup = run.world.state().drives[1].clone();
+        run.attempt(Run::watch);
+        if was_closed {
+            run.attempt(Run::close);
+            run.world.state().drives[2].unplugged = true;
+        }
+        run.fill(0, 100);
+        run.attempt(|run| run.commit(Commit::Sync));
+        run.service = None;
+        let mut state = run.world.state();
+        (state.drives[0].unplugged, state.drives[2].unplugged) = (true, false);
+        state.drives[1] = backup;
+        drop(state);
+        let refusal = run.open(run.plan.settings.clone()).unwrap().err().unwrap();
+        assert!(refusal.to_string().contains("--accept-minority"), "{refusal}");
+    }
+}
+
+#[test]
+fn disks_that_are_back_too_early_to_be_written_are_not_blamed() {
+    let mut run = pool((6, 4, 2), 6, 0);
+    (0..5).for_each(|drive| run.world.state().strike(drive, Fault::Unplugged));
+    run.attempt(Run::watch);
+    (0..2).for_each(|drive| run.world.state().cure(drive));
+    run.attempt(Run::watch);
+    assert_eq!(run.disk_states()[..2], [DiskState::Rebuilding; 2]);
+    assert!(!run.service().status().advice.concat().contains("Check the filesystem"));
 }
