@@ -27,7 +27,7 @@ pub(super) struct History(VecDeque<Moment>);
 /// All that a volume showed.
 pub(super) struct Seen {
     /// As `Tree::with_snapshots` has them.
-    nodes: Nodes,
+    pub(super) nodes: Nodes,
     pub(super) unreadable: BTreeMap<InodeId, Error>,
 }
 

@@ -1,7 +1,11 @@
-//! A pool written in format 1 opens whole, for good. If a change breaks this, the change is wrong.
+//! A pool written by a release opens whole, for good. If a change breaks this, the change is wrong.
 
+mod buckets;
 #[path = "../common/mod.rs"]
 mod common;
+mod format_2;
+mod frozen;
+mod migration;
 mod spec;
 
 use std::collections::BTreeSet;

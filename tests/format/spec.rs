@@ -1,6 +1,7 @@
 //! A second reader of the format, written from docs/format.md and sharing no code with detfs.
 //! It panics at any byte that the document does not account for.
 
+mod bucket;
 mod content;
 mod keys;
 
@@ -10,6 +11,7 @@ use std::path::Path;
 
 use twox_hash::XxHash3_64;
 
+pub(crate) use self::bucket::Bucket;
 use self::keys::{Keys, decrypt};
 
 /// Fields in the document's notation: `v` var, `b` byte, `[..]` list, `(..)` optional, `r` role,
@@ -199,6 +201,8 @@ pub(crate) struct Reading {
     /// The numbers of the metadata-only disks, and of the quick disks among them.
     pub(crate) metadata_only: Vec<u64>,
     pub(crate) quick: Vec<u64>,
+    /// How many members the pool has.
+    members: u64,
     pool: u64,
     keys: Option<Keys>,
     /// That of the journal, in an encrypted pool.
@@ -208,6 +212,14 @@ pub(crate) struct Reading {
     pub(crate) height: u64,
     pub(crate) tables: BTreeSet<u8>,
     pub(crate) journal_cases: BTreeSet<u64>,
+    /// The id of the root, and how many pages of its journal are in whole frames.
+    pub(crate) progress: ([u64; 2], u64),
+    /// The user data in the journal, by stripe.
+    journalled: BTreeMap<u64, Vec<u8>>,
+    /// The layout and the width of the stripes.
+    pub(crate) shapes: BTreeSet<(u64, u64)>,
+    /// The disks that the stripes say lack a shard.
+    pub(crate) lacking: BTreeSet<u64>,
     /// The symbol size of each shard.
     pub(crate) shards: Vec<u64>,
     /// By stripe and node.
@@ -220,8 +232,13 @@ impl Reading {
     }
 
     pub(crate) fn with_secret(disk: &Path, secret: Option<&[u8]>) -> Self {
-        let label = fs::read(disk.join("detfs.label.0")).unwrap();
-        assert_eq!(label, fs::read(disk.join("detfs.label.1")).unwrap());
+        let bucket = Bucket::at(disk);
+        let read = |name: &str| match &bucket {
+            Some(bucket) => bucket.read(name),
+            None => fs::read(disk.join(name)).unwrap(),
+        };
+        let label = read("detfs.label.0");
+        assert_eq!(label, read("detfs.label.1"));
         let mut label = unstamp(&[], label.strip_prefix(b"detfs\0\r\n").unwrap()).unwrap();
         let signed = label;
         let version = fixed(&mut label, 4);
@@ -242,11 +259,12 @@ impl Reading {
             metadata_only,
             quick,
             keys,
+            members: label[11 + 2 * label[4] as usize],
             pool: label[1],
             ..Self::default()
         };
 
-        let index = fs::read(disk.join("detfs.index")).unwrap();
+        let index = read("detfs.index");
         let [root, copy] = [0, 1].map(|slot| {
             let root =
                 unstamp(&[reading.pool, b'R'.into(), slot], &index[slot as usize * 4096..][..4096])
@@ -275,10 +293,7 @@ impl Reading {
             (0..65_536).filter(|page| bitmap[*page as usize / 8] >> (page % 8) & 1 == 1).collect()
         );
 
-        reading.replay(
-            &fs::read(disk.join(format!("detfs.journal.{journal}"))).unwrap(),
-            [mount, count],
-        );
+        reading.replay(&read(&format!("detfs.journal.{journal}")), [mount, count]);
         for (key, value) in reading.records.clone() {
             let table = key[0];
             let (key, value) = if key == [18] {
@@ -333,6 +348,7 @@ impl Reading {
 
     fn replay(&mut self, journal: &[u8], id: [u64; 2]) {
         let mut frame = Vec::new();
+        self.progress.0 = id;
         for (number, page) in (0..).zip(journal.chunks_exact(4096)) {
             let Some(page) = unstamp(&[self.pool, b'J'.into(), number], page) else {
                 break;
@@ -350,6 +366,9 @@ impl Reading {
             frame.extend(take(&mut page, length));
             assert_zeros(page);
             let whole = if flags & 1 == 1 { std::mem::take(&mut frame) } else { Vec::new() };
+            if flags & 1 == 1 {
+                self.progress.1 = number + 1;
+            }
             let mut items = whole.as_slice();
             while !items.is_empty() {
                 let case = var(&mut items);
@@ -362,8 +381,12 @@ impl Reading {
                         ))
                     }
                     [key] => drop(self.records.remove(take(&mut items, key))),
-                    [.., length] => drop(take(&mut items, length)),
-                    [] => unreachable!(),
+                    [stripe, offset, length] => {
+                        let data = self.journalled.entry(stripe).or_default();
+                        assert_eq!(offset, data.len() as u64);
+                        data.extend(take(&mut items, length));
+                    }
+                    _ => unreachable!(),
                 }
             }
         }
@@ -375,7 +398,13 @@ impl Reading {
         if self.metadata_only.contains(&number) {
             return assert!(!by_node[..n as usize].contains(&number));
         }
-        let node = by_node[..n as usize].iter().position(|&disk| disk == number).unwrap() as u64;
+        self.shapes.insert((layout, n));
+        let (disks, missing) = (&by_node[..n as usize], by_node[2 * n as usize + 1]);
+        self.lacking
+            .extend((0..n).filter(|node| missing >> node & 1 == 1).map(|it| disks[it as usize]));
+        let Some(node) = (0..n).find(|&node| disks[node as usize] == number) else {
+            return assert!(n < self.members, "a stripe of full width leaves out disk {number}");
+        };
         let (pool, name) = (self.pool, format!("{stripe:016x}"));
         let file = fs::read(disk.join(format!(
             "detfs.shards.{pool:016x}.{number}/{}/{name}-{salt:08x}.{node}",

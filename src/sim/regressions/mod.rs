@@ -11,6 +11,7 @@ mod hangs;
 mod layout;
 mod lost_index;
 mod metadata_only;
+mod migration;
 mod order;
 mod read_ahead;
 mod recovery;

@@ -46,12 +46,18 @@ impl Reading {
         self.table(table).find(|(own, _)| *own == [key]).map(|(_, fields)| fields)
     }
 
-    /// A file in the root of a pool at rest, from the readings of all its disks.
+    /// The disk with the current root and the longest journal.
+    pub(crate) fn newest(disks: &[Self]) -> &Self {
+        disks.iter().max_by_key(|disk| disk.progress).unwrap()
+    }
+
+    /// A file in the root of a pool, from the readings of all its disks.
     pub(crate) fn file(disks: &[Self], name: &str) -> Vec<u8> {
+        let newest = Self::newest(disks);
         let key = [&[3, 1, 1], name.as_bytes(), &[0]].concat();
-        let inode = record("vv", &disks[0].records[&key])[0];
-        let mut content = vec![0; disks[0].get(2, inode).unwrap()[4] as usize];
-        for (key, extent) in disks[0].table(6).filter(|(key, _)| key[0] == inode) {
+        let inode = record("vv", &newest.records[&key])[0];
+        let mut content = vec![0; newest.get(2, inode).unwrap()[4] as usize];
+        for (key, extent) in newest.table(6).filter(|(key, _)| key[0] == inode) {
             let [start, offset, length] = [key[1], extent[1], extent[2]].map(|it| it as usize);
             let data = Self::user_data(disks, extent[0]);
             content[start..][..length].copy_from_slice(&data[offset..][..length]);
@@ -60,7 +66,8 @@ impl Reading {
     }
 
     fn user_data(disks: &[Self], id: u64) -> Vec<u8> {
-        let fields = disks[0].get(10, id).unwrap();
+        let newest = Self::newest(disks);
+        let Some(fields) = newest.get(10, id) else { return newest.journalled[&id].clone() };
         let Stripe { layout, geometry, size, stored, length, compression, .. } =
             Stripe::of(&fields);
         let mut shards: Vec<_> = (0..geometry[0])
@@ -75,7 +82,7 @@ impl Reading {
         assert!(shards.iter().all(|rest| rest.len() == 0));
         let (mut bytes, padding) = padded.split_at(stored as usize);
         assert_zeros(padding);
-        let frames = disks[0].get(30, id);
+        let frames = newest.get(30, id);
         assert_eq!(frames.is_some(), stored < length);
         let Some([shift, _, lengths @ ..]) = frames.as_deref() else { return bytes.to_vec() };
         let mut data = vec![0; length as usize];
