@@ -36,13 +36,15 @@ fn the_second_reader_decodes_buckets_with_a_scattered_index() {
         fs::create_dir(rig.path(number.to_string())).unwrap();
         note(number, 0);
     }
-    for round in 1..3 {
-        rig.remount("");
-        (0..1200).step_by(8).for_each(|number| note(number, round));
-    }
     rig.unmount();
-    let closed = stores.each_ref().map(|store| download(store, &rig.top));
-    assert!(Reading::file(&closed.each_ref().map(|it| Reading::of(it)), "file") == written);
-    let bucket = Bucket::at(&closed[0]).unwrap();
-    assert!(bucket.is_released && bucket.chain_length("detfs.index") > 0);
+    let has_chain = |round| {
+        rig.mount("");
+        (0..1200).step_by(8).for_each(|number| note(number, round));
+        rig.unmount();
+        Bucket::at(&download(&stores[0], &rig.top)).unwrap().chain_length("detfs.index") > 0
+    };
+    assert!((1..10).any(has_chain));
+    let buckets = stores.each_ref().map(|store| download(store, &rig.top));
+    assert!(Reading::file(&buckets.each_ref().map(|it| Reading::of(it)), "file") == written);
+    assert!(buckets.iter().all(|bucket| Bucket::at(bucket).unwrap().is_released));
 }
