@@ -26,7 +26,7 @@ impl Disks {
         let is_opening = self.state.read().opening.is_some();
         if !self.writable
             || is_opening
-            || (!slot.had_backup && self.require_quorum(is_sound).is_ok())
+            || (!slot.had_backup && self.can_do_without(is_sound))
             || !self.is_old(id, slot, found)
         {
             slot.had_backup = false;

@@ -204,10 +204,15 @@ pub(super) fn check_shortage(probes: &[Probe]) -> Result<()> {
     })
 }
 
-/// How many voters this process has found and locked.
+/// How many voters this process has found and locked. A directory with neither a label nor a root
+/// does not count, since it cannot tell what its disk took part in.
 pub(super) fn count_locked(probes: &[Probe], roster: &Roster) -> usize {
+    let knows_history = |probe: &&Probe| {
+        matches!(probe.found, Ok(Found { content: Content::Disk { written: Some(_), .. }, .. }))
+    };
     let is_locked = |id| {
-        probes.iter().any(|probe| probe.taken.is_none() && probe.disk_of(roster.pool) == Some(id))
+        let mut known = probes.iter().filter(knows_history);
+        known.any(|probe| probe.taken.is_none() && probe.disk_of(roster.pool) == Some(id))
     };
     roster.voters().filter(|member| is_locked(member.id)).count()
 }

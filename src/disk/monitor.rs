@@ -43,17 +43,22 @@ impl Disks {
             let retry = failed && (blameless || (slot.is_due(now, retry_after) && !is_paced));
             slot.look = Some(self.start_look(slot, retry));
         }
+        let mut examined = Vec::new();
         for slot in slots.iter_mut() {
             // With no grace period the caller wants an up-to-date answer, so wait for slow disks
             // too.
             match slot.look.take().map(|look| {
                 if grace.is_zero() { Ok(look.wait()) } else { look.wait_for(ROUND_PATIENCE) }
             }) {
-                Some(Ok(observation)) => self.act_on(slot, observation),
+                Some(Ok(observation)) => {
+                    examined.extend(self.act_on(slot, observation).map(|found| (slot, found)))
+                }
                 Some(Err(look)) => slot.look = Some(look),
                 None => {}
             }
         }
+        // What has come is judged only once all that has gone is known.
+        examined.into_iter().for_each(|(slot, found)| self.take_note(slot, found));
         self.note_backup(&mut slots);
         self.assign_slots(&mut slots);
         // Make no directory while more disks are away than the parity. Nothing could be rebuilt in
@@ -75,19 +80,24 @@ impl Disks {
         slot.executor.start(move || look(&*machine, &path, disk.as_deref(), &expected, retry))
     }
 
-    fn act_on(&self, slot: &mut DiskSlot, observation: io::Result<Observation>) {
+    /// Returns what is at the path, if it was examined anew. The slot then has no disk.
+    fn act_on(
+        &self,
+        slot: &mut DiskSlot,
+        observation: io::Result<Observation>,
+    ) -> Option<io::Result<Found>> {
         let found = match observation {
-            Ok(Observation::Unchanged) => return,
+            Ok(Observation::Unchanged) => return None,
             Ok(Observation::Tampered(what, sign)) => {
                 if let Some(disk) = slot.disk.as_ref().filter(|disk| disk.is_in_service()) {
                     disk.blame(1, &what);
                     disk.doubt(sign);
                     disk.set_aside(format!("{what} was deleted or replaced"));
                 }
-                return;
+                return None;
             }
             Ok(Observation::Examined(found)) => Ok(found),
-            Err(error) if self.shortages().note(&error) => return,
+            Err(error) if self.shortages().note(&error) => return None,
             Err(error) => Err(error),
         };
         if let Some(disk) = slot.disk.take() {
@@ -100,7 +110,7 @@ impl Disks {
             slot.waiting_since = None;
             self.leave(&disk, &found);
         }
-        self.take_note(slot, found);
+        Some(found)
     }
 
     /// Stops using a disk whose path was examined anew. It is detached, unless `found` is the same

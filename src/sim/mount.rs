@@ -53,7 +53,7 @@ impl Run {
         assert!(!(is_starved && blames_disks), "a shortage passes for missing disks");
         match &service {
             Err(error @ (Error::Minority(_) | Error::Mixed(_))) if !self.budget.is_overdrawn() => {
-                self.require_cause_to_refuse(error);
+                self.require_cause_to_refuse(error, closed_well);
                 service = self.open_as_minority()?;
             }
             Ok(read_only) if read_only.read_only() => {
@@ -117,9 +117,15 @@ impl Run {
     }
 
     /// Within the parity, a mount may ask for `--accept-minority` only if most of the disks fail,
-    /// or more of them are old copies than are sound.
-    fn require_cause_to_refuse(&self, refusal: &Error) {
+    /// or more of them are old copies than are sound, or there is an old copy and the last mount
+    /// may have gone on without the sound ones.
+    fn require_cause_to_refuse(&self, refusal: &Error, closed_well: bool) {
         let harmed = self.budget.harmed.len();
+        let may_have_gone_on =
+            !closed_well && self.budget.voters.saturating_sub(harmed) <= self.budget.parity;
+        if may_have_gone_on && self.world.state().drives.iter().any(|drive| drive.may_be_old) {
+            return;
+        }
         let against = match refusal {
             Error::Mixed(_) => {
                 self.world.state().drives.iter().filter(|drive| drive.may_be_old).count()

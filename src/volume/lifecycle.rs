@@ -15,8 +15,9 @@ use crate::crypto::NewKey;
 use crate::disk::{Absence, Disk, DiskId, Disks, OpenOptions, Origins};
 use crate::error::{Error, Result};
 use crate::meta::{Frame, InodeId, Meta, Reach, ScatterSearch, Totals, Upkeep};
-use crate::stripe::{Compression, StripeId, StripeRecord};
+use crate::stripe::{Compression, Stripe, StripeId, StripeRecord};
 
+const STRIPES_AT_ONCE: usize = 4096;
 const LOCK_POLL: Duration = Duration::from_millis(50);
 /// A process that was killed keeps its locks for a moment.
 const DYING_PROCESS_WAIT: Duration = Duration::from_secs(2);
@@ -122,6 +123,7 @@ impl Volume {
             }
         }
         if volume.disks.is_writable() {
+            volume.refuse_to_overwrite_backup(origins)?;
             let disks = Arc::clone(&volume.disks);
             let shortages = disks.shortages().mark();
             // If disks dropped out because this machine was short of memory or descriptors, report
@@ -132,6 +134,40 @@ impl Volume {
             })?;
         }
         Ok(volume)
+    }
+
+    /// Refuses to bring old copies up to date if that may leave data unreadable. They would lose
+    /// what only they have of earlier times, which may be all that is left of those files.
+    fn refuse_to_overwrite_backup(&self, origins: &Origins) -> Result<()> {
+        let old: Vec<_> =
+            self.disks.present().into_iter().filter(|it| origins.is_old(it.id)).collect();
+        if old.is_empty() || self.settings.accept_loss {
+            return Ok(());
+        }
+        let is_at_risk = |stripe: &Stripe| {
+            let StripeRecord { disks, missing, geometry, .. } = &stripe.record;
+            let is_lost = |node: &usize| {
+                missing.contains(*node)
+                    || origins.is_old(disks[*node])
+                    || self.disks.get(disks[*node]).is_none()
+            };
+            disks.iter().any(|id| origins.is_old(*id))
+                && stripe.nodes().filter(is_lost).count() > geometry.parity()
+        };
+        let mut next = StripeId(0);
+        loop {
+            let stripes = self.stripes(next..=StripeId(u64::MAX), STRIPES_AT_ONCE)?;
+            match stripes.last() {
+                None => return Ok(()),
+                Some(_) if stripes.iter().any(is_at_risk) => break,
+                Some(last) => next = last.id.next(),
+            }
+        }
+        let names: Vec<_> = old.iter().map(|disk| disk.name()).collect();
+        Err(Error::TooFewDisks(format!(
+            "there is an old copy on {}, and the other disks do not hold all the data without it: bring back the pool's own disks, or read what is left with -o ro,salvage; to have the old copy overwritten, mount with --accept-loss",
+            names.join(", ")
+        )))
     }
 
     /// Reads the timeline now, so that nobody wakes a drive for it later. If that fails, whoever

@@ -13,7 +13,7 @@ use super::status::{Absence, EarlierCounts, MemberStatus};
 use crate::backend::{Directory, Machine, Pending, Space, is_same_place, is_shortage};
 use crate::code::Geometry;
 use crate::crypto::Keys;
-use crate::disk::device::{Disk, Doubts, Errors, Location, Reports, ServiceState, Shortages};
+use crate::disk::device::{Disk, Doubts, Errors, Location, Reports, ServiceState, Shortages, Sign};
 use crate::disk::format::{
     CheckpointId, DiskId, Epoch, Generation, Member, MemberState, PoolId, Roster, names,
 };
@@ -144,7 +144,10 @@ impl Disks {
     /// What to tell an owner whose metadata is on none of the disks that are present.
     pub(crate) fn way_out_of_loss(&self) -> &'static str {
         let state = self.state.read();
-        if state.roster.members.iter().all(|member| state.present.contains_key(&member.id)) {
+        let is_old = |id| self.doubts().get(id).is_some_and(|doubt| doubt.sign == Sign::OldCopy);
+        if state.roster.members.iter().any(|member| is_old(member.id)) {
+            "put the pool's own disks in the place of the old copies, or read what is left with -o ro,salvage"
+        } else if state.roster.members.iter().all(|member| state.present.contains_key(&member.id)) {
             "no disk is away, so read what is left with -o ro,salvage, or restore all the disks from a backup while the pool is not mounted"
         } else {
             "bring back the disks that are away, or read what is left with -o ro,salvage"

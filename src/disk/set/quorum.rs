@@ -172,16 +172,30 @@ impl Disks {
     }
 
     /// Fails if some voters are old copies, and their originals together with the voters that are
-    /// away are a majority, which may have been mounted without the rest.
+    /// away may have been written without the rest: by a mount of their own, or by the last one.
     pub(crate) fn require_half_apart_from(&self, is_old: impl Fn(&Disk) -> bool) -> Result<()> {
         let state = self.state.read();
         let own = state.count_passing(&|disk| !is_old(disk));
-        if state.count_passing(&is_old) == 0 || 2 * own >= state.roster.voters().count() {
+        let is_enough = 2 * own >= state.roster.voters().count()
+            && (state.roster.closed || own > state.roster.losses_allowed());
+        if is_enough || state.count_passing(&is_old) == 0 {
             return Ok(());
         }
         Err(Error::Minority(
-            "most of the disks are away or are old copies, so the pool may have been written without these: bring back the others, or give --accept-minority if it was not".into(),
+            "too many of the disks are away or are old copies, so the pool may have been written without these: bring back the others, or give --accept-minority if it was not".into(),
         ))
+    }
+
+    /// Whether the disks that hold shards and are away or fail a test are within the parity. Unlike
+    /// the quorum this counts those that are leaving, whose successors are not whole yet.
+    pub(in crate::disk) fn can_do_without(&self, test: impl Fn(&Disk) -> bool) -> bool {
+        let state = self.state.read();
+        let is_lost = |member: &&Member| {
+            matches!(member.state, MemberState::Leaving { .. })
+                && !state.present.get(&member.id).is_some_and(|disk| test(disk))
+        };
+        let leaving = state.roster.of_kind(DiskKind::Data).filter(is_lost).count();
+        state.failing(&test).count() + leaving <= state.roster.losses_allowed()
     }
 
     /// Marks the pool as open. From here on, `accept_loss` and `accept_minority` no longer apply.

@@ -3,12 +3,13 @@
 use std::ops::Range;
 
 use super::{at_every_request, pool};
+use crate::disk::names;
 use crate::service::{DiskState, Shape};
 use crate::sim::drive::Drive;
 use crate::sim::fault::{Fault, Phase, Stop};
 use crate::sim::run::Run;
-use crate::sim::world::Event;
-use crate::volume::Commit;
+use crate::sim::world::{Event, path_of};
+use crate::volume::{Commit, Settings};
 
 #[test]
 fn disks_that_were_written_off_during_a_conversion_bring_every_file_back() {
@@ -54,16 +55,14 @@ fn an_unreadable_page_does_not_keep_an_index_from_being_unshared() {
 }
 
 impl Run {
-    /// Unplugs some drives, and plugs in these copies of them.
+    /// Puts these copies in the place of some drives, between two rounds of the monitor.
     fn swap_in(&mut self, copies: &[Drive], swapped: Range<usize>) {
         for number in swapped {
             let drive = &mut self.world.state().drives[number];
             let session = drive.session + 1;
             *drive = copies[number].clone();
-            (drive.session, drive.listener, drive.unplugged) = (session, None, true);
+            (drive.session, drive.listener) = (session, None);
         }
-        self.attempt(Run::watch);
-        self.world.state().drives.iter_mut().for_each(|drive| drive.unplugged = false);
         (0..3).for_each(|_| self.attempt(Run::watch));
     }
 }
@@ -100,8 +99,56 @@ fn a_backup_is_left_alone_while_the_other_half_of_a_mirror_is_behind() {
     run.attempt(|run| run.commit(Commit::Rest));
     run.cure_all();
     run.attempt(Run::watch);
+    let volume = run.service().volume();
+    let mut check = volume.begin_index_check(|_| false);
+    while !volume.continue_index_check(&mut check).unwrap() {}
+    drop((volume, check));
     run.swap_in(&backup, 1..2);
     assert_eq!(run.disk_states()[1], DiskState::Foreign);
+    run.service = None;
+    let settings = Settings { accept_minority: true, ..run.plan.settings.clone() };
+    let refusal = run.open(settings).unwrap().err().unwrap();
+    assert!(refusal.to_string().contains("old copy overwritten"), "{refusal}");
+    assert_eq!(run.world.state().drives[1].changes, backup[1].changes);
+}
+
+#[test]
+fn a_backup_is_left_alone_while_a_dead_disk_is_being_replaced() {
+    let mut run = pool((2, 1, 1), 2, 0);
+    run.fill(0, 20_000);
+    run.attempt(Run::close);
+    let backup = run.world.state().drives.clone();
+    run.attempt(|run| run.idle(0));
+    run.harm(0, Fault::Unplugged);
+    let new = run.world.state().attach(Drive::new(backup[0].total));
+    run.service().replace(&path_of(0), &path_of(new)).unwrap();
+    run.service().volume().disks().present().iter().for_each(|disk| disk.set_caught_up(true));
+    run.swap_in(&backup, 1..2);
+    assert_eq!(run.world.state().drives[1].changes, backup[1].changes);
+}
+
+#[test]
+fn the_stale_half_of_a_mirror_gets_no_majority_from_a_backup_or_from_bare_shards() {
+    for is_backup in [true, false] {
+        let mut run = pool((2, 1, 1), 2, 0);
+        run.attempt(Run::close);
+        let backup = run.world.state().drives[1].clone();
+        run.attempt(Run::watch);
+        run.harm(0, Fault::Unplugged);
+        run.fill(0, 20_000);
+        run.attempt(Run::close);
+        let mut state = run.world.state();
+        state.cure(0);
+        if is_backup {
+            state.drives[1] = backup;
+        } else {
+            let files = [names::LABELS.as_slice(), &names::JOURNALS, &[names::INDEX]].concat();
+            files.into_iter().for_each(|name| state.drives[1].remove(name));
+        }
+        drop(state);
+        let opened = run.open(run.plan.settings.clone()).unwrap();
+        assert!(opened.ok().is_none_or(|service| service.read_only()));
+    }
 }
 
 #[test]
