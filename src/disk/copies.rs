@@ -76,6 +76,8 @@ impl Kind {
 #[derive(Clone)]
 pub(crate) struct Origins {
     pub(super) disks: Vec<(DiskId, PathBuf, Kind)>,
+    /// Those that have only shards, and so cannot tell what they took part in.
+    pub(crate) bare: Vec<DiskId>,
     pub(super) metadata_only: Vec<DiskId>,
     /// How many data disks the pool has, found or not.
     pub(super) members: usize,

@@ -29,6 +29,11 @@ pub(super) struct Probe {
 }
 
 impl Probe {
+    /// Whether it is a disk that has neither a label nor a root.
+    pub(super) fn has_only_shards(&self) -> bool {
+        matches!(self.found, Ok(Found { content: Content::Disk { written: None, .. }, .. }))
+    }
+
     fn found(&self) -> Option<&Found> {
         self.found.as_ref().ok()
     }
@@ -204,15 +209,10 @@ pub(super) fn check_shortage(probes: &[Probe]) -> Result<()> {
     })
 }
 
-/// How many voters this process has found and locked. A directory with neither a label nor a root
-/// does not count, since it cannot tell what its disk took part in.
+/// How many voters this process has found and locked.
 pub(super) fn count_locked(probes: &[Probe], roster: &Roster) -> usize {
-    let knows_history = |probe: &&Probe| {
-        matches!(probe.found, Ok(Found { content: Content::Disk { written: Some(_), .. }, .. }))
-    };
     let is_locked = |id| {
-        let mut known = probes.iter().filter(knows_history);
-        known.any(|probe| probe.taken.is_none() && probe.disk_of(roster.pool) == Some(id))
+        probes.iter().any(|probe| probe.taken.is_none() && probe.disk_of(roster.pool) == Some(id))
     };
     roster.voters().filter(|member| is_locked(member.id)).count()
 }

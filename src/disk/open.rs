@@ -74,7 +74,9 @@ impl Disks {
         check_clones(&probes, &roster)?;
         let (members, parity) = (roster.of_kind(DiskKind::Data).count(), roster.geometry.parity());
         let metadata_only = roster.of_kind(DiskKind::MetadataOnly).map(|it| it.id).collect();
-        let origins = Origins { disks: kinds, metadata_only, members, parity, options };
+        let bare = probes.iter().filter(|probe| probe.has_only_shards());
+        let bare = bare.filter_map(|probe| probe.disk_of(pool)).collect();
+        let origins = Origins { disks: kinds, bare, metadata_only, members, parity, options };
         if options.accept_loss {
             learn_from_unlabelled(&probes, &mut roster);
         }

@@ -147,7 +147,9 @@ impl Meta {
         let is_old = |id: &DiskId| stale.contains(id) || origins.is_old(*id);
         witnesses.retain(|id| !is_old(id));
         if disks.is_writable() && !accept_minority {
-            disks.require_half_apart_from(|disk| is_old(&disk.id))?;
+            disks.require_half_apart_from(|disk| {
+                is_old(&disk.id) || origins.bare.contains(&disk.id)
+            })?;
         }
         let unwitnessed = !checkpoint.clean
             && meta.disks.require_quorum(|disk| witnesses.contains(&disk.id)).is_err();

@@ -117,13 +117,14 @@ impl Run {
     }
 
     /// Within the parity, a mount may ask for `--accept-minority` only if most of the disks fail,
-    /// or more of them are old copies than are sound, or there is an old copy and the last mount
-    /// may have gone on without the sound ones.
+    /// or more of them are old copies than are sound, or one has lost its history and the last
+    /// mount may have gone on without the sound ones.
     fn require_cause_to_refuse(&self, refusal: &Error, closed_well: bool) {
         let harmed = self.budget.harmed.len();
         let may_have_gone_on =
             !closed_well && self.budget.voters.saturating_sub(harmed) <= self.budget.parity;
-        if may_have_gone_on && self.world.state().drives.iter().any(|drive| drive.may_be_old) {
+        let is_for_history = matches!(refusal, Error::Minority(why) if why.contains("old copies"));
+        if may_have_gone_on && is_for_history {
             return;
         }
         let against = match refusal {

@@ -171,8 +171,9 @@ impl Disks {
         ))
     }
 
-    /// Fails if some voters are old copies, and their originals together with the voters that are
-    /// away may have been written without the rest: by a mount of their own, or by the last one.
+    /// Fails if some voters are old copies or have lost their history, and they together with the
+    /// voters that are away may have been written without the rest: by a mount of their own, or by
+    /// the last one.
     pub(crate) fn require_half_apart_from(&self, is_old: impl Fn(&Disk) -> bool) -> Result<()> {
         let state = self.state.read();
         let own = state.count_passing(&|disk| !is_old(disk));
@@ -182,7 +183,7 @@ impl Disks {
             return Ok(());
         }
         Err(Error::Minority(
-            "too many of the disks are away or are old copies, so the pool may have been written without these: bring back the others, or give --accept-minority if it was not".into(),
+            "too many of the disks are away, are old copies or have lost their labels, so the pool may have been written without these: bring back the others, or give --accept-minority if it was not".into(),
         ))
     }
 
