@@ -20,7 +20,7 @@ mod urls;
 mod write_turns;
 
 pub(crate) use buffer::{Buffer, PAGE_BYTES};
-pub(crate) use errors::{is_full, is_shortage};
+pub(crate) use errors::{is_full, is_shortage, is_unreachable};
 pub(crate) use executor::{Executor, Handle, Pending};
 pub(crate) use io_counts::IoCounts;
 pub(crate) use local::Local;
@@ -38,4 +38,4 @@ pub(crate) use traits::{
     Directory, File, Hint, Identity, Locked, Machine, MountRoot, Open, Patch, Position, Ranges,
     Shards, Site, Space, Tampering,
 };
-pub(crate) use urls::{is_same_place, looks_like_url, place, resolve_url};
+pub(crate) use urls::{is_other_prefix, is_same_place, looks_like_url, place, resolve_url};

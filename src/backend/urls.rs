@@ -32,6 +32,13 @@ pub(crate) fn is_same_place(one: &Path, other: &Path) -> bool {
     one == other || place(one) == place(other)
 }
 
+/// Whether `path` is a URL that cannot lead to the objects at `known`. Their endpoints do not tell,
+/// since one store may have several.
+pub(crate) fn is_other_prefix(path: &Path, known: &Path) -> bool {
+    let prefix = |path| Address::parse(path).ok().map(Address::into_prefix);
+    looks_like_url(path) && (!looks_like_url(known) || prefix(path) != prefix(known))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -44,6 +51,15 @@ mod tests {
         for directory in ["s3", "./s3:", "/s3://b", "host:/b", "a/b://c", "://", ""] {
             assert!(!looks_like_url(directory.as_ref()), "{directory}");
         }
+    }
+
+    #[test]
+    fn a_prefix_is_the_same_at_any_endpoint() {
+        let is_other = |path: &str, known: &str| is_other_prefix(path.as_ref(), known.as_ref());
+        let home = "s3://b/p?endpoint=https://h";
+        assert!(!is_other("s3://b/p/?endpoint=https://proxy:9", home) && !is_other("/d", home));
+        assert!(is_other("s3://b/pp?endpoint=https://h", home) && is_other(home, "/d"));
+        assert!(is_other("s3://c/p?endpoint=https://h", home));
     }
 
     #[test]

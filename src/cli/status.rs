@@ -145,9 +145,11 @@ fn disk_row(disk: &DiskStatus) -> Vec<Cell> {
     if disk.bytes_total == 0 {
         row.extend(plain(["-"; 3]));
     } else {
-        // Rounded up, as `df` does.
+        // Rounded up, as `df` does, but for the first percent of a bucket, which may be terabytes.
         let used = u128::from(disk.bytes_total.saturating_sub(disk.bytes_free));
-        let percent = (used * 100).div_ceil(disk.bytes_total.into());
+        let is_nearly_empty = disk.store.is_some() && used * 100 < disk.bytes_total.into();
+        let percent =
+            if is_nearly_empty { 0 } else { (used * 100).div_ceil(disk.bytes_total.into()) };
         row.extend(plain([disk.bytes_total, disk.bytes_free].map(size)));
         row.push(Cell(format!("{percent}%"), warn_if(percent >= NEARLY_FULL)));
     }

@@ -46,7 +46,7 @@ pub(crate) fn serve(request: &MountRequest, on_created: impl FnOnce(Geometry)) -
     if let Some(shape) = new_pool {
         if request.key.expects_encryption() {
             return Err(Error::Invalid(
-                "these directories hold no pool, and --create makes no encrypted one: run `detfs init --encrypt`".into(),
+                "these disks hold no pool, and --create makes no encrypted one: run `detfs init --encrypt`".into(),
             ));
         }
         on_created(Service::init(&request.disks, shape, None)?);
@@ -153,9 +153,17 @@ impl Daemon<'_> {
         notify::stopping(timeout * 3);
         let withdrawn = self.mounted.as_ref().map_or(Ok(true), |mounted| mounted.withdraw(timeout));
         let flushed = matches!(withdrawn, Ok(true));
+        let stopped = self.service.volume().require_writable().err();
+        let stopped = stopped.filter(|_| !self.service.read_only());
         let result = close(self.service, timeout).and(withdrawn.map(drop));
         if result.is_ok() && flushed && self.mounted.is_some() {
-            log::info!("unmounted {}; everything is on disk", printable(&self.request.mountpoint));
+            let point = printable(&self.request.mountpoint);
+            match stopped {
+                None => log::info!("unmounted {point}; everything is on disk"),
+                Some(why) => log::warn!(
+                    "unmounted {point}; changes that were not synced may be lost, since writes failed: {why}"
+                ),
+            }
         }
         if let Some(server) = self.server {
             server.announce_end(&result);

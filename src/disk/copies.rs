@@ -11,7 +11,7 @@ use super::device::Sign;
 use super::format::{DiskId, Member};
 use super::probe::Found;
 use super::set::OpenOptions;
-use crate::backend::printable;
+use crate::backend::{is_other_prefix, is_url, printable};
 use crate::error::{Error, Result};
 
 /// Whether a directory that claims to be a member is that member, or some copy of it.
@@ -51,7 +51,11 @@ impl Kind {
             (false, true) => Self::OldCopy,
             (false, false) => match at_home {
                 // One directory may have two paths.
-                Some(home) if number(home) == number(found) => Self::AtHome,
+                Some(home)
+                    if number(home) == number(found) && !is_other_prefix(path, member.path()) =>
+                {
+                    Self::AtHome
+                }
                 Some(_) => Self::Copy,
                 None => Self::Moved,
             },
@@ -76,6 +80,8 @@ impl Kind {
 #[derive(Clone)]
 pub(crate) struct Origins {
     pub(super) disks: Vec<(DiskId, PathBuf, Kind)>,
+    /// Where the pool last had each member.
+    pub(super) homes: Vec<(DiskId, PathBuf)>,
     pub(super) metadata_only: Vec<DiskId>,
     /// How many data disks the pool has, found or not.
     pub(super) members: usize,
@@ -110,6 +116,22 @@ impl Origins {
         data.append(&mut metadata_only);
         let OpenOptions { accept_minority, accept_loss, .. } = self.options;
         refuse_mixture(&data, self.members, self.parity, Consent { accept_minority, accept_loss })
+            .map_err(|error| match error {
+                Error::Mixed(words) => Error::Mixed(words + &self.name_homes(stale)),
+                other => other,
+            })
+    }
+
+    /// Sentences that say where the pool last had each disk of which an old copy was given.
+    fn name_homes(&self, stale: &[DiskId]) -> String {
+        let name_home = |(id, path, kind): &(DiskId, PathBuf, Kind)| {
+            let kind = if stale.contains(id) { kind.rolled_back() } else { *kind };
+            let (_, home) = self.homes.iter().find(|(member, _)| member == id)?;
+            let (path, home) = (printable(path), printable(home));
+            matches!(kind, Kind::OldCopy | Kind::Displaced)
+                .then(|| format!(". In place of {path}, the pool last had {home}"))
+        };
+        self.disks.iter().filter_map(name_home).collect()
     }
 
     /// Whether a disk's label shows it to be an old copy.
@@ -149,6 +171,16 @@ pub(super) fn sign_of_copying(member: &Member, found: &Found, writable: bool) ->
     }
 }
 
+/// How to put disks out of a mount's sight, as verbs.
+pub(super) fn how_to_hide<'a>(paths: impl Iterator<Item = &'a Path>) -> &'static str {
+    let (buckets, directories): (Vec<&Path>, Vec<_>) = paths.partition(|path| is_url(path));
+    match (buckets.is_empty(), directories.is_empty()) {
+        (true, _) => "unmount or rename",
+        (false, true) => "move, or take the key's access from,",
+        (false, false) => "unmount, move, or take the key's access from,",
+    }
+}
+
 /// The flags with which the owner lets newer disks overwrite old ones.
 #[derive(Clone, Copy)]
 struct Consent {
@@ -174,6 +206,13 @@ fn refuse_mixture(
         };
         (names(true), names(false))
     };
+    let are_buckets = |wanted| disks.iter().any(|(path, _)| is_url(path) == wanted);
+    let (place, copy_back) = match (are_buckets(true), are_buckets(false)) {
+        (false, _) => ("directory", "`cp -an STAND-IN/detfs.shards.* OLD/`"),
+        (true, false) => ("prefix", "the objects under detfs.shards.*"),
+        (true, true) => ("directory or prefix", "all that is under detfs.shards.*"),
+    };
+    let hide = how_to_hide(disks.iter().map(|(path, _)| *path));
     let restored = count(Restored);
     // An old disk elsewhere may be somebody's backup. It is overwritten, even with consent, only if
     // neither the old nor the newer disks are enough to mount alone, and either no disk is at home
@@ -186,11 +225,11 @@ fn refuse_mixture(
     let (old, new) = sides(&[OldCopy, Displaced, Restored, Originals]);
     let problem = if elsewhere > 0 && is_neither_enough && !is_needed {
         format!(
-            "the old copy on {old} and the newer one on {new}. Give the directories of one of them only; or, if the old disks were given up too soon, copy back the shards of those that stood in for them (`cp -an STAND-IN/detfs.shards.* OLD/`), and unmount or rename those first"
+            "the old copy on {old} and the newer one on {new}. Give the disks of one of them only; or, if the old disks were given up too soon, copy back the shards of those that stood in for them ({copy_back}), and {hide} those first"
         )
     } else if elsewhere > 0 && !is_needed {
         format!(
-            "the old copy on {old} and the newer one on {new}. Give the directories of one of them only, and an empty directory for any disk that it lacks"
+            "the old copy on {old} and the newer one on {new}. Give the disks of one of them only, and an empty {place} for any disk that it lacks"
         )
     } else if elsewhere > 0 && !consent.accept_loss {
         format!(
@@ -198,11 +237,11 @@ fn refuse_mixture(
         )
     } else if restored > parity && !consent.accept_loss {
         format!(
-            "the old copy on {old} and the newer one on {new}. Give the directories of one of them only; or, if the newer has no other disks left, mount with --accept-loss to have it overwrite the old. If other disks stood in for the old ones, first copy back their shards (`cp -an STAND-IN/detfs.shards.* OLD/`)"
+            "the old copy on {old} and the newer one on {new}. Give the disks of one of them only; or, if the newer has no other disks left, mount with --accept-loss to have it overwrite the old. If other disks stood in for the old ones, first copy back their shards ({copy_back})"
         )
     } else if 2 * restored > disks.len() && !consent.accept_minority {
         format!(
-            "the old copy on {old} and the newer one on {new}. Give the directories of one of them only, or --accept-minority to have the newer overwrite the old"
+            "the old copy on {old} and the newer one on {new}. Give the disks of one of them only, or --accept-minority to have the newer overwrite the old"
         )
     } else if count(Originals) > 0 || (count(Copy) > 0 && count(AtHome) + restored > 0) {
         let originals: &[Kind] = if count(Originals) > 0 {
@@ -212,7 +251,7 @@ fn refuse_mixture(
         };
         let (original, copy) = sides(originals);
         format!(
-            "the copy on {copy} and the original on {original}. Give the directories of one of them only; for a copied disk to take its original's place, first unmount or rename that original"
+            "the copy on {copy} and the original on {original}. Give the disks of one of them only; for a copied disk to take its original's place, first {hide} that original"
         )
     } else {
         return Ok(());
@@ -254,6 +293,31 @@ mod tests {
                 "{kinds:?}"
             );
         }
+    }
+
+    #[test]
+    fn the_refusal_of_an_old_bucket_names_where_the_pool_last_had_it() {
+        let disk = |id, url: &str, kind| (DiskId(id), PathBuf::from(url), kind);
+        let origins = Origins {
+            disks: vec![
+                disk(0, "s3://t/a", AtHome),
+                disk(1, "s3://t/b", AtHome),
+                disk(2, "s3://t/c", OldCopy),
+            ],
+            homes: vec![(DiskId(2), "s3://t/cc".into())],
+            metadata_only: Vec::new(),
+            members: 3,
+            parity: 1,
+            options: OpenOptions {
+                write: true,
+                salvage: false,
+                accept_minority: false,
+                accept_loss: false,
+                timeout: Default::default(),
+            },
+        };
+        let said = origins.refuse_mixture(&[]).unwrap_err().to_string();
+        assert!(said.contains("last had s3://t/cc") && !said.contains("director"), "{said}");
     }
 
     #[test]

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use super::format::{
 };
 use super::probe::{Content, Found, check_distinct, examine};
 use super::set::{Disks, OpenOptions};
-use crate::backend::{Executor, Machine};
+use crate::backend::{Executor, Machine, is_other_prefix, is_url, printable};
 use crate::code::Geometry;
 use crate::error::{Error, Result};
 
@@ -62,6 +62,20 @@ fn clear_unfinished(found: &mut Found) -> io::Result<()> {
     Ok(())
 }
 
+/// A bucket that is in use may have been claimed just now, under another endpoint.
+fn blame_twin(error: Error, path: &Path, claimed: &[PathBuf]) -> Error {
+    let twins = claimed.iter().filter(|other| is_url(path) && !is_other_prefix(path, other));
+    let twins: Vec<_> = twins.map(|twin| printable(twin)).collect();
+    if twins.is_empty() || !matches!(error, Error::InUse(_)) {
+        return error;
+    }
+    Error::Invalid(format!(
+        "{} is taken, and seems to be {} under another endpoint: each disk needs a prefix of its own",
+        printable(path),
+        twins.join(" or ")
+    ))
+}
+
 impl Disks {
     /// Locks blank directories as the disks of a new pool, each a candidate for service. No label
     /// is written yet.
@@ -73,7 +87,7 @@ impl Disks {
     ) -> Result<Self> {
         if paths.len() < geometry.n() || paths.len() > MEMBERS_MAX {
             return Err(Error::Invalid(format!(
-                "a pool of width {0} needs from {0} to {MEMBERS_MAX} directories, not {1}",
+                "a pool of width {0} needs from {0} to {MEMBERS_MAX} disks, not {1}",
                 geometry.n(),
                 paths.len()
             )));
@@ -89,8 +103,9 @@ impl Disks {
             require_size(path, space_at(&*machine, path)?)?;
         }
         let mut claimed = Vec::new();
-        for (number, path) in (0..).zip(paths) {
-            let mut found = claim(&*machine, path)?;
+        for (number, path) in (0u16..).zip(paths) {
+            let mut found = claim(&*machine, path)
+                .map_err(|error| blame_twin(error, path, &paths[..number.into()]))?;
             clear_unfinished(&mut found).map_err(|error| unusable(path, error))?;
             require_blank(path, &found)?;
             claimed.push((Member::new(DiskId(number), path, found.site, true), found));

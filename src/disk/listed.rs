@@ -91,7 +91,7 @@ pub(super) fn choose_pool(probes: &[Probe]) -> Result<PoolId> {
     ranked.sort_by_key(|(_, names)| std::cmp::Reverse(names.len()));
     match ranked.as_slice() {
         [(_, one), (_, other), ..] if one.len() == other.len() => Err(Error::Refused(format!(
-            "{} and {} belong to different pools: give the directories of one",
+            "{} and {} belong to different pools: give the disks of one",
             one.join(", "),
             other.join(", ")
         ))),

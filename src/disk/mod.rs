@@ -3,6 +3,7 @@
 //! `format` is what is written on a disk, `device` is one disk, and `set` is all of them. The files
 //! beside those make a pool, open it, and watch its paths.
 
+mod apart;
 mod backups;
 mod bare;
 mod blank;
@@ -21,6 +22,7 @@ mod probe;
 mod set;
 mod unlock;
 
+pub(crate) use apart::{how_to_give_up, written_apart};
 pub(crate) use copies::Origins;
 pub(crate) use create::holds_pool;
 pub(crate) use device::{Disk, Doubt, Errors, ShortageMark, Sign};
@@ -29,6 +31,5 @@ pub(crate) use format::{
     MemberState, PoolId, names, read_roots, stamp_root, verify_root,
 };
 pub(crate) use inquire::{measure_paths, paths_in_label};
-pub(crate) use open::written_apart;
 pub(crate) use set::{Absence, Disks, Foreign, MemberStatus, OpenOptions};
 pub(crate) use unlock::wrong_key;

@@ -17,7 +17,7 @@ use super::format::{DiskId, Member, MemberState, names};
 use super::observe::{Expected, Observation, forget_writes, look};
 use super::probe::{Content, Found, examine};
 use super::set::{Absence, DiskSlot, Disks, Finding, Foreign, State};
-use crate::backend::{Executor, Locked, Open, Pending, Site, printable};
+use crate::backend::{Executor, Locked, Open, Pending, Site, is_other_prefix, printable};
 
 /// How long one round waits for a slow disk before it moves on to the others.
 const ROUND_PATIENCE: Duration = Duration::from_millis(500);
@@ -148,8 +148,8 @@ impl Disks {
         });
         let member = state.roster.member(id);
         let is_apart = written.is_some_and(|epoch| !state.roster.descends_from(id, epoch));
-        if is_newer && is_apart && !self.writable {
-            return Err(Foreign::Newer);
+        if is_newer && is_apart {
+            return Err(if self.writable { Foreign::TakenOver } else { Foreign::Newer });
         }
         let Some(member) = member else {
             return other("holds a disk that is no longer in this pool".into());
@@ -205,8 +205,7 @@ impl Disks {
                 let admissible = self.admissible(&slot.path, &found, own);
                 let admissible = admissible.and_then(|id| self.refuse_copy(id, &slot.path, &found));
                 let admissible = admissible.and_then(|id| self.refuse_backup(id, slot, &found));
-                match admissible.and_then(|id| self.admit(slot, id, found).map_err(Foreign::Other))
-                {
+                match admissible.and_then(|id| self.admit(slot, id, found)) {
                     Ok(()) => return,
                     Err(what) => Finding::Foreign(what),
                 }
@@ -223,12 +222,17 @@ impl Disks {
                 slot.retries.0 = 0;
             }
         }
+        let is_taken = |it: &Finding| matches!(it, Finding::Foreign(Foreign::TakenOver));
+        if is_taken(&finding) && !is_taken(&slot.finding) {
+            log::warn!("{} {}", printable(&slot.path), finding.describe());
+        }
         slot.finding = finding;
     }
 
     /// Locks the directory that was found and attaches it as member `id`, or says why it cannot.
-    fn admit(&self, slot: &mut DiskSlot, id: DiskId, found: Found) -> Result<(), String> {
-        let directory = found.directory.clone().ok_or("is gone")?;
+    fn admit(&self, slot: &mut DiskSlot, id: DiskId, found: Found) -> Result<(), Foreign> {
+        let other = |what: &str| Foreign::Other(what.into());
+        let directory = found.directory.clone().ok_or_else(|| other("is gone"))?;
         let locker = Arc::clone(&directory);
         let how = if self.writable { Open::Write } else { Open::Read };
         match slot
@@ -236,13 +240,16 @@ impl Disks {
             .start(move || locker.lock(names::LABELS[0], how))
             .wait()
             .inspect_err(|error| _ = self.shortages().note(error))
-            .map_err(|error| format!("cannot be locked: {error}"))?
+            .map_err(|error| other(&format!("cannot be locked: {error}")))?
         {
             Locked::Yes => {}
             // Another writer has come and gone, so the labels must be judged anew.
-            Locked::Changed => return Err("changed just now".into()),
-            Locked::InUse => return Err("is in use by another process".into()),
-            Locked::Leased(why) => return Err(why),
+            Locked::Changed => return Err(other("changed just now")),
+            Locked::InUse => return Err(other("is in use by another process")),
+            Locked::Leased(_) if self.writable && self.state.read().opening.is_none() => {
+                return Err(Foreign::TakenOver);
+            }
+            Locked::Leased(why) => return Err(Foreign::Other(why)),
         }
         if let Some(label) = found.label() {
             self.state.write().roster.learn_from(&label.roster);
@@ -302,7 +309,7 @@ impl Disks {
                 // A pairing by order is a guess, so the path may belong to any unpaired member.
                 // Treat it as a bare mountpoint if it would be one for any of them.
                 let suspects = if exact { std::slice::from_ref(&member) } else { &unpaired };
-                let absence = match absence(&state, &slot.finding, &member, suspects) {
+                let absence = match absence(&state, slot, &member, suspects) {
                     Absence::Missing => {
                         slot.rebuild_failure.clone().map_or(Absence::Missing, Absence::Faulted)
                     }
@@ -364,7 +371,7 @@ impl Disks {
             Ok((matches!(found.content, Content::Blank) && found.site == site).then_some(found))
         });
         let outcome = match claimed.wait() {
-            Ok(Some(found)) => self.admit(slot, id, found),
+            Ok(Some(found)) => self.admit(slot, id, found).map_err(|why| why.describe().to_owned()),
             Ok(None) => Err("changed just now".into()),
             Err(error) => Err(error.to_string()),
         };
@@ -381,13 +388,14 @@ impl Disks {
 
 /// Why `member` is away, given what was found at its slot. `suspects` are all the members to which
 /// that path may belong.
-fn absence(state: &State, finding: &Finding, member: &Member, suspects: &[Member]) -> Absence {
-    match finding {
+fn absence(state: &State, slot: &DiskSlot, member: &Member, suspects: &[Member]) -> Absence {
+    match &slot.finding {
         Finding::Blank(site) if suspects.iter().any(|member| member.is_unplugged_at(*site)) => {
             Absence::Unplugged("its filesystem is not mounted".into())
         }
         Finding::Blank(site) => match state.new_neighbour(member, *site) {
-            Some(neighbour) => Absence::Misplaced(neighbour.name()),
+            Some(neighbour) => Absence::Misplaced(Some(neighbour.name())),
+            None if is_other_prefix(&slot.path, member.path()) => Absence::Misplaced(None),
             None => Absence::Missing,
         },
         Finding::Unreachable(error) if crate::backend::Refusal::of(error).is_some() => {

@@ -4,8 +4,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::apart::{offer, way_out};
 use super::bare::refuse_by_hint;
-use super::copies::{Kind, Origins};
+use super::copies::{Kind, Origins, how_to_hide};
 use super::format::{DiskId, DiskKind, Label, Member, PoolId, Roster};
 use super::inquire::follow_or_warn;
 use super::listed::{
@@ -18,9 +19,6 @@ use super::unlock::{choose_wrapping, unlock};
 use crate::backend::{Machine, Open, printable};
 use crate::crypto::KeySource;
 use crate::error::{Error, Result};
-
-/// How to make a disk forget its history.
-const GIVE_UP: &str = "delete detfs.index, detfs.journal.* and detfs.label.* in each of its directories, but do not empty them, since the other side may need their shards";
 
 impl Disks {
     pub(crate) fn open(
@@ -74,7 +72,8 @@ impl Disks {
         check_clones(&probes, &roster)?;
         let (members, parity) = (roster.of_kind(DiskKind::Data).count(), roster.geometry.parity());
         let metadata_only = roster.of_kind(DiskKind::MetadataOnly).map(|it| it.id).collect();
-        let origins = Origins { disks: kinds, metadata_only, members, parity, options };
+        let homes = roster.members.iter().map(|it| (it.id, it.path().to_owned())).collect();
+        let origins = Origins { disks: kinds, homes, metadata_only, members, parity, options };
         if options.accept_loss {
             learn_from_unlabelled(&probes, &mut roster);
         }
@@ -156,16 +155,21 @@ fn choose_roster(probes: &[Probe], pool: PoolId) -> Result<Roster> {
         }
     }
     let members = labelled.iter().filter(|(_, label)| roster.member(label.disk).is_some());
-    let (ours, theirs): (Vec<_>, Vec<_>) =
+    let (ours, theirs): (Vec<&(&Probe, &Label)>, Vec<_>) =
         members.partition(|(_, label)| roster.descends_from(label.disk, label.roster.active));
     if !theirs.is_empty() {
         let names = |side: &[&(&Probe, &Label)]| {
-            side.iter().map(|(probe, _)| probe.name()).collect::<Vec<_>>().join(", ")
+            side.iter().map(|(probe, _)| probe.name()).collect::<Vec<_>>()
         };
+        let their_roster = theirs.iter().map(|(_, label)| &label.roster).max_by_key(|it| it.rank());
+        let way_out = way_out([
+            offer(probes, &roster, &names(&theirs)),
+            their_roster.and_then(|theirs| offer(probes, theirs, &names(&ours))),
+        ]);
         return Err(Error::Refused(format!(
-            "the pool's history has diverged: {} and {} were written apart and cannot be merged. If these are two copies of the pool, correct the paths. If not, mount each side alone with -o ro,salvage to copy what you need, then give up one side: {GIVE_UP}. Then mount all of them with --accept-minority",
-            names(&ours),
-            names(&theirs)
+            "the pool's history has diverged: {} and {} were written apart and cannot be merged. If these are two copies of the pool, correct the paths. If not, mount each side alone with -o ro,salvage to copy what you need. {way_out}",
+            names(&ours).join(", "),
+            names(&theirs).join(", ")
         )));
     }
     for (_, label) in ours {
@@ -201,16 +205,10 @@ fn check_unlabelled(probes: &[Probe], roster: &Roster) -> Result<()> {
         return Ok(());
     }
     Err(Error::Refused(format!(
-        "no label is left on {}, and the index there is unknown to the other disks, so the pool's history may have diverged. Mount with -o ro,salvage to see the newer side. If that is these disks', mount with --accept-loss to have it overwrite the other. To give up their side instead, {GIVE_UP}",
-        apart.join(", ")
+        "no label is left on {}, and the index there is unknown to the other disks, so the pool's history may have diverged. Mount with -o ro,salvage to see the newer side. If that is these disks', mount with --accept-loss to have it overwrite the other. {}",
+        apart.join(", "),
+        way_out([offer(probes, roster, &apart)])
     )))
-}
-
-/// The error for an index that was written apart from the pool. `index` names it in the message.
-pub(crate) fn written_apart(index: &str) -> Error {
-    Error::Refused(format!(
-        "the pool's history has diverged: {index} was written apart from the other disks; mount with -o ro,salvage to see the newer side. To give up those directories' side, {GIVE_UP}; the next mount may then need --accept-minority"
-    ))
 }
 
 /// Tells for each directory that holds a member whether it is that member or a copy. For one at a
@@ -289,8 +287,9 @@ fn check_left_out(
         return Ok(());
     }
     Err(Error::Refused(format!(
-        "the list leaves out disks of the pool that are not lost: name {} too, and drop --accept-loss; to write them off all the same, unmount or rename them first",
-        there.join(", ")
+        "the list leaves out disks of the pool that are not lost: name {} too, and drop --accept-loss; to write them off all the same, {} them first",
+        there.join(", "),
+        how_to_hide(there.iter().map(Path::new))
     )))
 }
 

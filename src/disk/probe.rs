@@ -179,12 +179,12 @@ pub(super) fn check_distinct<'a>(paths: impl IntoIterator<Item = &'a Path>) -> R
         let (outer, inner) = (printable(pair[0]), printable(pair[1]));
         if pair[0] == pair[1] {
             return Err(Error::Invalid(format!(
-                "{outer} is given twice: each disk needs a directory of its own"
+                "{outer} is given twice: each disk needs a directory or prefix of its own"
             )));
         }
         if pair[1].starts_with(pair[0]) {
             return Err(Error::Invalid(format!(
-                "{inner} is inside {outer}: each disk needs a directory of its own"
+                "{inner} is inside {outer}: each disk needs a directory or prefix of its own"
             )));
         }
     }

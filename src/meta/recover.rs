@@ -335,7 +335,7 @@ fn check_history(disks: &Disks, mirrors: &[Arc<Mirror>], roots: &[Option<Root>])
     if apart.is_empty() {
         return Ok(());
     }
-    Err(written_apart(&format!("the index on {}", apart.join(", "))))
+    Err(written_apart(disks, &apart))
 }
 
 /// Each disk's newest root. One whose file is too short for its tree does not count as complete.

@@ -10,6 +10,8 @@ use crate::maintenance::DAMAGED_MAX;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Advice {
     WritesFail,
+    /// Another machine has so many of the disks that this mount is of no more use.
+    TakenOver,
     /// Too many disks are away to write, but no file is lost.
     AcceptLoss,
     AcceptMinority,
@@ -28,13 +30,16 @@ pub(crate) enum Advice {
     Unlisted(String),
     Misplaced {
         path: String,
-        beside: String,
+        /// The disk whose device it shares, or `None` for a new prefix.
+        beside: Option<String>,
         last_seen: String,
     },
     Unplugged(String),
     Faulted(String),
     Hung(String),
     Diverged(String),
+    /// The disk was written apart, and this side cannot stand by itself.
+    DivergedAndNeeded(String),
     Foreign(String),
     BeingChanged(String),
     HadErrors(String),
@@ -77,12 +82,21 @@ pub(super) fn advise(
     facts: Facts,
     changing: impl Fn(&MemberStatus) -> bool,
 ) -> Vec<Advice> {
+    if !facts.writable && members.iter().any(|member| holds(member, Foreign::TakenOver)) {
+        return vec![Advice::TakenOver];
+    }
     let mut advice = for_pool(status, members, facts);
+    let stands = facts.quorum && !facts.metadata_damaged && (facts.writable || status.read_only);
     let for_member = |member: &MemberStatus| match &member.absence {
+        Some(Absence::Foreign(Foreign::Diverged)) if !stands => {
+            Some(Advice::DivergedAndNeeded(printable(&member.path)))
+        }
         Some(absence) => for_absent(member, absence, facts),
         None if changing(member) && facts.writable => {
             Some(Advice::BeingChanged(printable(&member.path)))
         }
+        // Any outage makes requests fail, and that is no reason to replace a store.
+        None if member.store_counts.is_some() && member.errors.checksum == 0 => None,
         None => {
             (member.errors != Errors::default()).then(|| Advice::HadErrors(printable(&member.path)))
         }
@@ -104,9 +118,12 @@ pub(super) fn advise(
     advice
 }
 
+fn holds(member: &MemberStatus, what: Foreign) -> bool {
+    member.absence == Some(Absence::Foreign(what))
+}
+
 fn for_pool(status: &Status, members: &[MemberStatus], facts: Facts) -> Vec<Advice> {
-    let is_newer = |member: &MemberStatus| member.absence == Some(Absence::Foreign(Foreign::Newer));
-    if members.iter().any(is_newer) {
+    if members.iter().any(|member| holds(member, Foreign::Newer)) {
         return vec![Advice::MountAgain];
     }
     let (stopped, damaged) = (!facts.writable && !status.read_only, status.damaged_file_count > 0);
@@ -134,8 +151,10 @@ fn for_absent(member: &MemberStatus, absence: &Absence, facts: Facts) -> Option<
         Absence::Foreign(Foreign::Diverged) => Advice::Diverged(path),
         // Its shards are being rebuilt elsewhere.
         _ if !stuck && matches!(member.state, MemberState::Leaving { .. }) => return None,
-        Absence::Foreign(Foreign::Other(_) | Foreign::Backup) => Advice::Foreign(path),
-        Absence::Faulted(_) => Advice::Faulted(path),
+        Absence::Foreign(Foreign::Other(_) | Foreign::Backup | Foreign::TakenOver) => {
+            Advice::Foreign(path)
+        }
+        Absence::Faulted(_) if !member.is_cut_off() => Advice::Faulted(path),
         Absence::Hung => Advice::Hung(path),
         _ if stuck => Advice::BringBack(printable(&member.last_seen_at)),
         Absence::Missing if facts.writable => Advice::RebuiltShortly(path),
@@ -145,6 +164,8 @@ fn for_absent(member: &MemberStatus, absence: &Absence, facts: Facts) -> Option<
             let last_seen = printable(&member.last_seen_at);
             Advice::Misplaced { path, beside: beside.clone(), last_seen }
         }
-        Absence::Unplugged(_) | Absence::Refused(_) => Advice::Unplugged(path),
+        Absence::Unplugged(_) | Absence::Refused(_) | Absence::Faulted(_) => {
+            Advice::Unplugged(path)
+        }
     })
 }

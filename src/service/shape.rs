@@ -41,7 +41,7 @@ impl Shape {
         let width = self.width.unwrap_or(count.min(DEFAULT_WIDTH_MAX));
         let parity = self.parity.unwrap_or(if count < 4 || width < 3 { 1 } else { 2 });
         if count < 2 {
-            return Err(Error::Invalid("a pool needs at least two directories".into()));
+            return Err(Error::Invalid("a pool needs at least two disks".into()));
         } else if width > count {
             return Err(Error::Invalid(format!(
                 "width {width} needs {width} disks, and there are {count}: choose a smaller width"

@@ -206,8 +206,11 @@ impl Service {
             let chosen = members.iter().filter(|member| test(member));
             chosen.map(|member| printable(&member.path)).collect()
         };
-        let is_away =
-            |member: &MemberStatus| member.disk.is_none() || member.absence == Some(Absence::Hung);
+        let is_away = |member: &MemberStatus| {
+            member.disk.is_none() || member.absence == Some(Absence::Hung) || member.is_cut_off()
+        };
+        let is_faulted =
+            |member: &MemberStatus| matches!(member.absence, Some(Absence::Faulted(_)));
         let refusal = |member: &MemberStatus| match &member.absence {
             Some(Absence::Refused(why)) => Some((printable(&member.path), why.clone())),
             _ => None,
@@ -224,6 +227,9 @@ impl Service {
             writable,
             grace: self.shared.timing().grace,
             away: paths(&is_away),
+            silent: paths(&|member| member.disk.is_some() && is_away(member)),
+            set_aside: paths(&|member| member.disk.is_some() && is_faulted(member)),
+            originals: paths(&|member| member.path_is_originals),
             refusals: members.iter().filter_map(refusal).collect(),
             vacated: paths(&|member| {
                 member.kind == DiskKind::Data && member.state == MemberState::Vacated
@@ -250,6 +256,7 @@ impl Service {
 
     fn disk_status(&self, member: &MemberStatus, behind: bool) -> DiskStatus {
         let state = match &member.absence {
+            Some(_) if member.is_cut_off() => DiskState::Unplugged,
             Some(absence) => DiskState::of_absent(absence),
             None if matches!(member.state, MemberState::Leaving { .. }) => DiskState::Draining,
             None if behind => DiskState::Rebuilding,
@@ -263,7 +270,12 @@ impl Service {
                 Some(format!("it {}, and is left untouched", what.describe()))
             }
             Some(Absence::Waiting) => Some("it waits for more disks to come back".into()),
-            Some(Absence::Misplaced(beside)) => Some(format!("on the same device as {beside}")),
+            Some(Absence::Misplaced(Some(beside))) => {
+                Some(format!("on the same device as {beside}"))
+            }
+            Some(Absence::Misplaced(None)) => {
+                Some(format!("last seen at {}", printable(&member.last_seen_at)))
+            }
             Some(_) => None,
             None => match self.doubt(member) {
                 Some(doubt) => Some(format!("to be checked: {}", doubt.sign)),

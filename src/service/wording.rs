@@ -10,6 +10,7 @@ use super::advice::Advice;
 use super::prose::{listed, quoted};
 use super::report::SnapshotStatus;
 use crate::backend::is_url;
+use crate::disk::how_to_give_up;
 use crate::size::size;
 
 /// What the wording depends on, beside the advice. Paths are in the form that `printable` gives.
@@ -22,7 +23,13 @@ pub(super) struct Circumstances {
     pub(super) grace: Duration,
     /// The disks that are not there to be read.
     pub(super) away: Vec<String>,
-    /// Those of them whose store cannot be used, each with the cause and the way out.
+    /// Those of them that are still attached, so that the census may have counted their shards.
+    pub(super) silent: Vec<String>,
+    /// The disks that are attached, but have failed a request.
+    pub(super) set_aside: Vec<String>,
+    /// The paths that this pool, which is a copy, leaves to its original.
+    pub(super) originals: Vec<String>,
+    /// The disks whose store cannot be used, each with the cause and the way out.
     pub(super) refusals: Vec<(String, String)>,
     /// The disks that are away, and whose shards are all on the others now.
     pub(super) vacated: Vec<String>,
@@ -38,11 +45,15 @@ pub(super) struct Circumstances {
 
 pub(super) fn put_into_words(advice: &[Advice], now: &Circumstances) -> Vec<String> {
     let has = |test: fn(&Advice) -> bool| advice.iter().any(test);
+    // Whatever else is wrong follows from these, and its usual cure would harm the other side.
+    let is_outweighed = has(|it| matches!(it, Advice::TakenOver | Advice::DivergedAndNeeded(_)));
     let names_the_absent = has(|piece| {
         use Advice::*;
         matches!(piece, AcceptLoss | AcceptMinority | MetadataDamaged | Salvage | DeleteDamaged)
     });
     let is_said = |piece: &&Advice| match piece {
+        Advice::TakenOver | Advice::DivergedAndNeeded(_) => true,
+        _ if is_outweighed => false,
         Advice::BringBack(_) => !names_the_absent && !advice.contains(&Advice::WritesFail),
         Advice::WritesFail => !names_the_absent,
         Advice::MountForWriting => !advice.contains(&Advice::ChangeUnfinished),
@@ -66,10 +77,13 @@ pub(super) fn put_into_words(advice: &[Advice], now: &Circumstances) -> Vec<Stri
         let path = path_of(piece);
         let is_alike = |(first, paths): &&mut (&Advice, Vec<&str>)| {
             let is_vacated = |path: Option<&str>| now.vacated.iter().any(|it| Some(&**it) == path);
+            let is_originals =
+                |path: Option<&str>| now.originals.iter().any(|it| Some(&**it) == path);
             *first == piece
                 || (path.is_some()
                     && discriminant(*first) == discriminant(piece)
                     && is_bucket(paths.first().copied()) == is_bucket(path)
+                    && is_originals(paths.first().copied()) == is_originals(path)
                     && is_vacated(paths.first().copied()) == is_vacated(path))
         };
         match groups.iter_mut().find(is_alike) {
@@ -106,9 +120,18 @@ fn urgency(piece: &Advice) -> u8 {
 fn path_of(piece: &Advice) -> Option<&str> {
     use Advice::*;
     match piece {
-        BringBack(path) | RebuiltShortly(path) | MountToRebuild(path) | Unlisted(path)
-        | Unplugged(path) | Faulted(path) | Hung(path) | Diverged(path) | Foreign(path)
-        | BeingChanged(path) | HadErrors(path) => Some(path),
+        BringBack(path)
+        | RebuiltShortly(path)
+        | MountToRebuild(path)
+        | Unlisted(path)
+        | Unplugged(path)
+        | Faulted(path)
+        | Hung(path)
+        | Diverged(path)
+        | Foreign(path)
+        | BeingChanged(path)
+        | HadErrors(path)
+        | DivergedAndNeeded(path) => Some(path),
         _ => None,
     }
 }
@@ -203,7 +226,7 @@ impl Circumstances {
             format!("{}, and copy out what is left", self.mount_with("with `-o ro,salvage`"));
         let repair_offline = match self.mountpoint {
             Some(_) => self.mount_with("for writing"),
-            None => "mount the pool, or run `detfs repair` on its directories".into(),
+            None => "mount the pool, or run `detfs repair` on its disks".into(),
         };
         let writes = if stopped { ", and writes fail" } else { "" };
         let are_buckets = is_bucket(paths.first().copied());
@@ -213,6 +236,23 @@ impl Circumstances {
             }
             Advice::WritesFail => format!(
                 "More disks are out of service than the pool can lose, so writes fail until some return. Bring back {away}."
+            ),
+            Advice::TakenOver => format!(
+                "Another machine has taken the pool over, so nothing more is stored from here, and changes that were not synced are lost. Run {}.",
+                self.command("unmount", &[])
+            ),
+            Advice::DivergedAndNeeded(_) => format!(
+                "{names} {} written apart from this mount, which cannot stand without {it}. Delete nothing: {}.",
+                choose("was", "were"),
+                self.mount_with("with all its disks")
+            ),
+            Advice::AcceptLoss if !self.silent.is_empty() => format!(
+                "More disks are out of service than the pool can lose, so writes fail until some return, and reads may too. Bring back {away}."
+            ),
+            Advice::AcceptLoss if !self.set_aside.is_empty() => format!(
+                "Too many disks are out of service to write, and reads may fail too. Bring back {}. If they will never take writes again, {}.",
+                if away.is_empty() { "those disks" } else { &away },
+                self.mount_with("with --accept-loss")
             ),
             Advice::AcceptLoss => format!(
                 "Too many disks are out of service to write, but every file can still be read. Bring back {}. If they are gone for good, {}.",
@@ -261,10 +301,18 @@ impl Circumstances {
                 "{names} is away, and its data was rebuilt on the other disks. Bring it back, or {}.",
                 self.run("remove", &[old])
             ),
-            Advice::Unlisted(_) => format!(
-                "The {disk} last seen at {names} {is} not among the directories given. Name {it} too{or_replace}."
+            Advice::Unlisted(_) if self.originals.iter().any(|path| paths.contains(&&**path)) => format!(
+                "This pool is a copy, and {names} {} to its original. Name a copy of {it} too{or_replace}.",
+                choose("belongs", "belong")
             ),
-            Advice::Misplaced { path, beside, last_seen } if is_bucket(Some(path)) => format!(
+            Advice::Unlisted(_) => format!(
+                "The {disk} last seen at {names} {is} not among those given. Name {it} too{or_replace}."
+            ),
+            Advice::Misplaced { path, beside: None, last_seen } => format!(
+                "{path} is empty, and the disk last seen at {last_seen} is not rebuilt at a new prefix unasked. Check the URL; if you mean it, {}.",
+                self.run("replace", &[path, path])
+            ),
+            Advice::Misplaced { path, beside: Some(beside), last_seen } if is_bucket(Some(path)) => format!(
                 "{path} is in the same store as {beside}, so the disk last seen at {last_seen} is not rebuilt there. Check the URL; if you mean it, {}.",
                 self.run("replace", &[path, path])
             ),
@@ -274,7 +322,7 @@ impl Circumstances {
             Advice::Faulted(_) if are_buckets => format!(
                 "Requests to {names} fail. Check the server, the bucket's quota, and that the key may write and delete{or_replace}."
             ),
-            Advice::Misplaced { path, beside, last_seen } => format!(
+            Advice::Misplaced { path, beside: Some(beside), last_seen } => format!(
                 "{path} is on the same device as {beside}, so the disk last seen at {last_seen} is not rebuilt there. Check the path and its mount; if you mean it, {}.",
                 self.run("replace", &[path, path])
             ),
@@ -290,8 +338,9 @@ impl Circumstances {
                 choose("does", "do")
             ),
             Advice::Diverged(_) => format!(
-                "{names} {} written apart from this pool, and may hold the only copy of some files. Mount that side with `-o ro,salvage` and copy those out; only then delete detfs.index, detfs.journal.* and detfs.label.* there, to have {it} taken back.",
-                choose("was", "were")
+                "{names} {} written apart from this pool, and may hold the only copy of some files. Mount that side with `-o ro,salvage` and copy those out; only then {}, to have {it} taken back.",
+                choose("was", "were"),
+                how_to_give_up(paths)
             ),
             Advice::Foreign(_) => format!(
                 "{names} {} something else, which may be somebody's only copy. Check the path, and put the right disk there or a blank one{or_replace}.",
@@ -379,7 +428,7 @@ mod tests {
         assert_eq!(
             words(&both(Advice::MountToRebuild), false, &["/a", "/b"]),
             [
-                "/a and /b are empty or gone. To have them rebuilt, mount the pool, or run `detfs repair` on its directories."
+                "/a and /b are empty or gone. To have them rebuilt, mount the pool, or run `detfs repair` on its disks."
             ]
         );
         let lost = [&[Advice::WritesFail, Advice::AcceptLoss], &both(Advice::BringBack)[..]];
@@ -400,6 +449,34 @@ mod tests {
         let named = "s3://b/p cannot be used: the key is wrong: correct it.";
         assert_eq!(put_into_words(&[Advice::Unplugged(url()), Advice::Wait], &now), [named]);
         assert_eq!(put_into_words(&[Advice::BringBack(url()), Advice::Salvage], &now)[0], named);
+    }
+
+    #[test]
+    fn a_side_that_cannot_stand_is_told_to_delete_and_write_off_nothing() {
+        let held_up = Advice::HeldUp("mount with --accept-loss".into());
+        let advice = [Advice::AcceptLoss, Advice::DivergedAndNeeded("/a".into()), held_up];
+        let [said] = &words(&advice, true, &["/a"])[..] else { panic!("not one") };
+        assert!(said.contains("Delete nothing") && !said.contains("accept"), "{said}");
+        let said = &words(&[Advice::Diverged("s3://b/p".into())], true, &[])[0];
+        assert!(said.contains("detfs.meta/") && !said.contains("detfs.index"), "{said}");
+    }
+
+    #[test]
+    fn no_file_is_called_readable_on_the_word_of_a_disk_that_fails() {
+        let one = || vec!["/a".to_string()];
+        let say = |now| put_into_words(&[Advice::AcceptLoss], &now).concat();
+        let hung = say(Circumstances { away: one(), silent: one(), ..Default::default() });
+        assert!(!hung.contains("every file") && !hung.contains("accept"), "{hung}");
+        assert!(
+            !say(Circumstances { set_aside: one(), ..Default::default() }).contains("every file")
+        );
+    }
+
+    #[test]
+    fn a_copy_is_not_told_to_name_its_originals_disks() {
+        let now = Circumstances { originals: vec!["/a".into()], ..Default::default() };
+        let said = put_into_words(&[Advice::Unlisted("/a".into())], &now).concat();
+        assert!(said.contains("Name a copy of it"), "{said}");
     }
 
     #[test]

@@ -51,12 +51,13 @@ impl Listing {
         written.chain(self.leases.keys().map(|lease| lease.term)).max()
     }
 
-    /// Two paths that give the same number lead to one store. A copy has other times.
+    /// Two paths that give the same number lead to one store. A copy lacks the term that has
+    /// been begun since, and most often has other times too.
     pub(super) fn identity(&self) -> (u64, u64) {
         let newest = self.files.values().flatten().max_by_key(|(version, _)| **version);
-        newest.map_or((0, 0), |(version, object)| {
+        self.last_term().zip(newest).map_or((0, 0), |(term, (_, object))| {
             let age = object.modified.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-            (version.term.number ^ u64::from(version.term.nonce) << 32, age.as_nanos() as u64)
+            (term.number ^ u64::from(term.nonce) << 32, age.as_nanos() as u64)
         })
     }
 }

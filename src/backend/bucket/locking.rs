@@ -63,6 +63,7 @@ impl Session {
             Err(Refused(why)) => return Ok(Locked::Leased(why)),
         };
         state.garbage.extend(lease.iter().flat_map(|lease| lease.garbage(&listing)));
+        state.survey.identity = listing.identity();
         let is_changed = listing.heads() != state.survey.heads;
         if is_changed {
             state.survey = Survey::take(&self.link, listing)?;

@@ -165,6 +165,11 @@ impl Address {
         let server = self.get("endpoint").unwrap_or("s3:/");
         format!("{server}/{}/{}", self.bucket, self.prefix).trim_end_matches('/').into()
     }
+
+    /// The bucket and the prefix, which are the same at every endpoint of one store.
+    pub(in crate::backend) fn into_prefix(self) -> (String, String) {
+        (self.bucket, self.prefix)
+    }
 }
 
 /// The one spelling of the URL.

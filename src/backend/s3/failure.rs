@@ -83,8 +83,8 @@ impl From<io::Error> for Failure {
 impl From<Failure> for io::Error {
     fn from(failure: Failure) -> Self {
         match failure {
-            Failure::Passing(what) => Self::other(format!("the store {what}")),
-            Failure::Unreachable(why) => Self::other(format!("the store cannot be reached: {why}")),
+            Failure::Passing(what) => Self::new(ErrorKind::ConnectionAborted, format!("the store {what}")),
+            Failure::Unreachable(why) => Self::new(ErrorKind::NotConnected, format!("the store cannot be reached: {why}")),
             Failure::Stalled => Self::new(ErrorKind::TimedOut, "the store does not answer"),
             Failure::NoSuchKey => Refusal::Address(
                 "the server takes the bucket for a missing object: check that the endpoint does not name the bucket too".into(),

@@ -17,7 +17,8 @@ use super::link::Link;
 use super::shortages::Shortages;
 use super::state::{Cause, ServiceState};
 use crate::backend::{
-    Directory, Executor, Handle, IoCounts, Pending, Ranges, Shards, Site, Space, is_full, printable,
+    Directory, Executor, Handle, IoCounts, Pending, Ranges, Shards, Site, Space, is_full,
+    is_unreachable, printable,
 };
 use crate::disk::format::{CheckpointId, DiskId, DiskKind};
 use crate::lock::Mutex;
@@ -277,8 +278,14 @@ impl Disk {
         if self.reports.shortages.note(error) {
             return;
         }
-        let cause = if is_full(error) { Cause::Full } else { Cause::Fault };
-        self.count(|errors| &mut errors.write, u64::from(cause == Cause::Fault));
+        let cause = if is_full(error) {
+            Cause::Full
+        } else if self.is_bucket() && is_unreachable(error) {
+            Cause::Unreachable
+        } else {
+            Cause::Fault
+        };
+        self.count(|errors| &mut errors.write, u64::from(cause != Cause::Full));
         self.set_aside_for(cause, error.to_string());
     }
 

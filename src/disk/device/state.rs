@@ -17,6 +17,8 @@ pub(in crate::disk) enum ServiceState {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::disk) enum Cause {
     Fault,
+    /// It is a bucket whose server did not answer, so reads fail too.
+    Unreachable,
     /// It had no room, even for metadata.
     Full,
     /// This machine lacked descriptors or memory, so the disk may return at once.

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::hard_links::unshare;
 use super::options::OpenOptions;
 use super::slot::DiskSlot;
-use super::status::{Absence, EarlierCounts, MemberStatus};
+use super::status::{Absence, EarlierCounts, Foreign, MemberStatus};
 use crate::backend::{Directory, Machine, Pending, Space, is_same_place, is_shortage};
 use crate::code::Geometry;
 use crate::crypto::Keys;
@@ -244,6 +244,7 @@ impl Disks {
                 kind: member.kind,
                 state: member.state,
                 last_seen_at,
+                path_is_originals: member.path_is_originals,
                 path,
                 disk,
                 absence,
@@ -322,6 +323,11 @@ impl Disks {
 }
 
 impl State {
+    /// Whether another machine has taken over any disk.
+    pub(super) fn is_taken_over(&self) -> bool {
+        self.away.values().any(|(_, absence)| *absence == Absence::Foreign(Foreign::TakenOver))
+    }
+
     /// A disk's share of its filesystem's space. Disks on one filesystem get equal parts, so that
     /// the space is not counted twice. Metadata-only disks take no part from the others.
     fn share(&self, disk: &Disk) -> Space {

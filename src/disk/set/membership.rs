@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::disks::Disks;
 use super::status::{Absence, MemberStatus};
-use crate::backend::{Executor, Machine, Space, place, printable};
+use crate::backend::{Executor, Machine, Space, is_url, place, printable};
 use crate::code::Geometry;
 use crate::disk::bare::{refuse_bare, set_hint};
 use crate::disk::blank::{claim, examine_or_fail, require_blank, require_size, space_at, unusable};
@@ -115,8 +115,9 @@ impl Disks {
         })?;
         if has_shards || written.is_some_and(|epoch| !self.descends_from(next, epoch)) {
             return Err(Error::Refused(format!(
-                "{} holds a disk of another copy of this pool, perhaps with newer data: give an empty directory",
-                printable(path)
+                "{} holds a disk of another copy of this pool, perhaps with newer data: give an empty {}",
+                printable(path),
+                if is_url(path) { "prefix" } else { "directory" }
             )));
         }
         Ok(())

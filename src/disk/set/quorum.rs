@@ -102,6 +102,9 @@ impl Disks {
         let allowed = state.roster.losses_allowed();
         if state.failing(&test).count() <= allowed {
             return Ok(());
+        } else if state.is_taken_over() {
+            let why = "another machine has taken the pool over: unmount it here";
+            return Err(Error::TooFewDisks(why.into()));
         }
         let name = |member: &Member| match state.away.get(&member.id) {
             Some((path, Absence::Refused(why))) => format!("{} ({why})", printable(path)),

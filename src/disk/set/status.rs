@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::backend::{Space, StoreCounts};
-use crate::disk::device::{Disk, Errors};
+use crate::disk::device::{Cause, Disk, Errors};
 use crate::disk::format::{DiskId, DiskKind, MemberState};
 
 /// Why a member is not in service.
@@ -15,8 +15,8 @@ pub(crate) enum Absence {
     /// It was not found at any of the paths given, and none of them is free to rebuild it at.
     Unlisted,
     /// The only free path is on the same device as the disk named here, so it is not rebuilt there
-    /// unless the user asks.
-    Misplaced(String),
+    /// unless the user asks. With no name, that path is a new prefix, and may be mistyped.
+    Misplaced(Option<String>),
     /// Its filesystem is gone or cannot be reached.
     Unplugged(String),
     /// Its store cannot be used until the owner does what this text says.
@@ -37,6 +37,8 @@ pub(crate) enum Foreign {
     Diverged,
     /// A disk of this pool that is newer than what this read-only mount shows.
     Newer,
+    /// A disk that another machine has the lease of, or has written on from this mount's state.
+    TakenOver,
     /// An old copy of this disk, which it is not safe to bring up to date.
     Backup,
     /// Anything else, in words that follow the path's name.
@@ -49,6 +51,7 @@ impl Foreign {
         match self {
             Self::Diverged => "holds a disk whose history has diverged from the pool's",
             Self::Newer => "holds a newer state of the pool than this mount shows",
+            Self::TakenOver => "was taken over by another machine",
             Self::Backup => {
                 "holds an old copy, perhaps of a backup, that came while other disks were away or behind"
             }
@@ -65,6 +68,8 @@ pub(crate) struct MemberStatus {
     pub(crate) state: MemberState,
     /// The path that the labels have for it.
     pub(crate) last_seen_at: PathBuf,
+    /// This pool is a copy, and the disk at that path belongs to the original.
+    pub(crate) path_is_originals: bool,
     /// Where it is, or is expected.
     pub(crate) path: PathBuf,
     pub(crate) disk: Option<Arc<Disk>>,
@@ -87,6 +92,11 @@ pub(in crate::disk) struct EarlierCounts {
 }
 
 impl MemberStatus {
+    /// Whether it is a bucket that could not be reached, and that the monitor has yet to let go of.
+    pub(crate) fn is_cut_off(&self) -> bool {
+        self.disk.as_ref().is_some_and(|disk| disk.is_set_aside_for(Cause::Unreachable))
+    }
+
     /// Whether new stripes are meant to have shards on it, whether or not it is present.
     pub(crate) fn takes_shards(&self) -> bool {
         self.kind == DiskKind::Data && self.state == MemberState::Serving

@@ -261,7 +261,10 @@ impl Run {
                 assert!(self.bring_back_any(owner), "the advice is to delete files that are whole")
             }
             Advice::Salvage | Advice::MetadataDamaged => return Ok(self.bring_back_any(owner)),
-            Advice::Diverged(path) => panic!("{path} has diverged, and nobody wrote it apart"),
+            Advice::TakenOver => panic!("the pool is taken over, and there is no other machine"),
+            Advice::Diverged(path) | Advice::DivergedAndNeeded(path) => {
+                panic!("{path} has diverged, and nobody wrote it apart")
+            }
             Advice::Misplaced { path, .. } if self.random.bool() => {
                 self.hit(Hit::AdvisedSameDevice);
                 self.replace(drive_named(path), drive_named(path), owner)?;

@@ -156,3 +156,26 @@ fn a_writer_that_is_paused_at_any_request_and_wakes_harms_nothing() {
         assert!(third.volume().disks().members().iter().all(|it| it.errors == Default::default()));
     }
 }
+
+#[test]
+fn a_machine_that_wakes_after_a_takeover_is_told_only_to_unmount() {
+    for has_unmounted in [false, true] {
+        let mut run = plain_buckets();
+        run.world.state().stores.keeps_pauses = false;
+        run.attempt(Run::close);
+        let first = mount(&run.world, Access::ReadWrite).unwrap();
+        outlast_lease(&run.world);
+        let second = mount(&run.world.elsewhere(), Access::ReadWrite).unwrap();
+        if has_unmounted {
+            second.close().unwrap();
+        }
+        carry_on(&run.world, &first);
+        let advice = first.status().advice;
+        assert!(advice.len() == 1 && advice[0].contains("taken the pool over"), "{advice:?}");
+        let refusal = first.volume().disks().require_quorum(|_| true).unwrap_err().to_string();
+        assert!(
+            refusal.contains("taken the pool over") && !refusal.contains("accept"),
+            "{refusal}"
+        );
+    }
+}

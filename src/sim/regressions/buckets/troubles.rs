@@ -190,3 +190,35 @@ fn a_shard_that_a_dead_process_deletes_late_is_reported() {
     assert!(directory.is_in_place().unwrap());
     assert_eq!(directory.take_tampering().unwrap(), [Tampering::Removed("shards/a/1".into())]);
 }
+
+#[test]
+fn a_locked_store_has_an_identity_that_no_earlier_copy_has() {
+    let world = one_store(false);
+    let writer = locked(&world);
+    let file = writer.open("file", Open::Write).unwrap();
+    file.write_at(&[b"bytes"], 0).unwrap();
+    file.sync().unwrap();
+    writer.unlock().unwrap();
+    let seen = || {
+        world.state().stores.process += 1;
+        world.open_bucket(0).unwrap().identity("").unwrap()
+    };
+    let copy = seen();
+    let held = locked(&world);
+    let own = held.identity("").unwrap();
+    assert!(own != copy && own == seen());
+}
+
+#[test]
+fn a_total_outage_calls_no_file_readable_and_condemns_no_store() {
+    let mut run = plain_buckets();
+    run.fill(0, 100);
+    let (service, error) = (run.service(), std::io::ErrorKind::ConnectionRefused.into());
+    service.volume().disks().present().iter().for_each(|disk| disk.fail(&error));
+    let status = service.status();
+    assert!(status.disks.iter().all(|disk| disk.state == DiskState::Unplugged));
+    let said = status.advice.concat();
+    assert!(!said.contains("every file") && !said.contains("accept-loss"), "{said}");
+    pass(&mut run, 30);
+    assert_eq!(run.service().status().advice, [""; 0]);
+}
