@@ -25,7 +25,7 @@ pub(crate) fn how_to_give_up(names: &[impl AsRef<str>]) -> &'static str {
 
 fn give_up(names: &[String]) -> String {
     format!(
-        "To give up the side of {}, {}, but keep the shards, since the other side may need them; the next mount may then need --accept-minority",
+        "To give up the side of {}, {}, but do not empty them, since the other side may need their shards; the next mount may then need --accept-minority",
         names.join(", "),
         how_to_give_up(names)
     )

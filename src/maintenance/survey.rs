@@ -26,7 +26,7 @@ pub(super) fn listings<'a, T>(
         Ok(names) => Some((disk, names)),
         Err(error) if is_shortage(&error) => None,
         Err(error) => {
-            disk.set_aside(format!("its shards cannot be listed: {error}"));
+            disk.set_aside_after(&error, format!("its shards cannot be listed: {error}"));
             (!volume.disks().is_writable()).then(|| (disk, BTreeSet::new()))
         }
     };

@@ -114,3 +114,19 @@ fn mount_8_and_systemd_take_urls() {
         "[Unit]\nWants=network-online.target\nAfter=network-online.target\n"
     );
 }
+
+#[test]
+fn a_mistyped_prefix_is_rebuilt_only_when_asked() {
+    let (stores, stray) = ([Store::new(), Store::new(), Store::new()], Store::new());
+    let mut rig = Rig::on_stores(&stores, 0).with_mounted_pool("");
+    rig.unmount();
+    rig.disks[2] = stray.url();
+    rig.mount("");
+    let status = rig.status();
+    assert!(status["advice"].to_string().contains("new prefix"), "{status}");
+    rig.change(&["repair"], &[]);
+    assert_eq!(stray.proxy.traffic().puts, 0);
+    assert_eq!(rig.change(&["replace"], &[&stray.url(), &stray.url()]).0, 0);
+    rig.wait_state("healthy");
+    rig.unmount();
+}

@@ -278,13 +278,7 @@ impl Disk {
         if self.reports.shortages.note(error) {
             return;
         }
-        let cause = if is_full(error) {
-            Cause::Full
-        } else if self.is_bucket() && is_unreachable(error) {
-            Cause::Unreachable
-        } else {
-            Cause::Fault
-        };
+        let cause = if is_full(error) { Cause::Full } else { self.cause_of(error) };
         self.count(|errors| &mut errors.write, u64::from(cause != Cause::Full));
         self.set_aside_for(cause, error.to_string());
     }
@@ -315,6 +309,15 @@ impl Disk {
     /// Takes the disk out of service as faulty. It is still read.
     pub(crate) fn set_aside(&self, reason: String) {
         self.set_aside_for(Cause::Fault, reason);
+    }
+
+    /// Like `set_aside`, over a read that failed.
+    pub(crate) fn set_aside_after(&self, error: &io::Error, reason: String) {
+        self.set_aside_for(self.cause_of(error), reason);
+    }
+
+    fn cause_of(&self, error: &io::Error) -> Cause {
+        if self.is_bucket() && is_unreachable(error) { Cause::Unreachable } else { Cause::Fault }
     }
 
     fn set_aside_for(&self, cause: Cause, reason: String) {

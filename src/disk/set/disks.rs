@@ -292,7 +292,7 @@ impl Disks {
         let started: Vec<_> = serving.map(|disk| (disk.measure(), disk)).collect();
         for (pending, disk) in started {
             if let Some(error) = pending.wait().err().filter(|error| !is_shortage(error)) {
-                disk.set_aside(error.to_string());
+                disk.set_aside_after(&error, error.to_string());
             }
         }
     }

@@ -219,6 +219,7 @@ fn a_total_outage_calls_no_file_readable_and_condemns_no_store() {
     assert!(status.disks.iter().all(|disk| disk.state == DiskState::Unplugged));
     let said = status.advice.concat();
     assert!(!said.contains("every file") && !said.contains("accept-loss"), "{said}");
+    service.watch(std::time::Duration::ZERO).unwrap();
     pass(&mut run, 30);
     assert_eq!(run.service().status().advice, [""; 0]);
 }
