@@ -301,6 +301,7 @@ mod tests {
     fn the_refusal_of_an_old_bucket_names_where_the_pool_last_had_it() {
         let disk = |id, url: &str, kind| (DiskId(id), PathBuf::from(url), kind);
         let origins = Origins {
+            bare: Vec::new(),
             disks: vec![
                 disk(0, "s3://t/a", AtHome),
                 disk(1, "s3://t/b", AtHome),
