@@ -12,7 +12,7 @@ use super::report::{
 use super::tolerance::Tolerance;
 use super::wording::{Circumstances, put_into_words};
 use crate::backend::printable;
-use crate::disk::{Absence, DiskKind, Doubt, MemberState, MemberStatus};
+use crate::disk::{Absence, DiskKind, Doubt, Foreign, MemberState, MemberStatus};
 use crate::error::Error;
 use crate::maintenance::{Findings, Scope, is_being_changed};
 use crate::stripe::{AllocationClass, Traffic};
@@ -230,6 +230,7 @@ impl Service {
             silent: paths(&|member| member.disk.is_some() && is_away(member)),
             set_aside: paths(&|member| member.disk.is_some() && is_faulted(member)),
             originals: paths(&|member| member.path_is_originals),
+            old_copies: paths(&|member| member.absence == Some(Absence::Foreign(Foreign::Backup))),
             refusals: members.iter().filter_map(refusal).collect(),
             vacated: paths(&|member| {
                 member.kind == DiskKind::Data && member.state == MemberState::Vacated

@@ -27,6 +27,8 @@ pub(super) struct Circumstances {
     pub(super) silent: Vec<String>,
     /// The disks that are attached, but have failed a request.
     pub(super) set_aside: Vec<String>,
+    /// The paths that hold an old copy of their disk, which is left alone.
+    pub(super) old_copies: Vec<String>,
     /// The paths that this pool, which is a copy, leaves to its original.
     pub(super) originals: Vec<String>,
     /// The disks whose store cannot be used, each with the cause and the way out.
@@ -57,6 +59,8 @@ pub(super) fn put_into_words(advice: &[Advice], now: &Circumstances) -> Vec<Stri
         Advice::BringBack(_) => !names_the_absent && !advice.contains(&Advice::WritesFail),
         Advice::WritesFail => !names_the_absent,
         Advice::MountForWriting => !advice.contains(&Advice::ChangeUnfinished),
+        // The old copy may have what those files lack.
+        Advice::DeleteDamaged if !now.old_copies.is_empty() => false,
         // Damaged metadata is the greater trouble, and has the same way out.
         Advice::Salvage | Advice::DeleteDamaged => !advice.contains(&Advice::MetadataDamaged),
         Advice::Unplugged(path) if now.refusals.iter().any(|(refused, _)| refused == path) => false,
@@ -79,11 +83,13 @@ pub(super) fn put_into_words(advice: &[Advice], now: &Circumstances) -> Vec<Stri
             let is_vacated = |path: Option<&str>| now.vacated.iter().any(|it| Some(&**it) == path);
             let is_originals =
                 |path: Option<&str>| now.originals.iter().any(|it| Some(&**it) == path);
+            let is_old = |path: Option<&str>| now.old_copies.iter().any(|it| Some(&**it) == path);
             *first == piece
                 || (path.is_some()
                     && discriminant(*first) == discriminant(piece)
                     && is_bucket(paths.first().copied()) == is_bucket(path)
                     && is_originals(paths.first().copied()) == is_originals(path)
+                    && is_old(paths.first().copied()) == is_old(path)
                     && is_vacated(paths.first().copied()) == is_vacated(path))
         };
         match groups.iter_mut().find(is_alike) {
@@ -341,6 +347,11 @@ impl Circumstances {
                 "{names} {} written apart from this pool, and may hold the only copy of some files. Mount that side with `-o ro,salvage` and copy those out; only then {}, to have {it} taken back.",
                 choose("was", "were"),
                 how_to_give_up(paths)
+            ),
+            Advice::Foreign(path) if self.old_copies.contains(path) => format!(
+                "{names} {} an old copy. Put the pool's own {disk} back. If that cannot be done, delete no file: {} to have the copy brought up to date, with --accept-loss if the mount asks for that.",
+                choose("holds", "hold"),
+                self.mount_with("as it is")
             ),
             Advice::Foreign(_) => format!(
                 "{names} {} something else, which may be somebody's only copy. Check the path, and put the right disk there or a blank one{or_replace}.",

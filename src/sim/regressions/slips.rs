@@ -105,6 +105,7 @@ fn a_backup_is_left_alone_while_the_other_half_of_a_mirror_is_behind() {
     drop((volume, check));
     run.swap_in(&backup, 1..2);
     assert_eq!(run.disk_states()[1], DiskState::Foreign);
+    assert!(run.service().status().advice.concat().contains("delete no file"));
     run.service = None;
     let settings = Settings { accept_minority: true, ..run.plan.settings.clone() };
     let refusal = run.open(settings).unwrap().err().unwrap();
