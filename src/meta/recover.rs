@@ -16,7 +16,7 @@ use super::root::{Checkpoint, Root};
 use super::view::State;
 use crate::backend::{Directory, Open, PAGE_BYTES, Pending, printable};
 use crate::disk::{
-    CheckpointId, Disk, DiskId, DiskKind, Disks, KeyedPool, Mark, Origins, Sign, names,
+    Absence, CheckpointId, Disk, DiskId, DiskKind, Disks, KeyedPool, Mark, Origins, Sign, names,
     written_apart,
 };
 use crate::error::{Error, Result};
@@ -311,15 +311,18 @@ impl Meta {
 /// Refuses to do without the commits that only the `quick` disks may have had, unless the owner
 /// has `accepted` that.
 fn go_on_without_quick_commits(disks: &Disks, quick: &[DiskId], accepted: bool) -> Result<()> {
-    let members = disks.members().into_iter().filter(|member| quick.contains(&member.id));
-    let names: Vec<String> = members.map(|member| printable(&member.last_seen_at)).collect();
-    let what = format!(
-        "the pool was not closed, and no metadata-only disk has kept the journal ({})",
-        names.join(", ")
-    );
+    let mut members = disks.members();
+    members.retain(|member| quick.contains(&member.id));
+    let names: Vec<String> = members.iter().map(|member| printable(&member.last_seen_at)).collect();
+    let is_left_out = members.iter().any(|member| member.absence == Some(Absence::Unlisted));
+    let (problem, way_out) = match is_left_out {
+        true => ("the list leaves out the metadata-only disks", "name them too"),
+        false => ("no metadata-only disk has kept the journal", "bring one of them back"),
+    };
+    let what = format!("the pool was not closed, and {problem} ({})", names.join(", "));
     if !accepted {
         return Err(Error::Unreadable(format!(
-            "{what}: bring one of them back, or give --accept-minority to go on without the changes of the last few seconds before the crash, even those that fsync acknowledged"
+            "{what}: {way_out}. If they are gone for good, give --accept-minority to go on without the changes that had not reached the other disks, even those that fsync acknowledged"
         )));
     }
     log::warn!("{what}: the latest changes may be missing");

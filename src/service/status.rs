@@ -11,7 +11,7 @@ use super::report::{
 };
 use super::tolerance::Tolerance;
 use super::wording::{Circumstances, put_into_words};
-use crate::backend::printable;
+use crate::backend::{is_same_place, is_url, printable};
 use crate::disk::{Absence, DiskKind, Doubt, Foreign, MemberState, MemberStatus};
 use crate::error::Error;
 use crate::maintenance::{Findings, Scope, is_being_changed};
@@ -231,6 +231,11 @@ impl Service {
             set_aside: paths(&|member| member.disk.is_some() && is_faulted(member)),
             originals: paths(&|member| member.path_is_originals),
             old_copies: paths(&|member| member.absence == Some(Absence::Foreign(Foreign::Backup))),
+            last_seen: (members.iter())
+                .filter(|it| it.disk.is_none() && !is_same_place(&it.path, &it.last_seen_at))
+                .map(|it| (printable(&it.path), printable(&it.last_seen_at)))
+                .collect(),
+            has_bucket: members.iter().any(|member| is_url(&member.path)),
             refusals: members.iter().filter_map(refusal).collect(),
             vacated: paths(&|member| {
                 member.kind == DiskKind::Data && member.state == MemberState::Vacated

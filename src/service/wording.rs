@@ -13,6 +13,8 @@ use crate::backend::is_url;
 use crate::disk::how_to_give_up;
 use crate::size::size;
 
+const EXPIRY: &str = " Make sure that no lifecycle rule expires objects in the buckets.";
+
 /// What the wording depends on, beside the advice. Paths are in the form that `printable` gives.
 #[derive(Default)]
 pub(super) struct Circumstances {
@@ -29,6 +31,9 @@ pub(super) struct Circumstances {
     pub(super) set_aside: Vec<String>,
     /// The paths that hold an old copy of their disk, which is left alone.
     pub(super) old_copies: Vec<String>,
+    /// For each disk that is away and is looked for elsewhere than it was last seen, both paths.
+    pub(super) last_seen: Vec<(String, String)>,
+    pub(super) has_bucket: bool,
     /// The paths that this pool, which is a copy, leaves to its original.
     pub(super) originals: Vec<String>,
     /// The disks whose store cannot be used, each with the cause and the way out.
@@ -99,10 +104,16 @@ pub(super) fn put_into_words(advice: &[Advice], now: &Circumstances) -> Vec<Stri
     }
     let stopped = advice.contains(&Advice::WritesFail);
     let say = |(piece, paths): &(&Advice, Vec<&str>)| {
-        now.sentence(piece, paths, stopped) + &now.about_snapshots(piece)
+        let is_away = matches!(piece, Advice::Unplugged(_) | Advice::Hung(_));
+        let last_seen = if is_away { now.about_last_seen(paths) } else { String::new() };
+        now.sentence(piece, paths, stopped)
+            + &last_seen
+            + now.about_expiry(piece)
+            + &now.about_snapshots(piece)
     };
     let refused = |(path, why): &(String, String)| {
         format!("{path} cannot be used: {}.", why.trim_end_matches('.'))
+            + &now.about_last_seen(&[path])
     };
     now.refusals.iter().map(refused).chain(groups.iter().map(say)).collect()
 }
@@ -182,6 +193,26 @@ impl Circumstances {
         format!("Free space on {}, or {add}.", listed(&self.limiting))
     }
 
+    /// What to add about disks that may only be missing from an old list, with a space before it.
+    fn about_last_seen(&self, paths: &[&str]) -> String {
+        let own = self.last_seen.iter().filter(|(path, _)| paths.contains(&path.as_str()));
+        let say = |(path, last): &(String, String)| {
+            format!(
+                " But first look at {last}, where the pool last had the disk: if it is there, mount with that in the place of {path}."
+            )
+        };
+        own.map(say).collect()
+    }
+
+    /// What to add to a piece about lost objects, with a space before it.
+    fn about_expiry(&self, piece: &Advice) -> &'static str {
+        match piece {
+            Advice::HadErrors(path) if is_bucket(Some(path)) => EXPIRY,
+            Advice::DeleteDamaged | Advice::MetadataDamaged if self.has_bucket => EXPIRY,
+            _ => "",
+        }
+    }
+
     /// What to add to a piece that asks for room, with a space before it.
     fn about_snapshots(&self, piece: &Advice) -> String {
         let SnapshotStatus { count, bytes_held, freeing, .. } = self.snapshots;
@@ -244,7 +275,7 @@ impl Circumstances {
                 "More disks are out of service than the pool can lose, so writes fail until some return. Bring back {away}."
             ),
             Advice::TakenOver => format!(
-                "Another machine has taken the pool over, so nothing more is stored from here, and changes that were not synced are lost. Run {}.",
+                "Another machine has taken the pool over, so nothing more is stored from here, and changes that had not reached the buckets are lost. Run {}.",
                 self.command("unmount", &[])
             ),
             Advice::DivergedAndNeeded(_) => format!(
@@ -488,6 +519,18 @@ mod tests {
         let now = Circumstances { originals: vec!["/a".into()], ..Default::default() };
         let said = put_into_words(&[Advice::Unlisted("/a".into())], &now).concat();
         assert!(said.contains("Name a copy of it"), "{said}");
+    }
+
+    #[test]
+    fn an_old_list_and_a_lifecycle_rule_are_named_as_causes() {
+        let (old, new) = ("s3://b/old".to_owned(), "s3://b/new".to_owned());
+        let last_seen = vec![(old.clone(), new.clone())];
+        let now = Circumstances { last_seen, has_bucket: true, ..Circumstances::default() };
+        let say = |piece| put_into_words(&[piece], &now).concat();
+        assert!(say(Advice::Unplugged(old)).contains("first look at s3://b/new"));
+        assert!(say(Advice::HadErrors(new)).contains("lifecycle rule"));
+        assert!(say(Advice::DeleteDamaged).contains("lifecycle rule"));
+        assert!(!say(Advice::HadErrors("/a".into())).contains("lifecycle rule"));
     }
 
     #[test]
