@@ -44,7 +44,7 @@ complete -c detfs -n "__fish_detfs_needs_command" -f -a "snapshot" -d 'Take, lis
 complete -c detfs -n "__fish_detfs_needs_command" -f -a "add" -d 'Add a disk, and spread the data over it'
 complete -c detfs -n "__fish_detfs_needs_command" -f -a "remove" -d 'Move a disk\'s data to the others and drop it, dead or alive'
 complete -c detfs -n "__fish_detfs_needs_command" -f -a "replace" -d 'Put a new disk in an old one\'s place, dead or alive'
-complete -c detfs -n "__fish_detfs_needs_command" -f -a "convert" -d 'Change parity, mode, width or layout, or apply the compression to old data'
+complete -c detfs -n "__fish_detfs_needs_command" -f -a "convert" -d 'Change parity, mode, width or layout, or compress old data'
 complete -c detfs -n "__fish_detfs_needs_command" -f -a "key" -d 'Change the passphrase or key file of an encrypted pool'
 complete -c detfs -n "__fish_detfs_needs_command" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c detfs -n "__fish_detfs_using_subcommand plan" -l disks -d 'Number of disks' -r
@@ -210,7 +210,7 @@ complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_su
 complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set snapshot add remove replace convert key help" -f -a "add" -d 'Add a disk, and spread the data over it'
 complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set snapshot add remove replace convert key help" -f -a "remove" -d 'Move a disk\'s data to the others and drop it, dead or alive'
 complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set snapshot add remove replace convert key help" -f -a "replace" -d 'Put a new disk in an old one\'s place, dead or alive'
-complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set snapshot add remove replace convert key help" -f -a "convert" -d 'Change parity, mode, width or layout, or apply the compression to old data'
+complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set snapshot add remove replace convert key help" -f -a "convert" -d 'Change parity, mode, width or layout, or compress old data'
 complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set snapshot add remove replace convert key help" -f -a "key" -d 'Change the passphrase or key file of an encrypted pool'
 complete -c detfs -n "__fish_detfs_using_subcommand help; and not __fish_seen_subcommand_from plan init mount unmount move-in list status history iostat repair scrub clear set snapshot add remove replace convert key help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c detfs -n "__fish_detfs_using_subcommand help; and __fish_seen_subcommand_from snapshot" -f -a "create" -d 'Take a snapshot of the whole pool'

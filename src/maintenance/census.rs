@@ -95,7 +95,8 @@ impl Census {
         unfinished.check(volume)?;
         // Make the marks of missing shards durable before any repair starts. A survey sees only
         // file names, so after a crash a half-written file would otherwise pass for the shard.
-        if census.lacking > 0 && (!surveyed.is_empty() || census.repairs) {
+        let may_repair = census.repairs && volume.require_writable().is_ok();
+        if census.lacking > 0 && (!surveyed.is_empty() || may_repair) {
             volume.commit(Commit::Sync)?;
         }
         surveyed.iter().for_each(|disk| disk.note_surveyed());

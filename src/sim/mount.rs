@@ -11,7 +11,7 @@ use super::run::{Run, Step};
 use super::world::{Stopped, World, drive_at};
 use crate::error::{Error, Result};
 use crate::service::Service;
-use crate::volume::Settings;
+use crate::volume::{Access, Settings};
 
 /// Opens a pool. If that fails no disk may have changed, unless it was a write that failed.
 pub(super) fn open_on(
@@ -121,11 +121,14 @@ impl Run {
     /// mount may have gone on without the sound ones.
     fn require_cause_to_refuse(&self, refusal: &Error, closed_well: bool) {
         let harmed = self.budget.harmed.len();
-        let may_have_gone_on =
-            !closed_well && self.budget.voters.saturating_sub(harmed) <= self.budget.parity;
         let is_for_history = matches!(refusal, Error::Minority(why) if why.contains("old copies"));
-        if may_have_gone_on && is_for_history {
-            return;
+        if is_for_history && !closed_well {
+            // After a `convert` the pool's parity may be above the budget's.
+            let seen = self.open_copy(&self.world.fork(), Access::Salvage);
+            let parity = seen.map_or(0, |seen| seen.volume().disks().geometry().parity());
+            if self.budget.voters.saturating_sub(harmed) <= parity.max(self.budget.parity) {
+                return;
+            }
         }
         let against = match refusal {
             Error::Mixed(_) => {

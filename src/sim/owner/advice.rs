@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::time::Duration;
 
+use crate::disk::{DiskKind, MemberStatus};
 use crate::error::Error;
 use crate::maintenance::Scope;
 use crate::meta::InodeId;
@@ -227,12 +228,23 @@ impl Run {
             self.accept_loss(owner)
         } else if words.contains("--accept-minority") && !owner.accept_minority {
             self.accept_minority(owner)
-        } else if words.contains("the newest index is lost") && owner.accept_loss {
+        } else if owner.accept_loss
+            && (words.contains("the newest index is lost") || self.has_lost_every_data_disk(owner))
+        {
             owner.must_salvage = true;
             Ok(())
         } else {
             panic!("a readable pool is locked: {words}")
         }
+    }
+
+    fn has_lost_every_data_disk(&self, owner: &Owner) -> bool {
+        let is_lost = |member: &MemberStatus| {
+            member.kind == DiskKind::MetadataOnly
+                || drive_at(&member.last_seen_at).is_some_and(|drive| owner.gone.contains(&drive))
+        };
+        let seen = self.open_copy(&self.world.fork(), Access::Salvage);
+        seen.is_ok_and(|seen| seen.volume().disks().members().iter().all(is_lost))
     }
 
     /// Empties the disks that a refusal names as old. Only a disk that was copied early may be.

@@ -1,10 +1,13 @@
 //! What `status` and refusals say, where that once misled the owner.
 
 use super::{FILE, pool};
+use crate::maintenance::Scope;
 use crate::service::{Advice, PoolState};
 use crate::sim::fault::Fault;
 use crate::sim::operation::Operation;
 use crate::sim::run::Run;
+use crate::sim::world::drive_at;
+use crate::stripe::StripeId;
 use crate::volume::{Access, Commit};
 
 #[test]
@@ -56,4 +59,22 @@ fn disks_that_lack_the_journal_do_not_count_in_a_pool_that_is_only_read() {
     run.cure_all();
     let service = run.open_copy(&run.world.fork(), Access::ReadOnly).unwrap();
     assert_eq!(service.status().tolerance, 0);
+}
+
+/// The census then finds shards that it could repair, and changes that it cannot commit.
+#[test]
+fn a_pool_with_spare_disks_and_no_quorum_is_told_how_to_go_on() {
+    let mut run = pool((2, 1, 1), 5, 0);
+    run.fill(0, 100);
+    run.attempt(|run| run.commit(Commit::Rest).and_then(|()| run.idle(0)));
+    let volume = run.service().volume();
+    let stripe = volume.stripes(StripeId(0)..=StripeId(u64::MAX), 1).unwrap().remove(0);
+    volume.mark_missing(&[(stripe.id, 0)]).unwrap();
+    let members = volume.disks().members();
+    for member in members.iter().filter(|it| !stripe.record.disks.contains(&it.id)).take(2) {
+        run.world.state().strike(drive_at(&member.path).unwrap(), Fault::Unplugged);
+    }
+    run.attempt(Run::watch);
+    while run.service().step(Scope::All).unwrap() {}
+    assert!(run.service().assess().1.contains(&Advice::AcceptLoss));
 }
