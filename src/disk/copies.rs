@@ -80,7 +80,8 @@ impl Kind {
 #[derive(Clone)]
 pub(crate) struct Origins {
     pub(super) disks: Vec<(DiskId, PathBuf, Kind)>,
-    /// Those that have only shards, and so cannot tell what they took part in.
+    /// Unless the pool was closed, those that have only shards, and so cannot tell whether the last
+    /// mount went on with them alone.
     pub(crate) bare: Vec<DiskId>,
     /// Where the pool last had each member.
     pub(super) homes: Vec<(DiskId, PathBuf)>,

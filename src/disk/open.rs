@@ -72,7 +72,7 @@ impl Disks {
         check_clones(&probes, &roster)?;
         let (members, parity) = (roster.of_kind(DiskKind::Data).count(), roster.geometry.parity());
         let metadata_only = roster.of_kind(DiskKind::MetadataOnly).map(|it| it.id).collect();
-        let bare = probes.iter().filter(|probe| probe.has_only_shards());
+        let bare = probes.iter().filter(|probe| !roster.closed && probe.has_only_shards());
         let bare = bare.filter_map(|probe| probe.disk_of(pool)).collect();
         let homes = roster.members.iter().map(|it| (it.id, it.path().to_owned())).collect();
         let origins =
