@@ -2,7 +2,7 @@
 //!
 //! The layers above reach a disk only through these traits, and only inside a job of that disk's
 //! executor. So tests can put a faulty world in its place, and a disk that hangs holds up no
-//! caller.
+//! caller. The one exception is `stripe/single_read.rs`, whose caller has a watchdog.
 
 pub(crate) mod bucket;
 mod buffer;

@@ -75,8 +75,8 @@ pub(crate) struct StoreCounts {
     pub(crate) bytes_sent: u64,
 }
 
-/// Why a store cannot be used until its owner does something. Such a store is never taken for an
-/// empty disk. Each text names the cause and the way out.
+/// Why a disk, most often a store, cannot be used until its owner does something. It is never taken
+/// for an empty disk. Each text names the cause and the way out.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Refusal {
     /// There are no credentials, or the server does not accept them.
@@ -89,6 +89,11 @@ pub(crate) enum Refusal {
     /// The URL, the region or the server's certificate is wrong.
     #[error("{0}")]
     Address(String),
+    /// A file or folder of a local disk is a symbolic link.
+    #[error(
+        "{0} in it is a symbolic link, which is never followed: put what it points to in its place"
+    )]
+    Link(String),
 }
 
 impl Refusal {

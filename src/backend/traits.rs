@@ -27,6 +27,8 @@ pub(crate) struct Site {
     pub(crate) own_mount: bool,
     /// Which folder of its filesystem is mounted there.
     pub(crate) root: MountRoot,
+    /// Whether a file or folder of detfs in it is a mount of another drive.
+    pub(crate) is_split: bool,
 }
 
 /// The hash of the folder that a mount shows of its filesystem. Bind mounts and subvolumes show

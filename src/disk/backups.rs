@@ -10,6 +10,7 @@ use super::device::Disk;
 use super::format::{DiskId, roots};
 use super::probe::Found;
 use super::set::{DiskSlot, Disks, Finding, Foreign};
+use crate::backend::{is_unreachable, printable};
 
 impl Disks {
     /// Refuses an old copy unless the pool is sound without it.
@@ -27,7 +28,7 @@ impl Disks {
         if !self.writable
             || is_opening
             || (!slot.had_backup && self.can_do_without(is_sound))
-            || !self.is_old(id, slot, found)
+            || !self.is_old(id, slot, found)?
         {
             slot.had_backup = false;
             return Ok(id);
@@ -36,23 +37,28 @@ impl Disks {
     }
 
     /// A copy that was made during this epoch has current labels, and shows only by its root.
-    fn is_old(&self, id: DiskId, slot: &DiskSlot, found: &Found) -> bool {
+    /// Fails if that cannot be read for now, so that the disk is left alone for this round.
+    fn is_old(&self, id: DiskId, slot: &DiskSlot, found: &Found) -> Result<bool, Foreign> {
         let member = self.state.read().roster.member(id).cloned();
         if member.is_some_and(|it| Kind::of(&it, &slot.path, found, None) == Kind::Restored) {
-            return true;
+            return Ok(true);
         }
         let written = self.reports.roots.lock().get(&id).copied();
         let Some((written, directory)) = written.zip(found.directory.as_ref().map(Arc::clone))
         else {
-            return false;
+            return Ok(false);
         };
         let (pool, keys) = (self.pool, self.keys.clone());
         match slot.executor.start(move || roots::newest(pool, keys.as_deref(), &*directory)).wait()
         {
-            Ok(root) => root.is_some_and(|(_, newest)| newest < written),
+            Ok(root) => Ok(root.is_some_and(|(_, newest)| newest < written)),
+            Err(error) if self.shortages().note(&error) || is_unreachable(&error) => {
+                Err(Foreign::Other(format!("cannot be read just now: {error}")))
+            }
+            // With no readable root it is of no use as a backup, and its shards may be needed here.
             Err(error) => {
-                log::debug!("cannot tell whether a disk is an old copy: {error}");
-                slot.had_backup
+                log::warn!("cannot read the index of {}: {error}", printable(&slot.path));
+                Ok(slot.had_backup)
             }
         }
     }

@@ -42,6 +42,8 @@ pub(crate) enum Advice {
     DivergedAndNeeded(String),
     Foreign(String),
     BeingChanged(String),
+    /// Part of the disk is a mount of another drive.
+    Split(String),
     HadErrors(String),
     Wait,
     MakeRoom {
@@ -94,6 +96,9 @@ pub(super) fn advise(
         Some(absence) => for_absent(member, absence, facts),
         None if changing(member) && facts.writable => {
             Some(Advice::BeingChanged(printable(&member.path)))
+        }
+        None if member.disk.as_ref().is_some_and(|disk| disk.is_split()) => {
+            Some(Advice::Split(printable(&member.path)))
         }
         // Any outage makes requests fail, and that is no reason to replace a store.
         None if member.store_counts.is_some() && member.errors.checksum == 0 => None,

@@ -24,9 +24,10 @@ impl Tolerance {
         surveying: &[DiskId],
     ) -> Self {
         let is_sure = |id: &DiskId| {
-            let is_blank = volume.disks().get(*id).is_some_and(|disk| disk.is_blank());
+            // A disk that is split over drives may go with any other, so it counts as lost.
+            let is_void = |disk: Arc<Disk>| disk.is_blank() || disk.is_split();
             now.members.get(id).is_some_and(|disk| disk.trusted)
-                && !is_blank
+                && !volume.disks().get(*id).is_some_and(is_void)
                 && !surveying.contains(id)
         };
         let counted = || now.data_disks().filter(|(_, disk)| disk.state != MemberState::Vacated);

@@ -147,6 +147,7 @@ fn path_of(piece: &Advice) -> Option<&str> {
         | Diverged(path)
         | Foreign(path)
         | BeingChanged(path)
+        | Split(path)
         | HadErrors(path)
         | DivergedAndNeeded(path) => Some(path),
         _ => None,
@@ -390,6 +391,9 @@ impl Circumstances {
             ),
             Advice::BeingChanged(_) => format!(
                 "Files are being deleted from {names}. The pool checks and repairs {it} once that stops."
+            ),
+            Advice::Split(_) => format!(
+                "Another device is mounted inside {names}, so the tolerance counts {it} as lost. Unmount the pool and move all of each disk onto one filesystem{or_replace}."
             ),
             Advice::HadErrors(_) => format!(
                 "{names} {} had errors. If the counts keep rising, {replace}; {} resets them.",

@@ -97,12 +97,13 @@ impl Machine for World {
         let drive = drive_at(path).ok_or(Errno::NOENT)?;
         let mut state = self.state();
         let is_mount = state.drives[drive].server.is_none();
+        let root = MountRoot::TOP;
+        let bare = Site { device: 0, drive: 0, root, depth: 3, own_mount: false, is_split: false };
         if !state.drives[drive].unplugged || !is_mount {
             let (device, drive) = (drive as u64 + 1, state.device_of(drive) as u64 + 1);
-            return Ok(Site { device, drive, root: MountRoot::TOP, depth: 1, own_mount: is_mount });
+            return Ok(Site { device, drive, depth: 1, own_mount: is_mount, ..bare });
         }
         // The path leads to the root filesystem, or to a bind mount of an empty folder of that.
-        let bare = Site { device: 0, drive: 0, root: MountRoot::TOP, depth: 3, own_mount: false };
         if state.features.binds {
             state.tally.add(Hit::BareBind, 1);
             return Ok(Site {

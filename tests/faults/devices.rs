@@ -88,3 +88,40 @@ fn partitions_of_one_drive_are_one_device() {
     assert_eq!(status["shared_devices"], json!([{"disks": [0, 1], "may_fail": false}]));
     assert_eq!(status["tolerance"], 0);
 }
+
+#[test]
+fn a_disk_with_another_device_mounted_inside_does_not_count() {
+    let rig = spread(3, 3);
+    write_file(&rig, 0);
+    rig.unmount();
+    sh(
+        &rig.top,
+        "s=$(echo d0/tank0/detfs.shards.*); mkdir d1/room; mv $s/* d1/room; mount --bind d1/room $s",
+    );
+    rig.mount("");
+    let status = rig.wait_state("healthy");
+    assert_eq!(status["tolerance"], 0);
+    assert!(advice(&status).contains("Another device is mounted inside"), "{status}");
+    assert_files(&rig, [0]);
+
+    rig.unmount();
+    sh(&rig.top, "s=$(echo d0/tank0/detfs.shards.*); umount $s; mv d1/room/* $s");
+    rig.mount("");
+    assert_eq!(rig.wait_state("healthy")["tolerance"], 1);
+}
+
+#[test]
+fn a_symbolic_link_in_a_disk_is_named_and_the_advice_cures_it() {
+    let rig = spread(3, 3);
+    write_file(&rig, 0);
+    rig.unmount();
+    sh(&rig.top, "s=$(echo d0/tank0/detfs.shards.*); mv $s d1/moved; ln -s $PWD/d1/moved $s");
+    rig.mount("");
+    let said = advice(&rig.wait_state("degraded"));
+    assert!(said.contains("is a symbolic link") && !said.contains("unplugged"), "{said}");
+    sh(&rig.top, "s=$(echo d0/tank0/detfs.shards.*); rm $s; mv d1/moved $s");
+    rig.wait_status("it is back", |status| {
+        status["state"] == "healthy" && status["tolerance"] == 1
+    });
+    assert_files(&rig, [0]);
+}

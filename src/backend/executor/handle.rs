@@ -16,7 +16,7 @@ impl<F: Ranges + ?Sized> Handle<F> {
         Self { file: Some(file), executor }
     }
 
-    /// The file itself, to be used only inside a job of the disk's executor.
+    /// The file itself, to be used inside a job of the disk's executor, or under a watchdog.
     pub(crate) fn file(&self) -> Arc<F> {
         Arc::clone(self.file.as_ref().expect("the file is there until the handle is dropped"))
     }

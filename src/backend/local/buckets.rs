@@ -34,6 +34,7 @@ pub(super) fn site(url: &Path) -> io::Result<Site> {
         depth: 0,
         own_mount: true,
         root: MountRoot::TOP,
+        is_split: false,
     })
 }
 

@@ -16,6 +16,7 @@ use super::file::LocalFile;
 use super::lock::Lock;
 use super::notices::Notices;
 use crate::backend::io_counts::{IoCounter, IoCounts};
+use crate::backend::store::Refusal;
 use crate::backend::traits::{Directory, File, Identity, Open, Space, Tampering};
 use crate::backend::{mounts, paths};
 
@@ -57,21 +58,36 @@ impl LocalDirectory {
 
     fn folder(&self, folder: &str) -> io::Result<OwnedFd> {
         let folder = if folder.is_empty() { "." } else { folder };
-        Ok(fs::openat(&self.top, folder, FOLDER | OFlags::NOFOLLOW, Mode::empty())?)
+        let opened = fs::openat(&self.top, folder, FOLDER | OFlags::NOFOLLOW, Mode::empty());
+        opened.map_err(|errno| self.explain(folder, errno.into()))
+    }
+
+    fn file(&self, name: &str, how: Open, bulk: bool) -> io::Result<Arc<dyn File>> {
+        let opened = LocalFile::open(&self.top, name, how, bulk, &self.counter);
+        opened.map_err(|error| self.explain(name, error))
+    }
+
+    /// The error of an open, in plain words if `name` is a symbolic link.
+    fn explain(&self, name: &str, error: io::Error) -> io::Error {
+        let may_be_link = matches!(Errno::from_io_error(&error), Some(Errno::LOOP | Errno::NOTDIR));
+        if may_be_link && fs::readlinkat(&self.top, name, []).is_ok() {
+            return Refusal::Link(name.into()).into();
+        }
+        error
     }
 }
 
 impl Directory for LocalDirectory {
     fn open(&self, name: &str, how: Open) -> io::Result<Arc<dyn File>> {
-        LocalFile::open(&self.top, name, how, false, &self.counter)
+        self.file(name, how, false)
     }
 
     fn open_bulk(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        LocalFile::open(&self.top, name, Open::Read, true, &self.counter)
+        self.file(name, Open::Read, true)
     }
 
     fn create_bulk(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        LocalFile::open(&self.top, name, Open::Write, true, &self.counter)
+        self.file(name, Open::Write, true)
     }
 
     fn claims_to_spin(&self) -> io::Result<bool> {
@@ -170,7 +186,8 @@ impl Directory for LocalDirectory {
         // A filesystem that was shut down still answers `stat` from its cache, but opens nothing.
         let access = if how == Open::Write { OFlags::RDWR } else { OFlags::RDONLY };
         let flags = access | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
-        unless(fs::openat(&self.top, file, flags, Mode::empty()), &[Errno::NOENT]).map(drop)
+        let opened = unless(fs::openat(&self.top, file, flags, Mode::empty()), &[Errno::NOENT]);
+        opened.map(drop).map_err(|error| self.explain(file, error))
     }
 
     fn take_tampering(&self) -> io::Result<Vec<Tampering>> {

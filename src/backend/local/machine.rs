@@ -16,6 +16,7 @@ use super::calls::{FOLDER, sync_names};
 use super::directory::LocalDirectory;
 use super::drives::Drive;
 use super::{buckets, hints};
+use crate::backend::mounts::MountEntry;
 use crate::backend::shard_files::ShardFiles;
 use crate::backend::traits::{Directory, Hint, Machine, MountRoot, Shards, Site};
 use crate::backend::urls::{looks_like_url, place};
@@ -75,12 +76,19 @@ impl Machine for Local {
         let table = mounts::mount_table()?;
         let mount = mounts::mount_of(&table, &path);
         let levels = mount.map_or(1, |mount| mount.point.components().count());
-        let device = mount.map_or(0, |mount| mount.device);
         let root =
             mount.map(|mount| mount.root.as_os_str().as_bytes()).filter(|root| *root != b"/");
+        let drive_of =
+            |mount: &MountEntry| Drive::under(mount).map_or(mount.device, |it| it.number);
+        let drive = mount.map_or(0, drive_of);
+        let is_ours = |inner: &&MountEntry| {
+            let name = inner.point.strip_prefix(&path);
+            name.is_ok_and(|name| name.as_os_str().as_bytes().starts_with(b"detfs."))
+        };
         Ok(Site {
-            device,
-            drive: mount.and_then(Drive::under).map_or(device, |drive| drive.number),
+            device: mount.map_or(0, |mount| mount.device),
+            drive,
+            is_split: table.iter().filter(is_ours).any(|inner| drive_of(inner) != drive),
             depth: path.components().count().saturating_sub(levels) as u16,
             own_mount: levels > 1,
             root: root.map_or(MountRoot::TOP, |root| MountRoot(Place::TOP.checksum(root))),

@@ -290,6 +290,11 @@ impl Disk {
         self.set_aside_for(Cause::Shortage, error.to_string());
     }
 
+    /// Whether part of it is a mount of another drive.
+    pub(crate) fn is_split(&self) -> bool {
+        self.at.site.is_split
+    }
+
     /// Puts the disk in doubt: it does not count toward the tolerance until all of it is checked.
     pub(crate) fn doubt(&self, sign: Sign) {
         if self.reports.doubts.raise(self.id, sign.clone()) {

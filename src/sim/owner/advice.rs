@@ -329,6 +329,7 @@ impl Run {
             | Advice::Full
             | Advice::RebuiltShortly(_)
             | Advice::BeingChanged(_)
+            | Advice::Split(_)
             | Advice::HadErrors(_)
             | Advice::Wait => return Ok(false),
         }

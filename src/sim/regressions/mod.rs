@@ -31,6 +31,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::background::TICK;
 use super::fault::{Fault, Phase};
 use super::operation::{Data, Operation};
 use super::plan::Plan;
@@ -49,6 +50,17 @@ fn with_file(plan: Plan, seed: u64) -> Run {
     let make = Operation::Make((InodeId::ROOT, b"file".into()), libc::S_IFREG, Vec::new());
     run.attempt(|run| run.operate(make).map(drop));
     run
+}
+
+/// Does all that the pool's threads would do in so many seconds.
+fn pass(run: &mut Run, seconds: u32) {
+    for _ in 0..seconds {
+        run.attempt(|run| {
+            (0..4).try_for_each(|_| run.tick(TICK))?;
+            run.watch()?;
+            run.steps(Phase::Upkeep, 500).map(drop)
+        });
+    }
 }
 
 /// Plays a script again and again, with `event` at each of its requests in turn, and demands each

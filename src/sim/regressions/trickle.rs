@@ -3,15 +3,14 @@
 
 use std::ops::Range;
 
-use super::with_file;
+use super::{pass, with_file};
 use crate::backend::PAGE_BYTES;
 use crate::disk::names;
 use crate::error::Error;
 use crate::meta::InodeId;
 use crate::service::PoolState;
-use crate::sim::background::TICK;
 use crate::sim::drive::{Drive, Entry};
-use crate::sim::fault::{Fault, Phase, Stop};
+use crate::sim::fault::{Fault, Stop};
 use crate::sim::file::Inode;
 use crate::sim::operation::Operation;
 use crate::sim::plan::Plan;
@@ -27,17 +26,6 @@ fn rested() -> Run {
     let mut run = with_file(plan, 0);
     pass(&mut run, 60);
     run
-}
-
-/// Does all that the pool's threads would do in so many seconds.
-fn pass(run: &mut Run, seconds: u32) {
-    for _ in 0..seconds {
-        run.attempt(|run| {
-            (0..4).try_for_each(|_| run.tick(TICK))?;
-            run.watch()?;
-            run.steps(Phase::Upkeep, 500).map(drop)
-        });
-    }
 }
 
 /// Appends these lines to the file, with a pause after each.

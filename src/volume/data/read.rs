@@ -26,7 +26,8 @@ const WAKES_ALL_BYTES: u64 = 2 << 20;
 impl Volume {
     /// Up to `length` bytes; fewer only at the end of the file.
     pub(crate) fn read(&self, id: InodeId, offset: FileOffset, length: usize) -> Result<Chunk> {
-        self.read_at_risk(id, offset, length, &mut || false)
+        self.counters.reads.fetch_add(1, Relaxed);
+        self.read_range(id, offset, length, None)
     }
 
     /// Like `read`, but quicker for a small one if `may_hang` agrees. From then on this thread is
@@ -39,6 +40,16 @@ impl Volume {
         may_hang: &mut dyn FnMut() -> bool,
     ) -> Result<Chunk> {
         self.counters.reads.fetch_add(1, Relaxed);
+        self.read_range(id, offset, length, Some(may_hang))
+    }
+
+    fn read_range(
+        &self,
+        id: InodeId,
+        offset: FileOffset,
+        length: usize,
+        may_hang: Option<&mut dyn FnMut() -> bool>,
+    ) -> Result<Chunk> {
         if id == InodeId::SNAPSHOTS {
             return Err(Errno::ISDIR.into());
         }
@@ -62,14 +73,15 @@ impl Volume {
             Ok((inode, range, sources))
         })?;
         let prefetches = self.read_ahead(id, &range, inode.size);
-        if let ([Source::Sealed(stripe, extent)], []) = (&sources[..], &prefetches[..])
+        if let Some(may_hang) = may_hang
+            && let ([Source::Sealed(stripe, extent)], []) = (&sources[..], &prefetches[..])
             && let Some(single) =
                 self.store.plan_single_read(stripe, extent.offset, extent.length as usize)
             && may_hang()
         {
             drop(pin);
             let read = self.store.read_single(single).inspect(|_| self.note_access(id, &inode));
-            return read.map_or_else(|| self.read(id, offset, length), Ok);
+            return read.map_or_else(|| self.read_range(id, offset, length, None), Ok);
         }
         let hints =
             ReadHints { prefetches, wake_all: inode.size >= WAKES_ALL_BYTES, may_hedge: true };

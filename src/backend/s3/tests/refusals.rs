@@ -15,7 +15,7 @@ pub(super) fn kind_of(error: &io::Error) -> &'static str {
         Some(Refusal::NoBucket(_)) => "bucket",
         Some(Refusal::Clock(_)) => "clock",
         Some(Refusal::Address(_)) => "address",
-        None => "other",
+        Some(Refusal::Link(_)) | None => "other",
     }
 }
 

@@ -6,9 +6,7 @@ mod machines;
 mod returns;
 mod troubles;
 
-use super::with_file;
-use crate::sim::background::TICK;
-use crate::sim::fault::Phase;
+use super::{pass, with_file};
 use crate::sim::plan::Plan;
 use crate::sim::run::Run;
 
@@ -31,17 +29,6 @@ fn plain_buckets() -> Run {
     drop(state);
     pass(&mut run, 70);
     run
-}
-
-/// Does all that the pool's threads would do in so many seconds.
-fn pass(run: &mut Run, seconds: u32) {
-    for _ in 0..seconds {
-        run.attempt(|run| {
-            (0..4).try_for_each(|_| run.tick(TICK))?;
-            run.watch()?;
-            run.steps(Phase::Upkeep, 500).map(drop)
-        });
-    }
 }
 
 fn keys(run: &Run, drive: usize) -> Vec<String> {
