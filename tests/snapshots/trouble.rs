@@ -59,3 +59,33 @@ fn damage_that_only_a_snapshot_holds_goes_with_it() {
     detfs(&rig, "snapshot delete mnt old", 0);
     rig.wait_state("healthy");
 }
+
+#[test]
+fn a_rollback_with_no_room_for_its_names_or_attributes_is_refused_beforehand() {
+    let links = "for i in range(8000): os.link(f'{i % 20}', f'{i:060}')";
+    let attributes = "for i in range(120): os.setxattr(f'{i % 20}', f'user.{i}', bytes(30000))";
+    for make in [links, attributes] {
+        let mut pool = Pool::new(&[24; 3], 3, &[], "");
+        sh(
+            &pool.mnt,
+            &format!("mkdir t; cd t; touch $(seq 0 19); python3 -c \"import os\n{make}\""),
+        );
+        detfs(&pool, "snapshot create mnt old", 0);
+        fs::remove_dir_all(pool.path("t")).unwrap();
+        pool.fill();
+        pool.unmount();
+        let mut roll_back = pool.detfs();
+        let done =
+            roll_back.args(["snapshot", "rollback", "old"]).args(&pool.disks).output().unwrap();
+        let said = String::from_utf8_lossy(&done.stderr);
+        assert!(said.contains("no room for the rollback, so nothing was changed"), "{said}");
+
+        pool.mount("");
+        assert!(!pool.path("t").exists());
+        sh(&pool.mnt, "rm *");
+        pool.unmount();
+        succeed(&mut roll_back);
+        pool.mount("");
+        assert!(pool.path("t/19").exists());
+    }
+}

@@ -22,9 +22,18 @@ use crate::volume::data::{BATCH, bounded, insert, overlapping};
 use crate::volume::fs::{Kind, xattr_parts};
 use crate::volume::handle::Volume;
 
-/// About how much the index grows by the rollback of an inode with its name, and of an extent.
-const INODE_BYTES: u64 = 1024;
+/// About how much the index grows by the rollback of an inode, an extent, a name, and a part of an
+/// attribute. Each record is restored, saved and listed as saved, in pages that may be half empty.
+const INODE_BYTES: u64 = 512;
 const EXTENT_BYTES: u64 = 128;
+const NAME_BYTES: u64 = 512;
+const PART_BYTES: u64 = 128;
+/// The same for each byte of a name, which is in four records, and of an attribute.
+const NAME_FACTOR: u64 = 8;
+const ATTRIBUTE_FACTOR: u64 = 2;
+
+/// An entry's directory, cookie and name.
+type Entry = (InodeId, Cookie, Vec<u8>);
 
 /// Makes the start of a range of a live file share the extents that it has in a snapshot. Returns
 /// how far it got.
@@ -82,12 +91,7 @@ impl Volume {
         while let Some(from) = next {
             let some = self.meta.read(|view| changed(view, (target, None), from, batch))?;
             for id in some.inodes {
-                needed += INODE_BYTES;
-                for layer in
-                    self.meta.read(|view| layers(view, id, target.snapshot..=SnapshotId::END))?
-                {
-                    needed += EXTENT_BYTES * self.count_extents(layer.holder())?.0;
-                }
+                needed += self.room_to_restore(id, target)?;
             }
             next = some.next;
         }
@@ -101,6 +105,32 @@ impl Volume {
             return Err(Error::NoSpace);
         }
         Ok(())
+    }
+
+    /// About how much the index grows by the rollback of one inode.
+    fn room_to_restore(&self, id: InodeId, target: Moment) -> Result<u64> {
+        let mut needed = INODE_BYTES;
+        for layer in self.meta.read(|view| layers(view, id, target.snapshot..=SnapshotId::END))? {
+            needed += EXTENT_BYTES * self.count_extents(layer.holder())?.0;
+        }
+        for (state, other) in [(None, Some(target)), (Some(target), None)] {
+            needed += self.meta.read(|view| {
+                let view = view.as_of(state);
+                let Some(inode) = view.get::<Inode>(&id)? else { return Ok(0) };
+                let parts = xattr_parts::keys(&view, id, &inode)?.len() as u64;
+                Ok(PART_BYTES * parts + ATTRIBUTE_FACTOR * u64::from(inode.xattr_cost))
+            })?;
+            self.each_batch_of_entries(id, state, |entries| {
+                entries.into_iter().try_for_each(|(parent, cookie, name)| {
+                    let key = (id, parent, cookie);
+                    if self.meta.read(|view| view.as_of(other).get::<Link>(&key))?.is_none() {
+                        needed += NAME_BYTES + NAME_FACTOR * name.len() as u64;
+                    }
+                    Ok(())
+                })
+            })?;
+        }
+        Ok(needed)
     }
 
     /// Restores a batch of inodes. Returns whether a rollback was under way.
@@ -196,10 +226,29 @@ impl Volume {
 
     /// Makes the entries that name an inode in one snapshot what they are in the target.
     fn restore_entries(&self, id: InodeId, named_in: Moment, target: Moment) -> Result<()> {
+        self.each_batch_of_entries(id, Some(named_in), |entries| {
+            self.maintain(|transaction| {
+                entries.into_iter().try_for_each(|(parent, cookie, name)| {
+                    transaction.restore::<Name>(&(parent, name), target)?;
+                    transaction.restore::<Listing>(&(parent, cookie), target)?;
+                    transaction.restore::<Link>(&(id, parent, cookie), target)
+                })
+            })
+        })
+    }
+
+    /// Visits the entries that name an inode in a snapshot, or in the live files. No lock is held
+    /// during a visit.
+    fn each_batch_of_entries(
+        &self,
+        id: InodeId,
+        named_in: Option<Moment>,
+        mut visit: impl FnMut(Vec<Entry>) -> Result<()>,
+    ) -> Result<()> {
         let (batch, mut from) = (self.settings.limits.snapshot_batch, (InodeId(0), Cookie(0)));
         loop {
             let entries = self.meta.read(|view| {
-                let view = view.as_of(Some(named_in));
+                let view = view.as_of(named_in);
                 let rest = (id, from.0, from.1)..=(id, InodeId::MAX, Cookie::MAX);
                 let entry = |((_, parent, cookie), _)| {
                     let listing = view.get::<Listing>(&(parent, cookie))?;
@@ -210,13 +259,7 @@ impl Volume {
             let Some((parent, cookie, _)) = entries.last() else { return Ok(()) };
             let is_last_batch = entries.len() < batch || *cookie == Cookie::MAX;
             from = (*parent, Cookie(cookie.0.saturating_add(1)));
-            self.maintain(|transaction| {
-                entries.into_iter().try_for_each(|(parent, cookie, name)| {
-                    transaction.restore::<Name>(&(parent, name), target)?;
-                    transaction.restore::<Listing>(&(parent, cookie), target)?;
-                    transaction.restore::<Link>(&(id, parent, cookie), target)
-                })
-            })?;
+            visit(entries)?;
             if is_last_batch {
                 return Ok(());
             }
