@@ -329,3 +329,18 @@ fn the_pools_key_file_stays_outside_it() {
     assert!(move_in(&rig, "mnt d?", 1).contains("the pool's key file"));
     assert_eq!((&*left(&rig), &*sh(&rig.mnt, "ls -A")), ("d0/key d1/new\n", "file\n"));
 }
+
+#[test]
+fn a_key_file_is_known_after_a_rename_and_a_metadata_only_disk_is_passed_over() {
+    let mut rig = Rig::on_tmpfs(&[32; 4]);
+    rig.disks.iter_mut().for_each(|disk| disk.push("tank"));
+    let fast = rig.disks.pop().unwrap();
+    let key = key_file(&rig, "d0/key");
+    rig.init(&["--encrypt", "--key-file", &key]);
+    rig.mount(&format!("key_file={key}"));
+    assert_eq!(rig.change(&["add", "--metadata-only"], &[&fast]).0, 0);
+    sh(&rig.top, "mv d0/key d1/renamed; head -c $(wc -c <d1/renamed) /dev/zero >d3/file");
+    assert!(move_in(&rig, "mnt d?", 1).contains("the pool's key file"));
+    assert_eq!(sh(&rig.top, "ls -A mnt; mv d1/renamed ."), "file\n");
+    move_in(&rig, "mnt d?", 0);
+}

@@ -13,7 +13,7 @@ use super::options::{Options, key_path};
 use super::output::{remark, say};
 use super::target::{Target, wrong_answer};
 use crate::backend::{Local, printable, resolve};
-use crate::crypto::{Cost, NewKey};
+use crate::crypto::{Cost, NewKey, SecretPrint};
 use crate::daemon::{Job, Outcome, ask_terminal, has_terminal, mount_around, read_key_file};
 use crate::error::{Error, Result};
 
@@ -138,9 +138,10 @@ pub(super) fn run(command: &KeyCommand, options: Options) -> Result<u8> {
         }
     }
     let file = new_key_file.as_deref().map(key_path).transpose().map_err(Error::Invalid)?;
-    let change = old.change(&keys, &new_key(file.as_deref(), "--new-key-file", &pool)?, &Local)?;
+    let new = new_key(file.as_deref(), "--new-key-file", &pool)?;
+    let (change, print) = (old.change(&keys, &new, &Local)?, SecretPrint::of(&new.secret));
     remark("Keep both keys until this has succeeded.");
-    let changed = target.run(Job::ChangeKey(change, file.map(Into::into))).map_err(|error| {
+    let changed = target.run(Job::ChangeKey(change, file.map(Into::into), print)).map_err(|error| {
         Error::Refused(format!(
             "{error}; either key may be in force: keep both, and run `detfs key change` again with whichever it accepts"
         ))

@@ -87,19 +87,17 @@ fn split(
 
 fn create(point: &Path, name: Option<String>) -> Result<()> {
     let target = Target::mounted(point)?;
-    // Only the kernel has what was written through mappings, and the daemon cannot ask for it.
+    // This has the kernel send what was written through mappings in bulk. The daemon waits for it,
+    // and would otherwise get it a page at a time.
     let flushed = std::fs::File::open(point).and_then(|root| Ok(rustix::fs::syncfs(root)?));
+    if let Err(error) = flushed {
+        log::warn!("cannot sync {}: {error}", printable(point));
+    }
     let Outcome::Snapshot(SnapshotOutcome::Created { name, directory }) =
         target.run(Job::Snapshot(SnapshotJob::Create(name)))?
     else {
         return Err(wrong_answer());
     };
-    if let Err(error) = flushed {
-        log::warn!(
-            "the snapshot may lack the latest writes through mappings, since {} cannot be synced: {error}",
-            printable(point)
-        );
-    }
     let path = point.join(&directory).join(&name);
     let is_hidden = path
         .symlink_metadata()
@@ -174,7 +172,7 @@ fn roll_back(name: String, disks: &[PathBuf], options: Options) -> Result<()> {
     say_on_interrupt("The rollback has stopped. At the next mount the files are either all rolled back or all unchanged; `detfs snapshot list` shows a new before-rollback snapshot if they are rolled back.".into())?;
     let outcome = match target.run(Job::Snapshot(SnapshotJob::RollBack(name.clone()))) {
         Err(Error::NoSpace) => Err(Error::Refused(
-            "the pool has no room for the rollback, so nothing was changed: mount it, and delete other snapshots or add a disk".into(),
+            "the pool has no room for the rollback, so nothing was changed: mount it, and delete files that no snapshot has, delete other snapshots, or add a disk".into(),
         )),
         other => other,
     };

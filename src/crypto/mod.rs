@@ -7,6 +7,7 @@ mod keys;
 #[cfg(test)]
 pub(crate) mod ledger;
 mod primitives;
+mod print;
 mod source;
 mod wrapping;
 
@@ -14,6 +15,7 @@ mod wrapping;
 pub(crate) use keys::Constant;
 pub(crate) use keys::{Entropy, Fresh, Keys, Purpose, SEED_BYTES, Seed, draw};
 pub(crate) use primitives::{Cipher, MAC_BYTES, Mac, TAG_BYTES, Tag};
+pub(crate) use print::SecretPrint;
 pub(crate) use source::{KeySource, Secret};
 #[cfg(any(test, fuzzing))]
 pub(crate) use wrapping::fuzz;

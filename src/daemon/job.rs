@@ -8,6 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::snapshots::{SnapshotJob, SnapshotOutcome};
+use crate::crypto::SecretPrint;
 use crate::error::{Error, Result};
 use crate::maintenance::{Depth, Progress};
 use crate::service::{
@@ -39,8 +40,8 @@ pub(crate) enum Job {
     Seal,
     Snapshot(SnapshotJob),
     WrappedKey,
-    /// With the file of the new key, if it has one.
-    ChangeKey(KeyChange, Option<OsString>),
+    /// With the file of the new key, if it has one, and its print.
+    ChangeKey(KeyChange, Option<OsString>, SecretPrint),
     /// Like `Scrub` and `BeginScrub`, which only list buckets.
     DownloadingScrub,
     BeginDownloadingScrub,
@@ -105,13 +106,24 @@ impl Job {
     pub(crate) fn run(
         &self,
         service: &Service,
+        on_progress: impl FnMut(Option<Progress>),
+    ) -> Result<Outcome> {
+        self.run_after(|| Ok(()), service, on_progress)
+    }
+
+    /// Like `run`, once `prepare` has succeeded, which may take long too.
+    pub(super) fn run_after(
+        &self,
+        prepare: impl FnOnce() -> Result<()> + Send,
+        service: &Service,
         mut on_progress: impl FnMut(Option<Progress>),
     ) -> Result<Outcome> {
         std::thread::scope(|scope| {
+            let work = || prepare().and_then(|()| self.perform(service));
             let (done, outcome) = mpsc::channel();
             std::thread::Builder::new()
                 .name("job".into())
-                .spawn_scoped(scope, move || drop(done.send(self.perform(service))))
+                .spawn_scoped(scope, move || drop(done.send(work())))
                 .map_err(|error| Error::io("cannot start a thread", error))?;
             loop {
                 match outcome.recv_timeout(PROGRESS_INTERVAL) {
@@ -154,8 +166,8 @@ impl Job {
             Self::IoCounts => Ok(Outcome::IoCounts(service.io_counts())),
             Self::Rooms => Ok(Outcome::Rooms(service.rooms())),
             Self::WrappedKey => service.wrapped_key().map(Outcome::WrappedKey),
-            Self::ChangeKey(change, file) => {
-                service.key_files.lock().extend(file.iter().map(Into::into));
+            Self::ChangeKey(change, file, print) => {
+                service.note_key(file.clone(), Some(*print));
                 service.change_key(change).map(Outcome::KeyChanged)
             }
             Self::Seal => changed(service.seal()),

@@ -11,7 +11,7 @@ use rustix::process::{DumpableBehavior, Resource, Rlimit, set_dumpable_behavior,
 
 use super::{helper_process, launcher};
 use crate::backend::{is_url, printable};
-use crate::crypto::{KeySource, Secret};
+use crate::crypto::{KeySource, Secret, SecretPrint};
 use crate::error::{Error, Result};
 
 /// What the user has said about the key.
@@ -50,6 +50,11 @@ pub(crate) struct Secrets {
 impl Secrets {
     pub(crate) fn new(options: KeyOptions, is_for_mount: bool) -> Self {
         Self { options, is_for_mount, answer: parking_lot::Mutex::default() }
+    }
+
+    /// That of the secret, if one was needed.
+    pub(super) fn print(&self) -> Option<SecretPrint> {
+        self.answer.lock().as_ref().map(SecretPrint::of)
     }
 
     fn get(&self, pool: &str, may_be_passphrase: bool) -> Result<Secret> {

@@ -60,11 +60,14 @@ pub(crate) fn serve(request: &MountRequest, on_created: impl FnOnce(Geometry)) -
     std::env::set_current_dir("/")
         .map_err(|error| Error::io("cannot change to the root directory", error))?;
 
-    // The secret is wiped when these settings are dropped, as soon as the pool is open.
     let key = Arc::new(Secrets::new(request.key.clone(), true));
-    let service =
-        open_pool(&request.disks, &Settings { key: Some(key), ..request.settings.clone() })?;
-    service.key_files.lock().extend(request.key.path());
+    let service = open_pool(
+        &request.disks,
+        &Settings { key: Some(key.clone()), ..request.settings.clone() },
+    )?;
+    service.note_key(request.key.path().map(Into::into), key.print());
+    // This wipes the secret.
+    drop(key);
     let mut daemon = Daemon { request, service, alerts: None, mounted: None, server: None };
     let served = daemon.start(preparation).and_then(|stops| daemon.wait(&stops));
     let stopped = daemon.stop();

@@ -17,7 +17,7 @@ use super::mountpoint;
 use super::timeout::Timeout;
 use crate::backend::printable;
 use crate::error::{Error, Result};
-use crate::fuse::{Adapter, WriteBacks};
+use crate::fuse::{Adapter, OpenFiles, WriteBacks};
 use crate::service::Service;
 use crate::volume::{AccessTimes, Atime};
 
@@ -53,7 +53,7 @@ pub(super) fn check_system(flags: &MountFlags) -> Result<()> {
 pub(super) struct Mounted {
     pub(super) device: u64,
     connection: OwnedFd,
-    has_writers: Box<dyn Fn() -> bool + Send + Sync>,
+    pub(super) open_files: OpenFiles,
     write_backs: WriteBacks,
     /// Whether it was mounted with `dirsync`, which the kernel lets no remount change.
     dir_sync: bool,
@@ -78,7 +78,7 @@ impl Mounted {
         };
         let sync_directories = Arc::<AtomicBool>::default();
         let adapter = Adapter::new(service.volume(), sync_directories.clone());
-        let (notifier, has_writers) = (adapter.notifier_slot(), adapter.writer_check());
+        let (notifier, open_files) = (adapter.notifier_slot(), adapter.open_files());
         let write_backs = adapter.write_backs.clone();
         let session = attach(adapter, point, flags, service.read_only()).map_err(failed)?;
         notifier.get_or_init(|| session.notifier());
@@ -89,7 +89,7 @@ impl Mounted {
         let mounted = Self {
             device,
             connection,
-            has_writers,
+            open_files,
             write_backs,
             dir_sync: flags.dir_sync,
             sync_directories,
@@ -170,7 +170,7 @@ impl Mounted {
         // a copy in another namespace keeps the connection for as long as it likes. Neither loses
         // anything: only a file that is open for writing can have pages to write back.
         let mut settling = Timeout::new(SETTLE_TIMEOUT);
-        while self.is_connected() && (self.has_writers)() {
+        while self.is_connected() && self.open_files.has_writers() {
             if !settling.sleep() {
                 log::warn!(
                     "the mount is still in use but detached or covered, so what was written through mappings and not synced is lost"

@@ -65,6 +65,12 @@ impl Handles {
         self.writers.lock().contains_key(&(inode, MAPPABLE.0))
     }
 
+    /// All the files of which that is true.
+    pub(super) fn mappable(&self) -> Vec<INodeNo> {
+        let writers = self.writers.lock();
+        writers.keys().filter(|(_, handle)| *handle == MAPPABLE.0).map(|(file, _)| *file).collect()
+    }
+
     pub(super) fn is_open_for_writing(&self, inode: INodeNo) -> bool {
         self.may_be_mapped(inode) || self.writers.lock().contains_key(&(inode, WRITE_ONLY.0))
     }

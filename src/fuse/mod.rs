@@ -9,6 +9,7 @@ mod convert;
 mod handles;
 mod listing;
 mod negotiation;
+mod open_files;
 mod reading;
 mod requests;
 mod seek;
@@ -19,9 +20,9 @@ mod watchdog;
 mod write_backs;
 mod writing;
 
-pub(crate) use write_backs::WriteBacks;
-
+pub(crate) use open_files::OpenFiles;
 pub(crate) use waiters::REQUEST_THREADS;
+pub(crate) use write_backs::WriteBacks;
 
 use crate::volume::{Atime, Attributes, Volume};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -117,10 +118,9 @@ impl Adapter {
         }
     }
 
-    /// A way to ask, from outside the session, whether any file is open for writing.
-    pub(crate) fn writer_check(&self) -> Box<dyn Fn() -> bool + Send + Sync> {
-        let handles = Arc::clone(&self.handles);
-        Box::new(move || handles.has_writers())
+    /// A way to reach the files that are open for writing from outside the session.
+    pub(crate) fn open_files(&self) -> OpenFiles {
+        OpenFiles { handles: Arc::clone(&self.handles), notifier: Arc::clone(&self.notifier) }
     }
 
     /// Where to put the session's notifier once there is one.

@@ -15,6 +15,7 @@ use super::shape::Shape;
 use crate::backend::{Local, Machine, Space, printable};
 use crate::code::Geometry;
 use crate::crypto::NewKey;
+use crate::crypto::SecretPrint;
 use crate::disk::{holds_pool, measure_paths, paths_in_label};
 use crate::error::{Error, Result};
 use crate::lock::{FairMutex, Mutex, rank};
@@ -41,7 +42,9 @@ pub(crate) struct Service {
     /// Where the daemon has mounted the pool, for the commands that advice gives.
     pub(super) mountpoint: OnceLock<String>,
     /// The file that the daemon read its key from, and those of keys that were set since.
-    pub(crate) key_files: Mutex<Vec<PathBuf>>,
+    pub(super) key_files: Mutex<Vec<PathBuf>>,
+    /// The prints of the secrets that may open it.
+    pub(super) key_prints: Mutex<Vec<SecretPrint>>,
     pub(super) failures: Mutex<Failures>,
     pub(super) events: Mutex<Events, rank::Events>,
     ticker: Mutex<Ticker, rank::Ticker>,
@@ -97,6 +100,7 @@ impl Service {
             throttle,
             mountpoint: OnceLock::new(),
             key_files: Mutex::default(),
+            key_prints: Mutex::default(),
             failures: Mutex::default(),
             events: Mutex::default(),
             ticker: Mutex::default(),

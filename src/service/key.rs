@@ -1,10 +1,12 @@
 //! `key change`. The command does the cryptography, so that no secret is sent to a daemon.
 
+use std::ffi::OsString;
+
 use serde::{Deserialize, Serialize};
 
 use super::handle::Service;
 use crate::backend::printable;
-use crate::crypto::{Entropy, Keys, Mac, NewKey, Secret, Wrapping};
+use crate::crypto::{Entropy, Keys, Mac, NewKey, Secret, SecretPrint, Wrapping};
 use crate::disk::{MemberStatus, PoolId, wrong_key};
 use crate::error::Result;
 
@@ -39,6 +41,12 @@ impl WrappedKey {
 }
 
 impl Service {
+    /// Remembers a key of the pool, so that it is never moved into it.
+    pub(crate) fn note_key(&self, file: Option<OsString>, print: Option<SecretPrint>) {
+        self.key_files.lock().extend(file.map(Into::into));
+        self.key_prints.lock().extend(print);
+    }
+
     pub(crate) fn wrapped_key(&self) -> Result<WrappedKey> {
         let disks = self.volume.disks();
         Ok(WrappedKey { pool: disks.pool, wrapping: disks.wrapping()? })

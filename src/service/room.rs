@@ -5,6 +5,7 @@ use std::ffi::OsString;
 use serde::{Deserialize, Serialize};
 
 use super::handle::Service;
+use crate::crypto::SecretPrint;
 use crate::disk::MemberStatus;
 use crate::stripe::{AllocationClass, stripe_level};
 
@@ -21,6 +22,10 @@ pub(crate) struct Rooms {
     pub(crate) disks: Vec<(OsString, i64)>,
     /// The files that may open the pool, and so must never be moved into it.
     pub(crate) key_files: Vec<OsString>,
+    /// Those of their secrets, by which a copy or a renamed file is known.
+    pub(crate) key_prints: Vec<SecretPrint>,
+    /// The paths of all disks that are present, whether or not they take shards.
+    pub(crate) members: Vec<OsString>,
 }
 
 fn takes_shards(member: &&MemberStatus) -> bool {
@@ -37,11 +42,15 @@ impl Service {
             (member.path.clone().into(), (space.free as i64).saturating_sub_unsigned(reserve))
         };
         let geometry = disks.geometry();
+        let key_prints = self.key_prints.lock().clone();
+        let present = disks.members().into_iter().filter(|member| member.disk.is_some());
         Rooms {
             width: geometry.n(),
             shard_share: geometry.space_factor() / geometry.n() as f64 / store.symbol_share(),
             disks: disks.members().iter().filter(takes_shards).map(room).collect(),
             key_files: self.key_files.lock().iter().map(Into::into).collect(),
+            key_prints,
+            members: present.map(|member| member.path.into()).collect(),
         }
     }
 

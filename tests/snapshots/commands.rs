@@ -54,16 +54,16 @@ fn a_deletion_is_undone_and_the_space_is_accounted_for() {
 fn a_snapshot_has_what_was_written_through_a_mapping() {
     let rig = Rig::blank(3).with_mounted_pool("");
     let script = "import mmap, subprocess, sys
-file = open('mnt/mapped', 'w+b'); file.truncate(4)
-mapping = mmap.mmap(file.fileno(), 4); mapping[:] = b'kept'
-open('ready', 'w').close(); sys.stdin.read()";
-    let mut python = command("python3");
-    python.args(["-c", script]).current_dir(&rig.top).stdin(std::process::Stdio::piped());
-    let mut writer = python.spawn().unwrap();
-    wait_until("the page is dirty", || rig.top.join("ready").exists());
-    detfs(&rig, "snapshot create mnt now", 0);
-    assert!(writer.wait().unwrap().success());
-    assert_eq!(fs::read(rig.path(".snapshots/now/mapped")).unwrap(), b"kept");
+file = open('mnt/mapped', 'w+b'); file.truncate(24 << 20)
+mapping = mmap.mmap(file.fileno(), 0)
+for name in 'abcd':
+    mapping[:] = name.encode() * len(mapping)
+    subprocess.run([sys.argv[1], 'snapshot', 'create', 'mnt', name], check=True)";
+    succeed(command("python3").args(["-c", script, DETFS]).current_dir(&rig.top));
+    for name in ['a', 'b', 'c', 'd'] {
+        let kept = fs::read(rig.path(format!(".snapshots/{name}/mapped"))).unwrap();
+        assert!(kept == vec![name as u8; 24 * MIB], "{name} has old pages");
+    }
 }
 
 #[test]

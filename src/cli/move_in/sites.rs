@@ -6,9 +6,12 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use super::tree::Tree;
+use rustix::fs::OFlags;
+
+use super::tree::{Tree, open_to_read};
 use crate::backend::{MountEntry, is_url, looks_like_url, mount_of, mount_table, printable};
 use crate::checksum::Place;
+use crate::crypto::{Secret, SecretPrint};
 use crate::disk::names::LABELS;
 use crate::error::{Error, Result};
 use crate::service::Rooms;
@@ -40,6 +43,7 @@ pub(super) struct Sites {
     own_disks: BTreeSet<(u64, u64)>,
     /// The same of the pool's key files, and of the symbolic links by which they were named.
     key_file: BTreeSet<(u64, u64)>,
+    key_prints: Vec<SecretPrint>,
 }
 
 /// Whether a directory has the label of some pool.
@@ -70,10 +74,10 @@ impl Sites {
     ) -> Result<Self> {
         let mounts =
             mount_table().map_err(|error| Error::io("cannot read the mount table", error))?;
-        let own_disks = rooms.disks.iter().map(|(path, _)| Path::new(path));
+        let own_disks = rooms.members.iter().map(Path::new);
         let own_disks = (own_disks.filter(|path| !is_url(path)))
             .map(|path| path.metadata().map(|found| identity(&found)).map_err(unusable(path)));
-        // One that cannot be looked at cannot be moved either.
+        // One that is no longer at its path is known by its content.
         let key_file = rooms.key_files.iter().map(Path::new);
         let key_file =
             key_file.flat_map(|file| [file.metadata(), file.symlink_metadata()]).flatten();
@@ -82,6 +86,7 @@ impl Sites {
             destination: Tree::open(destination).map_err(unusable(destination))?,
             own_disks: own_disks.collect::<Result<_>>()?,
             key_file: key_file.map(|found| identity(&found)).collect(),
+            key_prints: rooms.key_prints.clone(),
             pool,
             mounts,
         };
@@ -148,8 +153,15 @@ impl Sites {
         self.own_disks.contains(&identity(found))
     }
 
-    pub(super) fn is_key_file(&self, found: &Metadata) -> bool {
-        self.key_file.contains(&identity(found))
+    /// Whether an entry, which is as `found`, holds a key of the pool or is a link that named one.
+    pub(super) fn is_key_file(&self, entry: &Entry, found: &Metadata) -> io::Result<bool> {
+        if self.key_file.contains(&identity(found)) {
+            return Ok(true);
+        } else if !found.is_file() || !self.key_prints.iter().any(|it| it.fits(found.size())) {
+            return Ok(false);
+        }
+        let file = open_to_read(&self.tree_of(entry).at(&entry.relative)?, OFlags::empty())?;
+        Ok(self.key_prints.contains(&SecretPrint::of(&Secret::read(file)?)))
     }
 
     pub(super) fn tree_of(&self, entry: &Entry) -> &Tree {

@@ -70,7 +70,7 @@ impl<'a> Walk<'a> {
         let Some(found) = tree.look(&relative)? else { return Ok(None) };
         if found.dev() == self.sites.pool.device || self.sites.is_own_disk(&found) {
             return Ok(None);
-        } else if self.sites.is_key_file(&found) {
+        } else if self.sites.is_key_file(&entry, &found)? {
             return obstacle("it is the pool's key file, which must stay outside the pool");
         } else if !found.is_dir() {
             return Ok(Some(Found::File(entry, found)));

@@ -169,7 +169,11 @@ impl Server {
         }
         // The job goes on without a client that has left or stopped reading.
         let mut listening = true;
-        let mut outcome = job.run(&self.service, |progress| {
+        let prepare = || match job {
+            Job::Snapshot(SnapshotJob::Create(_)) => self.mounted.open_files.flush_mappings(),
+            _ => Ok(()),
+        };
+        let mut outcome = job.run_after(prepare, &self.service, |progress| {
             listening = listening && send(stream, &Reply::Progress(progress)).is_ok();
         })?;
         if let Outcome::Status(status) = &mut outcome {
