@@ -135,7 +135,7 @@ impl Run {
             {
                 self.budget.harmed.clear();
                 self.world.state().drives[drive].ailment = None;
-                self.world.state().drives[drive].filler = 0;
+                self.world.state().remove_filler(drive);
             }
         }
         self.probe_tolerance()

@@ -20,7 +20,7 @@ use super::hang::Hang;
 use super::operation::Operation;
 use super::server::Stores;
 use crate::backend::Hint;
-use crate::backend::bucket::{LEASE_DEFAULT, Memory};
+use crate::backend::bucket::{FULL_PAUSE, LEASE_DEFAULT, Memory};
 use crate::disk::{Disks, names};
 use crate::error::Result;
 use crate::volume::Volume;
@@ -418,10 +418,19 @@ impl State {
         self.count(fault);
     }
 
+    /// Frees the room that others took. A store that was full is not asked again at once.
+    pub(super) fn remove_filler(&mut self, drive: usize) {
+        let drive = &mut self.drives[drive];
+        if std::mem::take(&mut drive.filler) > 0 && drive.server.is_some() {
+            self.stores.ahead += FULL_PAUSE;
+        }
+    }
+
     /// Ends whatever passing trouble a drive has.
     pub(super) fn cure(&mut self, drive: usize) {
+        self.remove_filler(drive);
         let drive = &mut self.drives[drive];
-        (drive.ailment, drive.filler, drive.unplugged) = (None, 0, false);
+        (drive.ailment, drive.unplugged) = (None, false);
         drive.read_only = false;
         if std::mem::take(&mut drive.shut_down) {
             drive.lose_power(&mut self.random);

@@ -34,3 +34,5 @@ pub(crate) use memory::Memory;
 pub(crate) use options::{LEASE_DEFAULT, Options};
 #[cfg(test)]
 pub(crate) use unsettled::SETTLING_TIME;
+#[cfg(test)]
+pub(crate) use usage::FULL_PAUSE;

@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 
 use super::session::Session;
+use crate::backend::errors::is_full;
 use crate::backend::store::{Depth, Page};
 use crate::backend::traits::{File, Patch, Ranges, Shards};
 
@@ -64,7 +65,8 @@ impl Shards for BucketShards {
             let text = "an earlier delete of this shard may yet arrive, so it must wait a minute";
             return Err(io::Error::new(io::ErrorKind::StorageFull, text));
         }
-        session.usage.lock().reserve(&key, size)
+        let mut usage = session.usage.lock();
+        usage.require_not_full(now).and_then(|()| usage.reserve(&key, size))
     }
 
     fn put(&self, key: &str, parts: &[&[u8]]) -> io::Result<()> {
@@ -72,7 +74,11 @@ impl Shards for BucketShards {
         session.require_fresh_lease()?;
         self.reserve(key, size as u64)?;
         let (key, began) = (self.key(key), session.link.host.uptime());
-        session.watched(session.link.store.put(&key, parts))?;
+        let put = session.watched(session.link.store.put(&key, parts));
+        if put.as_ref().is_err_and(is_full) {
+            session.usage.lock().note_full(session.link.host.uptime());
+        }
+        put?;
         session.options.memory.unsettled.lock().note_put(&key, began);
         session.usage.lock().note_put(&key, size as u64);
         session.counter.count_write(size);

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::io;
+use std::time::Duration;
 
 use crate::backend::traits::Space;
 use crate::checksum::Place;
@@ -10,6 +11,8 @@ use crate::checksum::Place;
 const UNLIMITED_BYTES: u64 = 1 << 50;
 /// How many shards' sizes are kept. Others count as the mean of their folder until it is listed.
 const SIZES_MAX: usize = 1 << 16;
+/// For so long after a server has had no room for a shard, it is sent no other.
+pub(crate) const FULL_PAUSE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Default)]
 struct Sum {
@@ -28,6 +31,8 @@ pub(super) struct Usage {
     /// By the hash of a key, with the hash of its folder.
     sizes: HashMap<u64, (u64, u64)>,
     reserved: BTreeMap<String, u64>,
+    /// The uptime until which the server is taken to be full, unless a shard is deleted.
+    full_until: Duration,
 }
 
 fn hash(text: &str) -> u64 {
@@ -48,6 +53,20 @@ impl Usage {
         let parts = [self.file_bytes, self.shard_bytes].into_iter();
         let free = parts.chain(self.reserved.values().copied()).fold(total, u64::saturating_sub);
         Space { total, free }
+    }
+
+    /// Notes that the server had no room for a shard.
+    pub(super) fn note_full(&mut self, now: Duration) {
+        self.full_until = now + FULL_PAUSE;
+    }
+
+    /// Fails for a while after that, since each attempt would upload a whole shard in vain.
+    pub(super) fn require_not_full(&self, now: Duration) -> io::Result<()> {
+        if now < self.full_until {
+            let text = "its server is full, or its quota is reached";
+            return Err(io::Error::new(io::ErrorKind::StorageFull, text));
+        }
+        Ok(())
     }
 
     /// Sets room aside for a shard until it is put or deleted.
@@ -96,6 +115,7 @@ impl Usage {
             None if sum.is_partial && !was_reserved => sum.bytes / sum.count.max(1),
             None => return,
         };
+        self.full_until = Duration::ZERO;
         (sum.bytes, sum.count) = (sum.bytes - size, sum.count.saturating_sub(1));
         self.shard_bytes = self.shard_bytes.saturating_sub(size);
         if sum.count == 0 {
@@ -111,5 +131,23 @@ impl Usage {
             self.sizes.retain(|_, (folder, _)| *folder != own);
         }
         shards.iter().for_each(|(name, size)| self.add(&format!("{folder}{name}"), *size));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_server_is_spared_until_time_passes_or_a_shard_is_deleted() {
+        let (mut usage, now) = (Usage::new(None), Duration::from_secs(100));
+        usage.note_put("shards/0/a", 100);
+        usage.note_full(now);
+        assert_eq!(usage.require_not_full(now).unwrap_err().kind(), io::ErrorKind::StorageFull);
+        usage.require_not_full(now + FULL_PAUSE).unwrap();
+        usage.note_delete("shards/0/never-put");
+        assert!(usage.require_not_full(now).is_err());
+        usage.note_delete("shards/0/a");
+        usage.require_not_full(now).unwrap();
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::disks::{Disks, State};
 use super::status::Absence;
-use crate::backend::printable;
+use crate::backend::{is_url, printable};
 use crate::disk::device::{Cause, Disk};
 use crate::disk::format::{DiskId, DiskKind, Member, MemberState, Roster};
 use crate::error::{Error, Result};
@@ -119,8 +119,11 @@ impl Disks {
         let full: Vec<String> = state.failing(&test).filter(is_full).map(name).collect();
         let names: Vec<String> = state.failing(&test).map(name).collect();
         if names.len().saturating_sub(full.len()) <= allowed {
+            let has_bucket = full.iter().any(|name| is_url(name.as_ref()));
+            let hint = " (raise a bucket's quota or size, and delete none of the pool's objects)";
+            let hint = if has_bucket { hint } else { "" };
             return Err(Error::TooFewDisks(format!(
-                "no room is left even for metadata: free some space on {}, or read the pool with -o ro",
+                "no room is left even for metadata: free some space on {}{hint}, or read the pool with -o ro",
                 full.join(", ")
             )));
         }
