@@ -12,7 +12,7 @@ use super::widths::{better, convert_command};
 use crate::backend::printable;
 use crate::code::Geometry;
 use crate::daemon::{Change, Job, Outcome, word};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::service::{DiskState, Shape, Status, quoted};
 use crate::size::size;
 
@@ -29,6 +29,14 @@ pub(super) fn change(point: &Path, change: Change, no_wait: bool) -> Result<u8> 
     say(&describe(&change))?;
     if let Some(before) = before {
         let after = target.status()?;
+        // A daemon of the first release takes no notice of a layout.
+        if let Change::Convert(Shape { layout: Some(layout), .. }) = change
+            && layout != after.layout
+        {
+            return Err(Error::Refused(
+                "the daemon is of an earlier detfs, and has not changed the layout: unmount the pool, mount it again, and repeat this".into(),
+            ));
+        }
         say(&describe_space(&before, &after))?;
         match change {
             Change::Convert(shape) => warn_of_mode(&before, &after, shape, &point),

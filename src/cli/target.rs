@@ -70,7 +70,8 @@ impl Target {
         if may_be_disk && let Some(target) = Self::mounted_with(std::slice::from_ref(&path))? {
             return Ok(target);
         }
-        match disks? {
+        // With `salvage` the question is what this disk holds by itself.
+        match disks?.filter(|_| options.settings.access != Access::Salvage) {
             Some(disks) => Ok(Self::Offline { disks, settings: options.settings }),
             None => Self::find(&[path], options),
         }

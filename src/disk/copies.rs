@@ -8,7 +8,7 @@
 use std::path::{Path, PathBuf};
 
 use super::device::Sign;
-use super::format::{DiskId, Member};
+use super::format::{DiskId, Generation, Member};
 use super::probe::Found;
 use super::set::OpenOptions;
 use crate::backend::{is_other_prefix, is_url, printable};
@@ -49,6 +49,7 @@ impl Kind {
                 Self::Displaced
             }
             (false, true) => Self::OldCopy,
+            (false, false) if may_be_rolled_back(member, found) => Self::OldCopy,
             (false, false) => match at_home {
                 // One directory may have two paths.
                 Some(home)
@@ -163,6 +164,13 @@ fn is_rolled_back(member: &Member, found: &Found) -> bool {
     found.label().is_some_and(|label| label.roster.generation() < member.reached)
 }
 
+/// Format 1 did not record how far the label of a disk that was away had come. One that is behind
+/// what it was last asked to take is then an old copy, unless that very write failed.
+fn may_be_rolled_back(member: &Member, found: &Found) -> bool {
+    member.reached == Generation(0)
+        && found.label().is_some_and(|label| label.roster.generation() < member.last_seen)
+}
+
 /// The sign that a disk which has just been found is a copy, and so must be checked whole. A copy
 /// that is not out of date gives a sign only if the pool is `writable`.
 pub(super) fn sign_of_copying(member: &Member, found: &Found, writable: bool) -> Option<Sign> {
@@ -268,6 +276,24 @@ fn refuse_mixture(
 mod tests {
     use super::Kind::*;
     use super::*;
+    use crate::backend::Local;
+    use crate::disk::probe::{Content, examine};
+
+    #[test]
+    fn a_disk_that_was_away_in_format_1_is_told_from_its_backup() {
+        let pool = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/format-1-degraded");
+        let [mut away, present] =
+            ["d0", "d1"].map(|disk| examine(&Local, &pool.join(disk)).unwrap());
+        let member = present.label().unwrap().roster.member(DiskId(0)).unwrap();
+        assert_eq!(member.reached, Generation(0));
+        assert_eq!(Kind::of(member, Path::new("/elsewhere"), &away, None), Moved);
+        let Content::Disk { label: Some(label), .. } = &mut away.content else {
+            panic!("no label")
+        };
+        label.roster.active = label.roster.history[0];
+        label.roster.history.truncate(1);
+        assert_eq!(Kind::of(member, Path::new("/elsewhere"), &away, None), OldCopy);
+    }
 
     #[test]
     fn only_disks_of_one_copy_go_together() {

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::blank::{space_at, unusable};
-use super::format::PoolId;
+use super::format::{Label, PoolId};
+use super::listed::probe;
 use super::probe::examine;
 use crate::backend::{Executor, Machine, Space, printable};
 use crate::error::Result;
@@ -35,8 +36,9 @@ pub(crate) fn measure_paths(
     Ok(measured.iter().map(share).collect())
 }
 
-/// Where the label at `path` says that the disks of its pool are. `None` without a label, and for a
-/// disk that was copied or moved, whose label names the paths of others.
+/// Where the label at `path` says that the disks of its pool are, but for paths that now hold another
+/// pool. `None` without a label, and for a disk that was copied, moved or removed from its pool,
+/// whose label names the paths of others.
 pub(crate) fn paths_in_label(
     machine: Arc<dyn Machine>,
     path: &Path,
@@ -46,13 +48,18 @@ pub(crate) fn paths_in_label(
     let theirs = Arc::clone(&machine);
     let found = executor.start(move || examine(&*theirs, &owned)).wait();
     let found = found.map_err(|error| unusable(path, error))?;
-    Ok(found.label().and_then(|label| {
-        label.roster.member(label.disk).filter(|member| member.is_at(path))?;
-        let own = label.roster.members.iter().filter(|member| !member.path_is_originals);
-        let paths = own.map(|member| if member.id == label.disk { path } else { member.path() });
-        let may_open = |it: &&Path| *it == path || follow_or_warn(&*machine, it, label.roster.pool);
-        Some(paths.filter(may_open).map(Path::to_owned).collect())
-    }))
+    let is_home = |label: &&Label| label.roster.member(label.disk).is_some_and(|it| it.is_at(path));
+    let Some(Label { disk, roster }) = found.label().filter(is_home) else { return Ok(None) };
+    let own = roster.members.iter().filter(|member| !member.path_is_originals);
+    let paths = own.map(|member| if member.id == *disk { path } else { member.path() });
+    let may_open = |it: &&Path| *it == path || follow_or_warn(&*machine, it, roster.pool);
+    let paths: Vec<PathBuf> = paths.filter(may_open).map(Path::to_owned).collect();
+    let mut probes = probe(&machine, &paths, timeout);
+    probes.retain(|probe| probe.pool().is_none_or(|pool| pool == roster.pool));
+    let labels = probes.iter().filter_map(|probe| probe.label_of(roster.pool));
+    let newest = labels.max_by_key(|label| label.roster.rank());
+    let is_member = newest.is_none_or(|newest| newest.roster.member(*disk).is_some());
+    Ok(is_member.then(|| probes.into_iter().map(|probe| probe.slot.path).collect()))
 }
 
 /// Whether a path that only a label names may be opened. If not, tells the user.

@@ -38,6 +38,14 @@ impl Probe {
         self.found.as_ref().ok()
     }
 
+    /// The pool that it is a disk of, if any.
+    pub(super) fn pool(&self) -> Option<PoolId> {
+        match self.found()?.content {
+            Content::Disk { pool, .. } => Some(pool),
+            _ => None,
+        }
+    }
+
     pub(super) fn disk_of(&self, wanted: PoolId) -> Option<DiskId> {
         match self.found.as_ref().ok()?.content {
             Content::Disk { pool, id, .. } if pool == wanted => Some(id),

@@ -298,7 +298,7 @@ impl Circumstances {
                 self.mount_with("with --accept-loss")
             ),
             Advice::AcceptMinority => format!(
-                "No majority of the disks is present, so the pool mounts read-only. Bring back {}. If that cannot be done, and the pool was never written without the disks that are here, {}.",
+                "No majority of the disks is present, or none large enough after a crash, so the pool mounts read-only. Bring back {}. If that cannot be done, and the pool was never written without the disks that are here, {}.",
                 if away.is_empty() { "the others" } else { &away },
                 self.mount_with("with --accept-minority")
             ),

@@ -168,3 +168,16 @@ fn iostat_counts_what_each_disk_does() {
     assert_has(&sh(&rig.top, &format!("'{DETFS}' iostat mnt 0.1 | head -n 20")), &["READ/s"]);
     detfs(&rig, "iostat mnt 0", 2);
 }
+
+#[test]
+fn one_disk_never_answers_for_a_pool_that_it_is_no_part_of() {
+    let rig = Rig::blank(3).with_mounted_pool("");
+    write_noise(&rig.path("file"), 1, 4 * MIB);
+    rig.unmount();
+    let pool = json(&rig, "status --json d0")["pool"].clone();
+    detfs(&rig, "status -o ro,salvage d0", 4);
+    sh(&rig.top, "rm -r d1 d2");
+    detfs(&rig, "init d1 d2", 0);
+    let status: Value = serde_json::from_str(&detfs(&rig, "status --json d0", 4).out).unwrap();
+    assert_eq!(status["pool"], pool);
+}
