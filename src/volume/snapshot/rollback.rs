@@ -28,9 +28,9 @@ const INODE_BYTES: u64 = 512;
 const EXTENT_BYTES: u64 = 128;
 const NAME_BYTES: u64 = 512;
 const PART_BYTES: u64 = 128;
-/// The same for each byte of a name, which is in four records, and of an attribute.
+/// The same for each byte of a name, which is in four records, and of a value.
 const NAME_FACTOR: u64 = 8;
-const ATTRIBUTE_FACTOR: u64 = 2;
+const VALUE_FACTOR: u64 = 2;
 
 /// An entry's directory, cookie and name.
 type Entry = (InodeId, Cookie, Vec<u8>);
@@ -101,7 +101,9 @@ impl Volume {
         }
         let below_limit =
             self.settings.limits.index_bytes.saturating_sub(self.meta.log().index_used_bytes());
-        if needed > self.gauge.room_for_records().min(below_limit) {
+        let room = self.gauge.room_for_records().min(below_limit);
+        if needed > room {
+            log::info!("the rollback needs about {needed} bytes on each disk, and has {room}");
             return Err(Error::NoSpace);
         }
         Ok(())
@@ -115,10 +117,19 @@ impl Volume {
         }
         for (state, other) in [(None, Some(target)), (Some(target), None)] {
             needed += self.meta.read(|view| {
-                let view = view.as_of(state);
-                let Some(inode) = view.get::<Inode>(&id)? else { return Ok(0) };
-                let parts = xattr_parts::keys(&view, id, &inode)?.len() as u64;
-                Ok(PART_BYTES * parts + ATTRIBUTE_FACTOR * u64::from(inode.xattr_cost))
+                let (own, other) = (view.as_of(state), view.as_of(other));
+                let Some(inode) = own.get::<Inode>(&id)? else { return Ok(0) };
+                let mut needed = 0;
+                for key in xattr_parts::keys(&own, id, &inode)? {
+                    let part = own.get::<Part>(&key)?;
+                    if part != other.get::<Part>(&key)? {
+                        // A live value only moves to the kept snapshot.
+                        let copied = part.filter(|_| state.is_some()).map_or(0, |it| it.0.len());
+                        needed += PART_BYTES + NAME_FACTOR * key.1.len() as u64;
+                        needed += VALUE_FACTOR * copied as u64;
+                    }
+                }
+                Ok(needed)
             })?;
             self.each_batch_of_entries(id, state, |entries| {
                 entries.into_iter().try_for_each(|(parent, cookie, name)| {
