@@ -1,4 +1,4 @@
-//! A self-healing filesystem that stripes files over directories with the determinant code.
+//! A self-healing filesystem that stripes files over disks and buckets with the determinant code.
 //!
 //! The `detfs` command mounts it. This library offers the [`code`] by itself, and a [`Pool`] for
 //! reading and writing a pool's files without mounting it.

@@ -10,7 +10,7 @@ use super::snapshot_args::SnapshotCommand;
 use crate::code::Layout;
 use crate::service::Shape;
 
-/// A self-healing filesystem that stripes files over directories with the determinant code
+/// A self-healing filesystem that stripes files over disks and buckets with the determinant code
 #[derive(Parser)]
 #[command(
     name = "detfs",

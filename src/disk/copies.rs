@@ -171,14 +171,19 @@ fn may_be_rolled_back(member: &Member, found: &Found) -> bool {
         && found.label().is_some_and(|label| label.roster.generation() < member.last_seen)
 }
 
+/// Whether a disk's time of birth shows that it is a copy of the one that was last mounted.
+pub(super) fn is_reborn(member: &Member, found: &Found) -> bool {
+    let births = member.born.zip(found.identity.and_then(|identity| identity.born));
+    births.is_some_and(|(known, now)| known != now)
+}
+
 /// The sign that a disk which has just been found is a copy, and so must be checked whole. A copy
 /// that is not out of date gives a sign only if the pool is `writable`.
 pub(super) fn sign_of_copying(member: &Member, found: &Found, writable: bool) -> Option<Sign> {
-    let births = member.born.zip(found.identity.and_then(|identity| identity.born));
     if is_rolled_back(member, found) {
         Some(Sign::OldCopy)
     } else {
-        (writable && births.is_some_and(|(known, now)| known != now)).then_some(Sign::Copy)
+        (writable && is_reborn(member, found)).then_some(Sign::Copy)
     }
 }
 

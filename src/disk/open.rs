@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::apart::{offer, way_out};
 use super::bare::refuse_by_hint;
-use super::copies::{Kind, Origins, how_to_hide};
+use super::copies::{Kind, Origins, how_to_hide, is_reborn};
 use super::format::{DiskId, DiskKind, Label, Member, PoolId, Roster};
 use super::inquire::follow_or_warn;
 use super::listed::{
@@ -296,14 +296,16 @@ fn check_left_out(
     )))
 }
 
-/// Whether at least half of the members that were found lie at paths that the labels name.
+/// Whether at least half of the members that were found lie at paths that the labels name, and are
+/// not copies that were put there.
 fn is_at_home(probes: &[Probe], roster: &Roster) -> bool {
-    let is_member =
-        |probe: &&Probe| probe.disk_of(roster.pool).and_then(|id| roster.member(id)).is_some();
-    let disks = || probes.iter().filter(is_member);
-    let is_named =
-        |probe: &&Probe| roster.members.iter().any(|member| member.is_at(&probe.slot.path));
-    2 * disks().filter(is_named).count() >= disks().count()
+    let is_own = |probe: &Probe| {
+        let member = roster.member(probe.disk_of(roster.pool)?)?;
+        let is_named = roster.members.iter().any(|member| member.is_at(&probe.slot.path));
+        Some(is_named && !is_reborn(member, probe.found.as_ref().ok()?))
+    };
+    let disks: Vec<bool> = probes.iter().filter_map(is_own).collect();
+    2 * disks.iter().filter(|is_own| **is_own).count() >= disks.len()
 }
 
 /// Refuses a pool whose directories are, by the machine's hints, the bare mountpoints of another

@@ -84,7 +84,7 @@ pub(super) fn survey(
         if !lost.is_empty() && !disk.is_blank() {
             disk.doubt(Sign::ShardsGone);
             let count = if volume.disks().is_writable() { lost.len() as u64 } else { 0 };
-            disk.blame(count, "a shard that is gone");
+            disk.blame_for_gone_shards(count);
         }
         if volume.disks().is_writable() {
             volume.mark_missing(&lost)?;

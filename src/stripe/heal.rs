@@ -137,7 +137,7 @@ impl Store {
                 }
                 Err(error) if error.kind() == io::ErrorKind::TimedOut => disk.fail(&error),
                 Err(error) if expected => {
-                    disk.blame(u64::from(error.kind() == io::ErrorKind::NotFound), "a shard");
+                    disk.blame_for_gone_shards(u64::from(error.kind() == io::ErrorKind::NotFound));
                     report.failed.insert(node);
                 }
                 Err(_) => {}

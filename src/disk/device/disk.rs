@@ -345,6 +345,13 @@ impl Disk {
         }
     }
 
+    /// Like `blame`, for shards that are gone, unless the disk is an old copy and never had them.
+    pub(crate) fn blame_for_gone_shards(&self, count: u64) {
+        if !self.reports.doubts.get(self.id).is_some_and(|doubt| doubt.is_old_copy) {
+            self.blame(count, "a shard that is gone");
+        }
+    }
+
     fn count(&self, which: impl FnOnce(&mut Errors) -> &mut u64, more: u64) -> u64 {
         let mut errors = self.errors.lock();
         let count = which(&mut errors);

@@ -83,6 +83,8 @@ pub(crate) struct Doubt {
     pub(crate) changed_at: Option<Duration>,
     /// Some sign since the doubt began means that a listing will not do to check a bucket.
     pub(crate) needs_download: bool,
+    /// Some sign since then showed an old copy, which lacks newer shards by no fault of its own.
+    pub(crate) is_old_copy: bool,
 }
 
 #[derive(Default)]
@@ -122,13 +124,14 @@ impl Doubts {
         let is_new = !state.doubts.contains_key(&disk);
         let needs_download = sign.questions_content()
             || state.doubts.get(&disk).is_some_and(|doubt| doubt.needs_download);
+        let is_old_copy =
+            sign == Sign::OldCopy || state.doubts.get(&disk).is_some_and(|doubt| doubt.is_old_copy);
         state.doubts.entry(disk).and_modify(|doubt| doubt.needs_download = needs_download);
         if is_new || sign.restarts() {
             state.last_round.0 += 1;
             let round = state.last_round;
-            state
-                .doubts
-                .insert(disk, Doubt { sign, round, checked_to, changed_at, needs_download });
+            let doubt = Doubt { sign, round, checked_to, changed_at, needs_download, is_old_copy };
+            state.doubts.insert(disk, doubt);
         }
         is_new
     }

@@ -6,7 +6,7 @@ use super::{at_every_request, pool};
 use crate::disk::names;
 use crate::service::{DiskState, Shape};
 use crate::sim::drive::Drive;
-use crate::sim::fault::{Fault, Phase, Stop};
+use crate::sim::fault::{Fault, Harm, Phase, Stop};
 use crate::sim::run::Run;
 use crate::sim::world::{Event, path_of};
 use crate::volume::{Commit, Settings};
@@ -86,6 +86,43 @@ fn the_drives_of_a_backup_that_are_swapped_in_under_a_mount_are_left_alone() {
         }
         run.attempt(Run::heal);
     }
+}
+
+#[test]
+fn a_backup_at_the_pools_own_paths_does_not_take_a_disk_that_was_added() {
+    let mut run = pool((3, 2, 2), 3, 0);
+    run.world.state().features.births = true;
+    run.attempt(Run::close);
+    run.attempt(|run| run.idle(0));
+    let total = run.world.state().drives[0].total;
+    let added = run.world.state().attach(Drive::new(total));
+    run.service().add(&path_of(added)).unwrap();
+    run.fill(0, 20_000);
+    run.attempt(|run| run.idle(60).and_then(|()| run.close()));
+    for drive in &mut run.world.state().drives[..added] {
+        *drive = drive.copy(drive.made_at + 1000);
+    }
+    let before = run.world.state().changes()[added];
+    run.listed.remove(&added);
+    let service = run.open(run.plan.settings.clone()).unwrap().unwrap();
+    assert_eq!(service.volume().disks().present().len(), added);
+    assert_eq!(run.world.state().changes()[added], before);
+}
+
+#[test]
+fn a_disk_that_returns_after_a_stand_in_is_not_blamed_for_what_it_missed() {
+    let mut run = pool((3, 2, 2), 3, 0);
+    run.attempt(|run| run.commit(Commit::Rest));
+    let unplugged = run.world.state().drives.clone();
+    run.harm(0, Fault::SwappedForBlank);
+    run.attempt(Run::heal);
+    run.fill(0, 200_000);
+    run.attempt(|run| run.commit(Commit::Rest));
+    run.budget.charge(0, Harm::Lasting, false);
+    run.swap_in(&unplugged, 0..1);
+    run.attempt(Run::heal);
+    let status = run.service().status();
+    assert!(status.repaired.bytes_rebuilt > 0 && status.advice.is_empty(), "{status:?}");
 }
 
 #[test]
