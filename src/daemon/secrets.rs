@@ -64,7 +64,7 @@ impl Secrets {
         match self.options.path() {
             Some(file) => read_key_file(&file),
             None if !may_be_passphrase => Err(Error::Key(format!(
-                "pool {pool} is encrypted: give its key file with --key-file"
+                "pool {pool} is encrypted: give its key file with --key-file, key_file or the credential detfs.key"
             ))),
             None if has_terminal() => ask_terminal(&prompt),
             None if self.is_for_mount && is_service => ask_systemd(pool, prompt),
