@@ -61,17 +61,17 @@ impl Target {
                 _ => Ok(Self::Mounted(mount)),
             };
         }
-        let disks = Service::disks_beside(&path);
         // A directory that shows no sign of ever having been a disk is not worth asking about.
-        let may_be_disk = !matches!(disks, Ok(None))
-            || matches!(Local.hint(&path), Ok(Some(_)))
+        let may_be_disk = matches!(Local.hint(&path), Ok(Some(_)))
             || !path.exists()
-            || Service::holds_pool(std::slice::from_ref(&path))?;
+            || !matches!(Service::holds_pool(std::slice::from_ref(&path)), Ok(false));
         if may_be_disk && let Some(target) = Self::mounted_with(std::slice::from_ref(&path))? {
             return Ok(target);
         }
-        // With `salvage` the question is what this disk holds by itself.
-        match disks?.filter(|_| options.settings.access != Access::Salvage) {
+        // With `salvage` the question is what this disk holds by itself. Looking at the others wakes
+        // them, so that comes only after the daemons have been asked.
+        let is_alone = options.settings.access == Access::Salvage;
+        match if is_alone { None } else { Service::disks_beside(&path)? } {
             Some(disks) => Ok(Self::Offline { disks, settings: options.settings }),
             None => Self::find(&[path], options),
         }

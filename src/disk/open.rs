@@ -43,7 +43,10 @@ impl Disks {
         let (roster, given) = (choose_roster(&probes, pool)?, probes.len());
         let mut kinds = classify(&machine, &probes, &roster, options.timeout);
         let mut is_copy = kinds.iter().any(|(.., kind)| *kind == Kind::Copy);
-        let mut seeks = !is_copy && is_at_home(&probes, &roster);
+        let mut is_home = !is_copy && is_at_home(&probes, &roster, |_, _| true);
+        // The disks may also be copies that were put at the pool's own paths.
+        let is_original = |member: &Member, found: &Found| !is_reborn(member, found);
+        let mut seeks = is_home && is_at_home(&probes, &roster, is_original);
         let unlisted = unlisted_paths(&*machine, &roster, &probes);
         if seeks && !unlisted.is_empty() {
             let mut extra = probe(&machine, &unlisted, options.timeout);
@@ -59,7 +62,7 @@ impl Disks {
                 && named.iter().all(|(.., kind)| kind.is_old())
             {
                 probes.truncate(given);
-                (is_copy, seeks) = (true, false);
+                (is_copy, is_home, seeks) = (true, false, false);
             } else {
                 kinds = all;
             }
@@ -86,7 +89,7 @@ impl Disks {
             check_bare_mountpoints(&*machine, &probes, pool)?;
             take_back_old_disks(&mut roster, &origins);
         }
-        if options.accept_loss && seeks {
+        if options.accept_loss && is_home {
             check_left_out(&machine, &probes, &roster, options.timeout)?;
         }
         for member in &mut roster.members {
@@ -296,13 +299,13 @@ fn check_left_out(
     )))
 }
 
-/// Whether at least half of the members that were found lie at paths that the labels name, and are
-/// not copies that were put there.
-fn is_at_home(probes: &[Probe], roster: &Roster) -> bool {
+/// Whether at least half of the members that were found lie at paths that the labels name, and pass
+/// a test.
+fn is_at_home(probes: &[Probe], roster: &Roster, test: fn(&Member, &Found) -> bool) -> bool {
     let is_own = |probe: &Probe| {
         let member = roster.member(probe.disk_of(roster.pool)?)?;
         let is_named = roster.members.iter().any(|member| member.is_at(&probe.slot.path));
-        Some(is_named && !is_reborn(member, probe.found.as_ref().ok()?))
+        Some(is_named && test(member, probe.found.as_ref().ok()?))
     };
     let disks: Vec<bool> = probes.iter().filter_map(is_own).collect();
     2 * disks.iter().filter(|is_own| **is_own).count() >= disks.len()
