@@ -137,6 +137,29 @@ fn signals_flush_open_and_mapped_files() {
 }
 
 #[test]
+fn a_signal_flushes_the_scattered_pages_of_every_mapped_file() {
+    let rig = Rig::blank(3).with_mounted_pool("");
+    let dirty = |name| {
+        let path = rig.path(name);
+        let file = fs::File::options().read(true).write(true).create_new(true).open(path).unwrap();
+        file.set_len(4 * MIB as u64).unwrap();
+        let mut mapping = Mapping::new(&file, 4 * MIB);
+        mapping.bytes().iter_mut().step_by(8192).for_each(|byte| *byte = 7);
+        mapping
+    };
+    let names = ["a", "b", "c", "d"];
+    let mappings = names.map(dirty);
+    rig.signal(Signal::TERM);
+    assert_eq!(rig.wait(), Some(0));
+    assert!(rig.log().contains("everything is on disk"), "{}", rig.log());
+    drop(mappings);
+    rig.mount("");
+    for name in names {
+        assert!(fs::read(rig.path(name)).unwrap().iter().step_by(8192).all(|byte| *byte == 7));
+    }
+}
+
+#[test]
 fn a_signal_to_a_detached_mount_in_use_warns_of_mapped_pages() {
     let rig = Rig::mounted();
     let mut file = fs::File::create(rig.path("file")).unwrap();

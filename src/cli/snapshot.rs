@@ -87,17 +87,14 @@ fn split(
 
 fn create(point: &Path, name: Option<String>) -> Result<()> {
     let target = Target::mounted(point)?;
-    // This has the kernel send what was written through mappings in bulk. The daemon waits for it,
-    // and would otherwise get it a page at a time.
-    let flushed = std::fs::File::open(point).and_then(|root| Ok(rustix::fs::syncfs(root)?));
-    if let Err(error) = flushed {
-        log::warn!("cannot sync {}: {error}", printable(point));
-    }
-    let Outcome::Snapshot(SnapshotOutcome::Created { name, directory }) =
+    let Outcome::Snapshot(SnapshotOutcome::Created { name, directory, why_unflushed }) =
         target.run(Job::Snapshot(SnapshotJob::Create(name)))?
     else {
         return Err(wrong_answer());
     };
+    if let Some(why) = why_unflushed {
+        log::warn!("the snapshot may lack the latest writes through mappings: {why}");
+    }
     let path = point.join(&directory).join(&name);
     let is_hidden = path
         .symlink_metadata()

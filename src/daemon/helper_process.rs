@@ -5,10 +5,12 @@
 //! is in the group, so a child that it waits for must stay in the group too.
 
 use std::ffi::{OsStr, OsString};
-use std::io;
+use std::fs::File;
+use std::io::{self, Write};
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitCode, ExitStatus, Stdio};
 use std::time::Duration;
 
@@ -29,12 +31,15 @@ pub(super) const CREDENTIALS: &str = "CREDENTIALS_DIRECTORY";
 /// The error of a helper process that finds its mount no longer at the path.
 pub(super) const GONE: Errno = Errno::NXIO;
 
+/// The error of a flush that did not find some of its files.
+pub(super) const MISSED: Errno = Errno::STALE;
+
 /// What a helper process is to do. The number is the device of the mount that is meant.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum HelperProcess {
     /// Asks the mount a question that the kernel cannot answer from its cache.
     Probe,
-    /// Writes back the pages that programs changed through `mmap`.
+    /// Writes back the pages that programs changed through `mmap`, in the files that its input lists.
     Flush(u64),
     /// Takes the mount out of the tree, even with files open.
     Detach(u64),
@@ -61,6 +66,19 @@ impl HelperProcess {
     }
 
     pub(super) fn run(self, point: &Path, timeout: Duration) -> io::Result<()> {
+        self.run_on(&[], point, timeout)
+    }
+
+    /// Like `run`, with the inode numbers of some files and their paths below `point`. They go
+    /// through a pipe, since other users can see arguments.
+    pub(super) fn run_on(
+        self,
+        files: &[(u64, PathBuf)],
+        point: &Path,
+        timeout: Duration,
+    ) -> io::Result<()> {
+        let files = files.iter().map(|(inode, path)| (inode, path.as_os_str()));
+        let input = serde_json::to_vec(&files.collect::<Vec<_>>())?;
         // This path still works after an upgrade has replaced the binary.
         let mut helper_process = command("/proc/self/exe");
         helper_process.arg0("detfs").arg(FLAG).args(self.words()).arg(point);
@@ -70,7 +88,15 @@ impl HelperProcess {
         if !matches!(self, Self::Probe) && !super::background::is_background() {
             helper_process.process_group(0);
         }
-        let status = wait(super::launcher::launch(helper_process)?, timeout)?;
+        let child = super::launcher::run(move || {
+            if !matches!(self, Self::Flush(_)) {
+                return helper_process.spawn();
+            }
+            // The child reads all of this before it touches the mount.
+            let mut child = helper_process.stdin(Stdio::piped()).spawn()?;
+            child.stdin.take().expect("it is piped").write_all(&input).map(|()| child)
+        });
+        let status = wait(child?, timeout)?;
         match status.code() {
             Some(0) => Ok(()),
             Some(errno) => Err(io::Error::from_raw_os_error(errno)),
@@ -82,8 +108,8 @@ impl HelperProcess {
         match self {
             Self::Probe => Ok(rustix::fs::statfs(point).map(drop)?),
             Self::Flush(device) => {
-                let root = find_root(point, device)?;
-                Ok(syncfs(std::fs::File::open(format!("/proc/self/fd/{}", root.as_raw_fd()))?)?)
+                let files: Vec<(u64, OsString)> = serde_json::from_reader(io::stdin().lock())?;
+                flush(&find_root(point, device)?, &files)
             }
             Self::Detach(device) => {
                 drop(find_root(point, device)?);
@@ -94,6 +120,28 @@ impl HelperProcess {
             }
         }
     }
+}
+
+/// `syncfs` only begins a write-back in FUSE, and passes over files while that is congested. A close
+/// waits for it, and unlike `fsync` costs no commit. So each file is opened and closed, and `syncfs`
+/// then reports any error.
+fn flush(root: &OwnedFd, files: &[(u64, OsString)]) -> io::Result<()> {
+    let reopen = |file: &OwnedFd| File::open(format!("/proc/self/fd/{}", file.as_raw_fd()));
+    let top = reopen(root)?;
+    let device = top.metadata()?.dev();
+    // A path may lead anywhere by now, so nothing is opened before it is known to be that file.
+    let close = |inode: u64, path: &OsStr| {
+        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let file = rustix::fs::openat(root, path, flags, Mode::empty())?;
+        let found = rustix::fs::fstat(&file)?;
+        if (found.st_dev, found.st_ino) != (device, inode) {
+            return Err(io::Error::from(MISSED));
+        }
+        reopen(&file).map(drop)
+    };
+    let missed = files.iter().filter(|(inode, path)| close(*inode, path).is_err()).count();
+    syncfs(top)?;
+    if missed > 0 { Err(MISSED.into()) } else { Ok(()) }
 }
 
 /// The root of the mount at `point`, if that is still the one on `device`. This neither asks the

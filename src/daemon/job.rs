@@ -108,18 +108,21 @@ impl Job {
         service: &Service,
         on_progress: impl FnMut(Option<Progress>),
     ) -> Result<Outcome> {
-        self.run_after(|| Ok(()), service, on_progress)
+        self.run_after(|| (), service, on_progress)
     }
 
-    /// Like `run`, once `prepare` has succeeded, which may take long too.
+    /// Like `run`, after `prepare`, which may take long too.
     pub(super) fn run_after(
         &self,
-        prepare: impl FnOnce() -> Result<()> + Send,
+        prepare: impl FnOnce() + Send,
         service: &Service,
         mut on_progress: impl FnMut(Option<Progress>),
     ) -> Result<Outcome> {
         std::thread::scope(|scope| {
-            let work = || prepare().and_then(|()| self.perform(service));
+            let work = || {
+                prepare();
+                self.perform(service)
+            };
             let (done, outcome) = mpsc::channel();
             std::thread::Builder::new()
                 .name("job".into())

@@ -12,10 +12,10 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::attach::attach;
 use super::flags::MountFlags;
-use super::helper_process::{GONE, HelperProcess};
+use super::helper_process::{GONE, HelperProcess, MISSED};
 use super::mountpoint;
 use super::timeout::Timeout;
-use crate::backend::printable;
+use crate::backend::{MountEntry, printable};
 use crate::error::{Error, Result};
 use crate::fuse::{Adapter, OpenFiles, WriteBacks};
 use crate::service::Service;
@@ -26,6 +26,8 @@ use crate::volume::{AccessTimes, Atime};
 const READ_AHEAD_KIB: &str = "256";
 /// Time for the kernel to end a connection, or to report the files that have been closed.
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(2);
+/// A flush misses a file that is renamed meanwhile, and is then made again.
+const FLUSH_TRIES: usize = 3;
 
 /// Refuses a mount that the system would refuse, before anything is changed.
 pub(super) fn check_system(flags: &MountFlags) -> Result<()> {
@@ -53,7 +55,7 @@ pub(super) fn check_system(flags: &MountFlags) -> Result<()> {
 pub(super) struct Mounted {
     pub(super) device: u64,
     connection: OwnedFd,
-    pub(super) open_files: OpenFiles,
+    open_files: OpenFiles,
     write_backs: WriteBacks,
     /// Whether it was mounted with `dirsync`, which the kernel lets no remount change.
     dir_sync: bool,
@@ -116,8 +118,10 @@ impl Mounted {
 
     /// Whether the kernel refuses writes, which a remount can bring about in a writable pool.
     pub(super) fn is_read_only(&self) -> Result<bool> {
-        let entry = mountpoint::table()?.into_iter().find(|entry| entry.device == self.device);
-        Ok(entry.is_some_and(|entry| entry.options.split(',').next() == Some("ro")))
+        Ok(self
+            .entries()?
+            .first()
+            .is_some_and(|entry| entry.options.split(',').next() == Some("ro")))
     }
 
     /// Whether the kernel still uses this mount. Once it does not, the device number and the
@@ -155,14 +159,12 @@ impl Mounted {
 
     /// Returns false if files are open for writing and the mount cannot be reached to flush them.
     fn flush_and_detach(&self, timeout: Duration) -> Result<bool> {
-        let mut mounts = mountpoint::table()?;
-        mounts.retain(|entry| entry.device == self.device);
-        for entry in mounts {
+        for entry in self.entries()? {
             if !self.is_connected() {
                 return Ok(true);
             }
             // Bind mounts share their pages, so one that can be reached is enough.
-            if self.withdraw_from(&entry.point, timeout)? {
+            if self.withdraw_from(&entry, timeout)? {
                 return Ok(true);
             }
         }
@@ -173,7 +175,7 @@ impl Mounted {
         while self.is_connected() && self.open_files.has_writers() {
             if !settling.sleep() {
                 log::warn!(
-                    "the mount is still in use but detached or covered, so what was written through mappings and not synced is lost"
+                    "the mount is still in use, but it or an open file is detached or covered, so what was written through mappings and not synced may be lost"
                 );
                 return Ok(false);
             }
@@ -181,28 +183,71 @@ impl Mounted {
         Ok(true)
     }
 
-    /// Returns false if nothing could be written back: the mount is not at `point` any more, lies
-    /// under another, or does not answer.
-    fn withdraw_from(&self, point: &Path, timeout: Duration) -> Result<bool> {
-        // What covers the mount may hang, so the table is asked first.
-        if mountpoint::mount_at(point)?.is_none_or(|top| top.device != self.device) {
+    /// Flushes and detaches one mount, unless it lies under another. Returns whether the flush was
+    /// complete.
+    fn withdraw_from(&self, entry: &MountEntry, timeout: Duration) -> Result<bool> {
+        if !self.is_on_top(entry)? {
             return Ok(false);
         }
-        let run = |helper_process: HelperProcess| match helper_process.run(point, timeout) {
-            Err(error) if error.raw_os_error() == Some(GONE.raw_os_error()) => Ok(false),
-            result => result.map(|()| true),
+        let flushed = self.flush_through(entry, timeout);
+        let detached = match HelperProcess::Detach(self.device).run(&entry.point, timeout) {
+            Err(error) if error.raw_os_error() == Some(GONE.raw_os_error()) => Ok(()),
+            result => result,
         };
-        let flushed = match self.answering.load(SeqCst) {
-            true => run(HelperProcess::Flush(self.device)),
-            false => Ok(false),
-        };
-        let detached = run(HelperProcess::Detach(self.device));
-        let name = printable(point);
-        let flushed = flushed.map_err(|error| {
-            Error::io(format!("cannot write back the mapped files of {name}"), error)
-        })?;
-        detached
-            .map(|_| flushed)
-            .map_err(|error| Error::io(format!("cannot unmount {name}"), error))
+        let failed =
+            |error| Error::io(format!("cannot unmount {}", printable(&entry.point)), error);
+        flushed.and_then(|flushed| detached.map(|()| flushed).map_err(failed))
+    }
+
+    /// Waits until the volume has all that was written through mappings. Returns false if some file
+    /// cannot be reached for that.
+    pub(super) fn flush_mappings(&self, timeout: Duration) -> Result<bool> {
+        if self.open_files.mappable()?.is_empty() {
+            return Ok(true);
+        }
+        for entry in self.entries()? {
+            if self.is_on_top(&entry)? && self.flush_through(&entry, timeout)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Returns false if the mount is gone or does not answer, or a mapped file is not found in it.
+    ///
+    /// The daemon itself must never wait for the mount. If it were killed meanwhile, the waiting
+    /// thread would keep the connection open with nobody to answer, and could not end.
+    fn flush_through(&self, entry: &MountEntry, timeout: Duration) -> Result<bool> {
+        for _ in (0..FLUSH_TRIES).take_while(|_| self.answering.load(SeqCst)) {
+            let all = self.open_files.mappable()?;
+            let shown = all.iter().filter_map(|(inode, path)| {
+                Some((*inode, path.strip_prefix(&entry.root).ok()?.to_owned()))
+            });
+            let shown: Vec<_> = shown.collect();
+            let flush = || HelperProcess::Flush(self.device).run_on(&shown, &entry.point, timeout);
+            match self.open_files.flushing_at_close(flush) {
+                Ok(()) => return Ok(shown.len() == all.len()),
+                Err(error) if error.raw_os_error() == Some(GONE.raw_os_error()) => break,
+                Err(error) if error.raw_os_error() == Some(MISSED.raw_os_error()) => {}
+                Err(error) => {
+                    let name = printable(&entry.point);
+                    let what = format!("cannot write back the mapped files of {name}");
+                    return Err(Error::io(what, error));
+                }
+            }
+        }
+        Ok(false)
+    }
+
+    /// The mount and its bind mounts.
+    pub(super) fn entries(&self) -> Result<Vec<MountEntry>> {
+        let mut mounts = mountpoint::table()?;
+        mounts.retain(|entry| entry.device == self.device);
+        Ok(mounts)
+    }
+
+    /// What covers a mount may hang, so this asks the table and not the path.
+    fn is_on_top(&self, entry: &MountEntry) -> Result<bool> {
+        Ok(mountpoint::mount_at(&entry.point)?.is_some_and(|top| top.device == self.device))
     }
 }

@@ -32,6 +32,8 @@ pub(crate) enum SnapshotOutcome {
     Created {
         name: String,
         directory: String,
+        /// Why it may lack the latest writes through mappings.
+        why_unflushed: Option<String>,
     },
     Listed(Vec<SnapshotLine>),
     Deleted,
@@ -80,7 +82,7 @@ impl SnapshotJob {
                 let name = service.create_snapshot(name.as_deref(), None)?.name;
                 service.note("snapshot_created", format!("took the snapshot {name}"));
                 let directory = service.volume().settings.snapshot_directory.clone();
-                SnapshotOutcome::Created { name, directory }
+                SnapshotOutcome::Created { name, directory, why_unflushed: None }
             }
             Self::List => {
                 let snapshots = service.snapshots_with_sizes()?.into_iter();

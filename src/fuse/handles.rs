@@ -2,7 +2,8 @@
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use fuser::{FileHandle, FopenFlags, INodeNo};
 use parking_lot::Mutex;
@@ -33,6 +34,8 @@ pub(super) struct Handles {
     /// How many times each file is open with each handle that can write.
     writers: Mutex<HashMap<(INodeNo, u64), u64>>,
     seekers: Mutex<VecDeque<u32>>,
+    /// How many callers are in `flushing_at_close`.
+    flushers: AtomicU64,
 }
 
 impl Handles {
@@ -47,8 +50,18 @@ impl Handles {
         }
         // Only writes through a mapping can still fail at `close`, which must then say so.
         let mut flags = FopenFlags::FOPEN_KEEP_CACHE;
-        flags.set(FopenFlags::FOPEN_NOFLUSH, handle != MAPPABLE);
+        let flushes = handle == MAPPABLE || self.flushers.load(SeqCst) > 0;
+        flags.set(FopenFlags::FOPEN_NOFLUSH, !flushes);
         (handle, flags)
+    }
+
+    /// Has the kernel write back a file's mapped pages at the close of any descriptor that is opened
+    /// while `work` runs, even one for reading.
+    pub(super) fn flushing_at_close<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.flushers.fetch_add(1, SeqCst);
+        let done = work();
+        self.flushers.fetch_sub(1, SeqCst);
+        done
     }
 
     pub(super) fn close_file(&self, inode: INodeNo, handle: FileHandle) {

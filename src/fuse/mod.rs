@@ -120,7 +120,7 @@ impl Adapter {
 
     /// A way to reach the files that are open for writing from outside the session.
     pub(crate) fn open_files(&self) -> OpenFiles {
-        OpenFiles { handles: Arc::clone(&self.handles), notifier: Arc::clone(&self.notifier) }
+        OpenFiles { handles: Arc::clone(&self.handles), volume: Arc::clone(&self.volume) }
     }
 
     /// Where to put the session's notifier once there is one.

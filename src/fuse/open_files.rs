@@ -1,15 +1,16 @@
 //! The files that are open for writing, for those outside the session who must wait for them.
 
-use std::sync::{Arc, OnceLock};
+use std::path::PathBuf;
+use std::sync::Arc;
 
-use fuser::Notifier;
-
+use super::convert::id;
 use super::handles::Handles;
-use crate::error::{Error, Result};
+use crate::error::Result;
+use crate::volume::Volume;
 
 pub(crate) struct OpenFiles {
     pub(super) handles: Arc<Handles>,
-    pub(super) notifier: Arc<OnceLock<Notifier>>,
+    pub(super) volume: Arc<Volume>,
 }
 
 impl OpenFiles {
@@ -17,13 +18,18 @@ impl OpenFiles {
         self.handles.has_writers()
     }
 
-    /// Waits until the volume has all that was written through mappings. `syncfs` only begins that,
-    /// so the kernel is told to drop those files' pages, which it cannot do before. The request
-    /// threads serve its writes, and so must not call this.
-    pub(crate) fn flush_mappings(&self) -> Result<()> {
-        let Some(notifier) = self.notifier.get() else { return Ok(()) };
-        let flush = |file| notifier.inval_inode(file, 0, 0);
-        let flushed = self.handles.mappable().into_iter().try_for_each(flush);
-        flushed.map_err(|error| Error::io("cannot flush the writes through mappings", error))
+    /// The inode number and a path from the root of each file that has a name, and that the kernel
+    /// may hold writes through a mapping for.
+    pub(crate) fn mappable(&self) -> Result<Vec<(u64, PathBuf)>> {
+        let mut files = Vec::new();
+        for inode in self.handles.mappable() {
+            files.extend(self.volume.path_of(id(inode))?.map(|path| (inode.0, path)));
+        }
+        Ok(files)
+    }
+
+    /// While `work` runs, whoever opens and closes such a file waits for those writes.
+    pub(crate) fn flushing_at_close<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.handles.flushing_at_close(work)
     }
 }

@@ -9,10 +9,11 @@ use parking_lot::Mutex;
 
 use super::address;
 use super::message::{REQUEST_BYTES, Reply, Request, TRUSTED_REQUEST_BYTES, receive, send};
+use crate::daemon::open::close_timeout;
 use crate::daemon::request::{FixedOptions, Remount};
 use crate::daemon::session::Mounted;
-use crate::daemon::snapshots::{SnapshotJob, send_differences};
-use crate::daemon::{Job, Outcome, check_apart, mountpoint, protect_store_keys, spawn};
+use crate::daemon::snapshots::{SnapshotJob, SnapshotOutcome, send_differences};
+use crate::daemon::{Job, Outcome, check_apart, protect_store_keys, spawn};
 use crate::error::{Error, Result};
 use crate::service::Service;
 
@@ -163,19 +164,28 @@ impl Server {
             protect_store_keys(&disks)?;
             // Merely looking at a path in the pool would touch our own mount, and bind mounts lead
             // there just as the mountpoint does.
-            let mut mounts = mountpoint::table()?;
-            mounts.retain(|mount| mount.device == self.mounted.device);
+            let mounts = self.mounted.entries()?;
             mounts.iter().try_for_each(|mount| check_apart(&disks, &mount.point))?;
         }
         // The job goes on without a client that has left or stopped reading.
         let mut listening = true;
-        let prepare = || match job {
-            Job::Snapshot(SnapshotJob::Create(_)) => self.mounted.open_files.flush_mappings(),
-            _ => Ok(()),
+        let mut unflushed = None;
+        let prepare = || {
+            if matches!(job, Job::Snapshot(SnapshotJob::Create(_))) {
+                let timeout = close_timeout(&self.service.volume().settings);
+                unflushed = match self.mounted.flush_mappings(timeout) {
+                    Ok(true) => None,
+                    Ok(false) => Some("an open file cannot be reached through the mount".into()),
+                    Err(error) => Some(error.to_string()),
+                };
+            }
         };
         let mut outcome = job.run_after(prepare, &self.service, |progress| {
             listening = listening && send(stream, &Reply::Progress(progress)).is_ok();
         })?;
+        if let Outcome::Snapshot(SnapshotOutcome::Created { why_unflushed, .. }) = &mut outcome {
+            *why_unflushed = unflushed;
+        }
         if let Outcome::Status(status) = &mut outcome {
             status.read_only |= self.mounted.is_read_only()?;
             if !trusted {
