@@ -346,7 +346,7 @@ fn check_history(disks: &Disks, mirrors: &[Arc<Mirror>], roots: &[Option<Root>])
 /// Each disk's newest root. One whose file is too short for its tree does not count as complete.
 fn newest_roots(disks: &Disks, mirrors: &[Arc<Mirror>]) -> Vec<Option<Root>> {
     let start = |mirror: &Arc<Mirror>| {
-        let (disk, pool) = (Arc::clone(&mirror.disk), disks.keyed_pool());
+        let pool = disks.keyed_pool();
         mirror.disk.read(move |directory| {
             let index = directory.open(names::INDEX, Open::Read)?;
             let copies = Root::read_both(&pool, &*index)?;
@@ -360,18 +360,19 @@ fn newest_roots(disks: &Disks, mirrors: &[Arc<Mirror>]) -> Vec<Option<Root>> {
                 (root.complete, bad) = (false, bad + 1);
             }
             root.iter_mut().for_each(|root| root.complete &= bad == 0);
-            disk.blame_and_doubt(bad, "the index");
-            Ok(root)
+            Ok((root, bad))
         })
     };
     let started: Vec<_> = mirrors.iter().map(|mirror| (mirror, start(mirror))).collect();
-    let finish = |(mirror, pending): (&Arc<Mirror>, Pending<Option<Root>>)| {
-        pending.wait().unwrap_or_else(|error| {
-            mirror
-                .disk
-                .blame_and_doubt(u64::from(error.kind() == io::ErrorKind::NotFound), "the index");
-            None
-        })
+    let finish = |(mirror, pending): (&Arc<Mirror>, Pending<(Option<Root>, u64)>)| {
+        let (root, bad) = (pending.wait())
+            .unwrap_or_else(|error| (None, u64::from(error.kind() == io::ErrorKind::NotFound)));
+        if bad > 0 && root.is_none() && disks.may_be_unfinished(&mirror.disk) {
+            mirror.disk.doubt(Sign::Unfinished);
+        } else {
+            mirror.disk.blame_and_doubt(bad, "the index");
+        }
+        root
     };
     started.into_iter().map(finish).collect()
 }

@@ -156,6 +156,14 @@ impl Service {
                     .reconfigure(|disks| disks.repair_at(member.id, new))
                     .map(|()| message);
             }
+            // The new disk joins before the old one is told to leave, and a crash may come between.
+            if volume.disks().member_at(new).is_ok_and(|other| other.id != member.id) {
+                return Err(Error::Refused(format!(
+                    "{} is a disk of this pool already: give another; or, if a `replace` with it was cut short, finish that with `detfs remove` of {}",
+                    printable(new),
+                    printable(old)
+                )));
+            }
             if member.kind == DiskKind::MetadataOnly {
                 require_room_for_metadata(volume, new)?;
                 return enlist(volume, new, member.kind, Some(member.id)).map(|()| message);

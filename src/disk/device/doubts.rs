@@ -27,6 +27,8 @@ pub(crate) enum Sign {
     ManySuspects,
     OldCopy,
     Copy,
+    /// It has a label but no index, and may have been blank until just before a crash.
+    Unfinished,
     /// The doubt was read from the labels, which keep only this of its reason.
     Recorded {
         needs_download: bool,
@@ -65,6 +67,7 @@ impl fmt::Display for Sign {
             Self::ManySuspects => write!(to, "many of its shards may be bad"),
             Self::OldCopy => write!(to, "it was restored from an old copy"),
             Self::Copy => write!(to, "it is a copy of the disk that was last mounted"),
+            Self::Unfinished => write!(to, "it has no index yet"),
             Self::Recorded { .. } => write!(to, "its check was not finished"),
         }
     }

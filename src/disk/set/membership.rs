@@ -166,6 +166,17 @@ impl Disks {
         Ok(())
     }
 
+    /// Whether a disk with no index may have been on its way into service when the pool stopped: it
+    /// is a new member, or has no shard.
+    pub(crate) fn may_be_unfinished(&self, disk: &Arc<Disk>) -> bool {
+        let state = self.state.read().roster.member(disk.id).map(|member| member.state);
+        let has_no_shard = || match disk.read_shards(|shards| shards.list("")).wait() {
+            Ok(folders) => folders.is_empty(),
+            Err(error) => error.kind() == std::io::ErrorKind::NotFound,
+        };
+        state == Some(MemberState::Vacated) || (disk.kind == DiskKind::Data && has_no_shard())
+    }
+
     pub(crate) fn set_state(&self, id: DiskId, state: MemberState) {
         if let Some(member) = self.state.write().roster.member_mut(id) {
             member.state = state;
