@@ -13,7 +13,7 @@ use crate::backend::printable;
 use crate::code::Geometry;
 use crate::daemon::{Change, Job, Outcome, word};
 use crate::error::{Error, Result};
-use crate::service::{DiskState, Shape, Status, quoted};
+use crate::service::{DiskState, DiskStatus, Shape, Status, quoted};
 use crate::size::size;
 
 pub(super) fn change(point: &Path, change: Change, no_wait: bool) -> Result<u8> {
@@ -48,6 +48,9 @@ pub(super) fn change(point: &Path, change: Change, no_wait: bool) -> Result<u8> 
     }
     if matches!(change, Change::AddMetadataOnly(_)) {
         say(&describe_fsync(&target.status()?))?;
+    }
+    if let Change::Add(new) | Change::Replace { new, .. } = &change {
+        warn_of_shared_device(&target.status()?, &printable(new.as_ref()));
     }
     if no_wait {
         return Ok(DONE);
@@ -105,6 +108,25 @@ fn describe_space(before: &Status, after: &Status) -> String {
         size(before.bytes_total),
         size(after.bytes_total)
     )
+}
+
+/// Warns if a new disk shares a device with one that stays, unless the whole pool is on one.
+fn warn_of_shared_device(status: &Status, new: &str) {
+    let Some(own) = status.disks.iter().find(|disk| disk.path == new) else { return };
+    let device = status.shared_devices.iter().find(|device| device.disks.contains(&own.id));
+    let Some(device) = device.filter(|device| device.disks.len() < status.disks.len()) else {
+        return;
+    };
+    let stays = |disk: &&DiskStatus| {
+        disk.id != own.id && !disk.metadata_only && disk.state != DiskState::Draining
+    };
+    if let Some(other) = status.disks.iter().filter(stays).find(|it| device.disks.contains(&it.id))
+    {
+        log::warn!(
+            "{new} shares a device with {}, and is lost with it: `detfs status` says what that costs",
+            other.path
+        );
+    }
 }
 
 fn geometry(status: &Status) -> Option<Geometry> {

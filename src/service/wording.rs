@@ -54,10 +54,7 @@ pub(super) fn put_into_words(advice: &[Advice], now: &Circumstances) -> Vec<Stri
     let has = |test: fn(&Advice) -> bool| advice.iter().any(test);
     // Whatever else is wrong follows from these, and its usual cure would harm the other side.
     let is_outweighed = has(|it| matches!(it, Advice::TakenOver | Advice::DivergedAndNeeded(_)));
-    let names_the_absent = has(|piece| {
-        use Advice::*;
-        matches!(piece, AcceptLoss | AcceptMinority | MetadataDamaged | Salvage | DeleteDamaged)
-    });
+    let names_the_absent = has(names_absent);
     let is_said = |piece: &&Advice| match piece {
         Advice::TakenOver | Advice::DivergedAndNeeded(_) => true,
         _ if is_outweighed => false,
@@ -104,8 +101,15 @@ pub(super) fn put_into_words(advice: &[Advice], now: &Circumstances) -> Vec<Stri
     }
     let stopped = advice.contains(&Advice::WritesFail);
     let say = |(piece, paths): &(&Advice, Vec<&str>)| {
-        let is_away = matches!(piece, Advice::Unplugged(_) | Advice::Hung(_));
-        let last_seen = if is_away { now.about_last_seen(paths) } else { String::new() };
+        let last_seen = match piece {
+            Advice::Unplugged(_) | Advice::Hung(_) | Advice::Foreign(_) => {
+                now.about_last_seen(paths)
+            }
+            _ if names_absent(piece) || **piece == Advice::WritesFail => {
+                now.about_last_seen(&Vec::from_iter(now.away.iter().map(String::as_str)))
+            }
+            _ => String::new(),
+        };
         now.sentence(piece, paths, stopped)
             + &last_seen
             + now.about_expiry(piece)
@@ -116,6 +120,12 @@ pub(super) fn put_into_words(advice: &[Advice], now: &Circumstances) -> Vec<Stri
             + &now.about_last_seen(&[path])
     };
     now.refusals.iter().map(refused).chain(groups.iter().map(say)).collect()
+}
+
+/// Whether a piece asks for all the disks that are away.
+fn names_absent(piece: &Advice) -> bool {
+    use Advice::*;
+    matches!(piece, AcceptLoss | AcceptMinority | MetadataDamaged | Salvage | DeleteDamaged)
 }
 
 fn is_bucket(path: Option<&str>) -> bool {
@@ -529,9 +539,12 @@ mod tests {
     fn an_old_list_and_a_lifecycle_rule_are_named_as_causes() {
         let (old, new) = ("s3://b/old".to_owned(), "s3://b/new".to_owned());
         let last_seen = vec![(old.clone(), new.clone())];
-        let now = Circumstances { last_seen, has_bucket: true, ..Circumstances::default() };
+        let away = vec![old.clone()];
+        let now = Circumstances { last_seen, away, has_bucket: true, ..Circumstances::default() };
         let say = |piece| put_into_words(&[piece], &now).concat();
-        assert!(say(Advice::Unplugged(old)).contains("first look at s3://b/new"));
+        for piece in [Advice::Unplugged(old.clone()), Advice::Foreign(old), Advice::Salvage] {
+            assert!(say(piece).contains("first look at s3://b/new"));
+        }
         assert!(say(Advice::HadErrors(new)).contains("lifecycle rule"));
         assert!(say(Advice::DeleteDamaged).contains("lifecycle rule"));
         assert!(!say(Advice::HadErrors("/a".into())).contains("lifecycle rule"));

@@ -64,7 +64,8 @@ fn a_mistyped_path_on_another_disks_device_is_rebuilt_only_when_asked() {
     assert!(said.contains("same device") && said.contains("d2/tank2"), "{said}");
     assert!(!typo.exists());
 
-    assert_eq!(rig.change(&["replace"], &[&typo, &typo]).0, 0);
+    let (code, said) = rig.change(&["replace"], &[&typo, &typo]);
+    assert!(code == 0 && said.contains("shares a device with"), "{said}");
     assert_eq!(rig.wait_state("healthy")["tolerance"], 0);
 }
 
