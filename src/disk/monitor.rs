@@ -266,7 +266,14 @@ impl Disks {
         }
         let disk = self.attach(id, slot, directory, &found);
         if let Content::Disk { bad_labels, .. } = found.content {
-            disk.blame_and_doubt(bad_labels, "a label");
+            let lacks_index = || {
+                matches!(disk.read(|directory| directory.exists(names::INDEX)).wait(), Ok(false))
+            };
+            if bad_labels > 0 && lacks_index() && self.may_be_unfinished(&disk) {
+                disk.doubt(Sign::Unfinished);
+            } else {
+                disk.blame_and_doubt(bad_labels, "a label");
+            }
             self.look_for_signs(&disk, &found);
             // The first write to a bucket erases the sign that it has lost objects, so the doubt
             // must be in that write.

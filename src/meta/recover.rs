@@ -359,15 +359,16 @@ fn newest_roots(disks: &Disks, mirrors: &[Arc<Mirror>]) -> Vec<Option<Root>> {
             {
                 (root.complete, bad) = (false, bad + 1);
             }
-            root.iter_mut().for_each(|root| root.complete &= bad == 0);
             Ok((root, bad))
         })
     };
     let started: Vec<_> = mirrors.iter().map(|mirror| (mirror, start(mirror))).collect();
     let finish = |(mirror, pending): (&Arc<Mirror>, Pending<(Option<Root>, u64)>)| {
-        let (root, bad) = (pending.wait())
+        let (mut root, bad) = (pending.wait())
             .unwrap_or_else(|error| (None, u64::from(error.kind() == io::ErrorKind::NotFound)));
-        if bad > 0 && root.is_none() && disks.may_be_unfinished(&mirror.disk) {
+        let is_complete = root.as_ref().is_some_and(|root| root.complete);
+        root.iter_mut().for_each(|root| root.complete &= bad == 0);
+        if bad > 0 && !is_complete && disks.may_be_unfinished(&mirror.disk) {
             mirror.disk.doubt(Sign::Unfinished);
         } else {
             mirror.disk.blame_and_doubt(bad, "the index");

@@ -345,9 +345,9 @@ impl Disk {
         }
     }
 
-    /// Like `blame`, for shards that are gone, unless the disk is an old copy and never had them.
+    /// Like `blame`, for shards that are gone, unless the disk never had them.
     pub(crate) fn blame_for_gone_shards(&self, count: u64) {
-        if !self.reports.doubts.get(self.id).is_some_and(|doubt| doubt.is_old_copy) {
+        if !self.reports.doubts.get(self.id).is_some_and(|doubt| doubt.is_behind) {
             self.blame(count, "a shard that is gone");
         }
     }

@@ -27,7 +27,7 @@ pub(crate) enum Sign {
     ManySuspects,
     OldCopy,
     Copy,
-    /// It has a label but no index, and may have been blank until just before a crash.
+    /// It lacks a label or its index, and may have been blank until just before a crash.
     Unfinished,
     /// The doubt was read from the labels, which keep only this of its reason.
     Recorded {
@@ -67,7 +67,7 @@ impl fmt::Display for Sign {
             Self::ManySuspects => write!(to, "many of its shards may be bad"),
             Self::OldCopy => write!(to, "it was restored from an old copy"),
             Self::Copy => write!(to, "it is a copy of the disk that was last mounted"),
-            Self::Unfinished => write!(to, "it has no index yet"),
+            Self::Unfinished => write!(to, "it was not fully set up"),
             Self::Recorded { .. } => write!(to, "its check was not finished"),
         }
     }
@@ -86,8 +86,9 @@ pub(crate) struct Doubt {
     pub(crate) changed_at: Option<Duration>,
     /// Some sign since the doubt began means that a listing will not do to check a bucket.
     pub(crate) needs_download: bool,
-    /// Some sign since then showed an old copy, which lacks newer shards by no fault of its own.
-    pub(crate) is_old_copy: bool,
+    /// Some sign since then showed an old copy or a new disk, which lacks shards by no fault of its
+    /// own.
+    pub(crate) is_behind: bool,
 }
 
 #[derive(Default)]
@@ -127,13 +128,13 @@ impl Doubts {
         let is_new = !state.doubts.contains_key(&disk);
         let needs_download = sign.questions_content()
             || state.doubts.get(&disk).is_some_and(|doubt| doubt.needs_download);
-        let is_old_copy =
-            sign == Sign::OldCopy || state.doubts.get(&disk).is_some_and(|doubt| doubt.is_old_copy);
+        let is_behind = matches!(sign, Sign::OldCopy | Sign::Unfinished)
+            || state.doubts.get(&disk).is_some_and(|doubt| doubt.is_behind);
         state.doubts.entry(disk).and_modify(|doubt| doubt.needs_download = needs_download);
         if is_new || sign.restarts() {
             state.last_round.0 += 1;
             let round = state.last_round;
-            let doubt = Doubt { sign, round, checked_to, changed_at, needs_download, is_old_copy };
+            let doubt = Doubt { sign, round, checked_to, changed_at, needs_download, is_behind };
             state.doubts.insert(disk, doubt);
         }
         is_new

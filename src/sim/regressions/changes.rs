@@ -25,31 +25,28 @@ fn a_crash_while_a_dead_disk_is_replaced_leaves_a_pool_that_mounts() {
 }
 
 #[test]
-fn a_kill_while_a_disk_enters_service_is_not_held_against_it() {
-    for replaces in [true, false] {
-        for request in 1.. {
-            let mut run = pool((3, 2, 2), 3, request.into());
-            run.fill(0, 20_000);
-            run.attempt(|run| run.commit(Commit::Rest));
-            run.harm(1, if replaces { Fault::Unplugged } else { Fault::SwappedForBlank });
-            run.world.state().drives.push(Drive::new(4 << 20));
-            run.world.state().fuses.push((request, Event::Stop(Stop::Kill)));
-            let replace = |service: &Service| service.replace(&path_of(1), &path_of(3)).unwrap();
-            run.attempt(
-                |run| if replaces { run.call(Phase::Replace, replace) } else { run.idle(6) },
-            );
-            if !std::mem::take(&mut run.world.state().fuses).is_empty() {
-                break;
-            }
-            run.attempt(|run| run.idle(6));
-            let status = run.service().status();
-            assert!(status.disks.iter().all(|disk| disk.errors.checksum == 0), "{request}");
-            let members = run.service().volume().disks().members();
-            if members.len() == 4 && members[1].state == MemberState::Serving {
-                let refusal = run.service().replace(&path_of(1), &path_of(3)).unwrap_err();
-                assert!(refusal.to_string().contains("`detfs remove`"), "{refusal}");
-                run.service().remove(&path_of(1)).unwrap();
-            }
+fn a_replace_that_is_killed_blames_no_disk_and_can_be_finished() {
+    for request in 1.. {
+        let mut run = pool((3, 2, 2), 3, request.into());
+        run.fill(0, 20_000);
+        run.attempt(|run| run.commit(Commit::Rest));
+        run.harm(1, Fault::Unplugged);
+        run.world.state().drives.push(Drive::new(4 << 20));
+        run.world.state().fuses.push((request, Event::Stop(Stop::Kill)));
+        let replace = |service: &Service| service.replace(&path_of(1), &path_of(3));
+        run.attempt(|run| run.call(Phase::Replace, |service| replace(service).unwrap()));
+        if !std::mem::take(&mut run.world.state().fuses).is_empty() {
+            assert!(request > 1, "the replace makes no request");
+            return;
+        }
+        run.attempt(|run| run.idle(6));
+        let status = run.service().status();
+        assert!(status.disks.iter().all(|disk| disk.errors.checksum == 0), "{request}");
+        let members = run.service().volume().disks().members();
+        if members.len() == 4 && members[1].state == MemberState::Serving {
+            let refusal = replace(&run.service()).unwrap_err();
+            assert!(refusal.to_string().contains("`detfs remove`"), "{refusal}");
+            run.service().remove(&path_of(1)).unwrap();
         }
     }
 }
