@@ -77,8 +77,10 @@ impl HelperProcess {
         point: &Path,
         timeout: Duration,
     ) -> io::Result<()> {
-        let files = files.iter().map(|(inode, path)| (inode, path.as_os_str()));
-        let input = serde_json::to_vec(&files.collect::<Vec<_>>())?;
+        let mut input = Vec::new();
+        for (inode, path) in files {
+            serde_json::to_writer(&mut input, &(inode, path.as_os_str()))?;
+        }
         // This path still works after an upgrade has replaced the binary.
         let mut helper_process = command("/proc/self/exe");
         helper_process.arg0("detfs").arg(FLAG).args(self.words()).arg(point);
@@ -108,7 +110,8 @@ impl HelperProcess {
         match self {
             Self::Probe => Ok(rustix::fs::statfs(point).map(drop)?),
             Self::Flush(device) => {
-                let files: Vec<(u64, OsString)> = serde_json::from_reader(io::stdin().lock())?;
+                let input = serde_json::Deserializer::from_reader(io::stdin().lock());
+                let files: Vec<(u64, OsString)> = input.into_iter().collect::<Result<_, _>>()?;
                 flush(&find_root(point, device)?, &files)
             }
             Self::Detach(device) => {
