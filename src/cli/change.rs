@@ -42,6 +42,9 @@ pub(super) fn change(point: &Path, change: Change, no_wait: bool) -> Result<u8> 
             Change::Convert(shape) => warn_of_mode(&before, &after, shape, &point),
             _ => warn_of_width(&after, &point),
         }
+        if let Change::Add(new) = &change {
+            warn_of_shared_device(&after, new);
+        }
         if before.quick_fsync && !after.quick_fsync {
             say(&describe_fsync(&after))?;
         }
@@ -49,8 +52,8 @@ pub(super) fn change(point: &Path, change: Change, no_wait: bool) -> Result<u8> 
     if matches!(change, Change::AddMetadataOnly(_)) {
         say(&describe_fsync(&target.status()?))?;
     }
-    if let Change::Add(new) | Change::Replace { new, .. } = &change {
-        warn_of_shared_device(&target.status()?, &printable(new.as_ref()));
+    if let Change::Replace { new, .. } = &change {
+        warn_of_shared_device(&target.status()?, new);
     }
     if no_wait {
         return Ok(DONE);
@@ -111,7 +114,8 @@ fn describe_space(before: &Status, after: &Status) -> String {
 }
 
 /// Warns if a new disk shares a device with one that stays, unless the whole pool is on one.
-fn warn_of_shared_device(status: &Status, new: &str) {
+fn warn_of_shared_device(status: &Status, new: &OsStr) {
+    let new = printable(new.as_ref());
     let Some(own) = status.disks.iter().find(|disk| disk.path == new) else { return };
     let device = status.shared_devices.iter().find(|device| device.disks.contains(&own.id));
     let Some(device) = device.filter(|device| device.disks.len() < status.disks.len()) else {
