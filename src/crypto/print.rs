@@ -8,8 +8,9 @@ use super::source::Secret;
 /// How many bytes of line ends a file of the secret may have after it.
 const LINE_ENDS_MAX: u64 = 8;
 
-/// A secret's length, and so little of its hash that it cannot confirm a guess. So it matches one
-/// other text of that length in 2^24. It is kept only in memory.
+/// A secret's length and 24 bits of its hash, which one other text of that length in 2^24 matches.
+/// Guesses at a passphrase can be tried on it faster than on a label, so it is never stored, and
+/// only the pool's owner and root are told it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct SecretPrint {
     length: u64,

@@ -166,8 +166,8 @@ impl Disks {
         Ok(())
     }
 
-    /// Whether a disk with no complete index may have been on its way into service when the pool stopped: it
-    /// is a new member, or has no shard.
+    /// Whether a disk with no complete index may have been on its way into service when the
+    /// pool stopped: it is a new member, or has no shard.
     pub(crate) fn may_be_unfinished(&self, disk: &Arc<Disk>) -> bool {
         let state = self.state.read().roster.member(disk.id).map(|member| member.state);
         let has_no_shard = || match disk.read_shards(|shards| shards.list("")).wait() {
