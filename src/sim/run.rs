@@ -239,7 +239,7 @@ impl Run {
         let outcome = catch_unwind(AssertUnwindSafe(work));
         // The world must not be locked as the last call's disks are dropped: a bucket may release
         // its lease then.
-        let call = std::mem::take(&mut self.world.state().call);
+        let call = self.world.state().call.end();
         self.last = call;
         let outcome = outcome.map_err(|panic| {
             *panic.downcast::<Stopped>().unwrap_or_else(|panic| resume_unwind(panic))

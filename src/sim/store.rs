@@ -188,7 +188,7 @@ impl Client {
         state.call.wrote_index |= file_of(key) == Some(names::INDEX);
         let changes = state.drives[drive].changes;
         // A process may be stopped, and its request arrive all the same.
-        let is_stopping = state.call.stop.is_none()
+        let is_stopping = state.call.can_stop()
             && state
                 .fuses
                 .iter()

@@ -69,9 +69,21 @@ pub(super) struct Call {
     /// would otherwise go on as if that disk alone had failed.
     pub(super) disks: Option<Arc<Disks>>,
     changes_at_stop: Option<u64>,
+    /// Nothing would catch a crash now, as when a bucket that is dropped releases its lease.
+    is_over: bool,
 }
 
 impl Call {
+    /// Returns what happened in the call. Scheduled crashes wait for the next one.
+    pub(super) fn end(&mut self) -> Self {
+        std::mem::replace(self, Self { is_over: true, ..Self::default() })
+    }
+
+    /// Whether a scheduled crash may happen now.
+    pub(super) fn can_stop(&self) -> bool {
+        self.stop.is_none() && !self.is_over
+    }
+
     fn changes(&self) -> Option<u64> {
         self.disks.as_ref().map(|disks| disks.changes())
     }
@@ -268,7 +280,9 @@ impl State {
         self.drives[drive].requests += 1;
         let mut is_starved = self.shortage.is_some_and(|rarity| self.random.u32(..rarity) == 0);
         if request != Request::Look && self.call.stop.is_none() {
-            self.fuses.iter_mut().for_each(|(left, _)| *left -= 1);
+            for (left, event) in &mut self.fuses {
+                *left -= u32::from(self.call.can_stop() || !matches!(event, Event::Stop(_)));
+            }
             for (_, event) in self.fuses.extract_if(.., |(left, _)| *left == 0).collect::<Vec<_>>()
             {
                 is_starved |= event == Event::Shortage;

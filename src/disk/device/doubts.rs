@@ -42,11 +42,14 @@ impl Sign {
     }
 
     /// Whether shards of the right name and size may hold wrong bytes even in a bucket, where each
-    /// is stored whole or not at all.
+    /// is stored whole or not at all. Whatever damaged its metadata may have changed shards too.
     fn questions_content(&self) -> bool {
         matches!(
             self,
-            Self::Damaged("a shard") | Self::ManySuspects | Self::Recorded { needs_download: true }
+            Self::Damaged(_)
+                | Self::Unfinished
+                | Self::ManySuspects
+                | Self::Recorded { needs_download: true }
         )
     }
 

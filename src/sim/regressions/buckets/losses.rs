@@ -87,6 +87,24 @@ fn an_object_of_the_index_that_was_lost_while_unmounted_is_not_forgotten_by_a_ki
 }
 
 #[test]
+fn a_bucket_that_lacks_a_label_or_its_index_has_its_shards_downloaded() {
+    for name in [names::LABELS[0], names::INDEX] {
+        let mut run = plain_buckets();
+        run.fill(0, 20_000);
+        run.attempt(|run| run.commit(Commit::Rest));
+        run.attempt(Run::close);
+        let key = keys(&run, 0).into_iter().find(|key| key.contains("shards")).unwrap();
+        let right = object(&run, &key);
+        let mut wrong = right.clone();
+        wrong[right.len() / 2] ^= 1;
+        run.world.state().drives[0].put_object(&key, &wrong).unwrap();
+        run.world.state().drives[0].remove_metadata(name);
+        run.attempt(Run::heal);
+        assert!(object(&run, &key) == right, "without {name}");
+    }
+}
+
+#[test]
 fn cleaning_reports_an_object_that_is_gone_and_puts_nothing_in_its_place() {
     let world = one_store(false);
     let directory = locked(&world);
