@@ -142,9 +142,13 @@ fn flush(root: &OwnedFd, files: &[(u64, OsString)]) -> io::Result<()> {
         }
         reopen(&file).map(drop)
     };
-    let missed = files.iter().filter(|(inode, path)| close(*inode, path).is_err()).count();
+    let failed = |(inode, path): &(u64, OsString)| Some((*inode, close(*inode, path).err()?));
+    let missed: Vec<_> = files.iter().filter_map(failed).collect();
     syncfs(top)?;
-    if missed > 0 { Err(MISSED.into()) } else { Ok(()) }
+    let Some((inode, cause)) = missed.first() else { return Ok(()) };
+    // The exit code has no room for the cause, and a failure to tell it must not replace that code.
+    writeln!(io::stderr(), "cannot write back the mapped pages of inode {inode}: {cause}").ok();
+    Err(MISSED.into())
 }
 
 /// The root of the mount at `point`, if that is still the one on `device`. This neither asks the
