@@ -54,6 +54,17 @@ fn plan_shows_both_sides_of_each_mode() {
 }
 
 #[test]
+fn plan_of_a_pools_disks_keeps_its_parity_and_layout() {
+    let rig = Rig::blank(7);
+    rig.init(&["--parity=3", "--layout=ring"]);
+    let plan = |flags: &[&str]| succeed(rig.detfs().arg("plan").args(flags).args(&rig.disks));
+    let kept = plan(&[]);
+    assert!(kept.contains("parity 3") && kept.contains("for the ring layout"), "{kept}");
+    assert!(kept.contains("detfs convert --width 7 --mode"), "{kept}");
+    assert!(plan(&["--parity=2"]).contains("detfs convert --parity 2 --width 7"));
+}
+
+#[test]
 fn every_help_has_examples() {
     let rig = Rig::blank(0);
     for name in [

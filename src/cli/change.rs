@@ -9,8 +9,8 @@ use super::interrupt::{how_to_hold_back, say_on_interrupt};
 use super::output::say;
 use super::target::{Target, wrong_answer};
 use super::widths::{better, convert_command};
-use crate::backend::printable;
-use crate::code::Geometry;
+use crate::backend::{is_url, printable};
+use crate::code::{Geometry, Layout};
 use crate::daemon::{Change, Job, Outcome, word};
 use crate::error::{Error, Result};
 use crate::service::{DiskState, DiskStatus, Shape, Status, quoted};
@@ -19,7 +19,13 @@ use crate::size::size;
 pub(super) fn change(point: &Path, change: Change, no_wait: bool) -> Result<u8> {
     let (target, point) = (Target::mounted(point)?, quoted(&printable(point)));
     let tells_space = matches!(change, Change::Add(_) | Change::Convert(_));
-    let before = tells_space.then(|| target.status()).transpose()?;
+    let is_new = is_misread_by_first_release(&change);
+    let before = (tells_space || is_new).then(|| target.status()).transpose()?;
+    if is_new && before.as_ref().is_some_and(Status::is_of_first_release) {
+        return Err(Error::Refused(
+            "the daemon is of detfs 0.1.0, which cannot do this: unmount the pool, mount it again, and repeat the command".into(),
+        ));
+    }
     target.run(Job::Change(change.clone()))?;
     say_on_interrupt(format!(
         "The change is made, and its work goes on in the background. {}",
@@ -27,16 +33,8 @@ pub(super) fn change(point: &Path, change: Change, no_wait: bool) -> Result<u8> 
     ))?;
     // Said before the wait, since the user may interrupt that.
     say(&describe(&change))?;
-    if let Some(before) = before {
+    if let Some(before) = before.filter(|_| tells_space) {
         let after = target.status()?;
-        // A daemon of the first release takes no notice of a layout.
-        if let Change::Convert(Shape { layout: Some(layout), .. }) = change
-            && layout != after.layout
-        {
-            return Err(Error::Refused(
-                "the daemon is of an earlier detfs, and has not changed the layout: unmount the pool, mount it again, and repeat this".into(),
-            ));
-        }
         say(&describe_space(&before, &after))?;
         match change {
             Change::Convert(shape) => warn_of_mode(&before, &after, shape, &point),
@@ -62,6 +60,18 @@ pub(super) fn change(point: &Path, change: Change, no_wait: bool) -> Result<u8> 
         return Err(wrong_answer());
     };
     say(&format!("Done. The pool is {}.", word(state))).map(|()| exit_code(state))
+}
+
+/// Whether a daemon of the first release would accept the change and do something else. It takes a
+/// URL for a local path, and knows neither layouts nor compression.
+fn is_misread_by_first_release(change: &Change) -> bool {
+    match change {
+        Change::Add(new) | Change::Replace { new, .. } => is_url(new.as_ref()),
+        Change::Convert(shape) => {
+            shape.layout.is_some_and(|layout| layout != Layout::Core) || *shape == Shape::default()
+        }
+        Change::AddMetadataOnly(_) | Change::Remove(_) => false,
+    }
 }
 
 fn describe(change: &Change) -> String {
@@ -181,4 +191,28 @@ fn warn(status: &Status, better: Geometry, gain: f64, point: &str) {
         size(status.bytes_total),
         convert_command(better, point)
     );
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_the_first_release_would_misread_is_told_from_what_it_knows() {
+        let convert =
+            |parity, layout| Change::Convert(Shape { parity, layout, ..Shape::default() });
+        let replace = |new: &str| Change::Replace { old: "/a".into(), new: new.into() };
+        for (change, is_misread) in [
+            (convert(Some(1), Some(Layout::Ring)), true),
+            (convert(None, None), true),
+            (Change::Add("s3://tank/d".into()), true),
+            (replace("s3://tank/d"), true),
+            (convert(Some(1), None), false),
+            (convert(Some(1), Some(Layout::Core)), false),
+            (Change::Add("/b".into()), false),
+            (replace("/b"), false),
+        ] {
+            assert_eq!(is_misread_by_first_release(&change), is_misread, "{change:?}");
+        }
+    }
 }

@@ -63,11 +63,6 @@ pub(super) fn describe(status: &Status, mountpoint: Option<&str>) -> Vec<String>
         ("read_only", "1 if the pool is mounted read-only.", u64::from(status.read_only)),
         ("encrypted", "1 if the pool is encrypted.", u64::from(status.encrypted)),
         ("tolerance_disks", "How many more disks may fail.", status.tolerance.into()),
-        (
-            "tolerance_devices",
-            "How many more devices may fail, also where all disks share one.",
-            status.device_tolerance.unwrap_or(status.tolerance).into(),
-        ),
         ("size_bytes", "Usable size.", status.bytes_total),
         ("free_bytes", "Usable free space.", status.bytes_free),
         ("stored_bytes", "Data that files refer to.", status.bytes_stored),
@@ -111,6 +106,11 @@ pub(super) fn describe(status: &Status, mountpoint: Option<&str>) -> Vec<String>
         metrics.family(name, help, [(String::new(), value)]);
     }
 
+    metrics.family(
+        "tolerance_devices",
+        "How many more devices may fail, also where all disks share one.",
+        status.device_tolerance.map(|devices| (String::new(), devices)),
+    );
     let algorithm = label("algorithm", &status.compression.to_string());
     metrics.family("compression", "1, with the algorithm for new data.", [(algorithm, 1)]);
     metrics.family(
@@ -209,6 +209,16 @@ pub(super) fn merge(pools: impl IntoIterator<Item = Vec<String>>) -> Vec<String>
 mod tests {
     use super::*;
     use crate::cli::status::tests::troubled_pool;
+
+    #[test]
+    fn a_tolerance_of_devices_that_the_daemon_does_not_tell_is_left_out() {
+        let sample = |device_tolerance| {
+            let lines = describe(&Status { device_tolerance, ..troubled_pool() }, Some("/m"));
+            lines.into_iter().find(|line| line.starts_with("detfs_tolerance_devices"))
+        };
+        assert_eq!(sample(Some(1)).unwrap(), r#"detfs_tolerance_devices{pool="c0ffee"} 1"#);
+        assert_eq!(sample(None), None);
+    }
 
     #[test]
     fn paths_are_escaped_and_file_names_left_out() {

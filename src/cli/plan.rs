@@ -55,7 +55,13 @@ pub(super) fn plan(
     let sizes: Vec<u64> =
         given.chain(spaces.iter().map(|space| Ok(space.total))).collect::<Result<_>>()?;
     let (count, shape) = (count_disks(arguments.disks, &sizes)?, Shape::from(arguments.shape));
-    let chosen = shape.for_new_pool(count, &dirs)?;
+    let present = Service::geometry_at(&dirs);
+    let chosen = match present {
+        Some(present) if shape.width.unwrap_or(present.n()) <= count => {
+            shape.applied_to(present, count)?
+        }
+        _ => shape.for_new_pool(count, &dirs)?,
+    };
     let rebuild = RebuildPlan::of(chosen);
     if arguments.json {
         return print_json(&rebuild).map(|()| DONE);
@@ -66,7 +72,8 @@ pub(super) fn plan(
     let layout = shape.layout.map(|layout| format!(" --layout {layout}")).unwrap_or_default();
     let command = if Service::holds_pool(&dirs)? {
         let point = options.mountpoint.as_deref().map_or("MOUNTPOINT".into(), word);
-        let flag = format!("convert --parity {}{layout}", chosen.parity());
+        let parity = shape.parity.map(|parity| format!(" --parity {parity}")).unwrap_or_default();
+        let flag = format!("convert{parity}{layout}");
         convert_command(ranking[0], &point).replacen("convert", &flag, 1)
     } else {
         format!("detfs init {}{layout} {operands}", init_flags(ranking[0], count))

@@ -5,14 +5,17 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::bare::refuse_bare;
 use super::blank::{space_at, unusable};
 use super::format::{Label, PoolId};
 use super::listed::probe;
 use super::probe::examine;
 use crate::backend::{Executor, Machine, Space, printable};
+use crate::code::Geometry;
 use crate::error::Result;
 
 /// The space that each path has, or would have, as a disk. Paths on one filesystem get equal parts.
+/// Warns of those on a bare mountpoint.
 pub(crate) fn measure_paths(
     machine: Arc<dyn Machine>,
     paths: &[PathBuf],
@@ -21,7 +24,13 @@ pub(crate) fn measure_paths(
     let start = |path: &PathBuf| {
         let executor = Executor::new(machine.threaded(), timeout);
         let (machine, path) = (Arc::clone(&machine), path.clone());
-        executor.start(move || Ok((machine.site(&path)?.device, space_at(&*machine, &path))))
+        executor.start(move || {
+            let device = machine.site(&path)?.device;
+            if let Err(why) = refuse_bare(&*machine, &path) {
+                log::warn!("the size of {} is not that of its disk: {why}", printable(&path));
+            }
+            Ok((device, space_at(&*machine, &path)))
+        })
     };
     let started: Vec<_> = paths.iter().map(start).collect();
     let mut measured = Vec::new();
@@ -34,6 +43,17 @@ pub(crate) fn measure_paths(
         Space { total: space.total / sharers, free: space.free / sharers }
     };
     Ok(measured.iter().map(share).collect())
+}
+
+/// The geometry in the newest label at these paths, if any has one.
+pub(crate) fn geometry_in_labels(
+    machine: Arc<dyn Machine>,
+    paths: &[PathBuf],
+    timeout: Duration,
+) -> Option<Geometry> {
+    let probes = probe(&machine, paths, timeout);
+    let labels = probes.iter().filter_map(|probe| probe.label_of(probe.pool()?));
+    labels.max_by_key(|label| label.roster.rank()).map(|label| label.roster.geometry)
 }
 
 /// Where the label at `path` says that the disks of its pool are, but for paths that now hold another

@@ -47,14 +47,14 @@ impl Probe {
     }
 
     pub(super) fn disk_of(&self, wanted: PoolId) -> Option<DiskId> {
-        match self.found.as_ref().ok()?.content {
+        match self.found()?.content {
             Content::Disk { pool, id, .. } if pool == wanted => Some(id),
             _ => None,
         }
     }
 
     pub(super) fn label_of(&self, pool: PoolId) -> Option<&Label> {
-        self.found.as_ref().ok()?.label().filter(|label| label.roster.pool == pool)
+        self.found()?.label().filter(|label| label.roster.pool == pool)
     }
 
     pub(super) fn name(&self) -> String {

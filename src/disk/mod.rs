@@ -30,6 +30,6 @@ pub(crate) use format::{
     CheckedTo, CheckpointId, DiskId, DiskKind, Epoch, Generation, KeyedPool, MEMBERS_MAX, Mark,
     MemberState, PoolId, names, read_roots, stamp_root, verify_root,
 };
-pub(crate) use inquire::{measure_paths, paths_in_label};
+pub(crate) use inquire::{geometry_in_labels, measure_paths, paths_in_label};
 pub(crate) use set::{Absence, Disks, Foreign, MemberStatus, OpenOptions};
 pub(crate) use unlock::wrong_key;

@@ -16,7 +16,7 @@ use crate::backend::{Local, Machine, Space, printable};
 use crate::code::Geometry;
 use crate::crypto::NewKey;
 use crate::crypto::SecretPrint;
-use crate::disk::{holds_pool, measure_paths, paths_in_label};
+use crate::disk::{geometry_in_labels, holds_pool, measure_paths, paths_in_label};
 use crate::error::{Error, Result};
 use crate::lock::{FairMutex, Mutex, rank};
 use crate::maintenance::{Progress, Scheduler, Scope, SharedStatus, Step, Throttle};
@@ -65,6 +65,11 @@ impl Service {
 
     pub(crate) fn holds_pool(dirs: &[PathBuf]) -> Result<bool> {
         holds_pool(Arc::new(Local), dirs, Settings::default().disk_timeout)
+    }
+
+    /// The geometry of new stripes, if these directories hold a pool.
+    pub(crate) fn geometry_at(dirs: &[PathBuf]) -> Option<Geometry> {
+        geometry_in_labels(Arc::new(Local), dirs, Settings::default().disk_timeout)
     }
 
     /// The space that each directory has, or would have, as a disk.

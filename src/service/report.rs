@@ -199,6 +199,13 @@ pub(crate) struct Status {
     pub(crate) advice: Vec<String>,
 }
 
+impl Status {
+    /// Whether a daemon of the first release sent it.
+    pub(crate) fn is_of_first_release(&self) -> bool {
+        self.device_tolerance.is_none()
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct RepairReport {
     /// The state the pool was left in.

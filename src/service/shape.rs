@@ -59,7 +59,7 @@ impl Shape {
 
     /// The geometry for `convert`. Width, parity and layout default to those of `current`. So does
     /// the mode, unless that is impossible with the new width and parity.
-    pub(super) fn applied_to(self, current: Geometry, count: usize) -> Result<Geometry> {
+    pub(crate) fn applied_to(self, current: Geometry, count: usize) -> Result<Geometry> {
         let shape = Self {
             width: self.width.or(Some(current.n())),
             parity: self.parity.or(Some(current.parity())),

@@ -9,7 +9,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use super::address;
-use super::message::{REPLY_BYTES, Reply, Request, receive, send};
+use super::message::{REPLY_BYTES, Reply, Request, UNREADABLE_REQUEST, receive, send};
 use crate::backend::{MountEntry, printable};
 use crate::daemon::request::Remount;
 use crate::daemon::{DifferenceLine, Job, Outcome, mountpoint};
@@ -150,6 +150,13 @@ impl Client {
             .map_err(|error| lost(&self.mountpoint, error))?
         {
             Reply::Failed { usage: true, message } => Err(Error::Invalid(message)),
+            Reply::Failed { message, .. } if message.starts_with(UNREADABLE_REQUEST) => {
+                log::debug!("{message}");
+                Err(Error::Refused(format!(
+                    "the daemon of {} is of another version of detfs, and does not know this command: unmount the pool, mount it again, and repeat the command",
+                    self.mountpoint
+                )))
+            }
             Reply::Failed { usage: false, message } => Err(Error::Refused(message)),
             reply => Ok(reply),
         }

@@ -16,6 +16,8 @@ pub(super) const REQUEST_BYTES: u64 = 64 << 10;
 pub(super) const TRUSTED_REQUEST_BYTES: u64 = 8 << 20;
 /// Room for a long list of damaged files.
 pub(super) const REPLY_BYTES: u64 = 256 << 20;
+/// How the daemon of every release begins its refusal of a request that it does not know.
+pub(super) const UNREADABLE_REQUEST: &str = "the daemon cannot read the request";
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Request {

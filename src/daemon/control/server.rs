@@ -8,7 +8,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::address;
-use super::message::{REQUEST_BYTES, Reply, Request, TRUSTED_REQUEST_BYTES, receive, send};
+use super::message::{
+    REQUEST_BYTES, Reply, Request, TRUSTED_REQUEST_BYTES, UNREADABLE_REQUEST, receive, send,
+};
 use crate::daemon::open::close_timeout;
 use crate::daemon::request::{FixedOptions, Remount};
 use crate::daemon::session::Mounted;
@@ -93,9 +95,9 @@ impl Server {
         let mut reader = BufReader::new(stream);
         let refuse = |message: String| send(stream, &Reply::Failed { usage: false, message });
         match receive(&mut reader, if trusted { TRUSTED_REQUEST_BYTES } else { REQUEST_BYTES }) {
-            Err(error) => refuse(format!(
-                "the daemon cannot read the request ({error}): is it another version of detfs?"
-            )),
+            Err(error) => {
+                refuse(format!("{UNREADABLE_REQUEST} ({error}): is it another version of detfs?"))
+            }
             Ok(Request::Run(Job::Snapshot(SnapshotJob::RollBack(_)))) => {
                 refuse("a rollback needs a pool that is not mounted: unmount it first".into())
             }
