@@ -8,7 +8,7 @@ use super::fault::{Harm, Hit, Phase};
 use super::operation::Operation;
 use super::plan::geometry;
 use super::run::{Run, Step};
-use super::world::{drive_at, path_of};
+use super::world::{Event, drive_at, path_of};
 use super::{audit, budget::Budget};
 use crate::disk::MemberState;
 use crate::error::Error;
@@ -163,13 +163,18 @@ impl Run {
     pub(super) fn add_metadata_only(&mut self) -> Step {
         let mut drive = Drive::new(self.plan.sizes[0]);
         let neighbour = self.random.choice(self.members()).filter(|_| self.random.u8(..8) == 0);
-        // A disk that is away cannot be known to share the device, and is rightly not rebuilt there.
+        // A disk that is away, or goes during the add, cannot be known to share the device, and is
+        // rightly not rebuilt there.
         let members = self.service().volume().disks().members();
         let neighbour = neighbour.filter(|_| members.iter().all(|it| it.absence.is_none()));
+        let has_strike = |(_, event): &(u32, Event)| matches!(event, Event::Strike(..));
+        let neighbour = neighbour.filter(|_| !self.world.state().fuses.iter().any(has_strike));
         drive.beside = neighbour.map(|other| self.world.state().device_of(other));
         let new = self.world.state().attach(drive);
         log::info!("drive {new} is added for metadata only, beside {neighbour:?}");
-        self.trouble(8);
+        if neighbour.is_none() {
+            self.trouble(8);
+        }
         let added = self.call(Phase::Add, |service| service.add_metadata_only(&path_of(new)))?;
         let is_harmed = self.budget.harmed.contains_key(&new);
         match added {
@@ -246,6 +251,10 @@ impl Run {
                 break;
             }
             assert!(round < 8, "background work goes on writing");
+            // On a full pool data rightly stays in the journal.
+            if round == 6 {
+                self.give_room();
+            }
             let rested =
                 self.call(Phase::Commit, |service| service.volume().commit(Commit::Rest))?;
             rested.expect("a healthy pool can commit");

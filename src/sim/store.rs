@@ -18,7 +18,9 @@ use super::fault::{Fault, Hit, StoreHit};
 use super::file::Inode;
 use super::server::{Late, Server, file_of, is_lease};
 use super::world::{Event, Request, State, World};
-use crate::backend::bucket::{self, Host, LEASE_DEFAULT, LocalLock, Options, SETTLING_TIME};
+use crate::backend::bucket::{
+    self, FULL_PAUSE, Host, LEASE_DEFAULT, LocalLock, Options, SETTLING_TIME,
+};
 use crate::backend::{Depth, Directory, Got, Object, Page, Store, StoreCounts};
 use crate::disk::names;
 use crate::lock::as_another_process;
@@ -203,6 +205,10 @@ impl Client {
         }
         if result.is_ok() && is_put && state.drives[drive].filler > 0 {
             state.call.pinched = true;
+            if key.contains("shards") {
+                let until = &mut state.server(drive).unsettled_until;
+                *until = (late.sent + FULL_PAUSE).max(*until);
+            }
             return Err(Errno::NOSPC.into());
         } else if result.is_ok() && state.ails(drive, Fault::FailedSync) {
             result = Err(Errno::IO.into());

@@ -126,6 +126,13 @@ impl Disks {
                 "no room is left even for metadata: free some space on {}{hint}, or read the pool with -o ro",
                 full.join(", ")
             )));
+        } else if state.opening.is_some_and(|options| options.accept_loss)
+            && state.count_passing(&test) == 0
+        {
+            return Err(Error::TooFewDisks(format!(
+                "every disk that holds data is missing or failing, so none is left to go on with: bring back {}, or read what is left with -o ro,salvage",
+                names.join(", ")
+            )));
         }
         Err(Error::TooFewDisks(format!(
             "{} disks are missing or failing and the pool can lose only {allowed}: bring back {}, or read what is left with -o ro,salvage; if they are gone for good, mount with --accept-loss",

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::time::Duration;
 
-use crate::disk::{DiskKind, MemberStatus};
+use crate::disk::{DiskKind, MemberState, MemberStatus};
 use crate::error::Error;
 use crate::maintenance::Scope;
 use crate::meta::InodeId;
@@ -241,6 +241,7 @@ impl Run {
     fn has_lost_every_data_disk(&self, owner: &Owner) -> bool {
         let is_lost = |member: &MemberStatus| {
             member.kind == DiskKind::MetadataOnly
+                || member.state == MemberState::Vacated
                 || drive_at(&member.last_seen_at).is_some_and(|drive| owner.gone.contains(&drive))
         };
         let seen = self.open_copy(&self.world.fork(), Access::Salvage);

@@ -214,6 +214,16 @@ fn they_never_overrule_data_disks_that_were_restored() {
 }
 
 #[test]
+fn accepting_the_loss_of_every_data_disk_leads_to_salvage() {
+    let mut run = with_quick_disks(0);
+    run.attempt(Run::close);
+    DATA.iter().for_each(|drive| run.world.state().drives[*drive].read_only = true);
+    let settings = crate::volume::Settings { accept_loss: true, ..run.plan.settings.clone() };
+    let refusal = run.open(settings).unwrap().err().unwrap().to_string();
+    assert!(refusal.contains("ro,salvage") && !refusal.contains("--accept-loss"), "{refusal}");
+}
+
+#[test]
 fn they_add_no_room_and_one_that_is_small_or_full_does_no_harm() {
     let mut run = pool((3, 2, 2), 3, 0);
     let total = run.service().status().bytes_total;
