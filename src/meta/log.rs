@@ -190,7 +190,9 @@ impl Log<'_> {
                 None => {}
             }
         }
-        keep_if_done(&mut entering, |replica| replica.prepare(&self.state.frames));
+        keep_if_done(&mut entering, |replica| {
+            replica.prepare_entry(disks.keyed_pool(), &self.state.frames, end)
+        });
         keep_if_done(&mut entering, |replica| {
             replica.publish(disks, &self.state.checkpoint, self.state.frames.len())
         });

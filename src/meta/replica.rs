@@ -77,6 +77,28 @@ fn sync_pages(disk: &Disk, index: &dyn File) -> io::Result<()> {
     }
 }
 
+/// Cuts off the pages past `end` that neither of the index's own roots may point to: those of a
+/// checkpoint that was never finished.
+fn cut_unused_pages(pool: &KeyedPool, index: &dyn File, end: PageNumber) -> io::Result<()> {
+    let [Some(one), Some(other)] = Root::read_both(pool, index)? else { return Ok(()) };
+    // The first page holds the roots, and is there even while `end` is still zero.
+    let used = end.max(one.checkpoint.end).max(other.checkpoint.end).max(PageNumber(1)).offset();
+    if index.size()? > used { index.resize(used) } else { Ok(()) }
+}
+
+/// Cuts off the zeros by which a journal file has grown ahead. No page of a journal is all zeros.
+fn cut_growth(journal: &dyn File) -> io::Result<()> {
+    let size = journal.size()?;
+    let mut tail = vec![0; size.min(GROWTH_BYTES) as usize];
+    let start = size - tail.len() as u64;
+    if !size.is_multiple_of(PAGE_BYTES as u64) || journal.read_at(&mut tail, start)? < tail.len() {
+        return Ok(());
+    }
+    let used = tail.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
+    let end = start + used.next_multiple_of(PAGE_BYTES) as u64;
+    if end < size { journal.resize(end) } else { Ok(()) }
+}
+
 impl Replica {
     pub(super) fn disk(&self) -> &Arc<Disk> {
         &self.mirror.disk
@@ -164,6 +186,30 @@ impl Replica {
         })
     }
 
+    /// Like `prepare`, for a disk that enters service under the current root, whose index stops at
+    /// `end`. If the disk is full, what a crash has left unused in the other files makes room.
+    pub(super) fn prepare_entry(
+        &self,
+        pool: KeyedPool,
+        frames: &[Pages],
+        end: PageNumber,
+    ) -> Pending<()> {
+        let [own, spare] = [self.second_journal, !self.second_journal]
+            .map(|second| self.journals[usize::from(second)].file());
+        let (disk, index, frames) = (Arc::clone(self.disk()), self.index.file(), frames.to_vec());
+        self.disk().write_vital(move |_| {
+            match write_frames(&*spare, &frames, 0) {
+                Err(error) if is_full(&error) && !disk.is_bucket() => {
+                    cut_unused_pages(&pool, &*index, end)?;
+                    cut_growth(&*own)?;
+                    write_frames(&*spare, &frames, 0)
+                }
+                written => written,
+            }?;
+            sync_pages(&disk, &*index)
+        })
+    }
+
     /// Starts to write the root, after `prepare` has stored this many frames. If that fails the
     /// replica must be dropped.
     pub(super) fn publish(
@@ -225,6 +271,7 @@ impl Replica {
             checkpoint.clone(),
             frames[..self.frames].to_vec(),
         );
+        let has_sectors = !self.disk().is_bucket();
         self.disk().read(move |directory| {
             let (index, journal) =
                 (directory.open(names::INDEX, Open::Read)?, directory.open(name, Open::Read)?);
@@ -243,8 +290,12 @@ impl Replica {
                 bad += u64::from(stored[..length] != **frame);
             }
             // Recovery reads the next page to see that the journal ends there, so it must be
-            // readable too.
-            journal.read_at(&mut [0; PAGE_BYTES], offset).map(|_| bad)
+            // readable too. Any later page may become that one.
+            let mut rest = vec![0; if has_sectors { GROWTH_BYTES as usize } else { PAGE_BYTES }];
+            while journal.read_at(&mut rest, offset)? == rest.len() && has_sectors {
+                offset += GROWTH_BYTES;
+            }
+            Ok(bad)
         })
     }
 }
