@@ -70,7 +70,10 @@ impl Run {
         self.watch()?;
         let sealed =
             self.call(Phase::Seal, |service| service.volume().seal_next(Duration::ZERO))?;
-        self.demand_with_room(sealed, "seal");
+        // Data that a mount found in the journal has no room set aside, and stays there until it has.
+        if !(self.last.pinched && matches!(sealed, Err(Error::NoSpace))) {
+            self.demand(sealed, "seal");
+        }
         let most = 1 << self.random.u8(..7);
         self.steps(Phase::Upkeep, most).map(drop)
     }

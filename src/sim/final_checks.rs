@@ -12,7 +12,7 @@ use super::world::{World, damage};
 use crate::disk::names;
 use crate::error::Error;
 use crate::meta::InodeId;
-use crate::service::PoolState;
+use crate::service::{Advice, PoolState};
 use crate::volume::Access;
 
 const DAMAGES: [Fault; 5] =
@@ -54,7 +54,12 @@ impl Run {
         }
         world.state().cut_power();
         let service = self.open_copy(world, Access::ReadWrite).expect("it mounts");
-        let report = service.scrub().expect("a scrub works");
+        let mut report = service.scrub().expect("a scrub works");
+        let asks_for_room = |advice: &Advice| matches!(advice, Advice::MakeRoom { .. });
+        if self.is_short_of_room() && service.assess().1.iter().any(asks_for_room) {
+            world.state().drives.iter_mut().for_each(|drive| drive.total *= 2);
+            report = service.scrub().expect("a scrub works");
+        }
         assert_eq!(report.state, PoolState::Healthy, "{report:?}");
         drop(service);
         for drive in self.random.choose_multiple(&self.listed, self.budget.parity) {

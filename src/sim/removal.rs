@@ -6,6 +6,7 @@ use super::background::TICK;
 use super::fault::{Harm, Hit, Phase};
 use super::run::{Run, Step};
 use super::world::path_of;
+use crate::stripe::StripeId;
 
 /// Pauses in a removal, after which the rest is deleted at once.
 const PAUSES_MAX: usize = 24;
@@ -48,7 +49,12 @@ impl Run {
                 log::info!("{name} is gone already, which costs `rm` no time");
             } else if inside.is_empty() {
                 log::info!("rm {name}");
+                let goes_unseen = !is_heard && can_be_followed && self.is_never_missed(&name);
                 self.world.state().drives[drive].tamper(&name);
+                // Time spent on those would be a longer pause than the pool can follow.
+                if goes_unseen {
+                    continue;
+                }
                 pauses += 1;
                 if pauses <= PAUSES_MAX {
                     self.go_on_for(pause)?;
@@ -61,6 +67,15 @@ impl Run {
         self.world.state().await_renewals();
         self.go_on_for(2 * grace + TICK)?;
         self.probe_tolerance()
+    }
+
+    /// Whether a path among the shards is a folder, or a shard of a stripe that has been deleted.
+    fn is_never_missed(&self, path: &str) -> bool {
+        let name = path.rsplit('/').next().unwrap_or(path);
+        let stripe = name.get(..16).and_then(|id| u64::from_str_radix(id, 16).ok()).map(StripeId);
+        let is_deleted =
+            |id| self.service().volume().stripes(id..=id, 1).is_ok_and(|it| it.is_empty());
+        path.contains("shards") && stripe.is_none_or(is_deleted)
     }
 
     /// The paths in a folder, last first, each with `false` for "its own content is not listed

@@ -242,6 +242,7 @@ impl Run {
         let is_lost = |member: &MemberStatus| {
             member.kind == DiskKind::MetadataOnly
                 || member.state == MemberState::Vacated
+                || member.disk.is_none()
                 || drive_at(&member.last_seen_at).is_some_and(|drive| owner.gone.contains(&drive))
         };
         let seen = self.open_copy(&self.world.fork(), Access::Salvage);
