@@ -68,11 +68,14 @@ impl Run {
         self.tick(time)?;
         self.trouble(6);
         self.watch()?;
+        let volume = self.service().volume();
+        let has_recovered = volume.appender().oldest_unsealed() < volume.first_stripe();
+        drop(volume);
         let sealed =
             self.call(Phase::Seal, |service| service.volume().seal_next(Duration::ZERO))?;
         // Data that a mount found in the journal has no room set aside, and stays there until it has.
-        if !(self.last.pinched && matches!(sealed, Err(Error::NoSpace))) {
-            self.demand(sealed, "seal");
+        if !(has_recovered && self.last.pinched && matches!(sealed, Err(Error::NoSpace))) {
+            self.demand_with_room(sealed, "seal");
         }
         let most = 1 << self.random.u8(..7);
         self.steps(Phase::Upkeep, most).map(drop)
@@ -255,7 +258,8 @@ impl Run {
             }
             assert!(round < 8, "background work goes on writing");
             // On a full pool data rightly stays in the journal.
-            if round == 6 {
+            let is_full = |drive: &Drive| drive.space().free < 1 << 20;
+            if round == 6 && self.world.state().drives.iter().any(is_full) {
                 self.give_room();
             }
             let rested =

@@ -239,11 +239,13 @@ impl Run {
     }
 
     fn has_lost_every_data_disk(&self, owner: &Owner) -> bool {
+        let is_gone = |drive: usize| {
+            owner.gone.contains(&drive) || !self.world.state().drives[drive].has_label()
+        };
         let is_lost = |member: &MemberStatus| {
             member.kind == DiskKind::MetadataOnly
                 || member.state == MemberState::Vacated
-                || member.disk.is_none()
-                || drive_at(&member.last_seen_at).is_some_and(|drive| owner.gone.contains(&drive))
+                || drive_at(&member.last_seen_at).is_some_and(is_gone)
         };
         let seen = self.open_copy(&self.world.fork(), Access::Salvage);
         seen.is_ok_and(|seen| seen.volume().disks().members().iter().all(is_lost))
