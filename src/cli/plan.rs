@@ -60,7 +60,14 @@ pub(super) fn plan(
         Some(present) if shape.width.unwrap_or(present.n()) <= count => {
             shape.applied_to(present, count)?
         }
-        _ => shape.for_new_pool(count, &dirs)?,
+        // The command that is printed keeps what it does not name.
+        Some(present) => Shape {
+            parity: shape.parity.or(Some(present.parity())),
+            layout: shape.layout.or(Some(present.layout())),
+            ..shape
+        }
+        .for_disks(count)?,
+        None => shape.for_new_pool(count, &dirs)?,
     };
     let rebuild = RebuildPlan::of(chosen);
     if arguments.json {

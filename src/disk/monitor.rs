@@ -266,13 +266,16 @@ impl Disks {
         }
         let disk = self.attach(id, slot, directory, &found);
         if let Content::Disk { bad_labels, .. } = found.content {
-            let lacks_index = || {
-                matches!(disk.read(|directory| directory.exists(names::INDEX)).wait(), Ok(false))
+            let lacks = |name: &'static str| {
+                matches!(disk.read(move |directory| directory.exists(name)).wait(), Ok(false))
             };
-            if bad_labels > 0 && lacks_index() && self.may_be_unfinished(&disk) {
+            if bad_labels > 0 && lacks(names::INDEX) && self.may_be_unfinished(&disk) {
                 disk.doubt(Sign::Unfinished);
             } else {
                 disk.blame_and_doubt(bad_labels, "a label");
+                if bad_labels > 0 && disk.is_bucket() && names::LABELS.into_iter().any(lacks) {
+                    disk.doubt(Sign::Incomplete);
+                }
             }
             self.look_for_signs(&disk, &found);
             // The first write to a bucket erases the sign that it has lost objects, so the doubt

@@ -364,14 +364,18 @@ fn newest_roots(disks: &Disks, mirrors: &[Arc<Mirror>]) -> Vec<Option<Root>> {
     };
     let started: Vec<_> = mirrors.iter().map(|mirror| (mirror, start(mirror))).collect();
     let finish = |(mirror, pending): (&Arc<Mirror>, Pending<(Option<Root>, u64)>)| {
-        let (mut root, bad) = (pending.wait())
-            .unwrap_or_else(|error| (None, u64::from(error.kind() == io::ErrorKind::NotFound)));
+        let read = pending.wait();
+        let is_gone = read.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound);
+        let (mut root, bad) = read.unwrap_or((None, u64::from(is_gone)));
         let is_complete = root.as_ref().is_some_and(|root| root.complete);
         root.iter_mut().for_each(|root| root.complete &= bad == 0);
         if bad > 0 && !is_complete && disks.may_be_unfinished(&mirror.disk) {
             mirror.disk.doubt(Sign::Unfinished);
         } else {
             mirror.disk.blame_and_doubt(bad, "the index");
+            if is_gone {
+                mirror.disk.doubt(Sign::Incomplete);
+            }
         }
         root
     };

@@ -200,8 +200,11 @@ impl Replica {
         self.disk().write_vital(move |_| {
             match write_frames(&*spare, &frames, 0) {
                 Err(error) if is_full(&error) && !disk.is_bucket() => {
-                    cut_unused_pages(&pool, &*index, end)?;
-                    cut_growth(&*own)?;
+                    // If no room is won, the write fails as full again, which the ballast can mend.
+                    let cuts = [cut_unused_pages(&pool, &*index, end), cut_growth(&*own)];
+                    for error in cuts.into_iter().filter_map(Result::err) {
+                        log::warn!("cannot free unused metadata on {}: {error}", disk.name());
+                    }
                     write_frames(&*spare, &frames, 0)
                 }
                 written => written,

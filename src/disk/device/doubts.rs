@@ -23,6 +23,8 @@ pub(crate) enum Sign {
     Overwritten,
     /// This part of it, such as "a label", is wrong, cut short or gone.
     Damaged(&'static str),
+    /// A whole label or the index is not there, as after a bad copy.
+    Incomplete,
     /// More of its shards are suspect than can be followed up one by one.
     ManySuspects,
     OldCopy,
@@ -42,12 +44,12 @@ impl Sign {
     }
 
     /// Whether shards of the right name and size may hold wrong bytes even in a bucket, where each
-    /// is stored whole or not at all. Whatever damaged its metadata may have changed shards too.
+    /// is stored whole or not at all. A request that fails must never lead to such a sign.
     fn questions_content(&self) -> bool {
         matches!(
             self,
-            Self::Damaged(_)
-                | Self::Unfinished
+            Self::Damaged("a shard")
+                | Self::Incomplete
                 | Self::ManySuspects
                 | Self::Recorded { needs_download: true }
         )
@@ -67,6 +69,7 @@ impl fmt::Display for Sign {
             Self::ShardsGone => write!(to, "shards are gone from it"),
             Self::Overwritten => write!(to, "another program wrote over it, perhaps an old copy"),
             Self::Damaged(what) => write!(to, "{what} on it was damaged"),
+            Self::Incomplete => write!(to, "a label or the index is gone from it"),
             Self::ManySuspects => write!(to, "many of its shards may be bad"),
             Self::OldCopy => write!(to, "it was restored from an old copy"),
             Self::Copy => write!(to, "it is a copy of the disk that was last mounted"),

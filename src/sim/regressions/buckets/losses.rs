@@ -155,6 +155,18 @@ fn gets_that_fail_put_no_bucket_in_doubt() {
 }
 
 #[test]
+fn gets_of_metadata_that_fail_in_a_mount_call_for_no_download() {
+    for name in [names::LABELS[1], names::INDEX, "detfs.journal"] {
+        let mut run = plain_buckets();
+        run.fill(0, 20_000);
+        run.attempt(Run::close);
+        run.world.state().server(0).denies = Some(("GET", name));
+        let service = open(&run, STORES, run.plan.settings.clone()).unwrap();
+        assert!(doubt(&service).is_none_or(|doubt| !doubt.needs_download), "for {name}");
+    }
+}
+
+#[test]
 fn the_labels_keep_whether_a_doubt_needs_a_download() {
     for needs_download in [false, true] {
         let run = plain_buckets();
