@@ -60,7 +60,7 @@ fn plan_of_a_pools_disks_keeps_its_parity_and_layout() {
     let plan = |flags: &[&str]| succeed(rig.detfs().arg("plan").args(flags).args(&rig.disks));
     let kept = plan(&[]);
     assert!(kept.contains("parity 3") && kept.contains("for the ring layout"), "{kept}");
-    assert!(kept.contains("detfs convert --width 7 --mode"), "{kept}");
+    assert!(kept.contains("detfs convert --parity 3 --width 7"), "{kept}");
     assert!(succeed(rig.detfs().arg("plan").args(&rig.disks[1..])).contains("parity 3"));
     assert!(plan(&["--parity=2"]).contains("detfs convert --parity 2 --width 7"));
 }

@@ -60,7 +60,6 @@ pub(super) fn plan(
         Some(present) if shape.width.unwrap_or(present.n()) <= count => {
             shape.applied_to(present, count)?
         }
-        // The command that is printed keeps what it does not name.
         Some(present) => Shape {
             parity: shape.parity.or(Some(present.parity())),
             layout: shape.layout.or(Some(present.layout())),
@@ -79,8 +78,7 @@ pub(super) fn plan(
     let layout = shape.layout.map(|layout| format!(" --layout {layout}")).unwrap_or_default();
     let command = if Service::holds_pool(&dirs)? {
         let point = options.mountpoint.as_deref().map_or("MOUNTPOINT".into(), word);
-        let parity = shape.parity.map(|parity| format!(" --parity {parity}")).unwrap_or_default();
-        let flag = format!("convert{parity}{layout}");
+        let flag = format!("convert --parity {}{layout}", chosen.parity());
         convert_command(ranking[0], &point).replacen("convert", &flag, 1)
     } else {
         format!("detfs init {}{layout} {operands}", init_flags(ranking[0], count))

@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::bare::refuse_bare;
 use super::blank::{space_at, unusable};
 use super::format::{Label, PoolId};
 use super::listed::probe;
@@ -15,7 +14,6 @@ use crate::code::Geometry;
 use crate::error::Result;
 
 /// The space that each path has, or would have, as a disk. Paths on one filesystem get equal parts.
-/// Warns of those on a bare mountpoint.
 pub(crate) fn measure_paths(
     machine: Arc<dyn Machine>,
     paths: &[PathBuf],
@@ -24,13 +22,7 @@ pub(crate) fn measure_paths(
     let start = |path: &PathBuf| {
         let executor = Executor::new(machine.threaded(), timeout);
         let (machine, path) = (Arc::clone(&machine), path.clone());
-        executor.start(move || {
-            let device = machine.site(&path)?.device;
-            if let Err(why) = refuse_bare(&*machine, &path) {
-                log::warn!("the size of {} is not that of its disk: {why}", printable(&path));
-            }
-            Ok((device, space_at(&*machine, &path)))
-        })
+        executor.start(move || Ok((machine.site(&path)?.device, space_at(&*machine, &path))))
     };
     let started: Vec<_> = paths.iter().map(start).collect();
     let mut measured = Vec::new();

@@ -81,9 +81,7 @@ fn a_mountpoint_of_fstab_that_is_not_mounted_becomes_no_disk() {
     let script = format!(
         "echo LABEL=one $PWD/d1 ext4 nofail >fstab; mount --bind fstab /etc/fstab
         ! {DETFS} init d0/tank d1/tank d2/tank 2>said; grep -q fstab said; test ! -e d0/tank
-        {DETFS} plan d0/tank d1/tank d2/tank 2>said; grep -q 'd1/tank is not that of its disk' said
-        mount -t tmpfs tmpfs d1; {DETFS} plan d0/tank d1/tank d2/tank 2>said; test ! -s said
-        {DETFS} init d0/tank d1/tank d2/tank"
+        mount -t tmpfs tmpfs d1; {DETFS} init d0/tank d1/tank d2/tank"
     );
     succeed(command("unshare").args(["--mount", "bash", "-ec", &script]).current_dir(&rig.top));
 }
